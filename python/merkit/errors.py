@@ -1,0 +1,57 @@
+"""The exceptions and warnings that merkit raises."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class MerkitError(Exception):
+    """Base of every error that merkit raises on purpose."""
+
+
+class FormulaError(MerkitError, ValueError):
+    """A formula that cannot be read, or that describes no model."""
+
+
+class DataError(MerkitError, ValueError):
+    """Data or arguments that do not suit the model."""
+
+
+class FitError(MerkitError, RuntimeError):
+    """A fit, or a computation on one, that cannot be made."""
+
+
+class MerkitWarning(UserWarning):
+    """Base of every warning that merkit gives."""
+
+
+class ConvergenceWarning(MerkitWarning):
+    """The optimizer stopped short of an optimum."""
+
+
+class SingularFitWarning(MerkitWarning):
+    """A random-effects covariance matrix was estimated on its boundary."""
+
+
+class RankDeficiencyWarning(MerkitWarning):
+    """Aliased fixed-effect columns were dropped."""
+
+
+class SeparationWarning(MerkitWarning):
+    """Some fixed effects have no finite estimate."""
+
+
+class DataWarning(MerkitWarning):
+    """The data can be used, but may not be what was meant."""
+
+
+def warn(message: str, category: type[MerkitWarning]) -> None:
+    """Give a warning that points at the first caller outside merkit."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,98 @@
+"""The bundled data sets: where each comes from, and how it is read."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+
+import pandas as pd
+
+from merkit.errors import DataError
+
+_FOLDER = Path(__file__).parent / "data"
+
+_CITATIONS = {
+    "cbpp": (
+        "Lesnoff, M. et al. (2004). Within-herd spread of contagious bovine pleuropneumonia in Ethiopian "
+        "highlands. Preventive Veterinary Medicine 64, 27-40. From the R package lme4."
+    ),
+    "Contraception": (
+        "Steele, F., Diamond, I. and Amin, S. (1996). Immunization uptake in rural Bangladesh: a multilevel "
+        "analysis. Journal of the Royal Statistical Society A 159, 289-299. From the R package mlmRev."
+    ),
+    "toenail": (
+        "De Backer, M. et al. (1998). Twelve weeks of continuous oral therapy for toenail onychomycosis "
+        "caused by dermatophytes. Journal of the American Academy of Dermatology 38, S57-S63. "
+        "From the R package HSAUR3."
+    ),
+    "sleepstudy": (
+        "Belenky, G. et al. (2003). Patterns of performance degradation and restoration during sleep "
+        "restriction and subsequent recovery: a sleep dose-response study. Journal of Sleep Research 12, "
+        "1-12. From the R package lme4."
+    ),
+    "grouseticks": (
+        "Elston, D. A. et al. (2001). Analysis of aggregation, a worked example: numbers of ticks on red "
+        "grouse chicks. Parasitology 122, 563-569. From the R package lme4."
+    ),
+    "VerbAgg": (
+        "De Boeck, P. and Wilson, M. (2004). Explanatory Item Response Models. Springer. "
+        "From the R package lme4."
+    ),
+}
+
+
+def names() -> list[str]:
+    """Return the names of the bundled data sets."""
+    return list(_CITATIONS)
+
+
+def citation(name: str) -> str:
+    """Return the publication to credit for a data set, and the R package it was taken from."""
+    _require_known(name)
+    return _CITATIONS[name]
+
+
+def load(name: str) -> pd.DataFrame:
+    """Read a bundled data set.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A new frame whose factors are categorical columns, with R's order of levels.
+
+    Notes
+    -----
+    Contraception has two derived columns: ``ch``, whether the woman has a living child (``"N"`` or
+    ``"Y"``), and ``age_s``, the already centred ``age`` divided by twice its standard deviation.
+    """
+    _require_known(name)
+    table = read_exported(_FOLDER, name)
+    if name == "Contraception":
+        table["ch"] = pd.Categorical(table["livch"] != "0").rename_categories(["N", "Y"])
+        table["age_s"] = table["age"] / (2 * table["age"].std())
+    return table
+
+
+def read_exported(folder: Path, name: str) -> pd.DataFrame:
+    """Read ``<name>.csv.gz`` from a folder whose ``factors.json`` gives the levels of its factors."""
+    factors = json.loads((folder / "factors.json").read_text(encoding="utf-8"))[name]
+    table = pd.read_csv(
+        folder / f"{name}.csv.gz",
+        dtype=dict.fromkeys(factors, str),
+        keep_default_na=False,
+        na_values=["NA"],
+        float_precision="round_trip",
+    )
+    for column, factor in factors.items():
+        table[column] = pd.Categorical(table[column], categories=factor["levels"], ordered=factor["ordered"])
+    return table
+
+
+def _require_known(name: str) -> None:
+    if not isinstance(name, str) or name not in _CITATIONS:
+        raise DataError(f"There is no data set {name!r}. Choose one of {', '.join(_CITATIONS)}.")

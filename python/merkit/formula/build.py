@@ -1,0 +1,248 @@
+"""From a formula and data to a design."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from merkit.errors import DataError, RankDeficiencyWarning, warn
+from merkit.formula.design import Design, Response
+from merkit.formula.evaluator import Evaluator
+from merkit.formula.factors import Factor, combine
+from merkit.formula.formula import Formula, expand_dot, parse_formula
+from merkit.formula.matrix import Layout
+from merkit.formula.messages import listing
+from merkit.formula.rank import aliased_columns, drop_columns
+from merkit.formula.rows import (
+    Part,
+    Positions,
+    describe_rows,
+    numeric_argument,
+    select_rows,
+    subset_positions,
+)
+from merkit.formula.spec import DesignSpec, RandomDesign, TrainedTerm
+from merkit.formula.syntax import Name, Node
+from merkit.formula.table import Table, as_table
+from merkit.formula.text_checks import warn_if_lookalikes, warn_if_numbers
+from merkit.formula.values import Floats, Mask, Matrix, Variable, take_rows
+
+
+def build_design(
+    formula: str | Formula,
+    data: Any,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+    na_action: str = "omit",
+) -> Design:
+    """Make the response, the fixed-effects matrix and the random terms of a model.
+
+    Parameters
+    ----------
+    formula : str or Formula
+    data : data frame, mapping of arrays, or Table
+    weights, offset : str or array_like, optional
+        A column's name, or a value for each row of `data`.
+    subset : str or array_like, optional
+        A boolean column's name, a boolean mask, or integer positions.
+    contrasts : mapping, optional
+        For factors in the fixed part: a name such as ``"contr.sum"``, or a matrix or DataFrame with a
+        row for each level.
+    na_action : {"omit", "exclude", "fail"}
+        Whether to drop rows with missing values, drop them but pad results, or raise an error.
+
+    Raises
+    ------
+    FormulaError, DataError
+    """
+    if not isinstance(na_action, str) or na_action not in ("omit", "exclude", "fail"):
+        raise DataError(f"na_action must be 'omit', 'exclude' or 'fail', not {na_action!r}.")
+    formula, table = parse_formula(formula), as_table(data)
+    if formula.has_dot:
+        formula = expand_dot(formula, table.names)
+    with np.errstate(all="ignore"):
+        frame = _ModelFrame(formula, table, weights, offset, subset, na_action)
+        return _assemble(frame, {} if contrasts is None else _contrasts_by_variable(contrasts, frame))
+
+
+class _ModelFrame:
+    """Every part of a model, on the rows that it uses.
+
+    As in R, expressions are evaluated on all rows before any is dropped.
+    """
+
+    def __init__(
+        self, formula: Formula, table: Table, weights: Any, offset: Any, subset: Any, na_action: str
+    ) -> None:
+        self.formula, self.table, self.na_action = formula, table, na_action
+        self.evaluator = evaluator = Evaluator(table)
+        _check_names(formula, evaluator)
+        response = [Part(node.title, evaluator.variable(node), node) for node in (formula.response,) if node]
+        variables = [Part(node.title, evaluator.variable(node), node) for node in formula.predictors.values()]
+        offsets = [Part(node.text, evaluator.numbers(node), node) for node in formula.terms.offsets]
+        groups = [
+            Part(node.title, evaluator.factor(node), node) for node in formula.grouping_factors.values()
+        ]
+        arguments = [
+            Part(role, numeric_argument(given, role, table))
+            for role, given in (("weights", weights), ("offset", offset))
+            if given is not None
+        ]
+        positions = None if subset is None else subset_positions(subset, table)
+        parts = response + variables + offsets + groups + arguments
+        self.selection = select_rows(parts, positions, na_action, evaluator)
+        self.rows = self.selection.rows
+        self.n = table.n_rows if self.rows is None else len(self.rows)
+
+        self.response = self._on_rows(response[0]) if response else None
+        self.variables = dict(zip(formula.predictors, map(self._on_rows, variables), strict=True))
+        self.offsets = list(map(self._on_rows, offsets))
+        self.groups = dict(zip(formula.grouping_factors, map(self._on_rows, groups), strict=True))
+        self.arguments = {part.name: np.array(self._on_rows(part)) for part in arguments}
+
+    def _on_rows(self, part: Part) -> Any:
+        value = part.value if self.rows is None else take_rows(part.value, self.rows)
+        return value.without_unused(complete=True) if isinstance(value, Factor) else value
+
+
+def _assemble(frame: _ModelFrame, contrasts: Mapping[str, Any]) -> Design:
+    formula, variables = frame.formula, frame.variables
+    response = formula.response and _response(formula.response, frame.response)
+    weights = frame.arguments.get("weights")
+    counted = None if weights is None else _positive_weights(weights, frame.rows, frame.table)
+    offset_argument = frame.arguments.get("offset")
+    offsets = frame.offsets if offset_argument is None else [*frame.offsets, offset_argument]
+
+    layout = Layout(formula.terms, variables, contrasts, "The fixed-effects matrix")
+    trained, random = _random_terms(frame)
+    X = layout.fill(variables, frame.n)
+    _warn_of_odd_text(frame)
+    names, assign = tuple(layout.names), np.array(layout.assign, dtype=np.int64)
+    aliased = aliased_columns(X, names, counted, layout.widest_disjoint_columns())
+    dropped = tuple(names[position] for position in aliased)
+    if aliased:
+        X, assign = drop_columns(X, aliased), np.delete(assign, aliased)
+        names = tuple(np.delete(np.array(names, dtype=object), aliased))
+        warn(
+            f"The fixed-effects matrix is rank deficient, so {len(dropped):,} of its columns "
+            f"{'was' if len(dropped) == 1 else 'were'} dropped: {listing(dropped)}. "
+            "A dropped column is zero or a combination of the columns before it.",
+            RankDeficiencyWarning,
+        )
+
+    levels = {text: value.levels for text, value in variables.items() if isinstance(value, Factor)}
+    return Design(
+        formula=formula,
+        table=frame.table,
+        n=frame.n,
+        na_action=frame.na_action,
+        response=response,
+        weights=weights,
+        offset=sum(offsets, np.zeros(frame.n)) if offsets else None,
+        X=X,
+        x_names=names,
+        assign=assign,
+        term_labels=formula.terms.labels,
+        dropped=dropped,
+        random=random,
+        spec=DesignSpec(
+            formula, frame.evaluator.state, levels, layout, aliased, trained, frame.table, frame.rows
+        ),
+        _selection=frame.selection,
+        _offset_argument=offset_argument,
+    )
+
+
+def _check_names(formula: Formula, evaluator: Evaluator) -> None:
+    for node in formula.terms.removed:
+        if isinstance(node, Name):  # a misspelt name after '-' would otherwise leave its column in
+            evaluator.require_column(node)
+    if formula.response is not None and (node_again := formula.predictors.get(formula.response.text)):
+        raise node_again.place.error(f"The response {node_again.text} cannot also be a predictor. Remove it.")
+
+
+def _response(node: Node, value: Variable | None) -> Response:
+    if isinstance(value, Factor):
+        levels = None if value.kind == "logical" else tuple(value.levels)
+        # Dropping unused levels has renumbered a logical column that is all true.
+        is_all_true = value.kind == "logical" and value.levels[0] == "TRUE"
+        return Response(node.title, value.codes + float(is_all_true), levels)
+    if not isinstance(value, Matrix):
+        return Response(node.title, np.array(value), None)
+    width = len(value.suffixes)
+    if width > 2:
+        raise node.place.error(f"The response has {width} columns. Give one, or cbind(successes, failures).")
+    return Response(node.title, np.asfortranarray(value.values if width == 2 else value.values[:, 0]), None)
+
+
+def _positive_weights(weights: Floats, rows: Positions | None, table: Table) -> Mask | None:
+    """Check the weights, and mark the rows that count if not all do."""
+    if weights.min() > 0:
+        return None
+    negative = np.flatnonzero(weights < 0)
+    if len(negative):
+        where = describe_rows(table, negative if rows is None else rows[negative])
+        raise DataError(
+            f"weights are negative ({weights[negative[0]]:g}) in {where}. They must be 0 or more."
+        )
+    if not weights.any():
+        raise DataError("No rows are left: all weights are 0.")
+    return weights > 0
+
+
+def _contrasts_by_variable(contrasts: Mapping[str, Any], frame: _ModelFrame) -> dict[str, Any]:
+    """Find the variable that each key means: itself, or a factor made of that column alone."""
+    if not isinstance(contrasts, Mapping):
+        raise DataError(f"contrasts must be a dict such as {{'a': 'contr.sum'}}, not {contrasts!r}.")
+    nodes = frame.formula.terms.variables
+    factors = [node for node in nodes if isinstance(frame.variables[node.text], Factor)]
+    chosen = {}
+    for key, contrast in contrasts.items():
+        key = str(key)
+        matches = [node for node in factors if key in (node.text, node.title)] or [
+            node for node in factors if [name.name for name in node.names()] == [key]
+        ]
+        chosen.update({node.text: contrast for node in matches})
+        if not matches and any(key == node.title for node in nodes):
+            raise DataError(f"contrasts names {key!r}, which is numeric. Write factor({key}) in the formula.")
+        # A key for a term that update() has since removed is harmless.
+        if not matches and key not in frame.table and "(" not in key:
+            raise DataError(f"In contrasts: {frame.table.describe_absent(key)}")
+    return chosen
+
+
+def _random_terms(frame: _ModelFrame) -> tuple[list[TrainedTerm], list[RandomDesign]]:
+    groups: dict[str, Factor] = {}
+    trained = []
+    for term in frame.formula.random:
+        if term.group not in groups:
+            factors = [frame.groups[node.text] for node in term.factors]
+            groups[term.group] = factors[0] if len(factors) == 1 else combine(factors, ":")
+        levels = groups[term.group].levels
+        if len(levels) < 2:
+            raise DataError(
+                f"The grouping factor {term.group!r} has only the level {levels[0]!r} in the rows used. "
+                f"A random term needs two or more: remove ({term.label})."
+            )
+        layout = Layout(term.effects, frame.variables, {}, f"The matrix of ({term.label})")
+        trained.append(TrainedTerm(term, layout, levels))
+    if any(len(first.levels) < len(second.levels) for first, second in pairwise(trained)):
+        # lme4 reverses an increasing sort, which also reverses ties, and only if there is a need to sort.
+        trained = sorted(trained, key=lambda term: len(term.levels))[::-1]
+    return trained, [term.design(groups[term.term.group], frame.variables) for term in trained]
+
+
+def _warn_of_odd_text(frame: _ModelFrame) -> None:
+    formula = frame.formula
+    for text, value in {**frame.groups, **frame.variables}.items():
+        node = formula.predictors.get(text) or formula.grouping_factors[text]
+        if isinstance(value, Factor):
+            if value.kind == "text" and isinstance(node, Name) and text in formula.predictors:
+                warn_if_numbers(value, node.title)
+            warn_if_lookalikes(value, node.title)

@@ -1,0 +1,167 @@
+"""The parsed formula, and changing one with R's dot."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+from merkit.errors import FormulaError, MerkitWarning, warn
+from merkit.formula.bars import RandomTerm, expand_bar
+from merkit.formula.limits import MAX_TERMS
+from merkit.formula.parser import parse_sides
+from merkit.formula.syntax import Call, Name, Node, unwrap
+from merkit.formula.terms import Terms, expand_terms, is_bar, is_random, term_source
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Formula:
+    """A model formula, made by `parse_formula`. It prints as R prints it, and compares by that text.
+
+    Attributes
+    ----------
+    response : Node or None
+        The left side.
+    right : Node
+        The right side as written.
+    terms : Terms
+        The right side expanded.
+    random : tuple of RandomTerm
+        The random terms in the order written, with ``||`` and ``/`` expanded.
+    """
+
+    response: Node | None
+    right: Node
+    terms: Terms
+    random: tuple[RandomTerm, ...]
+
+    def __str__(self) -> str:
+        return _join(self.response and self.response.text, self.right.text)
+
+    def __repr__(self) -> str:
+        return f"Formula({str(self)!r})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Formula) and str(self) == str(other)
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return parse_formula, (self.right.place.source,)
+
+    @cached_property
+    def has_dot(self) -> bool:
+        """Whether the right side holds a dot."""
+        return bool(_dots(self.right))
+
+    @cached_property
+    def predictors(self) -> dict[str, Node]:
+        """The variables that make columns of the fixed or random matrices, by their text."""
+        parts = (self.terms, *(term.effects for term in self.random))
+        return {node.text: node for part in parts for node in part.variables}
+
+    @cached_property
+    def grouping_factors(self) -> dict[str, Node]:
+        """The variables after the bars, by their text."""
+        return {node.text: node for term in self.random for node in term.factors}
+
+
+def parse_formula(text: str | Formula) -> Formula:
+    """Read a formula in R's notation.
+
+    Parameters
+    ----------
+    text : str or Formula
+        Such as ``"y ~ x + (1 | g)"``. The left side may be absent. A `Formula` passes through.
+
+    Raises
+    ------
+    FormulaError
+        With a caret under the place that is wrong.
+    """
+    if isinstance(text, Formula):
+        return text
+    if not isinstance(text, str):
+        raise FormulaError(f"A formula is a string such as 'y ~ x + (1 | g)', not a {type(text).__name__}.")
+    return _parse(text)
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str) -> Formula:
+    response, right = parse_sides(text)
+    if response is not None:
+        if is_bar(right):
+            raise right.place.error("A random term needs parentheses, as in 'y ~ x + (1 | g)'.")
+        if is_random(unwrap(response)):
+            raise response.place.error("A random term belongs on the right of the '~'.")
+    terms = expand_terms(right)
+    random: list[RandomTerm] = []
+    for bar in terms.bars:
+        random += expand_bar(bar)
+        if len(random) > MAX_TERMS:
+            raise bar.place.error(f"The formula has too many random terms; the limit is {MAX_TERMS:,}.")
+    return Formula(response, right, terms, tuple(random))
+
+
+def update_formula(old: str | Formula, new: str | Formula) -> Formula:
+    """Change a formula as R's ``update`` does.
+
+    Parameters
+    ----------
+    old : str or Formula
+    new : str or Formula
+        A dot on either side stands for that side of `old`. With no left side, the response stays.
+
+    Examples
+    --------
+    >>> print(update_formula("y ~ x + (1 | herd)", ". ~ . - (1 | herd) + (1 | obs)"))
+    y ~ x + (1 | obs)
+    """
+    old, new = parse_formula(old), parse_formula(new)
+    response = old.response and old.response.text
+    if new.response is not None and new.response.text != ".":
+        if response is None and (dots := _dots(new.response)):
+            raise dots[0].place.error(f"The formula {old} has no response for this dot to stand for.")
+        operand = response if isinstance(old.response, Name | Call) else f"({response})"
+        response = _fill_dots(new, str(operand))[0].text  # type: ignore[union-attr]
+    right = _fill_dots(new, f"({old.right.text})")[1]
+    if old.has_dot:  # only the data can say what a subtraction takes from that dot
+        return parse_formula(_join(response, right.text))
+    terms = expand_terms(right)
+    for bar in terms.idle_removals:
+        if all(bar.text != earlier.text for earlier in old.terms.idle_removals):
+            warn(f"{term_source((bar,))} is not a term of {old}, so it was not removed.", MerkitWarning)
+    return parse_formula(_join(response, terms.source()))
+
+
+def expand_dot(formula: Formula, columns: Sequence[str]) -> Formula:
+    """Replace the dot by every column that the response does not use."""
+    used = {node.name for node in formula.response.names()} if formula.response else set()
+    place = _dots(formula.right)[0].place
+    terms = expand_terms(formula.right, [Name(name, place) for name in columns if name and name not in used])
+    expanded = parse_formula(_join(formula.response and formula.response.text, terms.source()))
+    if expanded.has_dot:
+        raise _dots(expanded.right)[0].place.error("A dot can stand only among the fixed terms.")
+    return Formula(expanded.response, expanded.right, terms, expanded.random)
+
+
+def _join(response: str | None, right: str) -> str:
+    return f"~{right}" if response is None else f"{response} ~ {right}"
+
+
+def _dots(node: Node) -> list[Name]:
+    return [name for name in node.names() if name.name == "."]
+
+
+def _fill_dots(formula: Formula, replacement: str) -> tuple[Node | None, Node]:
+    """Parse a formula again with other text in the place of each dot."""
+    source = formula.right.place.source
+    dots = (_dots(formula.response) if formula.response else []) + _dots(formula.right)
+    pieces, start = [], 0
+    for dot in dots:
+        position = dot.place.position
+        pieces.append(source[start:position])
+        start = position + 1 if source[position] == "." else source.index("`", position + 1) + 1
+    return parse_sides(replacement.join([*pieces, source[start:]]))

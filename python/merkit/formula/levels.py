@@ -1,0 +1,162 @@
+"""The levels of a factor. Their labels are written only when someone asks for them."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from merkit.formula.syntax import format_number
+
+Codes = NDArray[np.signedinteger[Any]]
+
+
+def label_of(value: object) -> str:
+    """Write a value as a level's label. The numbers 308 and 308.0 both give "308"."""
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, bool | np.bool_):
+        return "TRUE" if value else "FALSE"
+    if isinstance(value, float | np.floating):
+        # Through str, so that a single-precision 0.1 is not 0.100000001490116.
+        number = float(str(value))
+        return str(int(number)) if number.is_integer() and abs(number) < 1e19 else format_number(number)
+    if isinstance(value, datetime.datetime | np.datetime64):
+        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
+    if isinstance(value, np.timedelta64):
+        return str(pd.Timedelta(value))
+    return str(value)
+
+
+class Levels(Sequence[str]):
+    """A sequence of labels, made on first use from the values that they stand for.
+
+    Parameters
+    ----------
+    values : numpy.ndarray or pandas.Index
+        The distinct values, in level order.
+    """
+
+    def __init__(self, values: Any) -> None:
+        self._values = values
+        self._size = len(values)
+
+    @classmethod
+    def from_labels(cls, labels: Sequence[str]) -> Levels:
+        """Make levels that are their own labels."""
+        return cls(np.array(labels, dtype=object))
+
+    def __len__(self) -> int:
+        return self._size
+
+    @overload
+    def __getitem__(self, position: int) -> str: ...
+    @overload
+    def __getitem__(self, position: slice) -> Sequence[str]: ...
+    def __getitem__(self, position: int | slice) -> str | Sequence[str]:
+        return self.labels[position]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.labels)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Levels | list | tuple) and self.labels == list(other))
+
+    def __repr__(self) -> str:
+        return f"<{self._size} levels>"
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The labels as a list."""
+        return self._write_labels()
+
+    @property
+    def values(self) -> list[Any]:
+        """The values that the labels stand for."""
+        return list(pd.Index(self._values).tolist())
+
+    @property
+    def may_be_text(self) -> bool:
+        """Whether the values can be strings, judged by their type alone."""
+        return self._values.dtype.kind in "OU"
+
+    def take(self, positions: Codes) -> Levels:
+        """Return some of the levels."""
+        return Levels(self._values[positions])
+
+    def locate(self, others: Levels) -> Codes:
+        """Return the position here of each of the other levels, or -1 where it has none."""
+        positions = np.array([self._positions.get(key, -1) for key in others._keys()], dtype=np.int64)
+        # A number also matches its other spellings, such as "308.0" and "0308". Two texts must be equal.
+        if self.may_be_text != others.may_be_text and (positions < 0).any():
+            spellings: dict[str, int] = {}
+            for position, label in enumerate(map(_as_number, self.labels)):
+                spellings[label] = -1 if label in spellings else position
+            for unmatched in np.flatnonzero(positions < 0):
+                positions[unmatched] = spellings.get(_as_number(others.labels[unmatched]), -1)
+        return positions
+
+    @cached_property
+    def _positions(self) -> dict[Hashable, int]:
+        return {key: position for position, key in enumerate(self._keys())}
+
+    def _keys(self) -> Sequence[Hashable]:
+        return self.labels
+
+    def _write_labels(self) -> list[str]:
+        if self._values.dtype.kind in "fmM":
+            return list(map(label_of, np.asarray(self._values)))
+        return [value if type(value) is str else label_of(value) for value in self._values.tolist()]
+
+
+class CombinedLevels(Levels):
+    """The combinations that occur of several factors' levels: one array of codes for each factor."""
+
+    def __init__(self, parts: Sequence[Levels], codes: Sequence[Codes], separator: str) -> None:
+        self._parts = parts
+        self._codes = codes
+        self._separator = separator
+        self._size = len(codes[0])
+
+    @property
+    def values(self) -> list[Any]:
+        """The labels, since a combination has no other value."""
+        return list(self.labels)
+
+    @property
+    def may_be_text(self) -> bool:
+        """Always true."""
+        return True
+
+    def take(self, positions: Codes) -> Levels:
+        """Return some of the combinations."""
+        return CombinedLevels(self._parts, [codes[positions] for codes in self._codes], self._separator)
+
+    def locate(self, others: Levels) -> Codes:
+        """Match combinations part by part, since ("a:b", "c") and ("a", "b:c") share a label."""
+        if isinstance(others, CombinedLevels):
+            return super().locate(others)
+        return Levels.from_labels(self.labels).locate(others)
+
+    def _keys(self) -> list[tuple[str, ...]]:
+        columns = zip(self._parts, self._codes, strict=True)
+        return list(
+            zip(*(map(part.labels.__getitem__, codes.tolist()) for part, codes in columns), strict=True)
+        )
+
+    def _write_labels(self) -> list[str]:
+        return list(map(self._separator.join, self._keys()))
+
+
+def _as_number(label: str) -> str:
+    for read in (int, float):
+        try:
+            return label_of(read(label))
+        except ValueError:
+            continue
+    return label

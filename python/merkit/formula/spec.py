@@ -1,0 +1,313 @@
+"""What a design learned from its data, and the design of new data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from merkit.errors import DataError, FormulaError
+from merkit.formula.bars import RandomTerm
+from merkit.formula.evaluator import Evaluator, State
+from merkit.formula.factors import Factor, combine
+from merkit.formula.formula import Formula, parse_formula
+from merkit.formula.levels import Levels
+from merkit.formula.matrix import Layout
+from merkit.formula.rank import drop_columns
+from merkit.formula.rows import Part, Positions, is_clean, require_finite
+from merkit.formula.syntax import Call, Name, Node, unwrap
+from merkit.formula.table import Table, as_table
+from merkit.formula.values import (
+    Floats,
+    Mask,
+    Variable,
+    as_factor,
+    missing_rows,
+    parse_numbers,
+    take_rows,
+)
+
+# Functions whose result has a level for each value of their first argument, or of all their arguments.
+_RECODERS = {
+    "factor",
+    "as.factor",
+    "ordered",
+    "as.ordered",
+    "as.character",
+    "droplevels",
+    "relevel",
+    "C",
+    "I",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class RandomDesign:
+    """One random term: row ``i`` of Z has ``values[i]`` in the columns of level ``codes[i]``.
+
+    Attributes
+    ----------
+    group : str
+        The grouping factor's name, such as ``"cask:batch"``.
+    codes : numpy.ndarray
+        Each row's level, as int32. In new data, a code of `n_levels` or more is a new level.
+    levels : sequence of str
+        The levels' labels, which are written on first use.
+    n_levels : int
+    values : numpy.ndarray or None
+        The term's model matrix in Fortran order, or None for a lone intercept.
+    names : tuple of str
+        The names of its columns.
+    structure : str
+        The function written around the term, or ``"us"``.
+    hom : bool or None
+        That function's ``hom`` argument, if given.
+    label : str
+        Such as ``"1 + Days | Subject"``.
+    """
+
+    group: str
+    codes: NDArray[np.int32]
+    levels: Sequence[str]
+    n_levels: int
+    values: Floats | None
+    names: tuple[str, ...]
+    structure: str
+    hom: bool | None
+    label: str
+
+
+class TrainedTerm(NamedTuple):
+    """A random term with its columns and the levels of its group."""
+
+    term: RandomTerm
+    layout: Layout
+    levels: Levels
+
+    def design(self, groups: Factor, variables: Mapping[str, Variable]) -> RandomDesign:
+        """Make the term's design for some rows."""
+        term, codes = self.term, groups.codes.astype(np.int32)
+        values = self.layout.fill(variables, len(codes)) if term.effects.fixed else None
+        names = tuple(self.layout.names)
+        return RandomDesign(
+            term.group,
+            codes,
+            self.levels,
+            len(self.levels),
+            values,
+            names,
+            term.structure,
+            term.hom,
+            term.label,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class NewDesign:
+    """The design of new data, with a row for each of theirs.
+
+    Attributes
+    ----------
+    X : numpy.ndarray
+        The columns that the fitted model kept.
+    offset : numpy.ndarray or None
+        The sum of the formula's ``offset()`` terms.
+    random : list of RandomDesign
+        The terms that were asked for, with codes into the training levels.
+    missing : numpy.ndarray
+        The rows that lack a needed value. They hold zeros.
+    index : pandas.Index
+    """
+
+    X: Floats
+    offset: Floats | None
+    random: list[RandomDesign]
+    missing: Mask
+    index: pd.Index
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DesignSpec:
+    """The trained state of a design: levels, contrasts, the state of transforms, and the columns kept."""
+
+    formula: Formula
+    state: State
+    levels: dict[str, Levels]
+    fixed: Layout
+    aliased: list[int]
+    terms: list[TrainedTerm]
+    table: Table
+    rows: Positions | None
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether the fixed part has an intercept."""
+        return self.formula.terms.intercept
+
+    @property
+    def term_variables(self) -> list[frozenset[str]]:
+        """For each fixed term, the labels of its variables."""
+        return [frozenset(node.text for node in term) for term in self.formula.terms.fixed]
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns of the data that the fixed terms and ``offset()`` use."""
+        nodes = (*self.formula.terms.variables, *self.formula.terms.offsets)
+        names = (name.name for node in nodes for name in node.names() if (name.text, "kind") in self.state)
+        return tuple(dict.fromkeys(names))
+
+    @cached_property
+    def factor_levels(self) -> dict[str, list[Any]]:
+        """For each of `variables` that is categorical or made a factor, its observed values in level order."""
+        evaluator = Evaluator(self.table, self.state)
+        found: dict[str, list[Any]] = {}
+        with np.errstate(all="ignore"):
+            for node in self.formula.terms.variables:
+                sources = list(_recoded_columns(node)) if node.text in self.levels else []
+                for name in sources:
+                    order = evaluator.variable(node) if len(sources) == 1 else None
+                    found.setdefault(name, self._observed_values(name, order))
+            for name in self.variables:
+                if name not in found and isinstance(self.table.column(name), Factor):
+                    found[name] = self._observed_values(name, None)
+        return {name: found[name] for name in self.variables if name in found}
+
+    def match_random(self, re_form: str | Formula | None) -> list[int]:
+        """Return the numbers of the random terms that a formula names.
+
+        Parameters
+        ----------
+        re_form : str, Formula or None
+            Such as ``"~(1 | g)"``; ``"~0"`` names none and None names all.
+
+        Raises
+        ------
+        FormulaError
+            If it names a term that the model does not have.
+        """
+        if re_form is None:
+            return list(range(len(self.terms)))
+        formula = parse_formula(re_form)
+        fitted = [trained.term for trained in self.terms]
+        known = ", ".join(f"({term.label})" for term in fitted)
+        if formula.terms.fixed and not formula.random:
+            raise FormulaError(
+                f"re_form is {formula}, which names no random term. Use '~0' or some of {known}."
+            )
+        numbers: set[int] = set()
+        for wanted in formula.random:
+            matches = [number for number, term in enumerate(fitted) if term.identity == wanted.identity]
+            if not matches:
+                raise FormulaError(f"The model has no random term ({wanted.label}). Its terms are {known}.")
+            numbers.update(matches)
+        return sorted(numbers)
+
+    def evaluate(
+        self, newdata: Any, *, random: Sequence[int] | None = None, allow_new_levels: bool = False
+    ) -> NewDesign:
+        """Make the design of new data, coded as the training data were.
+
+        Parameters
+        ----------
+        newdata : data frame or mapping
+            It needs only the columns of the fixed part and of the chosen random terms.
+        random : sequence of int, optional
+            The numbers of the random terms to make. By default, all.
+        allow_new_levels : bool
+            Whether a grouping factor may have levels that the training data did not.
+        """
+        table = as_table(newdata)
+        chosen = self.terms if random is None else [self.terms[number] for number in random]
+        with np.errstate(all="ignore"):
+            return self._evaluate(Evaluator(table, self.state), chosen, allow_new_levels)
+
+    def _evaluate(self, evaluator: Evaluator, chosen: list[TrainedTerm], allow_new_levels: bool) -> NewDesign:
+        table = evaluator.table
+        effects = (self.formula.terms, *(trained.term.effects for trained in chosen))
+        nodes = {node.text: node for terms in effects for node in terms.variables}
+        variables = {text: self._variable(node, evaluator) for text, node in nodes.items()}
+        offsets = {node.text: evaluator.numbers(node) for node in self.formula.terms.offsets}
+        groups = [self._groups(trained, evaluator, allow_new_levels) for trained in chosen]
+
+        parts = [Part(text, value) for text, value in (*variables.items(), *offsets.items())]
+        doubtful = [
+            part for part in (*parts, *(Part("", group) for group in groups)) if not is_clean(part.value)
+        ]
+        missing = np.zeros(table.n_rows, dtype=bool)
+        for part in doubtful:
+            missing |= missing_rows(part.value)
+        for part in doubtful:
+            require_finite(part, np.flatnonzero(~missing), table)
+        if doubtful:
+            variables = {text: _with_first_level(value, missing) for text, value in variables.items()}
+            groups = [_with_first_level(group, missing) for group in groups]
+
+        X = self.fixed.fill(variables, table.n_rows)
+        X = drop_columns(X, self.aliased) if self.aliased else X
+        offset = np.sum(list(offsets.values()), axis=0) if offsets else None
+        designs = [trained.design(group, variables) for trained, group in zip(chosen, groups, strict=True)]
+        for array in (X, offset, *(design.values for design in designs)):
+            if doubtful and array is not None:
+                array[missing] = 0.0
+        return NewDesign(X, offset, designs, missing, table.index)
+
+    def _variable(self, node: Node, evaluator: Evaluator) -> Variable:
+        value = evaluator.variable(node)
+        if node.text in self.levels:
+            factor = as_factor(value).aligned(self.levels[node.text])
+            factor.require_seen(repr(node.title))
+            return factor
+        if isinstance(value, Factor):
+            numbers = parse_numbers(value)
+            for row in np.flatnonzero(np.isnan(numbers) & (value.codes >= 0)):
+                label = value.levels[value.codes[row]]
+                raise DataError(f"{node.title!r} was numeric in the fitted data, but holds {label!r}.")
+            return numbers
+        return value
+
+    @staticmethod
+    def _groups(trained: TrainedTerm, evaluator: Evaluator, allow_new_levels: bool) -> Factor:
+        factors = [evaluator.factor(node) for node in trained.term.factors]
+        groups = (factors[0] if len(factors) == 1 else combine(factors, ":")).aligned(trained.levels)
+        if not allow_new_levels:
+            groups.require_seen(
+                f"The grouping factor {trained.term.group!r}",
+                "Pass allow_new_levels=True, or leave its terms out with re_form.",
+            )
+        return groups
+
+    def _observed_values(self, name: str, order: Variable | None) -> list[Any]:
+        factor = as_factor(self.table.column(name))
+        if self.rows is not None:
+            factor = take_rows(factor, self.rows)
+            order = order if order is None else take_rows(order, self.rows)
+        codes, first_rows = np.unique(factor.codes, return_index=True)
+        if isinstance(order, Factor):
+            codes = codes[np.argsort(order.codes[first_rows], kind="stable")]
+        return factor.levels.take(codes[codes >= 0]).values
+
+
+def _with_first_level(value: Any, missing: Mask) -> Any:
+    """Give a factor's missing rows a code that is safe to index with."""
+    if not isinstance(value, Factor):
+        return value
+    return value._replace(codes=np.where(missing, 0, value.codes))
+
+
+def _recoded_columns(node: Node) -> Iterator[str]:
+    node = unwrap(node)
+    if isinstance(node, Name):
+        yield node.name
+    elif isinstance(node, Call) and (node.function in _RECODERS or node.function == "interaction"):
+        unnamed = [
+            child
+            for keyword, child in zip(node.keywords, node.children, strict=True)
+            if keyword in (None, "x", "object")
+        ]
+        for child in unnamed if node.function == "interaction" else unnamed[:1]:
+            yield from _recoded_columns(child)

@@ -73,7 +73,7 @@ def load(name: str) -> pd.DataFrame:
     _require_known(name)
     table = read_exported(_FOLDER, name)
     if name == "Contraception":
-        table["ch"] = pd.Categorical(table["livch"] != "0").rename_categories(["N", "Y"])
+        table["ch"] = pd.Categorical(["N" if count == "0" else "Y" for count in table["livch"]])
         table["age_s"] = table["age"] / (2 * table["age"].std())
     return table
 
@@ -86,7 +86,6 @@ def read_exported(folder: Path, name: str) -> pd.DataFrame:
         dtype=dict.fromkeys(factors, str),
         keep_default_na=False,
         na_values=["NA"],
-        float_precision="round_trip",
     )
     for column, factor in factors.items():
         table[column] = pd.Categorical(table[column], categories=factor["levels"], ordered=factor["ordered"])

@@ -113,7 +113,7 @@ class _ModelFrame:
 
 def _assemble(frame: _ModelFrame, contrasts: Mapping[str, Any]) -> Design:
     formula, variables = frame.formula, frame.variables
-    response = formula.response and _response(formula.response, frame.response)
+    response = None if formula.response is None else _response(formula.response, frame.response)
     weights = frame.arguments.get("weights")
     counted = None if weights is None else _positive_weights(weights, frame.rows, frame.table)
     offset_argument = frame.arguments.get("offset")
@@ -172,7 +172,7 @@ def _response(node: Node, value: Variable | None) -> Response:
         levels = None if value.kind == "logical" else tuple(value.levels)
         # Dropping unused levels has renumbered a logical column that is all true.
         is_all_true = value.kind == "logical" and value.levels[0] == "TRUE"
-        return Response(node.title, value.codes + float(is_all_true), levels)
+        return Response(node.title, value.codes.astype(np.float64) + is_all_true, levels)
     if not isinstance(value, Matrix):
         return Response(node.title, np.array(value), None)
     width = len(value.suffixes)

@@ -33,12 +33,16 @@ class Contrast:
         The number of levels, if it was written out, as in ``contr.sum(3)``.
     how_many : int or None
         The number of leading columns to keep.
+    is_numbered : bool
+        Whether treatment columns are named by number, as R names them when it is given the function
+        ``contr.treatment`` and not its name.
     """
 
     scheme: str
     base: int = 1
     n_levels: int | None = None
     how_many: int | None = None
+    is_numbered: bool = False
 
 
 class Coding(NamedTuple):
@@ -77,7 +81,7 @@ def make_coding(contrast: Any, levels: Levels, name: str) -> Coding:
         raise DataError(f"The contrasts of {name!r} are for {wanted}, but it has {size}: {listing(levels)}.")
     if contrast.scheme in ("treatment", "SAS"):
         base = size - 1 if contrast.scheme == "SAS" else contrast.base - 1
-        labels = levels.labels if contrast.n_levels is None else _numbers(size)
+        labels = _numbers(size) if contrast.is_numbered else levels.labels
         coding = Coding(labels[:base] + labels[base + 1 :], None, base)
         if contrast.how_many is None:
             return coding
@@ -116,7 +120,7 @@ def _user_coding(given: Any, levels: Levels, name: str) -> Coding:
     if isinstance(given, pd.Series):
         given = given.to_frame()
     if isinstance(given, pd.DataFrame):
-        if list(given.columns) != list(range(given.shape[1])):
+        if not given.columns.equals(pd.RangeIndex(given.shape[1])):
             suffixes = list(map(label_of, given.columns))
         if not given.index.equals(pd.RangeIndex(len(given))):
             rows = Levels(given.index).locate(levels)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from merkit.errors import DataError
-from merkit.formula.contrasts import SCHEMES
+from merkit.formula.contrasts import SCHEMES, Contrast, named_contrast
 from merkit.formula.factors import LOGICAL_LEVELS, Factor
 from merkit.formula.functions import FUNCTIONS, bind_columns
 from merkit.formula.memory import Memory
@@ -81,7 +82,9 @@ class Evaluator:
         """Evaluate a grouping factor."""
         value = self._evaluate(node)
         try:
-            return Memory(self.state, node.text).factor("groups", value)
+            return (
+                value if isinstance(value, Factor) else Memory(self.state, node.text).factor("groups", value)
+            )
         except ArgumentError as error:
             raise _placed(error, node) from None
 
@@ -129,13 +132,12 @@ class Evaluator:
     def _arguments(self, call: Call) -> list[Value]:
         if call.function not in FUNCTIONS and call.function != "cbind":
             hint = suggestion(call.function.removeprefix("np."), [*FUNCTIONS, "cbind"])
-            raise call.place.error(
-                f"A formula has no function {call.function}().{hint or ' Compute it as a column of the data.'}"
-            )
+            remedy = hint or " Compute it as a column of the data."
+            raise call.place.error(f"A formula has no function {call.function}().{remedy}")
+        if call.function != "C":
+            return list(map(self._evaluate, call.children))
         return [
-            child.name
-            if call.function == "C" and position and _names_scheme(child)
-            else self._evaluate(child)
+            _scheme(child) if position and _names_scheme(child) else self._evaluate(child)
             for position, child in enumerate(call.children)
         ]
 
@@ -143,9 +145,10 @@ class Evaluator:
         name = node.name
         if name in self.columns:
             return self.columns[name]
-        was_column = (node.text, "kind") in self.state
-        if name in _CONSTANTS and not (name in self.table if self._is_training else was_column):
-            return _CONSTANTS[name]
+        if name in _CONSTANTS:
+            is_column = name in self.table if self._is_training else (node.text, "kind") in self.state
+            if not is_column:
+                return _CONSTANTS[name]
         if name not in self.table:
             raise node.place.error(self.table.describe_absent(name), MissingColumnError)
         value = self.columns[name] = self._as_trained(node, self.table.column(name))
@@ -178,6 +181,10 @@ def _placed(error: ArgumentError, node: Node) -> Exception:
 
 def _names_scheme(node: Node) -> bool:
     return isinstance(node, Name) and (node.name in SCHEMES or node.name.startswith("contr."))
+
+
+def _scheme(node: Node) -> Contrast:
+    return replace(named_contrast(node.title), is_numbered=node.title.startswith("contr."))
 
 
 def _as_logical(value: Value, node: Node) -> Factor:

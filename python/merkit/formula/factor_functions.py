@@ -91,7 +91,8 @@ def with_contrast(
 
 def sized_contrast(scheme: str, n: Value, base: Value = None) -> Contrast:
     """Evaluate a call such as ``contr.treatment(3, base = 2)``."""
-    contrast = Contrast(scheme, n_levels=as_count(n, "The number of levels", 2, MAX_COLUMNS))
+    n_levels = as_count(n, "The number of levels", 2, MAX_COLUMNS)
+    contrast = Contrast(scheme, n_levels=n_levels, is_numbered=True)
     return contrast if base is None else _with_base(contrast, base)
 
 

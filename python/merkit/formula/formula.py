@@ -37,7 +37,7 @@ class Formula:
     random: tuple[RandomTerm, ...]
 
     def __str__(self) -> str:
-        return _join(self.response and self.response.text, self.right.text)
+        return _join(_text(self.response), self.right.text)
 
     def __repr__(self) -> str:
         return f"Formula({str(self)!r})"
@@ -120,12 +120,12 @@ def update_formula(old: str | Formula, new: str | Formula) -> Formula:
     y ~ x + (1 | obs)
     """
     old, new = parse_formula(old), parse_formula(new)
-    response = old.response and old.response.text
+    response = _text(old.response)
     if new.response is not None and new.response.text != ".":
         if response is None and (dots := _dots(new.response)):
             raise dots[0].place.error(f"The formula {old} has no response for this dot to stand for.")
         operand = response if isinstance(old.response, Name | Call) else f"({response})"
-        response = _fill_dots(new, str(operand))[0].text  # type: ignore[union-attr]
+        response = _text(_fill_dots(new, str(operand))[0])
     right = _fill_dots(new, f"({old.right.text})")[1]
     if old.has_dot:  # only the data can say what a subtraction takes from that dot
         return parse_formula(_join(response, right.text))
@@ -141,10 +141,14 @@ def expand_dot(formula: Formula, columns: Sequence[str]) -> Formula:
     used = {node.name for node in formula.response.names()} if formula.response else set()
     place = _dots(formula.right)[0].place
     terms = expand_terms(formula.right, [Name(name, place) for name in columns if name and name not in used])
-    expanded = parse_formula(_join(formula.response and formula.response.text, terms.source()))
+    expanded = parse_formula(_join(_text(formula.response), terms.source()))
     if expanded.has_dot:
         raise _dots(expanded.right)[0].place.error("A dot can stand only among the fixed terms.")
     return Formula(expanded.response, expanded.right, terms, expanded.random)
+
+
+def _text(side: Node | None) -> str | None:
+    return None if side is None else side.text
 
 
 def _join(response: str | None, right: str) -> str:

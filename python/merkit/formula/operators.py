@@ -47,7 +47,7 @@ _COMPARISONS: dict[str, Callable[..., Any]] = {
 def elementwise(function: Callable[..., Any], *values: Value) -> Value:
     """Apply a numeric function to columns and constants, or across one matrix or vector of constants."""
     for position, value in enumerate(values):
-        if isinstance(value, tuple) and not isinstance(value, Factor):
+        if type(value) in (tuple, Matrix):
             before = [as_numbers(other) for other in values[:position]]
             after = [as_numbers(other) for other in values[position + 1 :]]
             if isinstance(value, Matrix):

@@ -130,7 +130,7 @@ def _reduce(X: Floats, names: Sequence[str], counted: Mask | None) -> tuple[Floa
         sums += centred.sum(axis=0)
         squares += np.einsum("ij,ij->j", centred, centred)
         if len(block):
-            triangle = np.linalg.qr(np.vstack([triangle, (block - shift) / size]), mode="r")
+            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, (block - shift) / size]), mode="r"))
     variation = np.maximum(squares - sums**2 / rows, 0)
     length = np.sqrt(variation + rows * (sums / rows + middle / size) ** 2)
     return triangle, np.maximum(_TOLERANCE * np.sqrt(variation), _ROUNDING * length)

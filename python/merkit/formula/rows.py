@@ -151,14 +151,18 @@ def _argument(given: Any, role: str, table: Table) -> Value:
         if given not in table:
             raise DataError(f"In {role}: {table.describe_absent(given)}")
         return table.column(given)
-    if isinstance(given, pd.Series) and len(given) == table.n_rows and not given.index.equals(table.index):
+    if isinstance(given, pd.Series) and _is_reordered(given.index, table.index):
         # Position and label would give different answers, and either could be meant.
-        if given.index.nlevels == table.index.nlevels and given.index.isin(table.index).all():
-            raise DataError(
-                f"{role} has the data's index in another order. Reindex it to match the data, "
-                "or pass .to_numpy() to use it by position."
-            )
+        raise DataError(
+            f"{role} has the data's index in another order. Reindex it to match the data, "
+            "or pass .to_numpy() to use it by position."
+        )
     return read_column(own_array(given, role), role)
+
+
+def _is_reordered(index: pd.Index, original: pd.Index) -> bool:
+    is_alike = len(index) == len(original) and index.nlevels == original.nlevels
+    return is_alike and not index.equals(original) and bool(index.isin(original).all())
 
 
 def _require_length(length: int, role: str, table: Table) -> None:
@@ -169,9 +173,13 @@ def _require_length(length: int, role: str, table: Table) -> None:
         )
 
 
+def _asks_for_missing(node: Node) -> bool:
+    return node.text == "NA" or any(map(_asks_for_missing, node.children))
+
+
 def _warn_if_made_missing(part: Part, positions: Positions, source: Evaluator) -> None:
     """Warn where an expression such as ``log(x)`` is missing although its columns are not."""
-    if part.node is None or isinstance(part.node, Name):
+    if part.node is None or isinstance(part.node, Name) or _asks_for_missing(part.node):
         return
     names = [
         name for name in dict.fromkeys(node.name for node in part.node.names()) if name in source.columns

@@ -163,7 +163,7 @@ class DesignSpec:
 
     @cached_property
     def factor_levels(self) -> dict[str, list[Any]]:
-        """For each of `variables` that is categorical or made a factor, its observed values in level order."""
+        """For each of `variables` that is or becomes a factor, its observed values in level order."""
         evaluator = Evaluator(self.table, self.state)
         found: dict[str, list[Any]] = {}
         with np.errstate(all="ignore"):

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from merkit.errors import DataError
 from merkit.formula.columns import read_column
+from merkit.formula.levels import as_list
 from merkit.formula.messages import MissingColumnError, listing, suggestion
 from merkit.formula.table_state import pack_table, unpack_table
 from merkit.formula.values import Value
@@ -119,7 +120,7 @@ def as_table(data: Any) -> Table:
     if isinstance(data, pd.DataFrame):
         is_shared_safely = _ALWAYS_COPY_ON_WRITE or pd.get_option("mode.copy_on_write") is True
         frame = data.copy(deep=not is_shared_safely)
-        names = list(map(str, frame.columns.tolist()))
+        names = list(map(str, as_list(data.columns)))
         return Table(names, frame.index, [None] * len(names), frame)
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = {name: data[name] for name in data.dtype.names}
@@ -178,7 +179,7 @@ def _pandas_column(frame: Any, position: int) -> Any:
     # Building a Series takes ten times as long, which would show in the fit of a small model.
     fetch = getattr(frame, "_get_column_array", None)
     array = fetch(position) if fetch else frame.iloc[:, position].array
-    return np.asarray(array) if isinstance(array.dtype, np.dtype) else array
+    return array if type(array) is np.ndarray or not isinstance(array.dtype, np.dtype) else np.asarray(array)
 
 
 def _foreign_array(series: Any) -> Any:
@@ -188,7 +189,7 @@ def _foreign_array(series: Any) -> Any:
     if series.implementation.is_pyarrow():
         return own_array(series.to_native(), series.name)
     if dtype == narwhals.Enum:
-        categories = series.cat.get_categories().to_list()
+        categories = series.to_native().dtype.categories.to_list()
         return pd.Categorical(series.cast(narwhals.String).to_numpy(), categories=categories)
     if dtype == narwhals.Categorical:  # Polars gives these no order of their own
         return series.cast(narwhals.String).to_numpy().astype(object)

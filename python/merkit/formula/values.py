@@ -115,8 +115,7 @@ def missing_rows(value: Value) -> Mask:
     """Mark the rows at which a column is missing."""
     if isinstance(value, Factor):
         return value.codes < 0
-    missing: Mask = np.isnan(value.values).any(axis=1) if isinstance(value, Matrix) else np.isnan(value)
-    return missing
+    return np.asarray(np.isnan(value.values).any(axis=1) if isinstance(value, Matrix) else np.isnan(value))
 
 
 def take_rows(variable: Value, rows: Codes) -> Value:

@@ -1,0 +1,62 @@
+"""The bundled data sets, against figures from R."""
+
+import pytest
+import rdata
+
+from merkit import datasets
+from merkit.errors import DataError
+
+# Rows, columns, and for each factor its number of levels and first level.
+SHAPES = {
+    "cbpp": (56, 4, {"herd": (15, "1"), "period": (4, "1")}),
+    "Contraception": (1934, 8, {"district": (60, "1"), "livch": (4, "0"), "use": (2, "N"), "ch": (2, "N")}),
+    "toenail": (1908, 5, {"patientID": (294, "1"), "outcome": (2, "none or mild")}),
+    "sleepstudy": (180, 3, {"Subject": (18, "308")}),
+    "grouseticks": (403, 7, {"BROOD": (118, "501"), "YEAR": (3, "95"), "LOCATION": (63, "1")}),
+    "VerbAgg": (7584, 9, {"id": (316, "1"), "item": (24, "S1WantCurse"), "mode": (2, "want")}),
+}
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_shape_factors_and_citation(name):
+    rows, columns, factors = SHAPES[name]
+    table = datasets.load(name)
+    assert table.shape == (rows, columns)
+    assert not table.isna().to_numpy().any()
+    for column, (count, first) in factors.items():
+        levels = table[column].cat.categories
+        assert (len(levels), levels[0]) == (count, first)
+    assert "R package" in datasets.citation(name)
+
+
+def test_names():
+    assert datasets.names() == list(SHAPES)
+
+
+def test_values():
+    assert datasets.load("cbpp")[["incidence", "size"]].sum().tolist() == [99, 842]
+    assert datasets.load("sleepstudy")["Reaction"].mean() == pytest.approx(298.507891667)
+    assert datasets.load("VerbAgg")["resp"].cat.ordered
+
+
+def test_derived_columns_of_contraception():
+    table = datasets.load("Contraception")
+    assert table["age_s"][0] == pytest.approx(1.02293912841542, rel=1e-13)
+    assert ((table["ch"] == "N") == (table["livch"] == "0")).all()
+
+
+def test_each_load_is_a_new_frame():
+    datasets.load("cbpp").loc[0, "size"] = -1
+    assert datasets.load("cbpp").loc[0, "size"] == 14
+
+
+@pytest.mark.parametrize("read", [datasets.load, datasets.citation])
+def test_unknown_name_lists_the_known(read):
+    with pytest.raises(DataError, match=r"'cbp'.*cbpp, Contraception"):
+        read("cbp")
+
+
+def test_sets_kept_for_the_tests():
+    expected = {"Dyestuff": 30, "Dyestuff2": 30, "Pastes": 60, "Penicillin": 144, "cake": 270}
+    expected |= {"guImmun": 2159, "Salamanders": 644, "Owls": 599, "epil": 236}
+    assert {name: len(rdata.load(name)) for name in expected} == expected

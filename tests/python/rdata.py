@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import pandas as pd
-
 from merkit import datasets
 from merkit.datasets.catalog import read_exported
 

@@ -2,7 +2,6 @@
 
 import pytest
 import rdata
-
 from merkit import datasets
 from merkit.errors import DataError
 
@@ -46,7 +45,8 @@ def test_derived_columns_of_contraception():
 
 
 def test_each_load_is_a_new_frame():
-    datasets.load("cbpp").loc[0, "size"] = -1
+    first = datasets.load("cbpp")
+    first.loc[0, "size"] = -1
     assert datasets.load("cbpp").loc[0, "size"] == 14
 
 

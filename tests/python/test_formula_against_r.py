@@ -7,10 +7,9 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from merkit.formula import build_design, parse_formula, update_formula
 from numpy.testing import assert_allclose, assert_array_equal
 from rdata import FOLDER
-
-from merkit.formula import build_design, parse_formula, update_formula
 
 pytestmark = pytest.mark.filterwarnings("ignore::merkit.errors.RankDeficiencyWarning")
 

@@ -10,11 +10,10 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from numpy.testing import assert_array_equal
-from pandas.testing import assert_frame_equal
-
 from merkit.errors import DataError
 from merkit.formula import Table, as_table, build_design
+from numpy.testing import assert_array_equal
+from pandas.testing import assert_frame_equal
 
 COLUMNS = {
     "y": [1, 0, 2, 5, 3, 1, 4, 2, 2, 7],

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import rdata
-from numpy.testing import assert_allclose, assert_array_equal
-
 from merkit.errors import DataError, DataWarning, FormulaError, RankDeficiencyWarning
 from merkit.formula import build_design, limits
+from numpy.testing import assert_allclose, assert_array_equal
 
 DATA = pd.DataFrame(
     {
@@ -80,6 +79,13 @@ def test_response(left, values, levels):
 def test_dot_is_expanded():
     design = build_design("cbind(y, w) ~ . - g - keep - m + (1 | g)", DATA)
     assert str(design.formula) == "cbind(y, w) ~ dose + a + (1 | g)"
+
+
+def test_the_expanded_formula_gives_the_same_columns_again():
+    data = DATA[["y", "dose", "m"]]
+    design = build_design("y ~ m:dose + .", data)
+    assert design.x_names == build_design(str(design.formula), data).x_names
+    assert design.x_names == ("(Intercept)", "dose", "m", "m:dose")
 
 
 @pytest.mark.parametrize(
@@ -168,6 +174,14 @@ def test_aliased_column_is_dropped_by_name(years, side, dropped):
     assert caught[0].filename == __file__
 
 
+def test_rank_of_a_tall_matrix():
+    x, z = np.random.default_rng(1).normal(size=(2, 100_000))
+    data = {"x": x, "z": z, "rare": np.arange(len(x)) == 1}
+    assert build_design("~ x + z", data).dropped == build_design("~ x + rare", data).dropped == ()
+    with pytest.warns(RankDeficiencyWarning):
+        assert build_design("~ x + z + I(x - z) + rare", data).dropped == ("I(x - z)",)
+
+
 @pytest.mark.parametrize("levels", [3, 60])
 def test_rank_is_judged_on_rows_of_positive_weight(years, levels):
     data = {**years, "f": pd.Categorical(np.arange(300) % levels)}
@@ -219,6 +233,8 @@ def test_data_errors(formula, options, message):
         ("y ~ a + log(‸Does)", "no column 'Does'. Did you mean 'dose'"),
         ("y ~ dose + (1 | ‸gg)", "Did you mean 'g'"),
         ("y ~ dose - ‸kep", "Did you mean 'keep'"),
+        ("y ~ . - ‸kep", "Did you mean 'keep'"),
+        ("y ~ dose + (‸. | g)", "only among the fixed terms"),
         ("y ~ ‸np.log(dose)", "Did you mean 'log'"),
         ("y ~ ‸eval('1')", "no function eval"),
         ("y ~ ‸log(a)", "Expected numbers, but found the categories 'p'"),

@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import rdata
-from numpy.testing import assert_array_equal
-
 from merkit.errors import DataError, FormulaError
 from merkit.formula import build_design
+from numpy.testing import assert_array_equal
 
 SLEEP = rdata.load("sleepstudy")
 CAKE = rdata.load("cake")

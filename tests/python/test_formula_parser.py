@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-
 from merkit.errors import FormulaError, MerkitError, MerkitWarning
 from merkit.formula import build_design, limits, parse_formula, update_formula
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -140,11 +140,17 @@ def expand_dot(formula: Formula, columns: Sequence[str]) -> Formula:
     """Replace the dot by every column that the response does not use."""
     used = {node.name for node in formula.response.names()} if formula.response else set()
     place = _dots(formula.right)[0].place
-    terms = expand_terms(formula.right, [Name(name, place) for name in columns if name and name not in used])
-    expanded = parse_formula(_join(_text(formula.response), terms.source()))
-    if expanded.has_dot:
-        raise _dots(expanded.right)[0].place.error("A dot can stand only among the fixed terms.")
-    return Formula(expanded.response, expanded.right, terms, expanded.random)
+    others = [Name(name, place) for name in columns if name and name not in used]
+    terms = expand_terms(formula.right, others)
+    for term in terms.everything:
+        for dot in (dot for variable in term for dot in _dots(variable)):
+            raise dot.place.error("A dot can stand only among the fixed terms. Name the columns here.")
+    response = _text(formula.response)
+    expanded = parse_formula(_join(response, terms.source()))
+    if expanded.terms.labels != terms.labels:  # sorting the terms has turned z:x into x:z
+        in_place = _fill_dots(formula, f"({' + '.join(node.text for node in others)})")[1]
+        expanded = parse_formula(_join(response, in_place.text))
+    return replace(expanded, terms=replace(expanded.terms, removed=terms.removed))
 
 
 def _text(side: Node | None) -> str | None:

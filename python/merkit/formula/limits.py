@@ -38,12 +38,17 @@ def memory_size() -> float:
     return size
 
 
+def is_small(rows: int, columns: int) -> bool:
+    """Tell whether a matrix of doubles is too small to need checking."""
+    return columns <= MAX_COLUMNS and 8 * rows * columns <= _ALWAYS_FITS
+
+
 def require_room(rows: int, columns: int, what: str, remedy: str) -> None:
     """Refuse a matrix of doubles that has too many columns or cannot fit in memory."""
     if columns > MAX_COLUMNS:
         raise DataError(f"{what} would have {columns:,} columns; the limit is {MAX_COLUMNS:,}. {remedy}")
     needed = 8 * rows * columns
-    if needed > _ALWAYS_FITS and needed > (size := memory_size()):
+    if not is_small(rows, columns) and needed > (size := memory_size()):
         raise DataError(
             f"{what} would take {needed / 1e9:,.1f} GB ({rows:,} rows by {columns:,} columns), "
             f"and there are {size / 1e9:,.1f} GB of memory. {remedy}"

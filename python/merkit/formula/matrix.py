@@ -11,7 +11,7 @@ import numpy as np
 from merkit.errors import DataError
 from merkit.formula.contrasts import POLYNOMIAL, TREATMENT, Coding, make_coding
 from merkit.formula.factors import Factor
-from merkit.formula.limits import require_room
+from merkit.formula.limits import is_small, require_room
 from merkit.formula.terms import Terms
 from merkit.formula.values import Floats, Matrix, Variable
 
@@ -98,7 +98,7 @@ class Layout:
         return widest
 
     def _require_room(self, rows: int) -> None:
-        if self._width > 1:
+        if self._blocks and not is_small(rows, self._width):
             widths = [block.stop - block.start for block in self._blocks]
             widest = max(widths)
             remedy = (

@@ -18,6 +18,7 @@ _ROUNDING = 1e-12
 # The cross-product settles the matter when, scaled to a unit diagonal, it has no eigenvalue below this.
 _SAFE_EIGENVALUE = 1e-9
 _BLOCK_ENTRIES = 1 << 19
+_SAMPLE_ROWS = 4096
 _WIDE = 32
 
 
@@ -37,12 +38,14 @@ def aliased_columns(X: Floats, names: Sequence[str], counted: Mask | None, disjo
     if X.shape[1] == 0:
         return []
     if counted is None:
+        if len(X) > 8 * _SAMPLE_ROWS and _sample_shows_full_rank(X, disjoint):
+            return []
         gram = _cross_product(X, disjoint)
     else:
         gram = np.zeros((X.shape[1], X.shape[1]))
         for block in _blocks(X, counted):
             gram += _cross_product(block, disjoint)
-    return [] if _is_clearly_definite(gram) else _aliased_by_qr(X, names, counted)
+    return [] if _is_clearly_definite(gram, gram.diagonal()) else _aliased_by_qr(X, names, counted)
 
 
 def drop_columns(X: Floats, dropped: Sequence[int]) -> Floats:
@@ -71,13 +74,19 @@ def _cross_product(X: Floats, disjoint: slice) -> Floats:
     return gram
 
 
-def _is_clearly_definite(gram: Floats) -> bool:
-    diagonal = gram.reshape(-1)[:: len(gram) + 1]
-    squares = diagonal.tolist()
-    if not (math.isfinite(sum(squares)) and min(squares) > 1e-200):
+def _sample_shows_full_rank(X: Floats, disjoint: slice) -> bool:
+    """Try the test on a few rows. More rows only add to a cross-product, so a pass holds for all."""
+    gram = _cross_product(np.asfortranarray(X[:: len(X) // _SAMPLE_ROWS | 1]), disjoint)
+    return bool(gram.diagonal().all()) and _is_clearly_definite(gram, np.einsum("ij,ij->j", X, X))
+
+
+def _is_clearly_definite(gram: Floats, squares: Floats) -> bool:
+    """Test a cross-product, which is overwritten, against the columns' sums of squares."""
+    listed = squares.tolist()
+    if not (math.isfinite(sum(listed)) and min(listed) > 1e-200):
         return False
     # Shrinking the diagonal shifts the scaled matrix's eigenvalues with no need to scale it.
-    diagonal *= 1 - _SAFE_EIGENVALUE
+    gram.flat[:: len(gram) + 1] -= _SAFE_EIGENVALUE * squares
     try:
         np.linalg.cholesky(gram)
     except np.linalg.LinAlgError:

@@ -1,0 +1,77 @@
+add_library(merkit
+  criteria/adaptive_quadrature.cpp
+  criteria/block_mode.cpp
+  criteria/block_work.cpp
+  criteria/criterion.cpp
+  criteria/deviance.cpp
+  criteria/gauss_hermite.cpp
+  criteria/glmer_deviance.cpp
+  criteria/glmer_evaluator.cpp
+  criteria/lmer_deviance.cpp
+  criteria/optimum.cpp
+  criteria/pirls.cpp
+  criteria/profile.cpp
+  criteria/starting_values.cpp
+  fit.cpp
+  linalg/cholesky.cpp
+  linalg/dense.cpp
+  linalg/dense_cholesky.cpp
+  linalg/eigen_cholesky.cpp
+  linalg/index_map.cpp
+  linalg/matrix_stack.cpp
+  linalg/supernodal_factor.cpp
+  linalg/vector_ops.cpp
+  model/builtin_family.cpp
+  model/canonical_kernels.cpp
+  model/continuous_families.cpp
+  model/covariance.cpp
+  model/differentiate.cpp
+  model/discrete_families.cpp
+  model/family.cpp
+  model/links.cpp
+  model/response.cpp
+  model/response_state.cpp
+  optimize/descent.cpp
+  optimize/finish.cpp
+  predictor/covariance_map.cpp
+  predictor/fixed_design.cpp
+  predictor/general_system.cpp
+  predictor/lay_out_sparse.cpp
+  predictor/lay_out_terms.cpp
+  predictor/partition.cpp
+  predictor/predictor.cpp
+  predictor/predictor_state.cpp
+  predictor/structured_factorization.cpp
+  predictor/structured_layout.cpp
+  predictor/structured_products.cpp
+  runtime/machine.cpp
+  runtime/parallel.cpp)
+add_library(merkit::merkit ALIAS merkit)
+
+set_target_properties(merkit PROPERTIES POSITION_INDEPENDENT_CODE ON VERSION ${PROJECT_VERSION}
+                      SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR})
+merkit_unity_build(merkit 2)
+target_compile_features(merkit PUBLIC cxx_std_17)
+target_include_directories(merkit
+  PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>
+  PRIVATE ${CMAKE_CURRENT_SOURCE_DIR})
+target_link_libraries(merkit PUBLIC Eigen3::Eigen PRIVATE Threads::Threads)
+merkit_compiler_options(merkit)
+
+# Eigen picks its allocator by the instruction set, and arrays are freed on the other side of the interface,
+# by code that may have been compiled for another. A fixed alignment makes both sides agree.
+target_compile_definitions(merkit PUBLIC EIGEN_MAX_ALIGN_BYTES=64
+                           PRIVATE MERKIT_VERSION="${PROJECT_VERSION}" EIGEN_DONT_PARALLELIZE)
+
+if(MERKIT_HAS_CHOLMOD)
+  target_sources(merkit PRIVATE linalg/cholmod_cholesky.cpp)
+  target_link_libraries(merkit PRIVATE merkit::CHOLMOD)
+endif()
+if(MERKIT_HAS_BLAS)
+  target_link_libraries(merkit PRIVATE BLAS::BLAS)
+endif()
+foreach(feature MERKIT_HAS_CHOLMOD MERKIT_HAS_BLAS MERKIT_HAS_OPENBLAS MERKIT_HAS_TARGET_CLONES)
+  if(${feature})
+    target_compile_definitions(merkit PRIVATE ${feature})
+  endif()
+endforeach()

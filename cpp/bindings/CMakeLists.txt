@@ -1,0 +1,11 @@
+find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(pybind11 3.0 CONFIG REQUIRED)
+
+pybind11_add_module(_core NO_EXTRAS criterion.cpp families.cpp module.cpp predictor.cpp response.cpp)
+target_link_libraries(_core PRIVATE merkit::merkit)
+merkit_compiler_options(_core)
+merkit_unity_build(_core 1)
+target_compile_options(_core PRIVATE $<$<CONFIG:Release>:-O1>)
+# The extension exports its entry point alone, so that its Eigen cannot be confused with another's.
+set_target_properties(merkit PROPERTIES CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
+install(TARGETS _core LIBRARY DESTINATION merkit COMPONENT python)

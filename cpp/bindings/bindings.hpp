@@ -1,0 +1,60 @@
+// What the binding files share. They are the only C++ that knows about Python.
+#pragma once
+
+#include <pybind11/eigen.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <vector>
+
+#include "merkit/merkit.hpp"
+
+namespace merkit::bindings {
+
+namespace py = pybind11;
+
+/// Reserves objects for this thread, which waits for any other that has them. Needs the GIL.
+class Reservation {
+ public:
+  explicit Reservation(std::vector<const void*> objects);
+  ~Reservation();
+  Reservation(const Reservation&) = delete;
+  Reservation& operator=(const Reservation&) = delete;
+
+ private:
+  std::vector<const void*> objects_;
+};
+
+/// Takes the GIL and throws if a signal handler has raised.
+void checkSignals();
+
+/// Runs `work` on the given objects without the GIL, and answers Ctrl-C meanwhile.
+template <typename Work>
+auto compute(std::vector<const void*> objects, const Work& work) {
+  const Reservation reservation(std::move(objects));
+  const py::gil_scoped_release release;
+  const InterruptScope interrupts(checkSignals);
+  return work();
+}
+
+/// A member function, called through compute().
+template <typename Class, typename Result, typename... Arguments>
+auto guarded(Result (Class::*method)(Arguments...) const) {
+  return [method](const Class& self, Arguments... arguments) {
+    return compute({&self}, [&] { return (self.*method)(arguments...); });
+  };
+}
+
+template <typename Class, typename Result, typename... Arguments>
+auto guarded(Result (Class::*method)(Arguments...)) {
+  return [method](Class& self, Arguments... arguments) {
+    return compute({&self}, [&] { return (self.*method)(arguments...); });
+  };
+}
+
+void bindFamilies(py::module_& module);
+void bindResponse(py::module_& module);
+void bindPredictor(py::module_& module);
+void bindCriterion(py::module_& module);
+
+}  // namespace merkit::bindings

@@ -1,0 +1,117 @@
+#include <optional>
+
+#include "bindings.hpp"
+
+namespace merkit::bindings {
+namespace {
+
+/// A criterion with the two objects that it works on, which it keeps alive.
+struct BoundCriterion {
+  template <typename Work>
+  auto run(const Work& work) {
+    return compute({pp.get(), resp.get()}, [&] { return work(*criterion); });
+  }
+
+  std::shared_ptr<merPredictor> pp;
+  std::shared_ptr<glmResp> resp;
+  std::optional<Criterion> criterion;
+};
+
+template <typename Make>
+BoundCriterion bindTo(std::shared_ptr<merPredictor> pp, std::shared_ptr<glmResp> resp, const Make& make) {
+  BoundCriterion bound{std::move(pp), std::move(resp), std::nullopt};
+  bound.criterion = compute({bound.pp.get(), bound.resp.get()}, make);
+  return bound;
+}
+
+template <typename Result, typename... Arguments>
+auto through(Result (Criterion::*method)(Arguments...)) {
+  return [method](BoundCriterion& self, Arguments... arguments) {
+    return self.run([&](Criterion& criterion) { return (criterion.*method)(arguments...); });
+  };
+}
+
+template <typename Result, typename... Arguments>
+auto through(Result (Criterion::*method)(Arguments...) const) {
+  return [method](BoundCriterion& self, Arguments... arguments) {
+    return self.run([&](const Criterion& criterion) { return (criterion.*method)(arguments...); });
+  };
+}
+
+Optimum optimize(BoundCriterion& self, const std::optional<Vector>& start, double tolerance,
+                 int maxEvaluations, bool rough, const py::object& trace) {
+  OptimizerOptions options{tolerance, maxEvaluations, rough, {}};
+  if (!trace.is_none()) {
+    options.trace = [&trace](double value, const Vector& par) {
+      const py::gil_scoped_acquire gil;
+      trace(value, Vector(par));
+    };
+  }
+  return self.run([&](Criterion& criterion) { return criterion.optimize(options, start); });
+}
+
+}  // namespace
+
+void bindCriterion(py::module_& module) {
+  using py::arg;
+  py::classh<Optimum>(module, "Optimum", py::is_final())
+      .def_property_readonly("par", [](const Optimum& self) { return Vector(self.par); })
+      .def_property_readonly("covariance", [](const Optimum& self) { return Matrix(self.covariance); })
+      .def_readonly("value", &Optimum::value)
+      .def_readonly("converged", &Optimum::converged)
+      .def_readonly("decrement", &Optimum::decrement)
+      .def_readonly("evaluations", &Optimum::evaluations)
+      .def_readonly("message", &Optimum::message);
+
+  py::classh<BoundCriterion>(module, "Criterion", py::is_final())
+      .def("lower", through(&Criterion::lower))
+      .def("upper", through(&Criterion::upper))
+      .def("start", through(&Criterion::start))
+      .def("current", through(&Criterion::current))
+      .def("value", through<double, const VectorView&>(&Criterion::operator()), arg("par"))
+      .def(
+          "value_and_gradient",
+          [](BoundCriterion& self, const VectorView& par) {
+            Vector gradient;
+            const double value = self.run([&](Criterion& criterion) { return criterion(par, gradient); });
+            return std::pair(value, std::move(gradient));
+          },
+          arg("par"))
+      .def("optimize", &optimize, arg("start"), arg("tolerance"), arg("max_evaluations"), arg("rough"),
+           arg("trace"))
+      .def("assess", through(&Criterion::assess), arg("par"), arg("tolerance"))
+      .def("scaling", through(&Criterion::scaling), arg("par"))
+      .def("reported", through(&Criterion::reported), arg("par"))
+      .def("singular_terms", through(&Criterion::singularTerms), arg("par"), arg("tolerance"))
+      .def(
+          "profile",
+          [](BoundCriterion& self, const VectorView& par, Index index, double zetaMax, double zetaStep) {
+            Profile points = self.run(
+                [&](Criterion& criterion) { return criterion.profile(par, index, zetaMax, zetaStep); });
+            return std::pair(std::move(points.value), std::move(points.reported));
+          },
+          arg("par"), arg("index"), arg("zeta_max"), arg("zeta_step"));
+
+  module.def(
+      "glmer_criterion",
+      [](const std::shared_ptr<merPredictor>& pp, const std::shared_ptr<glmResp>& resp, int nAGQ,
+         bool observed, double tolPwrss) {
+        const CriterionOptions options{nAGQ, observed ? Curvature::observed : Curvature::expected, tolPwrss};
+        return bindTo(pp, resp, [&] { return glmerCriterion(*pp, *resp, options); });
+      },
+      arg("pp").none(false), arg("resp").none(false), arg("nAGQ"), arg("observed"), arg("tolPwrss"));
+  module.def(
+      "lmer_criterion",
+      [](const std::shared_ptr<merPredictor>& pp, const std::shared_ptr<lmerResp>& resp) {
+        return bindTo(pp, resp, [&] { return lmerCriterion(*pp, *resp); });
+      },
+      arg("pp").none(false), arg("resp").none(false));
+  module.def(
+      "pirls",
+      [](merPredictor& pp, glmResp& resp, bool uOnly, double tolerance) {
+        return compute({&pp, &resp}, [&] { return pirls(pp, resp, {uOnly, tolerance}).penalizedDeviance; });
+      },
+      arg("pp"), arg("resp"), arg("uOnly") = true, arg("tolerance") = 1e-10);
+}
+
+}  // namespace merkit::bindings

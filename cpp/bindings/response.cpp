@@ -1,0 +1,62 @@
+#include <optional>
+
+#include "bindings.hpp"
+
+namespace merkit::bindings {
+namespace {
+
+using Column = std::optional<Vector>;
+
+ResponseOptions optionsOf(Column& weights, Column& offset, Column trials = {}, Column covariate = {}) {
+  return {std::move(weights).value_or(Vector()), std::move(offset).value_or(Vector()),
+          std::move(trials).value_or(Vector()), std::move(covariate).value_or(Vector())};
+}
+
+}  // namespace
+
+void bindResponse(py::module_& module) {
+  using py::arg;
+  py::classh<glmResp>(module, "glmResp", "The response, its weights and offset, and the current means.")
+      .def(py::init([](const VectorView& y, std::shared_ptr<const glmFamily> family,
+                       std::shared_ptr<const glmLink> link, Column weights, Column offset, Column trials,
+                       Column covariate) {
+             return std::make_unique<glmResp>(
+                 y, std::move(family), std::move(link),
+                 optionsOf(weights, offset, std::move(trials), std::move(covariate)));
+           }),
+           arg("y"), arg("family"), arg("link"), arg("weights") = py::none(), arg("offset") = py::none(),
+           arg("trials") = py::none(), arg("covariate") = py::none())
+      .def_property_readonly("n", guarded(&glmResp::n))
+      .def_property_readonly("nobs", guarded(&glmResp::nobs))
+      .def_property_readonly("y", guarded(&glmResp::y))
+      .def_property_readonly("weights", guarded(&glmResp::weights))
+      .def_property_readonly("offset", guarded(&glmResp::offset))
+      .def_property_readonly("eta", guarded(&glmResp::eta))
+      .def_property_readonly("mu", guarded(&glmResp::mu))
+      .def_property("dispersion", guarded(&glmResp::dispersion), guarded(&glmResp::setDispersion))
+      .def("updateMu", guarded(&glmResp::updateMu), arg("linear_predictor"))
+      .def("muEta", guarded(&glmResp::muEta))
+      .def("score", guarded(&glmResp::score))
+      .def(
+          "workingWeights",
+          [](const glmResp& self, bool observed) {
+            return compute({&self}, [&] {
+              return self.workingWeights(observed ? Curvature::observed : Curvature::expected);
+            });
+          },
+          arg("observed") = false)
+      .def("wrkResids", guarded(&glmResp::wrkResids))
+      .def("devResid", guarded(&glmResp::devResid))
+      .def("resDev", guarded(&glmResp::resDev))
+      .def("Laplace", guarded(&glmResp::Laplace), arg("ldL2"), arg("sqrL"));
+
+  py::classh<lmerResp, glmResp>(module, "lmerResp", "The response of a linear mixed model.", py::is_final())
+      .def(py::init([](const VectorView& y, bool reml, Column weights, Column offset) {
+             return std::make_unique<lmerResp>(y, reml, optionsOf(weights, offset));
+           }),
+           arg("y"), arg("REML") = true, arg("weights") = py::none(), arg("offset") = py::none())
+      .def_property_readonly("REML", &lmerResp::REML)
+      .def("wrss", guarded(&lmerResp::wrss));
+}
+
+}  // namespace merkit::bindings

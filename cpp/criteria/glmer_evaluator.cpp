@@ -1,0 +1,239 @@
+// The gradient is in reverse mode. With S the value's derivative in H (for Laplace, inv(H)), h the diagonal
+// of U S U', g = h dW/deta, r the score and Ho the H of the observed weights Wo:
+//
+//     a = inv(Ho) (U'g + dvalue/du),      e = g - Wo U a,
+//     d/dbeta = X'(e - 2 r),              d/dLambda = Z'(e - 2 r) u' + Z'r a' + 2 A Lambda S.
+//
+// At an exact mode Laplace's dvalue/du is zero; keeping it cancels the first-order error of an inexact one.
+#include "criteria/glmer_evaluator.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "criteria/block_mode.hpp"
+#include "linalg/vector_ops.hpp"
+#include "runtime/checks.hpp"
+
+namespace merkit::detail {
+namespace {
+
+constexpr int kMaxBetaIterations = 200;
+
+void requireQuadrature(const ModelLayout& layout, int nodes) {
+  require(
+      layout.nesting != Nesting::none, "nAGQ = ", nodes,
+      " needs random terms that all share one grouping factor, or two scalar terms with one nested in the "
+      "other: for crossed terms, deeper nesting or a general Z the likelihood does not split into small "
+      "integrals. Use nAGQ = 1, the Laplace approximation");
+  const Index dimension = layout.nesting == Nesting::oneFactor ? layout.leadWidth : 2;
+  const auto most =
+      static_cast<int>(std::pow(kMaxQuadratureGrid + 0.5, 1.0 / static_cast<double>(dimension)));
+  require(nodes <= most, "nAGQ = ", nodes, " with ", dimension, " effects for each group is a grid of ",
+          nodes, "^", dimension, " points, and the limit is ", kMaxQuadratureGrid, "; use nAGQ = ", most,
+          " or less");
+}
+
+/// Solves the Newton system for beta. Far from the mode of a non-canonical model it may be indefinite, and
+/// under separation singular, so it is damped as far as needed.
+Eigen::LLT<Matrix> dampedFactor(const Matrix& schur) {
+  const Vector diagonal = schur.diagonal().cwiseAbs().array() + 1e-300;
+  Eigen::LLT<Matrix> factor;
+  for (int power = -14; power <= 6; power += 2) {
+    factor.compute(schur + Matrix((std::pow(10, power) * diagonal).asDiagonal()));
+    if (factor.info() == Eigen::Success) break;
+  }
+  return factor;
+}
+
+}  // namespace
+
+GlmerEvaluator::GlmerEvaluator(PredictorState& predictor, ResponseState& response,
+                               const CriterionOptions& options)
+    : predictor_(predictor),
+      response_(response),
+      curvature_(response.isCanonical() ? Curvature::observed : options.curvature),
+      scores_(predictor.blockCount()) {
+  require(options.nAGQ >= 0 && options.nAGQ <= kMaxQuadratureNodes, "nAGQ must be from 0 to ",
+          kMaxQuadratureNodes, ", not ", options.nAGQ);
+  require(options.tolPwrss > 0, "tolPwrss must be positive, not ", options.tolPwrss);
+  if (options.nAGQ > 1) {
+    requireQuadrature(*predictor.layout, options.nAGQ);
+    rule_ = GHrule(options.nAGQ);
+  }
+  const ThreadScope scope(predictor.threads);
+  response.arrange(predictor.layout->order);
+}
+
+bool GlmerEvaluator::evaluateBlock(Index index, const Point& point, const Wanted& wanted, Worker& worker,
+                                   Sums& sums) {
+  Block& block = predictor_.blocks[index];
+  Workspace& work = worker.work;
+  BlockMode mode(block, response_, point, work);
+  if (!mode.find(wanted.tolerance)) return false;
+  const double remaining = work.gradient.dot(work.step);
+  sums.penalized += mode.penalizedDeviance() - remaining;
+
+  if (wanted.value || wanted.gradient) {
+    const bool refactor = curvature_ == Curvature::expected;
+    if (refactor && !mode.factorize(work.terms.expected)) return false;
+    if (wanted.gradient) block.Z->invert();
+    double* lambdaBar = wanted.gradient ? sums.lambdaBar.data() : nullptr;
+    sums.value += block.Z->logDeterminant() +
+                  (worker.quadrature ? worker.quadrature->integrate(block, response_, point, lambdaBar)
+                                     : mode.penalizedDeviance() - remaining);
+    if (wanted.gradient) {
+      block.Z->leverages(point.lambda.data(), work.rowA);
+      block.Z->addTraceGradient(point.lambda.data(), lambdaBar);
+    }
+    if (refactor && !mode.factorize(work.terms.observed)) return false;
+    if (wanted.gradient) addModeGradient(block, point, worker, sums);
+  }
+  if (wanted.schur) addSchur(index, point, work, sums);
+  if (point.lambdaJacobian.size() > 0) addAverageInformation(block, point, work.score, sums.information);
+  mode.setAnchor();
+  return true;
+}
+
+/// Takes the leverages in rowA.
+void GlmerEvaluator::addModeGradient(Block& block, const Point& point, Worker& worker, Sums& sums) const {
+  Workspace& work = worker.work;
+  RandomSystem& z = *block.Z;
+  const RowTerms& terms = work.terms;
+  const QuadratureGradient* quadrature = worker.quadrature ? &worker.quadrature->gradient() : nullptr;
+  const Index n = block.rows();
+  const double* lambda = point.lambda.data();
+  double* e = work.rowA;
+  double* shift = work.rowB;
+  Vector& effectBar = work.effectA;
+  Vector& adjoint = work.effectB;
+
+  if (hasDispersion()) sums.dispersionBar += dot(n, work.rowA, terms.weightRate);
+  multiply(n, work.rowA, terms.slope, e);
+  z.transposeTimes(e, effectBar.data());
+  z.lambdaTransposeTimes(lambda, effectBar.data(), adjoint.data());
+  if (quadrature != nullptr) adjoint += quadrature->modeBar;
+  sums.value += adjoint.dot(work.step);
+  if (quadrature == nullptr) adjoint -= 2 * work.gradient;
+  z.solveInPlace(adjoint.data());
+  z.lambdaTimes(lambda, adjoint.data(), work.trial.data());
+  z.times(work.trial.data(), nullptr, shift);
+  addProduct(n, -1, terms.observed, shift, e);
+
+  z.transposeTimes(e, effectBar.data());
+  if (quadrature == nullptr) effectBar -= 2 * work.score;
+  z.addOuter(1, effectBar.data(), block.u.data(), sums.lambdaBar.data());
+  z.addOuter(1, work.score.data(), adjoint.data(), sums.lambdaBar.data());
+  addScaled(n, -2, quadrature != nullptr ? quadrature->meanScore.data() : terms.score, e);
+  block.X->addTransposeTimes(e, sums.betaBar.data());
+  if (!hasDispersion()) return;
+  sums.dispersionBar +=
+      dot(n, shift, terms.scoreRate) +
+      (quadrature != nullptr ? quadrature->dispersionBar : -2 * sum(n, terms.logDensityRate));
+}
+
+void GlmerEvaluator::addSchur(Index index, const Point& point, Workspace& work, Sums& sums) {
+  Block& block = predictor_.blocks[index];
+  block.weighFixed(work.terms.observed, work.rowA, sums.schur);
+  block.eliminate(point.lambda.data(), sums.schur);
+  block.X->addTransposeTimes(work.terms.score, sums.betaScore.data());
+  sums.betaScore.noalias() -= block.slope.transpose() * work.gradient;
+  scores_[index] = work.score;
+  if (!hasDispersion()) return;
+  block.X->addTransposeTimes(work.terms.scoreRate, sums.betaScoreRate.data());
+  block.Z->transposeTimes(work.terms.scoreRate, work.effectA.data());
+  block.Z->lambdaTransposeTimes(point.lambda.data(), work.effectA.data(), work.effectB.data());
+  sums.betaScoreRate.noalias() -= block.slope.transpose() * work.effectB;
+}
+
+std::vector<Sums> GlmerEvaluator::evaluate(const std::vector<Point>& points,
+                                           const std::vector<Wanted>& wanted) {
+  const ThreadScope scope(threads());
+  response_.arrange(predictor_.layout->order);
+  predictor_.claim(&response_);
+  workers_.resize(threads());
+  std::vector<Sums> zeros;
+  Index sumSize = 0;
+  for (size_t i = 0; i < points.size(); ++i) {
+    const Sums& zero = zeros.emplace_back(points[i], wanted[i]);
+    sumSize += zero.schur.size() + zero.lambdaBar.size() + zero.betaBar.size();
+  }
+  const Lanes lanes(predictor_.blockCount(), sumSize);
+  std::vector<std::vector<Sums>> sums(lanes.count() - 1, zeros);
+  sums.push_back(std::move(zeros));
+  lanes.run([&](Index block, Index lane, int thread) {
+    Worker& worker = workers_[thread];
+    worker.work.fit(predictor_.blocks[block], curvature_);
+    if (rule_ && !worker.quadrature) worker.quadrature.emplace(*rule_);
+    for (size_t i = 0; i < points.size(); ++i) {
+      Sums& sum = sums[lane][i];
+      sum.feasible = sum.feasible && evaluateBlock(block, points[i], wanted[i], worker, sum);
+    }
+  });
+  for (size_t i = 0; i < points.size(); ++i) {
+    Sums& total = sums[0][i];
+    for (Index lane = 1; lane < lanes.count(); ++lane) total += sums[lane][i];
+    total.feasible &= std::abs(total.value) < 1e100 && total.lambdaBar.allFinite() &&
+                      total.betaBar.allFinite() && total.schur.allFinite();
+  }
+  return std::move(sums[0]);
+}
+
+Sums GlmerEvaluator::evaluate(const Point& point, const Wanted& wanted) {
+  return std::move(evaluate(std::vector<Point>{point}, std::vector<Wanted>{wanted}).front());
+}
+
+Sums GlmerEvaluator::evaluateProfiled(Point& point, const Wanted& wanted, double slack) {
+  const Wanted stepOnly{wanted.tolerance, false, false, true};
+  const Wanted whole{wanted.tolerance, wanted.value, wanted.gradient, true};
+  const double enough = std::max(slack, 1e-18);
+  Point bare{point.lambda, point.beta, point.dispersion, {}};
+  Sums sums = evaluate(bare, stepOnly);
+  bool isWhole = false;
+  double last = kInfinity;
+  for (int iteration = 0; sums.feasible && iteration < kMaxBetaIterations; ++iteration) {
+    const Eigen::LLT<Matrix> factor = dampedFactor(sums.schur);
+    const Vector step = factor.solve(sums.betaScore);
+    const double decrement = step.dot(sums.betaScore);
+    // Under separation the decrement only falls geometrically, and in the end rounding stops it.
+    if (isWhole && (decrement < enough || (decrement < 1e-9 && decrement > last / 20))) {
+      if (wanted.gradient) {
+        sums.value += sums.betaBar.dot(step) + decrement;
+        addProfiledBetaGradient(point, factor.solve(sums.betaBar), sums);
+      }
+      return sums;
+    }
+    isWhole = decrement < 1e-9 || decrement * std::min(decrement, 1e-2) < enough;
+    const Vector from = point.beta;
+    const double before = sums.penalized;
+    for (int halving = 0; halving < 40; ++halving) {
+      bare.beta = point.beta = from + std::ldexp(1.0, -halving) * step;
+      sums = evaluate(isWhole ? point : bare, isWhole ? whole : stepOnly);
+      if (sums.feasible && (sums.penalized <= before + enough || decrement < 1e-6)) break;
+      sums.feasible = false;
+    }
+    last = decrement;
+  }
+  sums.feasible = false;
+  return sums;
+}
+
+/// beta moves with the other parameters, and log det H is not stationary in it.
+void GlmerEvaluator::addProfiledBetaGradient(const Point& point, const Vector& adjoint, Sums& sums) {
+  const ThreadScope scope(threads());
+  const Lanes lanes(predictor_.blockCount(), sums.lambdaBar.size());
+  Matrix bars = Matrix::Zero(sums.lambdaBar.size(), lanes.count());
+  lanes.run([&](Index index, Index lane, int) {
+    const Block& block = predictor_.blocks[index];
+    const Vector move = -block.slope * adjoint;
+    Vector effects(block.size()), weighted(block.size());
+    block.Z->lambdaTimes(point.lambda.data(), move.data(), effects.data());
+    block.Z->crossTimes(effects.data(), weighted.data());
+    weighted.noalias() += block.coupling * adjoint;
+    block.Z->addOuter(-1, weighted.data(), block.u.data(), bars.col(lane).data());
+    block.Z->addOuter(1, scores_[index].data(), move.data(), bars.col(lane).data());
+  });
+  sums.lambdaBar += bars.rowwise().sum();
+  sums.dispersionBar += adjoint.dot(sums.betaScoreRate);
+}
+
+}  // namespace merkit::detail

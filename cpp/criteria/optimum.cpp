@@ -1,0 +1,116 @@
+#include "criteria/optimum.hpp"
+
+#include <Eigen/Eigenvalues>
+#include <algorithm>
+#include <cmath>
+
+#include "optimize/search.hpp"
+#include "runtime/checks.hpp"
+
+namespace merkit::detail {
+namespace {
+
+constexpr int kMaxCaution = 16;
+constexpr double kUninformative = 1e-4;
+
+/// The inverse within the directions that the data inform. Two terms may explain the same variance, or a
+/// correlation may belong to a variance of zero, and then the Hessian is singular though beta's errors are
+/// not.
+Matrix informedInverse(const Matrix& hessian) {
+  if (hessian.size() == 0) return hessian;
+  const Array diagonal = hessian.diagonal();
+  const Vector scale = (diagonal > kUninformative).select(diagonal.rsqrt(), 0);
+  const Eigen::SelfAdjointEigenSolver<Matrix> eigen(scale.asDiagonal() * hessian * scale.asDiagonal());
+  const Array values = eigen.eigenvalues();
+  const Matrix vectors = scale.asDiagonal() * eigen.eigenvectors();
+  return vectors * (values > kUninformative).select(values.inverse(), 0).matrix().asDiagonal() *
+         vectors.transpose();
+}
+
+Matrix reportedCovariance(const Deviance& deviance, const Search& search) {
+  const Index n = deviance.size(), m = deviance.covarianceSize(), p = deviance.betaSize();
+  const Matrix& hessian = search.scaledHessian();
+  if (hessian.size() == 0) return Matrix::Constant(n, n, kNaN);
+  std::vector<Index> others;
+  std::copy_if(search.free().begin(), search.free().end(), std::back_inserter(others),
+               [&](Index j) { return j < m || j >= m + p; });
+  const auto fixed = Eigen::seqN(m, p);
+  const Vector x = search.point();
+  Matrix jacobian(n, n);
+  for (Index j = 0; j < n; ++j) jacobian.col(j) = search.scale()[j] * deviance.reportedDerivative(x, j);
+
+  // The inverse by blocks, with the other parameters eliminated first.
+  const Matrix inverse = informedInverse(hessian(others, others)),
+               otherColumns = jacobian(Eigen::all, others);
+  Matrix covariance = otherColumns * inverse * otherColumns.transpose();
+  if (p > 0) {
+    const Matrix cross = hessian(others, fixed), regression = inverse * cross;
+    const Matrix schur = withPositiveSpectrum(hessian(fixed, fixed) - cross.transpose() * regression, 1e-12);
+    const Matrix root =
+        schur.llt().matrixL().solve((jacobian.middleCols(m, p) - otherColumns * regression).transpose());
+    covariance += root.transpose() * root;
+  }
+  return 2 * covariance;
+}
+
+Optimum summarize(const Deviance& deviance, const Search& search, double tolerance, bool rough) {
+  Optimum optimum;
+  optimum.par = deviance.toPublic(deviance.canonical(search.point()));
+  optimum.value = search.value();
+  optimum.decrement = search.decrement();
+  optimum.converged = search.decrement() < tolerance;
+  optimum.evaluations = search.evaluations();
+  if (optimum.converged) {
+    optimum.message = rough ? "near enough to start the next stage" : "converged";
+  } else if (search.isExhausted()) {
+    optimum.message = concat("stopped at the limit of ", search.evaluations(), " evaluations");
+  } else if (search.decrement() == kInfinity) {
+    optimum.message =
+        "stopped at the edge of the family's domain, where the criterion has no curvature to judge by";
+  } else {
+    optimum.message =
+        concat("stopped where a further step promises to lower the deviance by ", search.decrement());
+  }
+  if (!rough) optimum.covariance = reportedCovariance(deviance, search);
+  return optimum;
+}
+
+}  // namespace
+
+Optimum optimize(Deviance& deviance, const OptimizerOptions& options, const std::optional<Vector>& from) {
+  // The nAGQ = 0 optimum differs from the next stage's by an amount that grows with the number of effects.
+  const double roughTolerance = 0.5 + 0.02 * static_cast<double>(deviance.predictor().layout->q);
+  Search::Trace trace;
+  if (options.trace)
+    trace = [&](double value, const Vector& x) { options.trace(value, deviance.toPublic(x)); };
+  Vector x;
+  for (int caution = from ? -1 : 0; caution < kMaxCaution; ++caution) {
+    x = caution < 0 ? *from : deviance.start(caution);
+    Search search(deviance, x, options.rough ? 100 * roughTolerance : 1e-4, options.maxEvaluations, trace);
+    if (!search.isFeasible()) {
+      if (options.rough) break;
+      continue;
+    }
+    if (options.rough) {
+      search.descend(roughTolerance);
+    } else {
+      search.finish();
+    }
+    return summarize(deviance, search, options.rough ? roughTolerance : options.tolerance, options.rough);
+  }
+  if (options.rough)
+    return {deviance.toPublic(x), kInfinity, false, kInfinity, 1, "the start is infeasible", {}};
+  throw FitError(
+      "the criterion is undefined at every starting point tried: the conditional modes leave the domain of "
+      "this "
+      "family and link. Give start=, or use a link that allows any linear predictor");
+}
+
+Optimum assess(Deviance& deviance, const Vector& x, double tolerance) {
+  Search search(deviance, x, 0, std::numeric_limits<int>::max());
+  if (!search.isFeasible()) throw FitError("the criterion is undefined at these parameters");
+  search.judge(tolerance / 100);
+  return summarize(deviance, search, tolerance, false);
+}
+
+}  // namespace merkit::detail

@@ -1,0 +1,207 @@
+#include "criteria/starting_values.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "linalg/vector_ops.hpp"
+#include "runtime/checks.hpp"
+
+namespace merkit::detail {
+namespace {
+
+constexpr Index kSampleSize = 256;
+
+double meanResponse(const ResponseState& response) {
+  return response.y().dot(response.weights()) / response.weights().sum();
+}
+
+/// The link of each mean, which for a link without a covariate may be a single one.
+Array linkOf(const ResponseState& response, const Array& mu, const Array& covariate) {
+  Array eta = response.link().linkFun(mu, covariate);
+  requireLength(eta.size(), mu.size(), "the result of a user's link");
+  return eta;
+}
+
+struct GlmSums {
+  double deviance = 0, pearson = 0;
+  Vector score;
+  Matrix information;
+};
+
+/// Passes over the rows at u = 0.
+class GlmPass {
+ public:
+  GlmPass(PredictorState& predictor, ResponseState& response, int threads)
+      : predictor_(predictor), response_(response), scope_(threads), work_(threads) {
+    response.arrange(predictor.layout->order);
+  }
+
+  /// Calls visit(block, lane, work, weights, logDensity) with the kernel's arrays for each block.
+  template <typename Visit>
+  void run(const Lanes& lanes, const Vector& beta, double dispersion, const Visit& visit) {
+    lanes.run([&](Index index, Index lane, int thread) {
+      Block& block = predictor_.blocks[index];
+      Workspace& work = work_[thread];
+      work.fit(block, Curvature::expected);
+      work.setBase(block, response_, beta);
+      const double logDensity =
+          response_.evaluate(block.layout->firstRow, block.rows(), work.base, dispersion, work.terms);
+      visit(block, lane, work, response_.isCanonical() ? work.terms.observed : work.terms.expected,
+            logDensity);
+    });
+  }
+
+  GlmSums sums(const Vector& beta, double dispersion) {
+    const Index p = predictor_.p();
+    const Lanes lanes(predictor_.blockCount(), p * p);
+    std::vector<GlmSums> all(lanes.count(), {0, 0, Vector::Zero(p), Matrix::Zero(p, p)});
+    run(lanes, beta, dispersion,
+        [&](Block& block, Index lane, Workspace& work, const double* weights, double logDensity) {
+          GlmSums& sum = all[lane];
+          sum.deviance -= 2 * logDensity;
+          if (!std::isfinite(logDensity)) return;
+          const Eigen::Map<const Array> r(work.terms.score, block.rows()), w(weights, block.rows());
+          sum.pearson += (r.square() / (w + 1e-300)).sum();
+          block.X->addTransposeTimes(r.data(), sum.score.data());
+          for (Index j = 0; j < p; ++j) {
+            block.X->weightedColumn(j, weights, work.rowA);
+            block.X->addLowerProducts(j, work.rowA, sum.information);
+          }
+        });
+    for (Index lane = 1; lane < lanes.count(); ++lane) {
+      all[0].deviance += all[lane].deviance;
+      all[0].pearson += all[lane].pearson;
+      all[0].score += all[lane].score;
+      all[0].information += all[lane].information;
+    }
+    return all[0];
+  }
+
+  /// The least-squares coefficients that bring the linear predictor nearest to `eta`, one value or a row's
+  /// each.
+  Vector project(const Array& eta) {
+    const Lanes lanes(predictor_.blockCount(), predictor_.p());
+    Matrix products = Matrix::Zero(predictor_.p(), lanes.count());
+    lanes.run([&](Index index, Index lane, int) {
+      const Block& block = predictor_.blocks[index];
+      const Index first = block.layout->firstRow, n = block.rows();
+      Array target = eta.size() == 1 ? Array(Array::Constant(n, eta[0])) : Array(eta.segment(first, n));
+      if (response_.offset().size() > 0) target -= response_.offset().segment(first, n).array();
+      block.X->addTransposeTimes(target.data(), products.col(lane).data());
+    });
+    return predictor_.layout->fixed.gram().llt().solve(products.rowwise().sum());
+  }
+
+ private:
+  PredictorState& predictor_;
+  ResponseState& response_;
+  ThreadScope scope_;
+  std::vector<Workspace> work_;
+};
+
+}  // namespace
+
+// Two measures, each of which is far too large for some data: the spread of y carried through the link's
+// slope at the mean, and the spread of the linked starting means.
+double findEtaScale(const ResponseState& response) {
+  const Array y = response.y(), w = response.weights();
+  const double mean = meanResponse(response), spread = std::sqrt((w * (y - mean).square()).sum() / w.sum());
+  const auto sample = Eigen::seq(0, y.size() - 1, y.size() / kSampleSize + 1);
+  const Array covariate = response.covariate().size() > 0 ? Array(response.covariate()(sample)) : Array();
+  const Array weights = w(sample), means = response.family().startMean(y(sample), weights);
+  requireLength(means.size(), weights.size(), "the result of a user's starting means");
+
+  const Array atMean =
+      linkOf(response, Array::Constant(1, mean), covariate.head(std::min<Index>(1, covariate.size())));
+  const double throughSlope =
+      spread /
+      std::abs(response.link().mean(atMean, covariate.head(std::min<Index>(1, covariate.size()))).first[0]);
+  const Array eta = linkOf(response, means, covariate);
+  const Array usable = (eta.isFinite() && weights > 0).cast<double>(), finite = (usable > 0).select(eta, 0);
+  const double direct =
+      std::sqrt((usable * (finite - finite.sum() / usable.sum()).square()).sum() / usable.sum());
+
+  const auto isUsable = [](double scale) { return std::isfinite(scale) && scale > 1e-150; };
+  if (!isUsable(throughSlope)) return isUsable(direct) ? direct : 1;
+  return isUsable(direct) ? std::clamp(direct, throughSlope / 30, throughSlope) : throughSlope;
+}
+
+FixedOnlyFit::FixedOnlyFit(PredictorState& predictor, ResponseState& response, int threads) {
+  const DispersionKind kind = response.family().dispersionKind();
+  const double unit = kind == DispersionKind::overdispersion ? 0 : 1, mean = meanResponse(response);
+  GlmPass pass(predictor, response, threads);
+  const Array covariate = response.covariate();
+  const auto constant = [&](double mu) {
+    return linkOf(response, Array::Constant(std::max<Index>(1, covariate.size()), mu), covariate);
+  };
+  // An offset or the lack of an intercept can put the mean outside the domain; then try further in.
+  GlmSums sums;
+  for (int attempt = 0;; ++attempt) {
+    if (attempt == 40) {
+      throw FitError(
+          "no starting values were found at which every mean is valid for this family and link; "
+          "give start=, or use a link that allows any linear predictor");
+    }
+    const Array eta =
+        attempt == 1
+            ? linkOf(response, response.family().startMean(response.y(), response.weights()), covariate)
+            : constant(std::ldexp(mean, attempt % 2 == 0 ? -attempt / 2 : attempt / 2));
+    beta = pass.project(eta);
+    sums = pass.sums(beta, unit);
+    if (std::isfinite(sums.deviance) && sums.information.allFinite()) break;
+  }
+  safeBeta = beta;
+
+  const auto n = static_cast<double>(response.usedRows());
+  for (int iteration = 0; iteration < 25; ++iteration) {
+    const Vector step = sums.information.ldlt().solve(sums.score);
+    if (!(step.dot(sums.score) > 0.003 * std::min(sums.pearson, std::abs(sums.deviance) + n))) break;
+    bool moved = false;
+    for (int halving = 0; halving < 30 && !moved; ++halving) {
+      const Vector trial = beta + std::ldexp(1.0, -halving) * step;
+      GlmSums next = pass.sums(trial, unit);
+      moved = next.deviance < sums.deviance;
+      if (!moved) continue;
+      beta = trial;
+      sums = std::move(next);
+    }
+    if (!moved) break;
+  }
+  if (kind == DispersionKind::scale) dispersion = std::max(sums.pearson / n, 1e-300);
+  if (kind == DispersionKind::overdispersion) {
+    dispersion = std::clamp(0.5 * (sums.pearson / n - 1) / mean, 0.2 / (1 + mean), 2.0);
+  }
+}
+
+std::vector<Vector> momentVariances(PredictorState& predictor, ResponseState& response,
+                                    const FixedOnlyFit& fit, int threads) {
+  predictor.claim(nullptr);
+  Array scores = Array::Zero(predictor.layout->q), weights = scores;
+  GlmPass(predictor, response, threads)
+      .run(Lanes(predictor.blockCount(), 0), fit.beta, fit.dispersion,
+           [&](Block& block, Index, Workspace& work, const double* rowWeights, double) {
+             block.Z->transposeTimes(work.terms.score, work.score.data());
+             block.Z->setWeights(rowWeights);
+             block.Z->crossDiagonal(work.effectA.data());
+             for (Index i = 0; i < block.size(); ++i) {
+               scores[block.layout->effects[i]] = work.score[i];
+               weights[block.layout->effects[i]] = work.effectA[i];
+             }
+           });
+  const Array seen = (weights > 0).cast<double>(), excess = scores.square() / (weights + 1e-300) - seen;
+
+  std::vector<Vector> variances;
+  for (const TermMap& term : predictor.layout->covariance.terms()) {
+    Vector& variance = variances.emplace_back(term.width());
+    for (Index j = 0; j < term.width(); ++j) {
+      // A LambdaPattern has no levels of its own, and takes all the effects together.
+      const auto effects = term.levels > 0 ? Eigen::seqN(term.firstEffect + j, term.levels, term.width())
+                                           : Eigen::seqN(Index{0}, scores.size(), Index{1});
+      variance[j] =
+          std::max(excess(effects).sum(), 0.25 * seen(effects).sum()) / (weights(effects).sum() + 1e-300);
+    }
+  }
+  return variances;
+}
+
+}  // namespace merkit::detail

@@ -1,0 +1,27 @@
+#pragma once
+
+#include <vector>
+
+#include "criteria/block_work.hpp"
+
+namespace merkit::detail {
+
+/// The size of a large change in the linear predictor, from the spread of the response.
+double findEtaScale(const ResponseState& response);
+
+/// A rough fit of the model without its random effects.
+struct FixedOnlyFit {
+  FixedOnlyFit(PredictorState& predictor, ResponseState& response, int threads);
+
+  Vector safeBeta;  ///< where it began: near a constant mean, well inside the domain
+  Vector beta;
+  double dispersion = 1;
+};
+
+/// For each term and stored column, a moment estimate of the effects' variance from the scores and weights
+/// that each level has under the fixed-only fit. It is kept large enough for the data to notice, since zero
+/// is a stationary point.
+std::vector<Vector> momentVariances(PredictorState& predictor, ResponseState& response,
+                                    const FixedOnlyFit& fit, int threads);
+
+}  // namespace merkit::detail

@@ -1,0 +1,45 @@
+#include "linalg/cholesky.hpp"
+
+#include <algorithm>
+#include <utility>
+
+#include "runtime/checks.hpp"
+
+namespace merkit::detail {
+
+Cholesky::Cholesky(Index size, std::shared_ptr<const Pattern> pattern)
+    : size_(size), pattern_(std::move(pattern)) {
+  const Index entries = pattern_ ? static_cast<Index>(pattern_->rows.size()) : size * size;
+  requireMemory(2 * static_cast<double>(entries), "the factorization of the crossed random effects");
+  matrix_.setZero(entries);
+}
+
+Index Cholesky::slot(Index row, Index column) const {
+  if (!pattern_) return row + column * size_;
+  const auto rows = pattern_->rows.begin();
+  return std::lower_bound(rows + pattern_->starts[column], rows + pattern_->starts[column + 1], row) - rows;
+}
+
+bool isNearlyFull(Index size, double entries) {
+  return size <= 24 || entries > 0.15 * static_cast<double>(size) * static_cast<double>(size);
+}
+
+std::unique_ptr<Cholesky> chooseCholesky(Pattern pattern) {
+  const Index size = pattern.size();
+  if (isNearlyFull(size, static_cast<double>(pattern.rows.size()))) return makeDenseCholesky(size);
+  auto sparse = makeSparseCholesky(std::make_shared<const Pattern>(std::move(pattern)));
+  // Dense arithmetic runs about four times as fast, once the inverse is counted.
+  if (4 * sparse->flops() > std::pow(static_cast<double>(size), 3) / 3) return makeDenseCholesky(size);
+  requireMemory(3 * sparse->factorEntries(), "the factorization of the crossed random effects");
+  return sparse;
+}
+
+#if !defined(MERKIT_HAS_CHOLMOD)
+std::unique_ptr<Cholesky> makeSparseCholesky(std::shared_ptr<const Pattern> pattern) {
+  return makeEigenCholesky(std::move(pattern));
+}
+
+std::string sparseSolverName() { return "Eigen"; }
+#endif
+
+}  // namespace merkit::detail

@@ -1,0 +1,134 @@
+// The CHOLMOD back end: its ordering and numeric factorization, simplicial or supernodal as it chooses.
+#include <cholmod.h>
+
+#include <new>
+
+#include "linalg/supernodal_factor.hpp"
+#include "runtime/checks.hpp"
+
+#if defined(__ELF__)
+// Weak, so that they are null where CHOLMOD was built without OpenMP.
+extern "C" __attribute__((weak)) int omp_get_max_active_levels();
+extern "C" __attribute__((weak)) void omp_set_max_active_levels(int levels);
+#endif
+
+namespace merkit::detail {
+namespace {
+
+/// CHOLMOD asks OpenMP for four threads whatever the machine has, and in a forked child they hang.
+class WithoutOpenMp {
+#if defined(__ELF__)
+ public:
+  WithoutOpenMp() {
+    if (omp_set_max_active_levels == nullptr) return;
+    before_ = omp_get_max_active_levels();
+    omp_set_max_active_levels(0);
+  }
+  ~WithoutOpenMp() {
+    if (omp_set_max_active_levels != nullptr) omp_set_max_active_levels(before_);
+  }
+  WithoutOpenMp(const WithoutOpenMp&) = delete;
+  WithoutOpenMp& operator=(const WithoutOpenMp&) = delete;
+
+ private:
+  int before_ = 1;
+#endif
+};
+
+/// A factor and the CHOLMOD workspace that owns it.
+struct OwnedFactor {
+  OwnedFactor() {
+    cholmod_start(&common);
+    common.print = 0;
+    common.final_ll = 1;
+    common.grow2 = 0;  // no spare room, so that simplicial columns are contiguous
+    common.quick_return_if_not_posdef = 1;
+  }
+  ~OwnedFactor() {
+    cholmod_free_factor(&factor, &common);
+    cholmod_finish(&common);
+  }
+  OwnedFactor(const OwnedFactor&) = delete;
+  OwnedFactor& operator=(const OwnedFactor&) = delete;
+
+  void check() const {
+    if (common.status == CHOLMOD_OUT_OF_MEMORY) throw std::bad_alloc();
+    require(common.status != CHOLMOD_TOO_LARGE,
+            "the factor of the crossed random effects is too large to store");
+    if (common.status < CHOLMOD_OK) throw FitError(concat("CHOLMOD failed with status ", common.status));
+  }
+
+  cholmod_common common{};
+  cholmod_factor* factor = nullptr;
+};
+
+cholmod_sparse viewLower(const Pattern& pattern, double* values) {
+  cholmod_sparse view{};
+  view.nrow = view.ncol = pattern.size();
+  view.nzmax = pattern.rows.size();
+  view.p = const_cast<int*>(pattern.starts.data());
+  view.i = const_cast<int*>(pattern.rows.data());
+  view.x = values;
+  view.stype = -1;
+  view.itype = CHOLMOD_INT;
+  view.xtype = values != nullptr ? CHOLMOD_REAL : CHOLMOD_PATTERN;
+  view.dtype = CHOLMOD_DOUBLE;
+  view.sorted = view.packed = 1;
+  return view;
+}
+
+class CholmodCholesky final : public SparseCholesky {
+ public:
+  CholmodCholesky(const std::shared_ptr<const Pattern>& pattern, std::shared_ptr<const OwnedFactor> symbolic)
+      : SparseCholesky(pattern), symbolic_(std::move(symbolic)) {}
+
+  std::unique_ptr<Cholesky> clone() const override {
+    return std::make_unique<CholmodCholesky>(pattern_, symbolic_);
+  }
+  double flops() const override { return symbolic_->common.fl; }
+  double factorEntries() const override { return symbolic_->common.lnz; }
+
+  bool factorize() override {
+    if (!matrix_.allFinite()) return false;
+    if (numeric_.factor == nullptr) {
+      numeric_.factor = cholmod_copy_factor(symbolic_->factor, &numeric_.common);
+      numeric_.check();
+    }
+    [[maybe_unused]] const WithoutOpenMp serial;
+    cholmod_sparse view = viewLower(*pattern_, matrix_.data());
+    cholmod_factorize(&view, numeric_.factor, &numeric_.common);
+    numeric_.check();
+    const cholmod_factor& l = *numeric_.factor;
+    if (l.minor < l.n) return false;
+    const auto ints = [](const void* data) { return static_cast<const int*>(data); };
+    const auto* values = static_cast<const double*>(l.x);
+    if (l.is_super != 0) {
+      factor_ = {
+          size_,       static_cast<Index>(l.nsuper), ints(l.super), ints(l.pi), ints(l.px), ints(l.s), values,
+          ints(l.Perm)};
+    } else {
+      factor_ = {size_, size_, nullptr, ints(l.p), ints(l.p), ints(l.i), values, ints(l.Perm)};
+    }
+    return true;
+  }
+
+ private:
+  std::shared_ptr<const OwnedFactor> symbolic_;
+  OwnedFactor numeric_;
+};
+
+}  // namespace
+
+std::unique_ptr<Cholesky> makeSparseCholesky(std::shared_ptr<const Pattern> pattern) {
+  auto symbolic = std::make_shared<OwnedFactor>();
+  cholmod_sparse view = viewLower(*pattern, nullptr);
+  symbolic->factor = cholmod_analyze(&view, &symbolic->common);
+  symbolic->check();
+  return std::make_unique<CholmodCholesky>(pattern, std::move(symbolic));
+}
+
+std::string sparseSolverName() {
+  return concat("CHOLMOD ", CHOLMOD_MAIN_VERSION, '.', CHOLMOD_SUB_VERSION, '.', CHOLMOD_SUBSUB_VERSION);
+}
+
+}  // namespace merkit::detail

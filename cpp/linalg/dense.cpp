@@ -1,0 +1,99 @@
+#include "linalg/dense.hpp"
+
+#include <atomic>
+
+#include "linalg/vector_ops.hpp"
+#include "runtime/parallel.hpp"
+
+extern "C" {
+#if defined(MERKIT_HAS_BLAS)
+void dgemm_(const char* opA, const char* opB, const int* m, const int* n, const int* k, const double* alpha,
+            const double* a, const int* lda, const double* b, const int* ldb, const double* beta, double* c,
+            const int* ldc);
+#endif
+#if defined(MERKIT_HAS_OPENBLAS)
+int openblas_get_num_threads();
+void openblas_set_num_threads(int threads);
+char* openblas_get_config();
+#endif
+}
+
+namespace merkit::detail {
+namespace {
+
+constexpr Index kTile = 64;
+constexpr Index kFewColumns = 24;
+
+#if defined(MERKIT_HAS_OPENBLAS)
+std::atomic<int> blasHolders{0};
+std::atomic<int> blasThreadsBefore{1};
+#endif
+
+}  // namespace
+
+void gemm(double alpha, const MatrixView& a, Op opA, const MatrixView& b, Op opB, double beta,
+          Eigen::Ref<Matrix> c) {
+  if (c.size() == 0) return;
+#if defined(MERKIT_HAS_BLAS)
+  const auto stride = [](const auto& x) { return static_cast<int>(std::max<Index>(1, x.outerStride())); };
+  const auto m = static_cast<int>(c.rows()), n = static_cast<int>(c.cols());
+  const auto k = static_cast<int>(opA == Op::plain ? a.cols() : a.rows());
+  const int lda = stride(a), ldb = stride(b), ldc = stride(c);
+  dgemm_(opA == Op::plain ? "N" : "T", opB == Op::plain ? "N" : "T", &m, &n, &k, &alpha, a.data(), &lda,
+         b.data(), &ldb, &beta, c.data(), &ldc);
+#else
+  if (beta == 0) c.setZero();
+  if (beta != 0 && beta != 1) c *= beta;
+  if (opA == Op::plain && opB == Op::plain) c.noalias() += alpha * a * b;
+  if (opA == Op::plain && opB != Op::plain) c.noalias() += alpha * a * b.transpose();
+  if (opA != Op::plain && opB == Op::plain) c.noalias() += alpha * a.transpose() * b;
+  if (opA != Op::plain && opB != Op::plain) c.noalias() += alpha * a.transpose() * b.transpose();
+#endif
+}
+
+void addSymmetricProduct(double alpha, const MatrixView& a, const MatrixView& b, Eigen::Ref<Matrix> c) {
+  const Index n = c.rows();
+  if (n <= kFewColumns) {  // too thin to repay the BLAS's packing
+    double column[kFewColumns];
+    for (Index j = 0; j < n; ++j) {
+      std::fill_n(column, n - j, 0.0);
+      addTransposeTimes(a.rows(), n - j, a.col(j).data(), a.outerStride(), b.col(j).data(), column);
+      for (Index i = j; i < n; ++i) c(i, j) += alpha * column[i - j];
+    }
+    return;
+  }
+  parallelTiles(n, kTile, [&](Index first, Index count) {
+    gemm(alpha, a.rightCols(n - first), Op::transposed, b.middleCols(first, count), Op::plain, 1,
+         c.block(first, first, n - first, count));
+  });
+}
+
+void mirrorLower(Eigen::Ref<Matrix> a) {
+  for (Index j = 1; j < a.cols(); ++j) a.col(j).head(j) = a.row(j).head(j).transpose();
+}
+
+std::string blasName() {
+#if defined(MERKIT_HAS_OPENBLAS)
+  return openblas_get_config();
+#elif defined(MERKIT_HAS_BLAS)
+  return "the system's BLAS";
+#else
+  return "Eigen";
+#endif
+}
+
+void holdBlasThreads() {
+#if defined(MERKIT_HAS_OPENBLAS)
+  if (blasHolders++ > 0) return;
+  blasThreadsBefore = openblas_get_num_threads();
+  if (blasThreadsBefore > 1) openblas_set_num_threads(1);
+#endif
+}
+
+void releaseBlasThreads() {
+#if defined(MERKIT_HAS_OPENBLAS)
+  if (--blasHolders == 0 && blasThreadsBefore > 1) openblas_set_num_threads(blasThreadsBefore);
+#endif
+}
+
+}  // namespace merkit::detail

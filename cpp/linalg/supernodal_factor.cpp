@@ -1,0 +1,134 @@
+#include "linalg/supernodal_factor.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "linalg/dense.hpp"
+#include "runtime/parallel.hpp"
+
+namespace merkit::detail {
+
+double SparseCholesky::logDeterminant() const {
+  double total = 0;
+  for (Index node = 0; node < factor_.supernodes; ++node) {
+    const double* panel = factor_.values + factor_.valueStarts[node];
+    for (Index c = 0; c < factor_.width(node); ++c) total += std::log(panel[c * (factor_.height(node) + 1)]);
+  }
+  return 2 * total;
+}
+
+void SparseCholesky::solveInPlace(double* x) {
+  const SupernodalFactor& l = factor_;
+  permuted_.resize(size_);
+  double* y = permuted_.data();
+  for (Index i = 0; i < size_; ++i) y[i] = x[l.permutation[i]];
+  for (Index node = 0; node < l.supernodes; ++node) {
+    const int* rows = l.rows + l.rowStarts[node];
+    const Index height = l.height(node);
+    for (Index c = 0; c < l.width(node); ++c) {
+      const double* column = l.values + l.valueStarts[node] + c * height;
+      const double value = y[rows[c]] /= column[c];
+      for (Index i = c + 1; i < height; ++i) y[rows[i]] -= column[i] * value;
+    }
+  }
+  for (Index node = l.supernodes - 1; node >= 0; --node) {
+    const int* rows = l.rows + l.rowStarts[node];
+    const Index height = l.height(node);
+    for (Index c = l.width(node) - 1; c >= 0; --c) {
+      const double* column = l.values + l.valueStarts[node] + c * height;
+      double known = 0;
+#pragma omp simd reduction(+ : known)
+      for (Index i = c + 1; i < height; ++i) known += column[i] * y[rows[i]];
+      y[rows[c]] = (y[rows[c]] - known) / column[c];
+    }
+  }
+  for (Index i = 0; i < size_; ++i) x[l.permutation[i]] = y[i];
+}
+
+/// Finds each entry of the matrix's pattern within the factor's.
+void SparseCholesky::locateEntries() {
+  const SupernodalFactor& l = factor_;
+  nodeOfColumn_.resize(size_);
+  positions_.resize(size_);
+  for (int node = 0; node < l.supernodes; ++node) {
+    std::fill_n(nodeOfColumn_.begin() + l.firstColumn(node), l.width(node), node);
+  }
+  std::vector<int> place(size_);
+  for (int i = 0; i < size_; ++i) place[l.permutation[i]] = i;
+  factorSlots_.resize(pattern_->rows.size());
+  for (Index j = 0; j < size_; ++j) {
+    for (int entry = pattern_->starts[j]; entry < pattern_->starts[j + 1]; ++entry) {
+      const auto [column, row] = std::minmax(place[j], place[pattern_->rows[entry]]);
+      const int node = nodeOfColumn_[column];
+      const int* rows = l.rows + l.rowStarts[node];
+      const Index position = std::lower_bound(rows, rows + l.height(node), row) - rows;
+      factorSlots_[entry] =
+          static_cast<int>(l.valueStarts[node] + (column - l.firstColumn(node)) * l.height(node) + position);
+    }
+  }
+}
+
+/// Copies the finished part of the inverse at rows x rows into the lower triangle of a dense square.
+void SparseCholesky::gatherInverse(const int* rows, Index count, double* out) {
+  const SupernodalFactor& l = factor_;
+  for (Index j = 0, located = -1; j < count; ++j) {
+    const int node = nodeOfColumn_[rows[j]];
+    const Index offset = rows[j] - l.firstColumn(node);
+    if (node != located) {
+      const int* theirs = l.rows + l.rowStarts[node];
+      auto position = static_cast<int>(offset);
+      for (Index i = j; i < count; ++i) {
+        while (theirs[position] < rows[i]) ++position;
+        positions_[i] = position;
+      }
+      located = node;
+    }
+    const double* column = inverseOnFactor_.data() + l.valueStarts[node] + offset * l.height(node);
+    for (Index i = j; i < count; ++i) out[i + j * count] = column[positions_[i]];
+  }
+}
+
+// Takahashi's recurrence: with Y = L21 inv(L11), S21 = -S22 Y and S11 = inv(L11 L11') - Y' S21.
+void SparseCholesky::invertSupernode(Index node) {
+  const SupernodalFactor& l = factor_;
+  const Index width = l.width(node), height = l.height(node), below = height - width;
+  if (gathered_.size() < below * below) gathered_.resize(below * below);
+  gatherInverse(l.rows + l.rowStarts[node] + width, below, gathered_.data());
+  Eigen::Map<Matrix> s22(gathered_.data(), below, below);
+  const Eigen::Map<const Matrix> panel(l.values + l.valueStarts[node], height, width);
+  Eigen::Map<Matrix> s(inverseOnFactor_.data() + l.valueStarts[node], height, width);
+  if (width == 1) {
+    const double scale = 1 / panel(0, 0);
+    s.col(0).tail(below).noalias() = s22.selfadjointView<Eigen::Lower>() * panel.col(0).tail(below);
+    s.col(0).tail(below) *= -scale;
+    s(0, 0) = scale * (scale - panel.col(0).tail(below).dot(s.col(0).tail(below)));
+    return;
+  }
+  mirrorLower(s22);
+  if (multipliers_.size() < height * width) multipliers_.resize(height * width);
+  Eigen::Map<Matrix> work(multipliers_.data(), height, width);
+  auto root = work.topRows(width);
+  root.setIdentity();
+  panel.topRows(width).triangularView<Eigen::Lower>().solveInPlace(root);
+  gemm(1, panel.bottomRows(below), Op::plain, root, Op::plain, 0, work.bottomRows(below));
+  parallelTiles(below, 256, [&](Index first, Index count) {
+    gemm(-1, s22.middleRows(first, count), Op::plain, work.bottomRows(below), Op::plain, 0,
+         s.middleRows(width + first, count));
+  });
+  gemm(1, root, Op::transposed, root, Op::plain, 0, s.topRows(width));
+  gemm(-1, work.bottomRows(below), Op::transposed, s.bottomRows(below), Op::plain, 1, s.topRows(width));
+}
+
+void SparseCholesky::invert() {
+  if (factorSlots_.empty()) locateEntries();
+  inverseOnFactor_.resize(factor_.valueStarts[factor_.supernodes]);
+  for (Index node = factor_.supernodes - 1; node >= 0; --node) {
+    if (factor_.height(node) > 64) checkInterrupt();
+    invertSupernode(node);
+  }
+  inverse_.resize(matrix_.size());
+  for (Index entry = 0; entry < inverse_.size(); ++entry)
+    inverse_[entry] = inverseOnFactor_[factorSlots_[entry]];
+}
+
+}  // namespace merkit::detail

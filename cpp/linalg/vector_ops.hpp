@@ -1,0 +1,29 @@
+// Loops over raw arrays, in the vector instructions of the processor at hand. Eigen's own are fixed at
+// compile time, which in a portable build means SSE2. Outputs may coincide with inputs, but not overlap them.
+#pragma once
+
+#include "merkit/types.hpp"
+
+namespace merkit::detail {
+
+/// out += a x
+void addScaled(Index n, double a, const double* x, double* out);
+/// out = a x
+void assignScaled(Index n, double a, const double* x, double* out);
+/// out = x y, by element
+void multiply(Index n, const double* x, const double* y, double* out);
+/// out += a x y, by element
+void addProduct(Index n, double a, const double* x, const double* y, double* out);
+/// out += A x for the n by m matrix at `a`, whose columns are `stride` apart
+void addMatrixTimes(Index n, Index m, const double* a, Index stride, const double* x, double* out);
+/// out += A' x, likewise
+void addTransposeTimes(Index n, Index m, const double* a, Index stride, const double* x, double* out);
+
+double dot(Index n, const double* x, const double* y);
+double sum(Index n, const double* x);
+double sumOfLogs(Index n, const double* x);
+void exponentiate(Index n, const double* x, double* out);
+/// out = 1 / sqrt(x); false unless every x is positive and finite.
+bool inverseRoots(Index n, const double* x, double* out);
+
+}  // namespace merkit::detail

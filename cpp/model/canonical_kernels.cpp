@@ -1,0 +1,99 @@
+#include "model/canonical_kernels.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "linalg/vector_math.hpp"
+
+namespace merkit::detail {
+namespace {
+
+struct Logistic {
+  MERKIT_INLINE explicit Logistic(double eta) : e(expOfNegative(-std::abs(eta))), denominator(1 + e) {
+    larger = 1 / denominator;
+    const double smaller = e * larger;
+    mu = eta < 0 ? smaller : larger;
+    complement = eta < 0 ? larger : smaller;
+    variance = larger * smaller;
+    positivePart = eta < 0 ? 0 : eta;
+  }
+
+  /// log(1 + e), with what 1 + e lost to rounding put back.
+  MERKIT_INLINE double logDenominator() const {
+    return logOfPositive(denominator) + (e - (denominator - 1)) * larger;
+  }
+
+  double e, denominator, larger, mu, complement, variance, positivePart;
+};
+
+// Each factor 1 + e is at most 2, so a thousand of them can share one logarithm.
+MERKIT_VECTORIZED double bernoulliTerms(Index n, const double* y, const double* eta, double* score,
+                                        double* weight, double* slope) {
+  constexpr Index kFactors = 992;
+  double total = 0;
+  for (Index first = 0; first < n; first += kFactors) {
+    const Index end = std::min(n, first + kFactors);
+    double linear = 0, product = 1;
+#pragma omp simd reduction(+ : linear) reduction(* : product)
+    for (Index i = first; i < end; ++i) {
+      const Logistic p(eta[i]);
+      linear += y[i] * eta[i] - p.positivePart;
+      product *= p.denominator;
+      score[i] = y[i] != 0 ? p.complement : -p.mu;
+      weight[i] = p.variance;
+      slope[i] = p.variance * (p.complement - p.mu);
+    }
+    total += linear - std::log(product);
+  }
+  return total;
+}
+
+MERKIT_VECTORIZED double binomialTerms(Index n, const double* y, const double* w, const double* entropy,
+                                       const double* eta, double* logDensity, double* score, double* weight,
+                                       double* slope) {
+  double total = 0;
+#pragma omp simd reduction(+ : total)
+  for (Index i = 0; i < n; ++i) {
+    const Logistic p(eta[i]);
+    const double term = w[i] * (y[i] * eta[i] - p.positivePart - p.logDenominator() - entropy[i]);
+    total += term;
+    logDensity[i] = term;
+    score[i] = w[i] * (y[i] * p.complement - (1 - y[i]) * p.mu);
+    weight[i] = w[i] * p.variance;
+    slope[i] = w[i] * p.variance * (p.complement - p.mu);
+  }
+  return total;
+}
+
+MERKIT_VECTORIZED double poissonTerms(Index n, const double* y, const double* w, const double* logY,
+                                      const double* eta, double* logDensity, double* score, double* weight,
+                                      double* slope) {
+  double total = 0;
+#pragma omp simd reduction(+ : total)
+  for (Index i = 0; i < n; ++i) {
+    const double mu = fastExp(eta[i]);
+    const double term = w[i] * (y[i] * (eta[i] - logY[i]) + (y[i] - mu));
+    total += term;
+    logDensity[i] = term;
+    score[i] = w[i] * (y[i] - mu);
+    weight[i] = slope[i] = w[i] * mu;
+  }
+  return total;
+}
+
+}  // namespace
+
+double binomialLogit(const Rows& rows, const double* eta, const RowTerms& out) {
+  if (rows.binary && !out.densityOnly) {
+    return bernoulliTerms(rows.size, rows.y, eta, out.score, out.observed, out.slope);
+  }
+  return binomialTerms(rows.size, rows.y, rows.weights, rows.prepared, eta, out.logDensity, out.score,
+                       out.observed, out.slope);
+}
+
+double poissonLog(const Rows& rows, const double* eta, const RowTerms& out) {
+  return poissonTerms(rows.size, rows.y, rows.weights, rows.prepared, eta, out.logDensity, out.score,
+                      out.observed, out.slope);
+}
+
+}  // namespace merkit::detail

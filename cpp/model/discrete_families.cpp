@@ -1,0 +1,177 @@
+// The binomial, Poisson and negative binomial families.
+#include <cmath>
+
+#include "linalg/vector_ops.hpp"
+#include "model/builtin_family.hpp"
+#include "model/canonical_kernels.hpp"
+#include "model/links.hpp"
+#include "model/special_functions.hpp"
+
+namespace merkit {
+namespace detail {
+namespace {
+
+class Binomial final : public BuiltinFamily {
+ public:
+  std::string name() const override { return "binomial"; }
+  Array variance(const ArrayView& mu, double) const override { return mu * (1 - mu); }
+  bool isCanonical(const glmLink& link) const override { return &link == &logitLink(); }
+
+  Array startMean(const ArrayView& y, const ArrayView& weights) const override {
+    return (weights * y + 0.5) / (weights + 1);
+  }
+
+  void checkResponse(const ArrayView& y) const override {
+    requireAll(y, [](double value) { return value >= 0 && value <= 1; }, "a proportion between 0 and 1");
+  }
+
+  Array prepare(const ArrayView& y) const override {
+    return y.unaryExpr(
+        [](double p) { return p * (1 - p) > 0 ? p * std::log(p) + (1 - p) * std::log1p(-p) : 0; });
+  }
+
+  double evaluate(const glmLink& link, const Rows& rows, const double* eta, double,
+                  const RowTerms& out) const override {
+    if (isCanonical(link)) return binomialLogit(rows, eta, out);
+    const Derivatives a = link.logMean(rows.view(eta), rows.view(rows.covariate));
+    const Derivatives b = link.logComplement(rows.view(eta), rows.view(rows.covariate));
+    for (Index i = 0; i < rows.size; ++i) {
+      const double w = rows.weights[i], successes = w * rows.y[i], failures = w - successes;
+      out.logDensity[i] = successes * a.value[i] + failures * b.value[i] - w * rows.prepared[i];
+      out.score[i] = successes * a.first[i] + failures * b.first[i];
+      out.observed[i] = -(successes * a.second[i] + failures * b.second[i]);
+      out.expected[i] = -w * a.first[i] * b.first[i];
+      out.slope[i] = out.curvature == Curvature::expected
+                         ? -w * (a.second[i] * b.first[i] + a.first[i] * b.second[i])
+                         : -(successes * a.third[i] + failures * b.third[i]);
+    }
+    return sum(rows.size, out.logDensity);
+  }
+
+  Saturated saturated(const Rows& rows, double) const override {
+    if (rows.binary) return {};
+    Memo<double> memo;
+    const auto remainder = [&](double count) { return memo.at(count, factorialRemainder); };
+    double total = 0;
+    for (Index i = 0; i < rows.size; ++i) {
+      if (rows.prepared[i] == 0) continue;
+      const double trials = rows.trials != nullptr ? rows.trials[i] : rows.weights[i];
+      const double successes = trials * rows.y[i];
+      total += rows.weights[i] / trials *
+               (remainder(trials) - remainder(successes) - remainder(trials - successes));
+    }
+    return {total, 0};
+  }
+};
+
+class CountFamily : public BuiltinFamily {
+ public:
+  Array prepare(const ArrayView& y) const override { return logOrZero(y); }
+  Array startMean(const ArrayView& y, const ArrayView&) const override { return y + 0.1; }
+
+  void checkResponse(const ArrayView& y) const override {
+    requireAll(y, [](double value) { return value >= 0; }, "a count of 0 or more");
+  }
+
+  Saturated saturated(const Rows& rows, double) const override {
+    Memo<double> memo;
+    double total = 0;
+    for (Index i = 0; i < rows.size; ++i) total -= rows.weights[i] * memo.at(rows.y[i], factorialRemainder);
+    return {total, 0};
+  }
+};
+
+class Poisson final : public CountFamily {
+ public:
+  std::string name() const override { return "poisson"; }
+  Array variance(const ArrayView& mu, double) const override { return mu; }
+  bool isCanonical(const glmLink& link) const override { return &link == &logLink(); }
+
+  double evaluate(const glmLink& link, const Rows& rows, const double* eta, double,
+                  const RowTerms& out) const override {
+    if (isCanonical(link)) return poissonLog(rows, eta, out);
+    const Derivatives a = link.logMean(rows.view(eta), rows.view(rows.covariate));
+    for (Index i = 0; i < rows.size; ++i) {
+      const double y = rows.y[i], mu = std::exp(a.value[i]);
+      storeRow({y * (a.value[i] - rows.prepared[i]) + (y - mu), y - mu, -mu, -mu, mu, mu}, a, i,
+               rows.weights[i], out);
+    }
+    return sum(rows.size, out.logDensity);
+  }
+};
+
+/// Written in alpha = 1 / theta, so that the Poisson limit is the ordinary point alpha = 0.
+class NegativeBinomial final : public CountFamily {
+ public:
+  explicit NegativeBinomial(std::optional<double> alpha) : alpha_(alpha) {}
+
+  std::string name() const override { return "negative_binomial"; }
+  DispersionKind dispersionKind() const override {
+    return alpha_ ? DispersionKind::none : DispersionKind::overdispersion;
+  }
+  Array variance(const ArrayView& mu, double dispersion) const override {
+    return mu * (1 + alpha_.value_or(dispersion) * mu);
+  }
+
+  double evaluate(const glmLink& link, const Rows& rows, const double* eta, double dispersion,
+                  const RowTerms& out) const override {
+    const double alpha = alpha_.value_or(dispersion);
+    const Derivatives a = link.logMean(rows.view(eta), rows.view(rows.covariate));
+    Array mean(rows.size);
+    exponentiate(rows.size, a.value.data(), mean.data());
+    for (Index i = 0; i < rows.size; ++i) {
+      const double y = rows.y[i], w = rows.weights[i], mu = mean[i];
+      const double atY = 1 + alpha * y, shrink = 1 / (1 + alpha * mu), information = mu * shrink;
+      const double gap = (mu - y) / atY;
+      const Log1pRatio ratio(alpha * gap, (1 + alpha * mu) / atY);
+      const double l1 = (y - mu) * shrink, l2 = -information * shrink * atY;
+      storeRow({y * (a.value[i] - rows.prepared[i]) - (mu - y) * ratio.value, l1, l2,
+                l2 * (1 - alpha * mu) * shrink, information, information * shrink},
+               a, i, w, out);
+      const double a1 = a.first[i], l1Rate = -information * l1, l2Rate = -information * (y * shrink + 2 * l2);
+      out.logDensityRate[i] = -w * gap * gap * ratio.slope;
+      out.scoreRate[i] = w * l1Rate * a1;
+      out.weightRate[i] = out.curvature == Curvature::expected
+                              ? -information * out.expected[i]
+                              : -w * (l2Rate * a1 * a1 + l1Rate * a.second[i]);
+    }
+    return sum(rows.size, out.logDensity);
+  }
+
+  Saturated saturated(const Rows& rows, double dispersion) const override {
+    const double alpha = alpha_.value_or(dispersion);
+    const StirlingError atTheta(1 / alpha);
+    const auto unit = [&](double y) -> Saturated {
+      const StirlingError atSum(y + 1 / alpha);
+      const double shrink = 1 / (1 + alpha * y);
+      return {-0.5 * std::log1p(alpha * y) + atSum.value - atTheta.value - factorialRemainder(y),
+              -0.5 * y * shrink - atSum.scaledSlope * shrink * shrink + atTheta.scaledSlope};
+    };
+    Memo<Saturated> memo;
+    Saturated total;
+    for (Index i = 0; i < rows.size; ++i) {
+      const Saturated& row = memo.at(rows.y[i], unit);
+      total.value += rows.weights[i] * row.value;
+      total.rate += rows.weights[i] * row.rate;
+    }
+    return total;
+  }
+
+ private:
+  std::optional<double> alpha_;
+};
+
+}  // namespace
+
+std::shared_ptr<const glmFamily> makeBinomial() { return std::make_shared<Binomial>(); }
+std::shared_ptr<const glmFamily> makePoisson() { return std::make_shared<Poisson>(); }
+
+}  // namespace detail
+
+std::shared_ptr<const glmFamily> makeNegativeBinomial(std::optional<double> theta) {
+  if (!theta) return std::make_shared<detail::NegativeBinomial>(std::nullopt);
+  detail::require(*theta > 0, "the negative binomial's theta must be positive, not ", *theta);
+  return std::make_shared<detail::NegativeBinomial>(1 / *theta);
+}
+
+}  // namespace merkit

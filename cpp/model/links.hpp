@@ -1,0 +1,12 @@
+#pragma once
+
+#include "merkit/link.hpp"
+
+namespace merkit::detail {
+
+/// The built-in links that kernels recognize. They are compared by address: a user's link may share a name.
+const glmLink& logitLink();
+const glmLink& logLink();
+const glmLink& identityLink();
+
+}  // namespace merkit::detail

@@ -1,0 +1,167 @@
+#include "model/response_state.hpp"
+
+#include <cmath>
+#include <numeric>
+#include <utility>
+
+#include "model/builtin_family.hpp"
+#include "model/differentiate.hpp"
+#include "runtime/checks.hpp"
+#include "runtime/parallel.hpp"
+
+namespace merkit::detail {
+namespace {
+
+constexpr Index kKernelTile = 4096;
+constexpr Index kCopyTile = 1 << 16;
+
+Vector optionalColumn(const Vector& values, Index n, const char* what) {
+  if (values.size() > 0) requireVector(values, n, what);
+  return values;
+}
+
+bool isConstant(const Vector& values) { return values.size() == 0 || (values.array() == values[0]).all(); }
+
+}  // namespace
+
+ResponseState::ResponseState(const VectorView& y, std::shared_ptr<const glmFamily> family,
+                             std::shared_ptr<const glmLink> link, const ResponseOptions& options)
+    : family_(std::move(family)),
+      link_(std::move(link)),
+      y_(y),
+      weights_(optionalColumn(options.weights, y.size(), "weights")),
+      offset_(optionalColumn(options.offset, y.size(), "offset")),
+      trials_(optionalColumn(options.trials, y.size(), "trials")),
+      covariate_(optionalColumn(options.linkCovariate, y.size(), "the link's covariate")) {
+  require(family_ && link_, "a response needs a family and a link");
+  require(size() > 0 && size() < std::numeric_limits<int>::max(), "a response cannot have ", size(), " rows");
+  requireVector(y_, size(), "the response");
+  if (weights_.size() == 0) weights_.setOnes(size());
+  require(weights_.minCoeff() >= 0, "weights cannot be negative, as ", weights_.minCoeff(), " is");
+  require(trials_.size() == 0 || (trials_.array() > 0 || weights_.array() == 0).all(),
+          "trials must be positive wherever weights are");
+  findUnusedRows();
+  require(usedRows() > 0, "every weight is zero, so no rows are left to fit");
+  forUsedRuns(0, size(), [&](Index first, Index count) { family_->checkResponse(y_.segment(first, count)); });
+  prepared_ = family_->prepare(y_);
+  binary_ = (weights_.array() == 1).all() && (y_.array() * (1 - y_.array())).abs().maxCoeff() == 0;
+  canonical_ = family_->isCanonical(*link_);
+  eta = offset_.size() > 0 ? offset_ : Vector::Zero(size());
+  if (dynamic_cast<const BuiltinFamily*>(family_.get()) == nullptr) checkScore();
+}
+
+void ResponseState::findUnusedRows() {
+  unused_.clear();
+  if (weights_.minCoeff() > 0) return;
+  for (int i = 0; i < size(); ++i) {
+    if (weights_[i] == 0) unused_.push_back(i);
+  }
+}
+
+/// PIRLS takes its score from the variance function and its objective from the log-density. Were they to
+/// disagree, it would fail for no visible reason.
+void ResponseState::checkScore() const {
+  std::vector<int> sample;
+  for (int i = 0; i < size() && sample.size() < 200; ++i) {
+    if (weights_[i] > 0) sample.push_back(i);
+  }
+  const Array y = y_(sample), weights = weights_(sample);
+  const Array start = family_->startMean(y_, weights_);
+  requireLength(start.size(), size(), "the result of a user's starting means");
+  const Array mu = start(sample).reverse(), variance = family_->variance(mu, 1);
+  requireLength(variance.size(), mu.size(), "the result of a user's variance function");
+  const Array slope =
+      differentiate([&](const Array& at) { return family_->logDensity(y, at, weights, 1); }, mu).first;
+  for (Index i = 0; i < mu.size(); ++i) {
+    const double score = weights[i] * (y[i] - mu[i]) / variance[i];
+    const double allowed = 1e-4 * (std::abs(score) + std::sqrt(weights[i] / variance[i]));
+    require(!(std::abs(slope[i] - score) > allowed), "the family '", family_->name(),
+            "' is not an exponential dispersion family as written: at y = ", y[i], " and mu = ", mu[i],
+            " its log-density has slope ", slope[i], ", but w (y - mu) / V(mu) is ", score);
+  }
+}
+
+Vector ResponseState::toCallerOrder(const VectorView& stored) const {
+  if (!order_) return stored;
+  Vector values(stored.size());
+  const int* order = order_->data();
+  parallelTiles(stored.size(), kCopyTile, [&](Index first, Index count) {
+    for (Index i = first; i < first + count; ++i) values[order[i]] = stored[i];
+  });
+  return values;
+}
+
+Vector ResponseState::toStoredOrder(const VectorView& values) const {
+  if (!order_) return values;
+  Vector stored(values.size());
+  const int* order = order_->data();
+  parallelTiles(values.size(), kCopyTile, [&](Index first, Index count) {
+    for (Index i = first; i < first + count; ++i) stored[i] = values[order[i]];
+  });
+  return stored;
+}
+
+void ResponseState::arrange(const RowOrder& order) {
+  if (order == order_) return;
+  require(static_cast<Index>(order->size()) == size(), "the predictor has ", order->size(),
+          " rows and the response has ", size());
+  // Arranged on the side, so that an interruption leaves all the columns in one order.
+  std::vector<std::pair<Vector*, Vector>> arranged;
+  for (Vector* column : {&y_, &weights_, &offset_, &trials_, &covariate_, &prepared_, &eta}) {
+    if (isConstant(*column)) continue;
+    const Vector unsorted = order_ ? toCallerOrder(*column) : Vector();
+    const Vector& source = order_ ? unsorted : *column;
+    Vector& sorted = arranged.emplace_back(column, Vector(size())).second;
+    parallelTiles(size(), kCopyTile, [&](Index first, Index count) {
+      for (Index i = first; i < first + count; ++i) sorted[i] = source[(*order)[i]];
+    });
+  }
+  for (auto& [column, sorted] : arranged) column->swap(sorted);
+  order_ = order;
+  if (!unused_.empty()) findUnusedRows();
+}
+
+Rows ResponseState::rows(Index first, Index count) const {
+  const auto from = [first](const Vector& column) {
+    return column.size() > 0 ? column.data() + first : nullptr;
+  };
+  return {count, from(y_), from(weights_), from(prepared_), from(trials_), from(covariate_), binary_};
+}
+
+double ResponseState::evaluate(Index first, Index count, const double* eta, double dispersion,
+                               const RowTerms& out) const {
+  const auto tile = [&](Index start, Index length) {
+    const RowTerms part = out.from(start);
+    const double total =
+        family_->evaluate(*link_, rows(first + start, length), eta + start, dispersion, part);
+    auto gap = std::lower_bound(unused_.begin(), unused_.end(), first + start);
+    if (gap == unused_.end() || *gap >= first + start + length) return total;
+    // A row of weight zero may lie outside the domain, where the kernel leaves NaN.
+    for (; gap != unused_.end() && *gap < first + start + length; ++gap) {
+      for (double* array : {out.logDensity, out.score, out.observed, out.expected, out.slope,
+                            out.logDensityRate, out.scoreRate, out.weightRate}) {
+        array[*gap - first] = 0;
+      }
+    }
+    return std::accumulate(part.logDensity, part.logDensity + length, 0.0);
+  };
+  if (count <= 2 * kKernelTile) return tile(0, count);
+  std::vector<double> totals((count + kKernelTile - 1) / kKernelTile);
+  parallelTiles(count, kKernelTile,
+                [&](Index start, Index length) { totals[start / kKernelTile] = tile(start, length); });
+  return std::accumulate(totals.begin(), totals.end(), 0.0);
+}
+
+Saturated ResponseState::saturated(double dispersion) const {
+  if (constantSaturated_) return *constantSaturated_;
+  Saturated total;
+  forUsedRuns(0, size(), [&](Index first, Index count) {
+    const Saturated part = family_->saturated(rows(first, count), dispersion);
+    total.value += part.value;
+    total.rate += part.rate;
+  });
+  if (family_->dispersionKind() == DispersionKind::none) constantSaturated_ = total;
+  return total;
+}
+
+}  // namespace merkit::detail

@@ -1,0 +1,71 @@
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "merkit/response.hpp"
+#include "model/row_terms.hpp"
+
+namespace merkit::detail {
+
+/// Stored row i is the caller's row (*order)[i].
+using RowOrder = std::shared_ptr<const std::vector<int>>;
+
+/// The inside of a glmResp: its rows in the order in which a predictor visits them.
+class ResponseState {
+ public:
+  ResponseState(const VectorView& y, std::shared_ptr<const glmFamily> family,
+                std::shared_ptr<const glmLink> link, const ResponseOptions& options);
+
+  void arrange(const RowOrder& order);
+  Vector toCallerOrder(const VectorView& stored) const;
+  Vector toStoredOrder(const VectorView& values) const;
+
+  Index size() const { return y_.size(); }
+  Index usedRows() const { return size() - static_cast<Index>(unused_.size()); }
+  const glmFamily& family() const { return *family_; }
+  const glmLink& link() const { return *link_; }
+  bool isCanonical() const { return canonical_; }
+  bool isThreadSafe() const { return family_->isThreadSafe() && link_->isThreadSafe(); }
+
+  const Vector& y() const { return y_; }
+  const Vector& weights() const { return weights_; }
+  /// Empty where there is none, like the covariate.
+  const Vector& offset() const { return offset_; }
+  const Vector& covariate() const { return covariate_; }
+
+  /// Runs the family's kernel on stored rows [first, first + count), and returns their summed log-density
+  /// less the saturated model's. Not finite outside the domain.
+  double evaluate(Index first, Index count, const double* eta, double dispersion, const RowTerms& out) const;
+  Saturated saturated(double dispersion) const;
+  /// Calls visit(first, count) for each run of rows of positive weight within a range.
+  template <typename Visit>
+  void forUsedRuns(Index first, Index count, const Visit& visit) const {
+    const Index end = first + count;
+    for (auto gap = std::lower_bound(unused_.begin(), unused_.end(), first); first < end; ++gap) {
+      const Index stop = gap == unused_.end() ? end : std::min<Index>(*gap, end);
+      if (stop > first) visit(first, stop - first);
+      if (stop == end) return;
+      first = stop + 1;
+    }
+  }
+
+  Vector eta;
+  double dispersion = 1;
+  double etaScale = 0;  ///< kept for the criteria, once one has found it
+
+ private:
+  Rows rows(Index first, Index count) const;
+  void findUnusedRows();
+  void checkScore() const;
+
+  std::shared_ptr<const glmFamily> family_;
+  std::shared_ptr<const glmLink> link_;
+  RowOrder order_;
+  Vector y_, weights_, offset_, trials_, covariate_, prepared_;
+  std::vector<int> unused_;
+  bool binary_ = false, canonical_ = false;
+  mutable std::optional<Saturated> constantSaturated_;
+};
+
+}  // namespace merkit::detail

@@ -1,0 +1,64 @@
+#pragma once
+
+#include <functional>
+#include <vector>
+
+#include "optimize/objective.hpp"
+
+namespace merkit::detail {
+
+/// A minimization in progress: quasi-Newton descent, then Newton steps that also judge the result.
+/// It works in y = x / typicalSize, and measures progress by the decrease that a Newton step promises, so no
+/// rule in it depends on the units of the parameters.
+class Search {
+ public:
+  using Trace = std::function<void(double value, const Vector& x)>;
+
+  /// `slack` is the accuracy of the first evaluation. Check isFeasible() before anything else.
+  Search(Objective& objective, const Vector& start, double slack, int maxEvaluations, Trace trace = {});
+
+  /// BFGS steps from the objective's curvature, until the promised decrease is below `tolerance`.
+  void descend(double tolerance);
+  /// Descends, settles on boundaries, leaves saddle points, and ends with a Newton step.
+  void finish();
+  /// Finds the Hessian and the decrement where the search stands, moving only onto a boundary that costs less
+  /// than `slack`.
+  void judge(double slack);
+
+  bool isFeasible() const;
+  bool isExhausted() const { return evaluations_ >= maxEvaluations_; }
+  bool isNearBoundary() const;
+  Vector point() const { return y_.cwiseProduct(scale_); }
+  double value() const { return value_; }
+  double decrement() const { return decrement_; }
+  int evaluations() const { return evaluations_; }
+
+  /// After finish() or judge(): the Hessian in y, and the parameters that no boundary pins.
+  const Matrix& scaledHessian() const { return hessian_; }
+  const Vector& scale() const { return scale_; }
+  const std::vector<Index>& free() const { return free_; }
+
+ private:
+  Evaluation evaluate(const Vector& y, Need need, double slack);
+  void restartAt(const Vector& y, double slack);
+  bool lineSearch(const Vector& step, bool refresh);
+  void updateCurvature(const Vector& step, const Vector& change);
+  bool settleOnBoundaries(double allowance);
+  bool findHessian();
+  bool leaveSaddle();
+  Vector newtonStep();
+
+  Objective& objective_;
+  Vector scale_, y_, gradient_;
+  double value_ = 0, decrement_ = 0;
+  Matrix curvature_, hessian_;
+  Matrix whitener_;  // the upper triangular root of the curvature in whose units the Hessian was differenced
+  std::vector<Index> free_;
+  int evaluations_ = 0, maxEvaluations_, refreshes_ = 0;
+  Trace trace_;
+};
+
+/// A symmetric matrix with each eigenvalue replaced by its absolute value, or by `floor` if that is larger.
+Matrix withPositiveSpectrum(const Matrix& a, double floor);
+
+}  // namespace merkit::detail

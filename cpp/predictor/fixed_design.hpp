@@ -1,0 +1,69 @@
+// X, sorted into blocks of rows and held in a well-conditioned basis.
+//
+// Columns that are mostly zero, such as a large factor's, are kept sparse. If the others are nearly
+// collinear, as a calendar year is with its square, they are orthogonalized. Coefficients in this basis are
+// "working" ones.
+#pragma once
+
+#include <cstdlib>
+#include <memory>
+#include <vector>
+
+#include "merkit/types.hpp"
+
+namespace merkit::detail {
+
+class FixedBlock {
+ public:
+  FixedBlock(double* dense, Index rows, Index denseColumns) : dense_(dense, rows, denseColumns) {}
+
+  Index cols() const { return dense_.cols() + sparse_.cols(); }
+  /// out += X beta
+  void addTimes(const double* beta, double* out) const;
+  /// out += X' r
+  void addTransposeTimes(const double* r, double* out) const;
+  /// out = W X
+  void weightedColumn(Index j, const double* weights, double* out) const;
+  /// Adds rows j and below of X' v to column j of `out`.
+  void addLowerProducts(Index j, const double* v, Matrix& out) const;
+
+ private:
+  friend class FixedDesign;
+
+  Eigen::Map<Matrix> dense_;
+  SparseMatrix sparse_;
+};
+
+class FixedDesign {
+ public:
+  /// Block i holds the rows order[starts[i]] up to order[starts[i + 1]].
+  FixedDesign(const MatrixView& X, const std::vector<int>& order, const std::vector<Index>& starts);
+
+  Index cols() const { return gram_.cols(); }
+  const FixedBlock& block(Index i) const { return blocks_[i]; }
+  /// X'X in the working basis
+  const Matrix& gram() const { return gram_; }
+  /// working = toWorking() beta, and beta = toPublic() working
+  const Matrix& toWorking() const { return toWorking_; }
+  const Matrix& toPublic() const { return toPublic_; }
+  /// log det(toWorking())^2
+  double logSquaredScale() const { return logSquaredScale_; }
+
+ private:
+  void fillDense(const MatrixView& X, const std::vector<int>& columns, const std::vector<int>& order,
+                 const std::vector<Index>& starts);
+  void fillSparse(const MatrixView& X, const std::vector<int>& columns, const std::vector<int>& order,
+                  const std::vector<Index>& starts);
+  void findGram(Index p);
+  void orthogonalize(Index denseColumns);
+
+  struct Free {
+    void operator()(double* data) const { std::free(data); }
+  };
+  std::unique_ptr<double, Free> storage_;
+  std::vector<FixedBlock> blocks_;
+  Matrix gram_, toWorking_, toPublic_;
+  double logSquaredScale_ = 0;
+};
+
+}  // namespace merkit::detail

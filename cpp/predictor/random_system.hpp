@@ -1,0 +1,54 @@
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "merkit/types.hpp"
+
+namespace merkit::detail {
+
+using Triplets = std::vector<Eigen::Triplet<double>>;
+
+/// The linear algebra of one block of random effects: Z, Lambda, A = Z'WZ and H = Lambda' A Lambda + I.
+///
+/// Vectors are in the block's own order of rows and effects, and outputs never alias inputs. `lambda` is the
+/// flat list of values from which Lambda is built; `lambdaBar` collects derivatives with respect to that
+/// list.
+class RandomSystem {
+ public:
+  virtual ~RandomSystem() = default;
+  /// A copy that shares the structure and none of the numbers.
+  virtual std::unique_ptr<RandomSystem> clone() const = 0;
+
+  /// out = base + Z b. `base` may be null, or `out` itself.
+  virtual void times(const double* b, const double* base, double* out) const = 0;
+  /// out = Z' r
+  virtual void transposeTimes(const double* r, double* out) const = 0;
+  virtual void lambdaTimes(const double* lambda, const double* u, double* out) const = 0;
+  virtual void lambdaTransposeTimes(const double* lambda, const double* s, double* out) const = 0;
+  /// Adds the derivative of scale left' Lambda right.
+  virtual void addOuter(double scale, const double* left, const double* right, double* lambdaBar) const = 0;
+
+  /// Forms A.
+  virtual void setWeights(const double* weights) = 0;
+  virtual void crossTimes(const double* v, double* out) const = 0;
+  virtual void crossDiagonal(double* out) const = 0;
+
+  /// False where H is not positive definite.
+  virtual bool factorize(const double* lambda) = 0;
+  virtual double logDeterminant() const = 0;
+  virtual void solveInPlace(double* v) = 0;
+  /// Whether forming and factorizing H costs several times a pass over the rows and a solve.
+  virtual bool isCostly() const = 0;
+
+  /// Finds S = inv(H) on the pattern of H, for the three that follow.
+  virtual void invert() = 0;
+  /// The diagonal of Z Lambda S Lambda' Z'.
+  virtual void leverages(const double* lambda, double* out) const = 0;
+  /// Adds the derivative of tr(S H) at fixed S and W.
+  virtual void addTraceGradient(const double* lambda, double* lambdaBar) const = 0;
+  /// Appends at least the entries of S among the effects of each level, under the numbers in `effects`.
+  virtual void appendInverse(const std::vector<int>& effects, Triplets& out) const = 0;
+};
+
+}  // namespace merkit::detail

@@ -1,0 +1,184 @@
+#include <algorithm>
+
+#include "linalg/vector_ops.hpp"
+#include "predictor/structured_system.hpp"
+
+namespace merkit::detail {
+
+StructuredScratch& StructuredScratch::local() {
+  thread_local StructuredScratch scratch;
+  return scratch;
+}
+
+void StructuredSystem::times(const double* b, const double* base, double* out) const {
+  for (const Factor& factor : layout_->factors) {
+    for (Index j = 0; j < factor.width; ++j, base = out) {
+      factor.levelOfRow.gather(b + factor.effect(j), factor.column(j), base, out);
+    }
+  }
+}
+
+void StructuredSystem::transposeTimes(const double* r, double* out) const {
+  std::fill_n(out, layout_->size, 0.0);
+  for (const Factor& factor : layout_->factors) {
+    for (Index j = 0; j < factor.width; ++j)
+      factor.levelOfRow.scatterAdd(r, factor.column(j), out + factor.effect(j));
+  }
+}
+
+void StructuredSystem::lambdaTimes(const double* lambda, const double* u, double* out) const {
+  for (const Factor& f : layout_->factors) {
+    multiplyColumns(f.levels, u + f.firstEffect, {lambda + f.firstEntry, f.width, Op::transposed},
+                    out + f.firstEffect);
+  }
+}
+
+void StructuredSystem::lambdaTransposeTimes(const double* lambda, const double* s, double* out) const {
+  for (const Factor& f : layout_->factors) {
+    multiplyColumns(f.levels, s + f.firstEffect, {lambda + f.firstEntry, f.width}, out + f.firstEffect);
+  }
+}
+
+void StructuredSystem::addOuter(double scale, const double* left, const double* right,
+                                double* lambdaBar) const {
+  for (const Factor& f : layout_->factors) {
+    for (Index j = 0; j < f.width; ++j) {
+      for (Index i = j; i < f.width; ++i) {
+        lambdaBar[f.firstEntry + i + f.width * j] +=
+            scale * dot(f.levels, left + f.effect(i), right + f.effect(j));
+      }
+    }
+  }
+}
+
+void StructuredSystem::setWeights(const double* weights) {
+  double* scratch = StructuredScratch::local().vector(layout_->rows);
+  for (size_t index = 0; index < cross_.size(); ++index) {
+    const FactorPair& pair = layout_->pairs[index];
+    const Factor& first = layout_->factors[pair.first];
+    const Factor& second = layout_->factors[pair.second];
+    MatrixStack& cross = cross_[index];
+    cross.setZero(pair.count, first.width, second.width);
+    int weighted = -1;
+    for (const auto& [a, b] : pair.products) {
+      if (first.column(a) != nullptr && std::exchange(weighted, a) != a) {
+        multiply(layout_->rows, weights, first.column(a), scratch);
+      }
+      layout_->blockOfRow(pair).scatterAdd(weighted < 0 ? weights : scratch, second.column(b), cross(a, b));
+      if (pair.isDiagonal() && a != b) cross.entry(b, a) = cross.entry(a, b);
+    }
+  }
+}
+
+void StructuredSystem::crossTimes(const double* v, double* out) const {
+  std::fill_n(out, layout_->size, 0.0);
+  for (size_t index = 0; index < cross_.size(); ++index) {
+    const FactorPair& pair = layout_->pairs[index];
+    const Factor& first = layout_->factors[pair.first];
+    const Factor& second = layout_->factors[pair.second];
+    const MatrixStack& cross = cross_[index];
+    if (pair.isDiagonal()) {
+      for (const auto& [a, b] : pair.products) {
+        addProduct(pair.count, 1, cross(a, b), v + first.effect(b), out + first.effect(a));
+        if (a != b) addProduct(pair.count, 1, cross(a, b), v + first.effect(a), out + first.effect(b));
+      }
+      continue;
+    }
+    double* scratch = StructuredScratch::local().vector(pair.count);
+    for (const auto& [a, b] : pair.products) {
+      pair.secondLevel.gather(v + second.effect(b), cross(a, b), nullptr, scratch);
+      pair.firstLevel.scatterAdd(scratch, nullptr, out + first.effect(a));
+      pair.firstLevel.gather(v + first.effect(a), cross(a, b), nullptr, scratch);
+      pair.secondLevel.scatterAdd(scratch, nullptr, out + second.effect(b));
+    }
+  }
+}
+
+void StructuredSystem::crossDiagonal(double* out) const {
+  for (size_t index = 0; index < cross_.size(); ++index) {
+    if (!layout_->pairs[index].isDiagonal()) continue;
+    const Factor& f = layout_->factors[layout_->pairs[index].first];
+    for (Index j = 0; j < f.width; ++j) std::copy_n(cross_[index](j, j), f.levels, out + f.effect(j));
+  }
+}
+
+void StructuredSystem::hessianBlocks(const double* lambda, Index index, MatrixStack& out) const {
+  const FactorPair& pair = layout_->pairs[index];
+  MatrixStack& half = StructuredScratch::local().third;
+  multiplyRight(cross_[index], templateOf(lambda, pair.second), half);
+  multiplyLeft(templateOf(lambda, pair.first).transposed(), half, out);
+  if (!pair.isDiagonal()) return;
+  for (Index j = 0; j < out.rows(); ++j) out.entry(j, j) += 1;
+}
+
+void StructuredSystem::leverages(const double* lambda, double* out) const {
+  StructuredScratch& scratch = StructuredScratch::local();
+  const Index n = layout_->rows;
+  double* partial = scratch.vector(n);
+  std::fill_n(out, n, 0.0);
+  for (size_t index = 0; index < inverse_.size(); ++index) {
+    const FactorPair& pair = layout_->pairs[index];
+    const Factor& first = layout_->factors[pair.first];
+    const Factor& second = layout_->factors[pair.second];
+    MatrixStack& covariance = scratch.second;
+    multiplyRight(inverse_[index], templateOf(lambda, pair.second).transposed(), scratch.first);
+    multiplyLeft(templateOf(lambda, pair.first), scratch.first, covariance);
+    for (size_t i = 0; i < pair.products.size(); ++i) {
+      const auto [a, b] = pair.products[i];
+      if (!pair.isDiagonal() || a != b) covariance.entry(a, b) *= 2;  // for its mirror image
+      if (first.column(a) == nullptr) {
+        layout_->blockOfRow(pair).gather(covariance(a, b), second.column(b), out, out);
+        continue;
+      }
+      const bool continues = i > 0 && pair.products[i - 1].first == a;
+      layout_->blockOfRow(pair).gather(covariance(a, b), second.column(b), continues ? partial : nullptr,
+                                       partial);
+      if (i + 1 == pair.products.size() || pair.products[i + 1].first != a) {
+        addProduct(n, 1, partial, first.column(a), out);
+      }
+    }
+  }
+}
+
+void StructuredSystem::addTraceGradient(const double* lambda, double* lambdaBar) const {
+  MatrixStack& half = StructuredScratch::local().first;
+  for (size_t index = 0; index < inverse_.size(); ++index) {
+    const FactorPair& pair = layout_->pairs[index];
+    const Factor& first = layout_->factors[pair.first];
+    const Factor& second = layout_->factors[pair.second];
+    const MatrixStack& inverse = inverse_[index];
+    multiplyRight(cross_[index], templateOf(lambda, pair.second), half);
+    for (Index j = 0; j < first.width; ++j) {
+      for (Index i = j; i < first.width; ++i) {
+        for (Index c = 0; c < second.width; ++c) {
+          lambdaBar[first.firstEntry + i + first.width * j] += 2 * dot(pair.count, half(i, c), inverse(j, c));
+        }
+      }
+    }
+    if (pair.isDiagonal()) continue;
+    multiplyLeft(templateOf(lambda, pair.first).transposed(), cross_[index], half);
+    for (Index j = 0; j < second.width; ++j) {
+      for (Index i = j; i < second.width; ++i) {
+        lambdaBar[second.firstEntry + i + second.width * j] +=
+            2 * dot(pair.count * first.width, half(0, i), inverse(0, j));
+      }
+    }
+  }
+}
+
+void StructuredSystem::appendInverse(const std::vector<int>& effects, Triplets& out) const {
+  for (size_t index = 0; index < inverse_.size(); ++index) {
+    if (!layout_->pairs[index].isDiagonal()) continue;
+    const Factor& f = layout_->factors[layout_->pairs[index].first];
+    for (Index a = 0; a < f.width; ++a) {
+      for (Index b = 0; b < f.width; ++b) {
+        for (Index level = 0; level < f.levels; ++level) {
+          out.emplace_back(effects[f.effect(a) + level], effects[f.effect(b) + level],
+                           inverse_[index](a, b)[level]);
+        }
+      }
+    }
+  }
+}
+
+}  // namespace merkit::detail

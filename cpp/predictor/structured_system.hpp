@@ -1,0 +1,72 @@
+#pragma once
+
+#include "linalg/matrix_stack.hpp"
+#include "predictor/random_system.hpp"
+#include "predictor/structured_layout.hpp"
+
+namespace merkit::detail {
+
+/// Random effects given by level codes. Z is never formed, and A, H and inv(H) are stacks of small blocks,
+/// one stack for each pair of factors. The products are in structured_products.cpp; the elimination of the
+/// lead factor is in structured_factorization.cpp.
+class StructuredSystem final : public RandomSystem {
+ public:
+  explicit StructuredSystem(std::shared_ptr<const StructuredLayout> layout);
+  std::unique_ptr<RandomSystem> clone() const override { return std::make_unique<StructuredSystem>(layout_); }
+
+  void times(const double* b, const double* base, double* out) const override;
+  void transposeTimes(const double* r, double* out) const override;
+  void lambdaTimes(const double* lambda, const double* u, double* out) const override;
+  void lambdaTransposeTimes(const double* lambda, const double* s, double* out) const override;
+  void addOuter(double scale, const double* left, const double* right, double* lambdaBar) const override;
+  void setWeights(const double* weights) override;
+  void crossTimes(const double* v, double* out) const override;
+  void crossDiagonal(double* out) const override;
+  bool factorize(const double* lambda) override;
+  double logDeterminant() const override;
+  void solveInPlace(double* v) override;
+  bool isCostly() const override { return layout_->costly; }
+  void invert() override;
+  void leverages(const double* lambda, double* out) const override;
+  void addTraceGradient(const double* lambda, double* lambdaBar) const override;
+  void appendInverse(const std::vector<int>& effects, Triplets& out) const override;
+
+  // Quadrature reads H, and adds its own derivative with respect to H to the inverse.
+  const StructuredLayout& layout() const { return *layout_; }
+  /// inv(L) for the lead's blocks of H
+  const MatrixStack& leadRoot() const { return leadRoot_; }
+  void hessianBlocks(const double* lambda, Index pair, MatrixStack& out) const;
+  MatrixStack& inverseBlocks(Index pair) { return inverse_[pair]; }
+
+ private:
+  SharedMatrix templateOf(const double* lambda, int factor) const {
+    return {lambda + layout_->factors[factor].firstEntry, layout_->factors[factor].width};
+  }
+  /// Applies inv(L), or its transpose, of each entry's lead level to a matrix with a row for each entry.
+  void applyLeadRoot(Op op, Matrix& entries) const;
+  void subtractCouplingProduct();
+  void multiplyCouplingByInverse(Matrix& out);
+
+  std::shared_ptr<const StructuredLayout> layout_;
+  std::vector<MatrixStack> cross_, inverse_;
+  MatrixStack leadRoot_;
+  Matrix coupled_;  // B = inv(L) H[lead, remainder]: a row for each coupling entry, a column for each lead
+                    // column
+  Matrix panel_;    // B in full, where the layout asks for it
+  std::unique_ptr<Cholesky> remainder_;
+};
+
+/// Room for temporaries, kept for each thread so that it stays in cache from block to block.
+struct StructuredScratch {
+  static StructuredScratch& local();
+  double* vector(Index size) {
+    if (buffer.size() < size) buffer.resize(size);
+    return buffer.data();
+  }
+
+  Vector buffer;
+  MatrixStack first, second, third;
+  Matrix entries, panel;
+};
+
+}  // namespace merkit::detail

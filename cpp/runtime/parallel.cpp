@@ -1,0 +1,185 @@
+#include "runtime/parallel.hpp"
+
+#include <pthread.h>
+
+#include <atomic>
+#include <chrono>
+#include <condition_variable>
+#include <exception>
+#include <mutex>
+#include <thread>
+#include <utility>
+
+#include "linalg/dense.hpp"
+#include "merkit/runtime.hpp"
+
+namespace merkit {
+namespace {
+
+using Clock = std::chrono::steady_clock;
+constexpr auto kPollInterval = std::chrono::milliseconds(100);
+// Parallel regions come microseconds apart, and waking a sleeping thread takes longer than that.
+constexpr auto kSpinTime = std::chrono::microseconds(300);
+
+struct Cancelled {};
+
+struct Job {
+  const std::function<void(Index, int)>* run = nullptr;
+  Index tasks = 0;
+  int threads = 1;
+  std::atomic<Index> next{0};
+  std::atomic<bool> failed{false};
+  std::exception_ptr error;
+
+  void fail() {
+    if (!failed.exchange(true)) error = std::current_exception();
+  }
+};
+
+thread_local int allowedThreads = 1;
+thread_local Job* currentJob = nullptr;
+thread_local const std::function<void()>* currentPoll = nullptr;
+thread_local Clock::time_point lastPoll;
+
+void work(Job& job, int worker) {
+  currentJob = &job;
+  try {
+    for (Index task = job.next++; task < job.tasks; task = job.next++) {
+      detail::checkInterrupt();
+      (*job.run)(task, worker);
+    }
+  } catch (...) {
+    job.fail();
+  }
+  currentJob = nullptr;
+}
+
+class Pool {
+ public:
+  /// False where another thread has the pool.
+  bool tryRun(Job& job) {
+    if (busy_.exchange(true)) return false;
+    {
+      const std::lock_guard lock(mutex_);
+      addWorkers(job.threads - 1);
+      job_ = &job;
+      ++generation_;
+    }
+    wake_.notify_all();
+    work(job, 0);
+    {
+      const std::lock_guard lock(mutex_);
+      job_ = nullptr;
+    }
+    awaitWorkers(job);
+    busy_ = false;
+    return true;
+  }
+
+ private:
+  void addWorkers(int wanted) {
+    try {
+      for (; workers_ < wanted; ++workers_) std::thread([this, id = workers_ + 1] { serve(id); }).detach();
+    } catch (const std::system_error&) {
+      return;  // The system allows no more threads; those that exist do the work.
+    }
+  }
+
+  void awaitWorkers(Job& job) {
+    const auto began = Clock::now();
+    while (active_ > 0) {
+      if (Clock::now() - began < 10 * kSpinTime) {
+        std::this_thread::yield();
+        continue;
+      }
+      std::this_thread::sleep_for(kSpinTime);
+      try {
+        if (!job.failed) detail::checkInterrupt();
+      } catch (...) {
+        job.fail();
+      }
+    }
+  }
+
+  [[noreturn]] void serve(int id) {
+    for (unsigned seen = 0;;) {
+      const auto began = Clock::now();
+      while (generation_ == seen && Clock::now() - began < kSpinTime) std::this_thread::yield();
+      std::unique_lock lock(mutex_);
+      wake_.wait(lock, [&] { return generation_ != seen; });
+      seen = generation_;
+      Job* job = job_;
+      if (job == nullptr || id >= job->threads) continue;
+      ++active_;
+      lock.unlock();
+      work(*job, id);
+      --active_;
+    }
+  }
+
+  std::atomic<bool> busy_{false};
+  std::atomic<unsigned> generation_{0};
+  std::atomic<int> active_{0};
+  std::mutex mutex_;
+  std::condition_variable wake_;
+  Job* job_ = nullptr;
+  int workers_ = 0;
+};
+
+// Never destroyed, since its threads outlive main. A forked child has none of them and gets a new pool.
+Pool& pool() {
+  static Pool* instance = nullptr;
+  static const bool ready = [] {
+    instance = new Pool;
+    return pthread_atfork(nullptr, nullptr, [] { instance = new Pool; }) == 0;
+  }();
+  static_cast<void>(ready);
+  return *instance;
+}
+
+}  // namespace
+
+InterruptScope::InterruptScope(std::function<void()> poll)
+    : poll_(std::move(poll)), outer_(std::exchange(currentPoll, &poll_)) {
+  lastPoll = Clock::now();
+}
+
+InterruptScope::~InterruptScope() { currentPoll = outer_; }
+
+namespace detail {
+
+ThreadScope::ThreadScope(int threads) : outer_(std::exchange(allowedThreads, threads)) { holdBlasThreads(); }
+
+ThreadScope::~ThreadScope() {
+  releaseBlasThreads();
+  allowedThreads = outer_;
+}
+
+void checkInterrupt() {
+  if (currentJob != nullptr && currentJob->failed) throw Cancelled{};
+  if (currentPoll == nullptr || !*currentPoll) return;
+  const auto now = Clock::now();
+  if (now - lastPoll < kPollInterval) return;
+  lastPoll = now;
+  (*currentPoll)();
+}
+
+void runOnPool(Index tasks, const std::function<void(Index, int)>& run) {
+  if (allowedThreads > 1 && currentJob == nullptr) {
+    Job job;
+    job.run = &run;
+    job.tasks = tasks;
+    job.threads = static_cast<int>(std::min<Index>(allowedThreads, tasks));
+    if (pool().tryRun(job)) {
+      if (job.error) std::rethrow_exception(job.error);
+      return;
+    }
+  }
+  for (Index task = 0; task < tasks; ++task) {
+    checkInterrupt();
+    run(task, 0);
+  }
+}
+
+}  // namespace detail
+}  // namespace merkit

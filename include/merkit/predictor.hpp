@@ -1,0 +1,112 @@
+// The predictor side of a model: eta = X beta + Z Lambda(theta) u, and the penalized weighted least-squares
+// problem that PIRLS solves. With U = Z Lambda and weights W,
+//
+//     L L' = H = U'WU + I,        RX'RX = X'WX - X'WU inv(H) U'WX.
+//
+// Random effects are numbered as in lme4: term by term, then level by level, then column by column.
+//
+// A predictor owns copies of its inputs. Copying one is cheap: the copy shares the model matrices and the
+// symbolic analysis, takes theta, beta and u, and from then on is independent. One object serves one thread
+// at a time; copies may be used side by side.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "merkit/covariance.hpp"
+
+namespace merkit {
+
+namespace detail {
+struct PredictorState;
+}
+
+/// A term (values | groups), in which each row belongs to one level.
+struct RandomTerm {
+  IndexVector groups;  ///< the level of each row, from 0
+  Matrix values;       ///< a row for each observation; empty for a lone intercept
+  std::shared_ptr<const CovarianceStructure> covariance;  ///< null for unstructured
+  Index levels = 0;                                       ///< 0 for the largest code plus one
+};
+
+/// The next levels x dimension columns of a general sparse Z.
+struct SparseTerm {
+  Index levels = 0;
+  std::shared_ptr<const CovarianceStructure> covariance;
+};
+
+/// Any Lambda whose entries are elements of theta: lme4's Lambdat and Lind, counted from 0.
+struct LambdaPattern {
+  IndexVector rows, columns, parameters;  ///< Lambda(rows[i], columns[i]) = theta[parameters[i]]
+  Vector lower;                           ///< for each parameter, 0 or minus infinity
+};
+
+class merPredictor {
+ public:
+  /// X must have full column rank. This form is the fast one, and the only one that allows quadrature.
+  merPredictor(const MatrixView& X, const std::vector<RandomTerm>& terms, int threads = 0);
+  merPredictor(const MatrixView& X, const SparseMatrix& Z, const std::vector<SparseTerm>& terms,
+               int threads = 0);
+  merPredictor(const MatrixView& X, const SparseMatrix& Z, const LambdaPattern& Lambda, int threads = 0);
+  merPredictor(const merPredictor& other);
+  merPredictor& operator=(const merPredictor&) = delete;
+  ~merPredictor();
+
+  Index n() const;
+  Index p() const;
+  Index q() const;
+
+  /// 0 means defaultThreads(). The count never changes a result.
+  void setThreads(int threads);
+  int threads() const;
+
+  Vector theta() const;
+  void setTheta(const VectorView& theta);
+  Vector lower() const;
+  Vector upper() const;
+  /// Each term's template T at the current theta.
+  std::vector<Matrix> templates() const;
+  SparseMatrix Lambda() const;
+
+  /// The coefficients after the fraction `step` of the increments that solve() found.
+  Vector beta(double step = 0) const;
+  Vector u(double step = 0) const;
+  Vector b(double step = 0) const;
+  /// X beta + Z b, with no offset
+  Vector linPred(double step = 0) const;
+  /// |u|^2
+  double sqrL(double step = 0) const;
+  void setBeta(const VectorView& beta);
+  void setU(const VectorView& u);
+  /// Takes that fraction of the increments, and clears them.
+  void installPars(double step = 1);
+
+  /// Factorizes H and RX'RX for these weights. What follows needs it after any change of theta, and after a
+  /// criterion or pirls() has used this predictor.
+  void updateDecomp(const VectorView& weights);
+  /// Finds the increments of u, and of beta unless `uOnly`, from score = d log p / deta. Returns the fall in
+  /// the penalized deviance that the whole step should bring.
+  double solve(const VectorView& score, bool uOnly = false);
+  /// log det H and log det RX'RX
+  double ldL2() const;
+  double ldRX2() const;
+  /// Upper triangular.
+  Matrix RX() const;
+  /// inv(RX'RX)
+  Matrix unsc() const;
+  /// inv(H) rhs
+  Matrix solveH(const MatrixView& rhs);
+  /// The diagonal of U inv(H) U'.
+  Vector leverages();
+  /// Lambda inv(H) Lambda' among the effects of one level of a grouping factor (for a general Z, on the
+  /// pattern of H): the conditional variances of b, short of sigma^2 in a linear mixed model.
+  SparseMatrix condVar();
+
+  /// For the library's own use.
+  detail::PredictorState& state() const { return *state_; }
+
+ private:
+  std::unique_ptr<detail::PredictorState> state_;
+};
+
+}  // namespace merkit

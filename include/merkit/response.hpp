@@ -1,0 +1,87 @@
+// The response side of a model: y, weights and offset, and the means that go with a linear predictor.
+//
+// A response owns copies of its data. Every vector passed or returned has a row for each observation, in the
+// caller's order. Rows of weight zero take no part in anything. One object serves one thread at a time.
+#pragma once
+
+#include <memory>
+
+#include "merkit/family.hpp"
+
+namespace merkit {
+
+namespace detail {
+class ResponseState;
+}
+
+/// The optional per-row data of a response. An empty vector means the default.
+struct ResponseOptions {
+  Vector weights;        ///< prior weights; for the binomial they include the trials
+  Vector offset;         ///< added to the linear predictor
+  Vector trials;         ///< binomial only: the trials alone, where `weights` holds further weights too
+  Vector linkCovariate;  ///< handed to the link, row by row
+};
+
+class glmResp {
+ public:
+  glmResp(const VectorView& y, std::shared_ptr<const glmFamily> family, std::shared_ptr<const glmLink> link,
+          const ResponseOptions& options = {});
+  virtual ~glmResp();
+  glmResp(const glmResp&) = delete;
+  glmResp& operator=(const glmResp&) = delete;
+
+  Index n() const;
+  /// The rows of positive weight.
+  Index nobs() const;
+  Vector y() const;
+  Vector weights() const;
+  Vector offset() const;
+  const glmFamily& family() const;
+  const glmLink& link() const;
+
+  /// See DispersionKind. Starts at 1.
+  double dispersion() const;
+  void setDispersion(double dispersion);
+
+  /// Sets eta = offset + linearPredictor and returns -2 log p(y | mu), infinite outside the domain.
+  double updateMu(const VectorView& linearPredictor);
+  Vector eta() const;
+  Vector mu() const;
+  /// dmu / deta
+  Vector muEta() const;
+
+  /// d log p / deta
+  Vector score() const;
+  /// The PIRLS weights: w (dmu / deta)^2 / (phi V(mu)), or minus the score's derivative.
+  Vector workingWeights(Curvature curvature = Curvature::expected) const;
+  /// (y - mu) / (dmu / deta)
+  Vector wrkResids() const;
+  /// The unit deviances, and their sum.
+  Vector devResid() const;
+  double resDev() const;
+  /// -2 log p(y | mu), constants included.
+  double minusTwoLogDensity() const;
+  /// The Laplace criterion at the current mu, given the predictor's log det H and |u|^2.
+  double Laplace(double ldL2, double sqrL) const { return minusTwoLogDensity() + sqrL + ldL2; }
+
+  /// For the library's own use.
+  detail::ResponseState& state() const { return *state_; }
+
+ private:
+  std::unique_ptr<detail::ResponseState> state_;
+};
+
+/// A Gaussian response with the identity link, whose residual variance is profiled out.
+class lmerResp : public glmResp {
+ public:
+  explicit lmerResp(const VectorView& y, bool REML = true, const ResponseOptions& options = {});
+
+  bool REML() const { return REML_; }
+  /// The weighted residual sum of squares at the current mu.
+  double wrss() const { return resDev(); }
+
+ private:
+  bool REML_;
+};
+
+}  // namespace merkit

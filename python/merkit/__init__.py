@@ -1,1 +1,80 @@
-"""Generalized linear mixed models."""
+"""Generalized linear mixed models: start with `glmer` and `lmer`."""
+
+from merkit import datasets
+from merkit._core import glmResp, lmerResp, merPredictor
+from merkit.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FitError,
+    FormulaError,
+    MerkitError,
+    MerkitWarning,
+    RankDeficiencyWarning,
+    SeparationWarning,
+    SingularFitWarning,
+)
+from merkit.fit.mermod import MerMod
+from merkit.fit.simulation import simulate
+from merkit.model.control import glmerControl, lmerControl
+from merkit.model.families import (
+    Family,
+    Gamma,
+    binomial,
+    gaussian,
+    inverse_gaussian,
+    negative_binomial,
+    poisson,
+)
+from merkit.model.links import Link
+from merkit.model.quadrature import GHrule
+from merkit.runtime import build_info
+from merkit.stages.deviance import mkGlmerDevfun, mkLmerDevfun, updateGlmerDevfun
+from merkit.stages.fitting import glmer, glmer_nb, lmer
+from merkit.stages.make_fit import mkMerMod
+from merkit.stages.optimize import optimizeGlmer, optimizeLmer
+from merkit.stages.parse import glFormula, lFormula
+
+__version__ = build_info()["version"]
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Family",
+    "FitError",
+    "FormulaError",
+    "GHrule",
+    "Gamma",
+    "Link",
+    "MerMod",
+    "MerkitError",
+    "MerkitWarning",
+    "RankDeficiencyWarning",
+    "SeparationWarning",
+    "SingularFitWarning",
+    "binomial",
+    "build_info",
+    "datasets",
+    "gaussian",
+    "glFormula",
+    "glmResp",
+    "glmer",
+    "glmerControl",
+    "glmer_nb",
+    "inverse_gaussian",
+    "lFormula",
+    "lmer",
+    "lmerControl",
+    "lmerResp",
+    "merPredictor",
+    "mkGlmerDevfun",
+    "mkLmerDevfun",
+    "mkMerMod",
+    "negative_binomial",
+    "optimizeGlmer",
+    "optimizeLmer",
+    "poisson",
+    "simulate",
+    "updateGlmerDevfun",
+]

@@ -1,0 +1,1 @@
+"""The fitted model: its accessors, printing, prediction, simulation and saving."""

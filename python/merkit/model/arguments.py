@@ -1,0 +1,68 @@
+"""Checks of the small arguments that many functions share."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Collection
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from merkit.errors import DataError
+from merkit.formula.messages import suggestion
+
+Floats: TypeAlias = NDArray[np.float64]
+Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
+
+
+def one_of(value: Any, choices: Collection[str], what: str) -> str:
+    """Return `value` if it is among `choices`, and otherwise list them."""
+    if isinstance(value, str) and value in choices:
+        return value
+    hint = suggestion(value, list(choices)) if isinstance(value, str) else ""
+    raise DataError(f"{what} must be one of {', '.join(map(repr, choices))}, not {value!r}.{hint}")
+
+
+def whole_number(value: Any, what: str, lowest: int, highest: int = 2**31 - 1) -> int:
+    """Return `value` as an int within the given range."""
+    is_number = type(value) is int or (isinstance(value, numbers.Real) and not isinstance(value, bool))
+    if is_number and lowest <= value <= highest and value == int(value):
+        return int(value)
+    bounds = f"from {lowest} to {highest}" if highest < 2**31 - 1 else f"of at least {lowest}"
+    raise DataError(f"{what} must be a whole number {bounds}, not {value!r}.")
+
+
+def positive_number(value: Any, what: str) -> float:
+    """Return `value` as a positive float."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value) > 0:
+        return float(value)
+    raise DataError(f"{what} must be a positive number, not {value!r}.")
+
+
+def flag(value: Any, what: str) -> bool:
+    """Return `value` as a bool; text such as "FALSE" would otherwise count as true."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise DataError(f"{what} must be True or False, not {value!r}.")
+
+
+def confidence_level(value: Any) -> float:
+    """Return a level strictly between 0 and 1."""
+    if isinstance(value, numbers.Real) and 0 < float(value) < 1:
+        return float(value)
+    raise DataError(f"level must lie between 0 and 1, such as 0.95, not {value!r}.")
+
+
+def float_vector(values: Any, length: int | None, what: str) -> Floats:
+    """Return a copy of `values` as finite doubles, of the given length if there is one."""
+    try:
+        vector = np.array(values, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise DataError(f"{what} must be numbers, not {values!r:.60}.") from None
+    if vector.ndim != 1 or length not in (None, len(vector)):
+        wanted = "one dimension" if length is None else f"{length:,} value{'s' * (length != 1)}"
+        raise DataError(f"{what} must have {wanted}, but its shape is {vector.shape}.")
+    if not np.isfinite(vector).all():
+        raise DataError(f"{what} must be finite, but holds {vector[~np.isfinite(vector)][0]}.")
+    return vector

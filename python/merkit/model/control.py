@@ -1,0 +1,114 @@
+"""Settings of the fitting algorithm."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from merkit.errors import DataError
+from merkit.model.arguments import flag, one_of, positive_number, whole_number
+
+Optimizer: TypeAlias = str | Callable[..., Any]
+
+DEFAULT_OPTIMIZER = "quasi_newton"
+OPTIMIZERS = (DEFAULT_OPTIMIZER, "bobyqa", "Nelder_Mead", "L-BFGS-B")
+
+
+@dataclass(frozen=True)
+class Control:
+    """The settings that `glmerControl` and `lmerControl` return."""
+
+    optimizer: tuple[Optimizer, Optimizer] = (DEFAULT_OPTIMIZER, DEFAULT_OPTIMIZER)
+    nAGQ0initStep: bool = True
+    tolPwrss: float = 1e-10
+    curvature: str = "expected"
+    threads: int | None = None
+    optCtrl: Mapping[str, Any] = field(default_factory=dict)
+
+
+DEFAULT_CONTROL = Control()
+
+
+def glmerControl(
+    optimizer: Optimizer | tuple[Optimizer, Optimizer] = DEFAULT_OPTIMIZER,
+    *,
+    nAGQ0initStep: bool = True,
+    tolPwrss: float = 1e-10,
+    curvature: str = "expected",
+    threads: int | None = None,
+    optCtrl: Mapping[str, Any] | None = None,
+) -> Control:
+    """Choose how `glmer` searches, and which Laplace approximation it uses.
+
+    Parameters
+    ----------
+    optimizer : str, callable, or a pair of them for the two stages
+        ``"quasi_newton"``, ``"bobyqa"``, ``"Nelder_Mead"`` or ``"L-BFGS-B"``. A callable is called as
+        ``optimizer(fn, par)``, with those of the keywords ``lower``, ``upper``, ``bounds``, ``jac`` and
+        ``control`` that it declares, and returns the parameters or an object with ``x`` or ``par``.
+    nAGQ0initStep : bool
+        Whether the search starts from a fit with ``nAGQ=0``.
+    tolPwrss : float
+        PIRLS ends when its largest step in the spherical random effects is smaller than this.
+    curvature : {"expected", "observed"}
+        The weights in the log-determinant: Fisher's, as in lme4, or the observed ones, as in glmmTMB.
+    threads : int, optional
+        By default ``OMP_NUM_THREADS``, or else every available core. It never changes a result.
+    optCtrl : mapping, optional
+        ``maxfun``, the limit on evaluations, and ``tol``, the remaining decrease in the deviance below which
+        a fit has converged. A callable optimizer gets the whole mapping as ``control``.
+    """
+    pair = tuple(optimizer) if isinstance(optimizer, tuple | list) else (optimizer, optimizer)
+    if len(pair) != 2:
+        raise DataError(f"optimizer must be one optimizer or a pair for the two stages, not {optimizer!r}.")
+    first, second = map(check_optimizer, pair)
+    return Control(
+        (first, second),
+        flag(nAGQ0initStep, "nAGQ0initStep"),
+        positive_number(tolPwrss, "tolPwrss"),
+        one_of(curvature, ("expected", "observed"), "curvature"),
+        None if threads is None else whole_number(threads, "threads", 1),
+        check_options(optCtrl, free_form=callable(first) or callable(second)),
+    )
+
+
+def lmerControl(
+    optimizer: Optimizer = DEFAULT_OPTIMIZER,
+    *,
+    threads: int | None = None,
+    optCtrl: Mapping[str, Any] | None = None,
+) -> Control:
+    """Choose how `lmer` searches. The arguments are as in `glmerControl`."""
+    return glmerControl(check_optimizer(optimizer), threads=threads, optCtrl=optCtrl)
+
+
+def as_control(control: Control | None) -> Control:
+    """Return the settings that a ``control=`` argument stands for."""
+    if control is not None and not isinstance(control, Control):
+        raise DataError(f"control must come from glmerControl() or lmerControl(), not be {control!r:.60}.")
+    return control or DEFAULT_CONTROL
+
+
+def check_optimizer(optimizer: Optimizer) -> Optimizer:
+    """Return a valid optimizer."""
+    return (
+        optimizer
+        if callable(optimizer)
+        else one_of(optimizer, OPTIMIZERS, "optimizer, unless it is a callable,")
+    )
+
+
+def check_options(options: Mapping[str, Any] | None, free_form: bool) -> dict[str, Any]:
+    """Return a copy of a valid ``optCtrl``."""
+    if options is not None and not isinstance(options, Mapping):
+        raise DataError(f"optCtrl must be a dict such as {{'maxfun': 10000}}, not {options!r}.")
+    checked = dict(options or {})
+    for key, value in checked.items():
+        if key == "maxfun":
+            checked[key] = whole_number(value, "optCtrl['maxfun']", 1)
+        elif key == "tol":
+            checked[key] = positive_number(value, "optCtrl['tol']")
+        elif not free_form:
+            one_of(key, ("maxfun", "tol"), "A key of optCtrl")
+    return checked

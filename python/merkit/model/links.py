@@ -1,0 +1,122 @@
+"""Link functions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from merkit import _core
+from merkit.errors import DataError
+from merkit.model.arguments import Floats, one_of
+
+LINK_NAMES = ("logit", "probit", "cloglog", "cauchit", "log", "identity", "sqrt", "inverse", "1/mu^2")
+_NO_COVARIATE = np.empty(0)
+
+
+class Link:
+    """A link function. Subclass it for your own, and give `linkfun` and `linkinv`.
+
+    The methods take and return arrays, and must treat each element alone: they see the rows in batches
+    and in no fixed order. Outside the link's domain, return NaN.
+
+    Attributes
+    ----------
+    name : str
+        By default, the class's name.
+    covariate : str or None
+        A column of the data on which the link depends, such as an exposure. If it is set, each method
+        gets that column's values as a second argument.
+    """
+
+    name: str = "Link"
+    covariate: str | None = None
+
+    def __init_subclass__(cls) -> None:
+        if cls.name in (base.__name__ for base in cls.__mro__[1:]):
+            cls.name = cls.__name__
+
+    def __repr__(self) -> str:
+        return f"<Link {self.name}>"
+
+    def __str__(self) -> str:
+        return self.name
+
+    def linkfun(self, mu: Any, *covariate: Any) -> Any:
+        """Return the linear predictor for each mean."""
+        raise DataError(f"The link {self.name} must define linkfun(mu).")
+
+    def linkinv(self, eta: Any, *covariate: Any) -> Any:
+        """Return the mean for each linear predictor."""
+        raise DataError(f"The link {self.name} must define linkinv(eta).")
+
+    def mu_eta(self, eta: Any, *covariate: Any) -> Any:
+        """Return the derivative of `linkinv`. Unless overridden, it is found numerically."""
+        return _elementwise(self._to_core(numeric_slope=True).mu_eta, eta, *covariate)
+
+    def _to_core(self, numeric_slope: bool = False) -> _core.glmLink:
+        def adapt(method: Callable[..., Any]) -> Callable[..., Floats]:
+            call = array_function(method)
+            return call if self.covariate is not None else lambda values, _: call(values)
+
+        has_slope = not numeric_slope and type(self).mu_eta is not Link.mu_eta
+        slope = adapt(self.mu_eta) if has_slope else None
+        return _core.python_link(self.name, adapt(self.linkfun), adapt(self.linkinv), slope)
+
+
+class BuiltinLink(Link):
+    """One of the core's links. It compares equal to its name."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __eq__(self, other: object) -> bool:
+        return self.name == (other.name if isinstance(other, BuiltinLink) else other)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def linkfun(self, mu: Any, *covariate: Any) -> Any:
+        """Return the linear predictor for each mean."""
+        return _elementwise(self._to_core().linkfun, mu)
+
+    def linkinv(self, eta: Any, *covariate: Any) -> Any:
+        """Return the mean for each linear predictor."""
+        return _elementwise(self._to_core().linkinv, eta)
+
+    def _to_core(self, numeric_slope: bool = False) -> _core.glmLink:
+        return _core.builtin_link(self.name)
+
+
+def as_link(link: str | Link | type[Link], allowed: tuple[str, ...], family: str) -> Link:
+    """Return the link that an argument stands for."""
+    if isinstance(link, type) and issubclass(link, Link):
+        link = link()
+    if isinstance(link, Link):
+        return link
+    return BuiltinLink(one_of(link, allowed, f"The link of the {family} family, unless it is a merkit.Link,"))
+
+
+def array_function(method: Callable[..., Any]) -> Callable[..., Floats]:
+    """Adapt a user's function for the core, which tries points outside its domain on purpose."""
+
+    def call(first: Floats, *rest: Any) -> Floats:
+        with np.errstate(all="ignore"):
+            values = np.asarray(method(first, *rest), dtype=float)
+        if values.ndim and values.shape != first.shape:
+            raise DataError(
+                f"{getattr(method, '__qualname__', method)} was given {len(first)} values and returned shape "
+                f"{values.shape}. It must treat each element alone; for per-row data, set Link.covariate."
+            )
+        return np.broadcast_to(values, first.shape)
+
+    return call
+
+
+def _elementwise(
+    function: Callable[[Floats, Floats], Floats], values: ArrayLike, *covariate: ArrayLike
+) -> Floats:
+    first, *rest = np.broadcast_arrays(*(np.asarray(array, dtype=float) for array in (values, *covariate)))
+    return function(first.ravel(), rest[0].ravel() if rest else _NO_COVARIATE).reshape(first.shape)

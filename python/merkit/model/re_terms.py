@@ -1,0 +1,231 @@
+"""The random effects as lme4's matrices, which a user may read or replace between the stages."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from merkit.errors import DataError
+from merkit.model.arguments import Floats, float_vector, one_of
+from merkit.model.random_effects import LambdaPattern, RandomEffects, Term, make_unique
+
+_PARTS = ("Zt", "Lambdat", "Lind", "theta", "lower", "flist", "cnms", "Gp")
+
+
+class ReTrms:
+    """The random-effects terms of a parsed model. Each attribute is built when first read.
+
+    Assign to any of them, or change it in place, before making the deviance function. A changed `Zt` is
+    fitted as a general sparse matrix; a changed `Lambdat`, `Lind` or `lower` defines the covariance anew.
+
+    Attributes
+    ----------
+    Zt : scipy.sparse.csc_matrix
+        Z transposed: its rows run by term, then level, then column.
+    Lambdat : scipy.sparse.csc_matrix
+        Lambda transposed, at the identity.
+    Lind : numpy.ndarray
+        ``Lambdat.data`` is ``theta[Lind]``, counting from 0. With ``cs`` or ``ar1`` terms it indexes the
+        Cholesky-scale theta of ``getME``, which is longer.
+    theta, lower : numpy.ndarray
+        The covariance parameters at the identity, and their lower bounds. A changed `theta` is the start.
+    flist : dict of pandas.Categorical
+        The grouping factors.
+    cnms : dict of tuple
+        Each term's column names, under its group's name.
+    Gp : numpy.ndarray
+        Where each term begins among the rows of `Zt`, and the end.
+    """
+
+    def __init__(self, random: RandomEffects) -> None:
+        self.__dict__["_random"] = random
+
+    _random: RandomEffects
+
+    def __repr__(self) -> str:
+        return f"<ReTrms {' + '.join(f'({term.label})' for term in self._random.terms)}>"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self.__dict__[one_of(name, _PARTS, "A part of reTrms")] = value
+
+    @cached_property
+    def Zt(self) -> Any:  # noqa: D102
+        return self._random.Z().T
+
+    @cached_property
+    def Lambdat(self) -> Any:  # noqa: D102
+        numbered = _numbered_lambdat(self._random)
+        numbered.data = (numbered.tocoo().row == numbered.tocoo().col).astype(float)
+        return numbered
+
+    @cached_property
+    def Lind(self) -> NDArray[np.intp]:  # noqa: D102
+        return np.asarray(_numbered_lambdat(self._random).data - 1, dtype=np.intp)
+
+    @cached_property
+    def theta(self) -> Floats:  # noqa: D102
+        return np.array([float(p.is_scale) for term in self._random.terms for p in term.parameters])
+
+    @cached_property
+    def lower(self) -> Floats:  # noqa: D102
+        return self._random.bounds()[0]
+
+    @cached_property
+    def flist(self) -> dict[str, pd.Categorical]:  # noqa: D102
+        return {
+            d.group: pd.Categorical.from_codes(d.codes.copy(), pd.Index(make_unique(d.levels)))
+            for d in self._random.designs
+        }
+
+    @cached_property
+    def cnms(self) -> dict[str, tuple[str, ...]]:  # noqa: D102
+        terms = self._random.terms
+        return dict(
+            zip(make_unique(term.group for term in terms), (term.names for term in terms), strict=True)
+        )
+
+    @cached_property
+    def Gp(self) -> NDArray[np.intp]:  # noqa: D102
+        return np.array([0, *(part.stop for part in self._random.effect_slices)])
+
+    def _resolve(self) -> tuple[RandomEffects, Floats | None]:
+        """Return the random effects as they now stand, and the starting theta if the user has set one."""
+        original = ReTrms(self._random)
+        changed = {
+            name
+            for name in _PARTS
+            if name in self.__dict__ and not _same(getattr(self, name), getattr(original, name))
+        }
+        random = self._random
+        if changed - {"theta"}:
+            Z = self._checked_Z()
+            random = RandomEffects(self._terms(changed, Z.shape[1]), random.designs, Z)
+            if changed & {"Lambdat", "Lind", "lower"}:
+                random = replace(random, pattern=self._pattern(random, changed))
+        return random, float_vector(
+            self.theta, random.n_theta, "reTrms.theta"
+        ) if "theta" in changed else None
+
+    def _checked_Z(self) -> Any:
+        Z = _checked_sparse(self.Zt, "Zt").T.tocsr()
+        n = len(self._random.designs[0].codes)
+        if Z.shape[0] != n:
+            raise DataError(
+                f"reTrms.Zt has shape {Z.shape[::-1]}, but needs a column for each of the {n:,} rows used."
+            )
+        return Z
+
+    def _terms(self, changed: set[str], q: int) -> tuple[Term, ...]:
+        known = dict(zip(ReTrms(self._random).cnms, self._random.terms, strict=True))
+        widths = [len(names) for names in self.cnms.values()]
+        starts = (
+            np.array([0, q])
+            if len(widths) == 1 and "Gp" not in changed
+            else np.asarray(self.Gp, dtype=np.intp)
+        )
+        sizes = np.diff(starts)
+        if (
+            len(sizes) != len(widths)
+            or starts[0] != 0
+            or starts[-1] != q
+            or 0 in widths
+            or (sizes <= 0).any()
+            or (sizes % widths).any()
+        ):
+            raise DataError(
+                f"reTrms.Zt has {q:,} rows, which Gp = {starts.tolist()} does not divide among terms with "
+                f"{widths} columns. Set reTrms.Gp and reTrms.cnms to match it."
+            )
+        terms = []
+        for (key, names), size in zip(self.cnms.items(), sizes, strict=True):
+            term = known.get(key) or Term(key, (), (), "us", False, f"{' + '.join(names)} | {key}")
+            labels = pd.Categorical(self.flist.get(term.group, [])).categories
+            count = size // len(names)
+            levels = tuple(map(str, labels if len(labels) == count else range(1, count + 1)))
+            terms.append(replace(term, names=tuple(names), levels=levels))
+        return tuple(terms)
+
+    def _pattern(self, random: RandomEffects, changed: set[str]) -> LambdaPattern | None:
+        standard = ReTrms(random)
+        Lambdat, Lind, lower = (
+            getattr(self if name in changed else standard, name) for name in ("Lambdat", "Lind", "lower")
+        )
+        entries, index = _checked_sparse(Lambdat, "Lambdat").tocoo(), np.asarray(Lind)
+        if (
+            entries.shape != (random.q, random.q)
+            or index.shape != (entries.nnz,)
+            or index.dtype.kind not in "iu"
+        ):
+            raise DataError(
+                f"reTrms.Lambdat must be {random.q:,} by {random.q:,}, with an integer in Lind for each stored entry. "
+                f"It has shape {entries.shape} and {entries.nnz:,} entries, and Lind has {index.size:,}."
+            )
+        usual = standard.Lambdat.tocoo()
+        pairs = (
+            (entries.row, usual.row),
+            (entries.col, usual.col),
+            (index, standard.Lind),
+            (lower, standard.lower),
+        )
+        if all(np.array_equal(*pair) for pair in pairs):
+            return None
+        if not all(term.is_linear for term in random.terms):
+            raise DataError(
+                "Lambdat, Lind and lower cannot be changed in a model with cs() or ar1() terms. Write those as plain terms."
+            )
+        if "lower" not in changed:  # a parameter is a scale if it stands on the diagonal
+            lower = np.where(
+                np.isin(np.arange(index.max() + 1), index[entries.row == entries.col]), 0, -np.inf
+            )
+        if not np.array_equal(np.unique(index), np.arange(len(lower))):
+            raise DataError(
+                f"reTrms.Lind must use each of the {len(lower)} parameters, counting from 0, but it holds {np.unique(index).tolist()!s:.60}."
+            )
+        return LambdaPattern(entries.col, entries.row, index.astype(np.int32), np.array(lower, dtype=float))
+
+
+def _numbered_lambdat(random: RandomEffects) -> Any:
+    """Return Lambda transposed, holding the place of each entry in theta, counted from 1."""
+    from scipy import sparse
+
+    if random.pattern is not None:
+        return random.Lambda(np.arange(1.0, random.n_theta + 1)).T.tocsc()
+    blocks, used = [], 0
+    for term in random.terms:
+        rows, columns, places = term.template_entries()
+        block = sparse.coo_matrix((used + places + 1.0, (columns, rows)), shape=(term.width, term.width))
+        blocks.append(sparse.kron(sparse.identity(len(term.levels)), block, format="coo"))
+        used += int(places[-1]) + 1
+    return sparse.csc_matrix(sparse.block_diag(blocks, format="csc"))
+
+
+def _checked_sparse(matrix: Any, name: str) -> Any:
+    from scipy import sparse
+
+    try:
+        if hasattr(matrix, "check_format"):
+            matrix.check_format()
+        checked = sparse.csc_matrix(matrix, dtype=float, copy=True)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"reTrms.{name} must be a matrix of numbers: {error}") from None
+    if not np.isfinite(checked.data).all():
+        raise DataError(f"reTrms.{name} holds a value that is not finite.")
+    return checked
+
+
+def _same(value: Any, original: Any) -> bool:
+    if isinstance(original, dict):
+        return list(value) == list(original) and all(_same(value[key], original[key]) for key in original)
+    if hasattr(original, "indptr"):
+        parts = ("shape", "indptr", "indices", "data")
+        return getattr(value, "format", None) == "csc" and all(
+            _same(getattr(value, p), getattr(original, p)) for p in parts
+        )
+    return bool(
+        original.equals(value) if isinstance(original, pd.Categorical) else np.array_equal(value, original)
+    )

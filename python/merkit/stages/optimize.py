@@ -1,0 +1,141 @@
+"""The third stage: minimizing a deviance function."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from merkit import _core
+from merkit.errors import DataError, FitError
+from merkit.model.arguments import Floats
+from merkit.model.control import DEFAULT_OPTIMIZER, Optimizer, check_optimizer, check_options
+from merkit.stages.deviance import DevianceFunction
+from merkit.stages.optimizers import Recorder, Trace, run_optimizer
+from merkit.stages.result import OptResult
+from merkit.stages.start import starting_point
+
+# Remaining decreases in the deviance: what the default optimizer must reach, and what any other must.
+_TOLERANCE = 1e-5
+FOREIGN_TOLERANCE = 1e-4
+_MAX_EVALUATIONS = 10_000
+_MAX_FOREIGN_EVALUATIONS = 100_000
+
+
+def optimizeGlmer(
+    devfun: DevianceFunction,
+    *,
+    optimizer: Optimizer | None = None,
+    start: Any = None,
+    verbose: int = 0,
+    optCtrl: Mapping[str, Any] | None = None,
+    rough: bool = False,
+) -> OptResult:
+    """Minimize a deviance function.
+
+    Parameters
+    ----------
+    devfun : DevianceFunction
+    optimizer : str or callable, optional
+        By default, the one that the function's control names for this stage.
+    start : optional
+        The result of an earlier stage, a fit, a dict as in `glmer`, or the parameters themselves.
+    verbose : int
+        1 prints the outcome, and 2 each improvement as well.
+    optCtrl : mapping, optional
+        As in `glmerControl`.
+    rough : bool
+        Whether the result is only to start another stage. Then the search stops early and checks nothing.
+    """
+    if not isinstance(devfun, DevianceFunction):
+        raise DataError(
+            f"The optimizer needs the result of mkGlmerDevfun or mkLmerDevfun, not {devfun!r:.60}."
+        )
+    problem = devfun._problem
+    optimizer = (
+        problem.control.optimizer[devfun.nAGQ > 0] if optimizer is None else check_optimizer(optimizer)
+    )
+    options = problem.control.optCtrl if optCtrl is None else check_options(optCtrl, callable(optimizer))
+    trace = _print_step if verbose > 1 else None
+    par = starting_point(devfun, start)
+    if optimizer == DEFAULT_OPTIMIZER:
+        limit = options.get("maxfun", _MAX_EVALUATIONS + 20 * len(problem.x_names))
+        optimum = devfun._criterion.optimize(par, options.get("tol", _TOLERANCE), limit, rough, trace)
+        result = _result_of(devfun, optimum, DEFAULT_OPTIMIZER, optimum.evaluations)
+    else:
+        result = _run_foreign(
+            devfun, optimizer, devfun.start() if par is None else par, options, rough, trace
+        )
+    if rough:
+        result._judged = None
+        result._beta = devfun.pp.beta() if devfun.nAGQ == 0 else None
+    if verbose:
+        stage = "" if problem.is_lmm else f"nAGQ = {devfun.nAGQ}, "
+        print(
+            f"{stage}{result.optimizer}: {result.fval:.6f} after {result.feval} evaluations; {result.message}"
+        )
+    return result
+
+
+def optimizeLmer(
+    devfun: DevianceFunction,
+    *,
+    optimizer: Optimizer | None = None,
+    start: Any = None,
+    verbose: int = 0,
+    optCtrl: Mapping[str, Any] | None = None,
+) -> OptResult:
+    """Minimize the deviance function of an LMM. The arguments are as in `optimizeGlmer`."""
+    return optimizeGlmer(devfun, optimizer=optimizer, start=start, verbose=verbose, optCtrl=optCtrl)
+
+
+def judge(
+    devfun: DevianceFunction, par: Floats, name: str, calls: int, options: Mapping[str, Any]
+) -> OptResult:
+    """Hold another optimizer's parameters to the same test as the default one's."""
+    optimum = devfun._criterion.assess(devfun._checked(par), options.get("tol", FOREIGN_TOLERANCE))
+    return _result_of(devfun, optimum, name, calls)
+
+
+def _run_foreign(
+    devfun: DevianceFunction,
+    optimizer: Optimizer,
+    par: Floats,
+    options: Mapping[str, Any],
+    rough: bool,
+    trace: Trace | None,
+) -> OptResult:
+    name = (
+        optimizer if isinstance(optimizer, str) else getattr(optimizer, "__name__", type(optimizer).__name__)
+    )
+    function, limit = Recorder(devfun, par, trace), options.get("maxfun", _MAX_FOREIGN_EVALUATIONS)
+    try:
+        par = run_optimizer(optimizer, function, options, limit, rough)
+    except FitError as error:
+        if not rough:
+            raise
+        return OptResult(par, np.inf, False, function.calls, str(error), name)
+    if rough:
+        return OptResult(par, devfun(par), True, function.calls, "near enough to start the next stage", name)
+    result = judge(devfun, par, name, function.calls, options)
+    if function.calls >= limit and not result.converged:
+        result.message = f"stopped at the limit of {limit} evaluations"
+    return result
+
+
+def _result_of(devfun: DevianceFunction, optimum: _core.Optimum, name: str, calls: int) -> OptResult:
+    return OptResult(
+        optimum.par,
+        optimum.value,
+        optimum.converged,
+        calls,
+        optimum.message,
+        name,
+        None,
+        (devfun._criterion, optimum),
+    )
+
+
+def _print_step(value: float, par: Floats) -> None:
+    print(f"{value:16.6f}: {' '.join(f'{x:.6g}' for x in par)}")

@@ -1,0 +1,129 @@
+"""Finding fixed effects whose likelihood keeps rising as they go to infinity."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from merkit.model.arguments import Floats
+from merkit.model.families import binomial, negative_binomial, poisson
+from merkit.model.problem import Problem
+
+_NEARLY_CERTAIN = 1e-3
+_FAR_OUT = (
+    1.8  # no link makes a mean nearly certain closer to zero than this, except at the edge of its domain
+)
+
+
+class Separation(NamedTuple):
+    """The coefficients with no finite estimate, and a sentence that says why."""
+
+    coefficients: tuple[str, ...]
+    message: str
+
+
+def find_separation(problem: Problem, eta: Floats) -> Separation | None:
+    """Look for a direction of beta that moves some rows towards their own response and leaves the rest alone.
+
+    Such rows end up fitted almost exactly, so most fits are cleared by their extreme values of `eta`.
+    """
+    family, data = problem.family, problem.response
+    if not isinstance(family, binomial | poisson | negative_binomial) or not problem.x_names:
+        return None
+    if data.covariate is None:
+        low, high = family.link.linkinv(np.array([eta.min(), eta.max()]))
+        if low > _NEARLY_CERTAIN and (high < 1 - _NEARLY_CERTAIN or not isinstance(family, binomial)):
+            return None
+    used = data.full_weights() > 0
+    at_limit = (data.y == 0) | ((data.y == 1) & isinstance(family, binomial))
+    rows = np.flatnonzero(used & at_limit & (np.abs(eta) > _FAR_OUT))
+    mu = family.link.linkinv(eta[rows], *([] if data.covariate is None else [data.covariate[rows]]))
+    rows = rows[np.abs(mu - data.y[rows]) < _NEARLY_CERTAIN]
+    X = problem.X if used.all() else problem.X * used[:, None]
+    if len(rows) == 0 or not _may_have_private_direction(X, rows):
+        return None
+
+    basis, triangle = np.linalg.qr(X)
+    directions = _private_directions(basis, rows)
+    rows = rows[_movable(np.sign(eta[rows])[:, None] * (basis[rows] @ directions))]
+    if len(rows) == 0:
+        return None
+    changes = np.linalg.solve(triangle, _private_directions(basis, rows)) * np.linalg.norm(X, axis=0)[:, None]
+    sizes = np.linalg.norm(changes, axis=1)
+    names = tuple(
+        name for name, size in zip(problem.x_names, sizes, strict=True) if size > 1e-6 * sizes.max()
+    )
+    return Separation(names, _explain(problem, rows, used, names))
+
+
+def _may_have_private_direction(X: Floats, rows: NDArray[np.intp]) -> bool:
+    gram, part = X.T @ X, X[rows]
+    scale = np.diag(gram) ** -0.5
+    return bool(np.linalg.eigvalsh((gram - part.T @ part) * np.outer(scale, scale))[0] < 1e-10)
+
+
+def _private_directions(basis: Floats, rows: NDArray[np.intp]) -> Floats:
+    """Return the combinations of orthonormal columns that are zero outside these rows."""
+    shares, vectors = np.linalg.eigh(basis[rows].T @ basis[rows])
+    return np.asarray(vectors[:, shares > 1 - 1e-11])
+
+
+def _movable(moves: Floats) -> NDArray[np.bool_]:
+    """Return the rows that some combination of these columns raises while it lowers none."""
+    from scipy import optimize, sparse
+
+    if moves.shape[1] == 0:
+        return np.zeros(len(moves), dtype=bool)
+    distinct, which = np.unique(np.round(moves / np.abs(moves).max(), 9), axis=0, return_inverse=True)
+    distinct[np.abs(distinct) < 1e-7] = 0
+    count, width = distinct.shape
+    solution = optimize.linprog(
+        np.r_[np.zeros(width), -np.ones(count)],
+        A_ub=sparse.hstack([sparse.csr_matrix(-distinct), sparse.identity(count)]),
+        b_ub=np.zeros(count),
+        bounds=[(None, None)] * width + [(0, 1)] * count,
+    )
+    return np.asarray(solution.x[width:] > 0.5 if solution.success else np.zeros(count, dtype=bool))[
+        which.ravel()
+    ]
+
+
+def _explain(
+    problem: Problem, rows: NDArray[np.intp], used: NDArray[np.bool_], names: tuple[str, ...]
+) -> str:
+    separated = np.zeros(len(used), dtype=bool)
+    separated[rows] = True
+    cells = [] if problem.has_own_X else _separated_cells(problem, separated, used)
+    more = f" and {len(cells) - 5} more" if len(cells) > 5 else ""
+    where = (
+        f"the response is at its limit in every row with {'; '.join(cells[:5])}{more}"
+        if cells
+        else f"the predictors fit {len(rows):,} of the rows perfectly"
+    )
+    return (
+        f"Separation: {where}, so there is no finite estimate of {', '.join(names)!s:.300}. The values shown for "
+        "these are only where the search stopped, and their standard errors and tests mean nothing. Merge or "
+        "drop the level or predictor, or use likelihood-ratio tests."
+    )
+
+
+def _separated_cells(problem: Problem, separated: NDArray[np.bool_], used: NDArray[np.bool_]) -> list[str]:
+    """Name the levels, and the cells of interactions, all of whose rows are separated."""
+    frame = problem.design.frame().reset_index(drop=True)[used]
+    outcome = pd.DataFrame({"separated": separated, "y": problem.response.y})[used]
+    cells, unexplained = [], outcome["separated"].to_numpy().copy()
+    for term in problem.design.formula.terms.fixed:
+        columns = [frame[node.title] for node in term if node.title in frame]
+        columns = [column for column in columns if column.dtype.kind != "f" or column.nunique() <= 2]
+        if not columns:
+            continue
+        for key, members in outcome.groupby(columns, observed=True).indices.items():
+            cell = outcome.iloc[members]
+            if cell["separated"].all() and cell["y"].nunique() == 1 and unexplained[members].any():
+                levels = zip(columns, key if isinstance(key, tuple) else (key,), strict=True)
+                cells.append(" and ".join(f"{column.name} = '{level}'" for column, level in levels))
+                unexplained[members] = False
+    return cells

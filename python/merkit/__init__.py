@@ -34,6 +34,7 @@ from merkit.stages.fitting import glmer, glmer_nb, lmer
 from merkit.stages.make_fit import mkMerMod
 from merkit.stages.optimize import optimizeGlmer, optimizeLmer
 from merkit.stages.parse import glFormula, lFormula
+from merkit.storage import load
 
 __version__ = build_info()["version"]
 
@@ -67,6 +68,7 @@ __all__ = [
     "lmer",
     "lmerControl",
     "lmerResp",
+    "load",
     "merPredictor",
     "mkGlmerDevfun",
     "mkLmerDevfun",

@@ -1,0 +1,209 @@
+"""From a fit to a description and arrays.
+
+Every key is spelt out here, so that renaming something in the code cannot change the format.
+"""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from merkit import _core
+from merkit.errors import DataError, FitError, MerkitWarning, warn
+from merkit.fit.fitted_model import FittedModel
+from merkit.formula.levels import label_of
+from merkit.formula.rows import numeric_argument, subset_positions
+from merkit.model.control import DEFAULT_OPTIMIZER, Control
+from merkit.model.families import FAMILIES, Family, negative_binomial
+from merkit.model.links import BuiltinLink
+from merkit.model.problem import Call, Problem
+from merkit.model.random_effects import RandomEffects
+from merkit.storage.archive import Arrays, Path, write_archive
+from merkit.storage.reading import conditional_deviance, rebuild
+
+
+def save(fit: FittedModel, path: Path) -> None:
+    """Write a fit to a file, which replaces any of that name only once it is complete."""
+    writer = _Writer()
+    description = writer.fit(fit)
+    try:  # a file that will not load should fail now, while the fit still exists
+        rebuild(description, writer.arrays, fit._problem.family)
+    except (DataError, ValueError) as error:
+        raise FitError(
+            f"This fit cannot be saved, because its data would not come back the same ({error}). "
+            "Convert the model's columns of Python objects to numbers, text or categories, and fit it again."
+        ) from error
+    if any(map(callable, fit._problem.control.optimizer)):
+        warn(
+            "A callable optimizer cannot be saved. The estimates are kept, but new fits made from the loaded "
+            f"one will use {DEFAULT_OPTIMIZER} unless update() is given a control.",
+            MerkitWarning,
+        )
+    write_archive(path, description, writer.arrays)
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.arrays: Arrays = {}
+
+    def fit(self, fit: FittedModel) -> dict[str, Any]:
+        problem, info = fit._problem, fit.optinfo
+        table, self.arrays = problem.call.table.to_state()
+        return {
+            "merkit": _core.build_info()["version"],
+            "formula": fit.formula,
+            "family": _family(problem.family),
+            "REML": problem.REML,
+            "nAGQ": problem.nAGQ,
+            "control": _control(problem.control),
+            "data": table,
+            "arguments": self._arguments(problem.call),
+            "response": self._response(problem),
+            "fixed": {
+                "names": list(problem.x_names),
+                "X": self._store("X", problem.X if problem.has_own_X else None),
+            },
+            "random": self._random(problem.random),
+            "estimates": self._estimates(fit),
+            "optinfo": {
+                "optimizer": info.optimizer,
+                "converged": bool(info.converged),
+                "feval": int(info.feval),
+                "message": info.message,
+                "decrement": _number(info.decrement),
+                "separated": list(info.separated),
+            },
+        }
+
+    def _store(self, name: str, values: Any, dtype: Any = np.float64) -> str | None:
+        if values is None:
+            return None
+        self.arrays[name] = np.asarray(values, dtype=dtype)
+        return name
+
+    def _arguments(self, call: Call) -> dict[str, Any]:
+        contrasts = enumerate((call.contrasts or {}).items())
+        return {
+            "weights": self._per_row(call, call.weights, "weights"),
+            "offset": self._per_row(call, call.offset, "offset"),
+            "subset": self._per_row(call, call.subset, "subset"),
+            "contrasts": {str(key): self._contrast(value, number) for number, (key, value) in contrasts},
+            "na_action": call.na_action,
+            "data_name": call.data_name,
+            "new_response": self._store("new_response", call.new_response),
+        }
+
+    def _per_row(self, call: Call, given: Any, role: str) -> dict[str, Any] | None:
+        if given is None:
+            return None
+        if isinstance(given, str):
+            return {"column": given}
+        if isinstance(given, numbers.Real):
+            return {"number": _number(given)}
+        if role != "subset":
+            return {"array": self._store(f"{role}_argument", numeric_argument(given, role, call.table))}
+        chosen: Any = subset_positions(given, call.table)
+        if np.asarray(given).dtype.kind not in "iu":  # a mask stays one, so that it refuses other data
+            chosen = np.isin(np.arange(call.table.n_rows), chosen)
+        return {"array": self._store("subset_argument", chosen, None)}
+
+    def _contrast(self, contrast: Any, number: int) -> dict[str, Any]:
+        if isinstance(contrast, str):
+            return {"name": contrast}
+        packed: dict[str, Any] = {"matrix": self._store(f"contrasts_{number}", contrast)}
+        if isinstance(contrast, pd.DataFrame):
+            packed |= {"rows": _labels(contrast.index), "columns": _labels(contrast.columns)}
+        return packed
+
+    def _response(self, problem: Problem) -> dict[str, Any]:
+        data = problem.response
+        return {
+            "y": self._store("y", data.y),
+            "weights": self._store("weights", data.weights),
+            "trials": self._store("trials", data.trials),
+            "offset": self._store("offset", data.offset),
+            "covariate": self._store("covariate", data.covariate),
+        }
+
+    def _random(self, random: RandomEffects) -> dict[str, Any]:
+        terms = [
+            {
+                "group": str(term.group),
+                "names": list(map(str, term.names)),
+                "levels": list(term.levels),
+                "structure": term.structure,
+                "hom": term.hom,
+                "label": term.label,
+            }
+            for term in random.terms
+        ]
+        packed: dict[str, Any] = {"terms": terms, "Z": None, "Lambda": None}
+        if random.own_Z is not None:
+            entries = random.own_Z.tocoo()
+            packed["Z"] = {
+                "rows": self._store("Z_rows", entries.row, np.int64),
+                "columns": self._store("Z_columns", entries.col, np.int64),
+                "values": self._store("Z_values", entries.data),
+            }
+        if (pattern := random.pattern) is not None:
+            packed["Lambda"] = {
+                "rows": self._store("Lambda_rows", pattern.rows, np.int64),
+                "columns": self._store("Lambda_columns", pattern.columns, np.int64),
+                "parameters": self._store("Lambda_parameters", pattern.parameters, np.int64),
+                "lower": self._store("Lambda_lower", pattern.lower),
+            }
+        return packed
+
+    def _estimates(self, fit: FittedModel) -> dict[str, Any]:
+        estimates = fit._estimates
+        return {
+            "par": self._store("par", estimates.par),
+            "beta": self._store("beta", estimates.beta),
+            "u": self._store("u", estimates.u),
+            "b": self._store("b", fit._b),
+            "eta": self._store("eta", estimates.eta),
+            "vcov": self._store("vcov", estimates.vcov),
+            "covariance": self._store("covariance", estimates.covariance),
+            "dispersion": _number(estimates.dispersion),
+            "criterion": _number(estimates.criterion),
+            "conditional_deviance": _number(conditional_deviance(fit)),
+            "singular": list(map(bool, estimates.singular)),
+        }
+
+
+def _family(family: Family) -> dict[str, Any]:
+    link, theta = family.link, family.theta if isinstance(family, negative_binomial) else None
+    return {
+        "name": family.name,
+        "builtin": FAMILIES.get(family.name) is type(family),
+        "link": link.name,
+        "builtin_link": type(link) is BuiltinLink,
+        "has_dispersion": bool(family.has_dispersion),
+        "theta": None if theta is None else _number(theta),
+    }
+
+
+def _control(control: Control) -> dict[str, Any]:
+    options = control.optCtrl
+    return {
+        "optimizer": [None if callable(optimizer) else optimizer for optimizer in control.optimizer],
+        "nAGQ0initStep": control.nAGQ0initStep,
+        "tolPwrss": _number(control.tolPwrss),
+        "curvature": control.curvature,
+        "threads": control.threads,
+        "maxfun": options.get("maxfun"),
+        "tol": _number(options["tol"]) if "tol" in options else None,
+    }
+
+
+def _labels(index: pd.Index) -> list[str] | None:
+    return None if isinstance(index, pd.RangeIndex) else list(map(label_of, index))
+
+
+def _number(value: Any) -> float | str:
+    """JSON has no infinity or NaN, so those are written as text."""
+    return float(value) if math.isfinite(value) else str(float(value))

@@ -21,6 +21,17 @@ def model_matrix(fit: FittedModel) -> pd.DataFrame:
     return pd.DataFrame(problem.X, problem.design.index.copy(), list(problem.x_names), copy=True)
 
 
+def model_frame(fit: FittedModel) -> pd.DataFrame:
+    """Return the formula's variables on the rows used, with the response that ``refit`` was given."""
+    design, response = fit._problem.design, fit._problem.call.new_response
+    frame = design.frame()
+    if response is not None:
+        values = (response if design.rows is None else response[design.rows]).reshape(design.n, -1)
+        for name, column in zip(frame.columns, values.T, strict=False):
+            frame[name] = column
+    return frame
+
+
 def pirls_weights(fit: FittedModel) -> Floats:
     """Return the W of ``H = U'WU + I``."""
     problem = fit._problem

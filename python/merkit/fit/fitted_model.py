@@ -104,7 +104,7 @@ class FittedModel:
         return self.nobs() - self.npar()
 
     def ngrps(self) -> pd.Series[int]:
-        """Return the number of levels of each grouping factor, not counting any whose weights are all zero."""
+        """Return the number of levels of each grouping factor, less any whose weights are all zero."""
         random, weights = self._problem.random, self._problem.response.weights
         counts = {term.group: len(term.levels) for term in random.terms}
         if weights is not None and random.own_Z is None and not weights.all():
@@ -198,10 +198,14 @@ class FittedModel:
                 (f"The fit did not converge: {info.optimizer} {info.message}. {advice}", ConvergenceWarning)
             )
         if any(estimates.singular):
-            message = f"Singular fit: {'; '.join(self._singular_terms())}. This is the best fit, and it lies on the boundary."
+            verdict = "This is the best fit, and it lies" if info.converged else "The search ended"
+            message = f"Singular fit: {'; '.join(self._singular_terms())}. {verdict} on the boundary."
             concerns.append((message, SingularFitWarning))
         if problem.dispersion_name == "nb_theta" and estimates.dispersion == 0:
-            message = "The negative binomial's theta is unbounded: the counts are not overdispersed, and this is the Poisson fit."
+            message = (
+                "The negative binomial's theta is unbounded: the counts are not overdispersed, "
+                "and this is the Poisson fit."
+            )
             concerns.append((message, SingularFitWarning))
         return concerns
 

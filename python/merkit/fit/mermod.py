@@ -12,7 +12,7 @@ from merkit.fit import components, modes, prediction, residuals, summary, varian
 from merkit.fit.diagnostic_methods import DiagnosticMethods
 from merkit.fit.inference_methods import InferenceMethods
 from merkit.fit.simulation import Simulator
-from merkit.model.arguments import Seed
+from merkit.model.arguments import Seed, flag
 
 
 class MerMod(InferenceMethods, DiagnosticMethods):
@@ -49,7 +49,7 @@ class MerMod(InferenceMethods, DiagnosticMethods):
     def tidy(
         self, *, conf_int: bool = False, level: float = 0.95, ddf: str | None = "Satterthwaite"
     ) -> pd.DataFrame:
-        """Return a row for each parameter, as broom.mixed does; `conf_int` adds Wald limits for the fixed effects."""
+        """Return a row for each parameter; `conf_int` adds Wald limits for the fixed effects."""
         return summary.tidy(self, self._t_tests(ddf), conf_int, level)
 
     def glance(self) -> pd.DataFrame:
@@ -68,7 +68,7 @@ class MerMod(InferenceMethods, DiagnosticMethods):
         return variance_components.principal_components(self)
 
     def ranef(self) -> modes.RanEf:
-        """Return the conditional modes by grouping factor. Their variances are in ``condVar`` and ``to_frame()``."""
+        """Return the conditional modes by grouping factor, with their variances as ``condVar``."""
         return modes.RanEf(self)
 
     def coef(self) -> dict[str, pd.DataFrame]:
@@ -93,7 +93,8 @@ class MerMod(InferenceMethods, DiagnosticMethods):
         scaled : bool
             Whether to divide them by `sigma`.
         """
-        return self._by_row(residuals.residuals(self, type) / (self.sigma() if scaled else 1.0))
+        scale = self.sigma() if flag(scaled, "scaled") else 1.0
+        return self._by_row(residuals.residuals(self, type) / scale)
 
     def weights(self, type: str = "prior") -> pd.Series[float]:
         """Return the ``"prior"`` weights, which include the binomial's trials, or the ``"working"`` ones."""
@@ -105,7 +106,7 @@ class MerMod(InferenceMethods, DiagnosticMethods):
 
     def model_frame(self) -> pd.DataFrame:
         """Return the formula's variables on the rows used."""
-        return self._problem.design.frame()
+        return components.model_frame(self)
 
     def getME(self, name: str) -> Any:
         """Return a part of the model under lme4's name for it.
@@ -113,7 +114,7 @@ class MerMod(InferenceMethods, DiagnosticMethods):
         Parameters
         ----------
         name : str
-            Such as X, Z, Zt, Lambda, Lambdat, Lind, L, RX, RZX, theta, par, beta, u, b, y, mu, lower, flist or
+            Such as X, Z, Zt, Lambda, Lambdat, Lind, L, RX, RZX, theta, par, beta, u, b, y, mu, flist or
             cnms; an unknown one lists them all. ``theta`` holds the entries of Lambda, and ``par`` the
             parameters of the deviance function, which differ for ``cs`` and ``ar1``. ``L @ L.T`` is
             ``U'WU + I`` with its rows and columns in the order ``perm``.
@@ -169,10 +170,10 @@ class MerMod(InferenceMethods, DiagnosticMethods):
             type,
             re_form,
             allow_new_levels,
-            se_fit,
+            flag(se_fit, "se_fit"),
             interval,
             level,
-            population_average,
+            flag(population_average, "population_average"),
             offset,
             weights,
             seed,
@@ -208,12 +209,21 @@ class MerMod(InferenceMethods, DiagnosticMethods):
         -------
         pandas.DataFrame
             A column for each draw, which `refit` takes. For a ``cbind`` response it holds the successes.
+            Incomplete rows, and others of weight zero, hold NaN.
         """
         simulator = Simulator.of(self, re_form, newdata, newparams, allow_new_levels, offset, weights)
         return simulator.table(nsim, seed, as_counts=self._problem.response.trials is not None)
 
     def update(self, formula: str | None = None, **changes: Any) -> MerMod:
-        """Fit again with a changed formula, such as ``". ~ . - x + (1 | g)"``, or other keywords of `glmer` or `lmer`."""
+        """Fit again with changes.
+
+        Parameters
+        ----------
+        formula : str, optional
+            A dot stands for that side of the present one, as in ``". ~ . - x + (1 | g)"``.
+        **changes
+            ``data``, ``family``, or any keyword of `glmer` or `lmer`.
+        """
         from merkit.stages.refitting import update
 
         return update(self, formula, changes)

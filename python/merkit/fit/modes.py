@@ -37,7 +37,7 @@ class RanEf(dict[str, pd.DataFrame]):
 
     @cached_property
     def condVar(self) -> dict[str, Floats]:
-        """For each grouping factor, the conditional covariance matrices, of shape (levels, effects, effects)."""
+        """For each grouping factor, the conditional covariances, of shape (levels, effects, effects)."""
         variances = self._fit._at_optimum[0].condVar().tocsr() * self._fit._effect_scale**2
         blocks = {}
         for group, places in self._effects.items():

@@ -12,7 +12,7 @@ from merkit.fit.components import fixed_coupling
 from merkit.fit.fitted_model import FittedModel
 from merkit.fit.rows import Rows, chosen_terms, row_weights, select_rows
 from merkit.fit.simulation import draw_responses
-from merkit.model.arguments import Floats, Seed, confidence_level, one_of
+from merkit.model.arguments import Floats, Seed, confidence_level, one_of, random_generator
 
 _VALUES_AT_ONCE = 4_000_000
 _DRAWS = 4000
@@ -132,7 +132,7 @@ def _quadratic_forms(fit: FittedModel, Z: Any, U: Any) -> Floats:
 def _average(fit: FittedModel, rows: Rows, function: Any, eta: Floats, sd: Floats) -> Floats:
     """Average a function of ``eta + sd z`` over a standard normal z.
 
-    The trapezoid rule is used because it stays exact for a large sd, where Gauss-Hermite nodes are too far apart.
+    The trapezoid rule stays accurate for a large sd, where Gauss-Hermite nodes are too far apart.
     """
     link = fit._problem.family.link
     if link.name in ("inverse", "1/mu^2"):
@@ -144,9 +144,14 @@ def _average(fit: FittedModel, rows: Rows, function: Any, eta: Floats, sd: Float
     reach = 9 + (min(largest, 30) if link.name == "log" else 0)
     nodes = np.arange(-reach, reach + step, step)
     weights = np.exp(-0.5 * nodes**2)
-    total = sum(
-        weight * rows.through_link(function, eta + sd * z) for z, weight in zip(nodes, weights, strict=True)
-    )
+    total = np.zeros(len(eta))
+    for z, weight in zip(nodes, weights, strict=True):
+        total += weight * rows.through_link(function, eta + sd * z)
+    if np.isnan(total[~rows.missing]).any():
+        raise FitError(
+            f"The population average does not exist: normal random effects reach outside the domain of the "
+            f"{link.name} link."
+        )
     return np.asarray(total / weights.sum())
 
 
@@ -158,7 +163,7 @@ def _prediction_interval(
         with np.errstate(divide="ignore"):
             margin = NormalDist().inv_cdf(1 - tail) * np.sqrt(spread**2 + fit.sigma() ** 2 / weights)
         return eta - margin, eta + margin
-    rng, family, limits = np.random.default_rng(seed), fit.family, np.full((2, len(eta)), np.nan)
+    rng, family, limits = random_generator(seed), fit.family, np.full((2, len(eta)), np.nan)
     scores = np.array([NormalDist().inv_cdf(p) for p in (np.arange(_DRAWS) + 0.5) / _DRAWS])[:, None]
     usable = np.flatnonzero(~rows.missing & ~np.isnan(weights))
     for part in np.array_split(usable, len(usable) * _DRAWS // _VALUES_AT_ONCE + 1):
@@ -167,9 +172,8 @@ def _prediction_interval(
         responses = draw_responses(
             family, rng, draws.ravel(), covariate, np.tile(weights[part], _DRAWS), fit.sigma() ** 2
         )
-        ordered = np.sort(
-            responses.reshape(draws.shape), axis=0
-        )  # draws outside the domain are NaN, and sort last
+        # Draws outside the domain are NaN, and sort last.
+        ordered = np.sort(responses.reshape(draws.shape), axis=0)
         valid = np.count_nonzero(~np.isnan(ordered), axis=0)
         for side, p in enumerate((tail, 1 - tail)):
             limits[side, part] = ordered[np.ceil(p * valid).astype(int) - 1, np.arange(len(part))]

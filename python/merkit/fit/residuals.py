@@ -9,7 +9,7 @@ from merkit.model.arguments import Floats, one_of
 
 
 def residuals(fit: FittedModel, kind: str | None) -> Floats:
-    """Return residuals of one kind. By default they are lme4's: response for an LMM, and otherwise deviance."""
+    """Return residuals of one kind: by default, response for an LMM and otherwise deviance."""
     default = "response" if fit.isLMM() else "deviance"
     kind = one_of(default if kind is None else kind, ("deviance", "pearson", "response", "working"), "type")
     data = fit._problem.response
@@ -23,7 +23,9 @@ def residuals(fit: FittedModel, kind: str | None) -> Floats:
                 (weights > 0) & (raw != 0), raw * np.sqrt(weights / fit.family.variance(fit._mu)), 0.0
             )
     resp = fit._at_optimum[1]
-    return resp.wrkResids() if kind == "working" else np.asarray(np.sign(raw) * np.sqrt(resp.devResid()))
+    return (
+        resp.wrkResids() if kind == "working" else np.asarray(np.sign(raw) * np.sqrt(resp.devResid().clip(0)))
+    )
 
 
 def weights(fit: FittedModel, kind: str) -> Floats:

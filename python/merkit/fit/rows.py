@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import numbers
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,13 @@ from numpy.typing import NDArray
 from merkit.errors import DataError, FitError, FormulaError
 from merkit.formula import Table, as_table
 from merkit.formula.evaluator import Evaluator
+from merkit.formula.rows import Part, numeric_argument, require_finite
 from merkit.formula.syntax import Call
-from merkit.model.arguments import Floats
+from merkit.model.arguments import Floats, flag
+from merkit.model.families import negative_binomial, poisson
 from merkit.model.problem import Problem
 from merkit.model.random_effects import sparse_Z
-from merkit.model.response import link_covariate, numeric_column
+from merkit.model.response import link_covariate
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +108,7 @@ def new_rows(
 ) -> Rows:
     """Describe new data.
 
-    `others` says what the terms that are not chosen need: "nothing", their "values" alone, or their "groups" too.
+    `others` says what is needed of the terms not chosen: "nothing", "values", or their "groups" too.
     """
     from scipy import sparse
 
@@ -151,9 +155,9 @@ def select_rows(
     problem: Problem, newdata: Any, re_form: Any, allow_new_levels: bool, offset: Any, others: str
 ) -> Rows:
     """Describe the fitted rows, or new data if there are any."""
-    chosen = chosen_terms(problem, re_form)
+    chosen, allow_new_levels = chosen_terms(problem, re_form), flag(allow_new_levels, "allow_new_levels")
     if newdata is not None:
-        return new_rows(problem, as_table(newdata), chosen, allow_new_levels, offset, others)
+        return new_rows(problem, _new_table(newdata), chosen, allow_new_levels, offset, others)
     if offset is not None:
         raise DataError(
             "offset= goes with newdata. The fitted rows keep the offset that they were fitted with."
@@ -170,7 +174,9 @@ def row_weights(problem: Problem, newdata: Any, weights: Any) -> Floats:
                 "weights= goes with newdata. The fitted rows keep the weights that they were fitted with."
             )
         return data.full_weights() if data.trials is None else data.trials
-    table = as_table(newdata)
+    table = _new_table(newdata)
+    if weights is None and isinstance(problem.family, poisson | negative_binomial):
+        return np.ones(table.n_rows)  # their weights do not change a count's distribution
     if weights is not None or data.trials is None:
         values = row_argument(table, weights, problem.call.weights, "weights", 1.0)
     else:
@@ -181,28 +187,36 @@ def row_weights(problem: Problem, newdata: Any, weights: Any) -> Floats:
 
 
 def row_argument(table: Table, given: Any, fitted: Any, name: str, default: float) -> Floats:
-    """Return an argument's values for new data: as given now, or from the column that the fit took it from."""
-    value = fitted if given is None and isinstance(fitted, str) and fitted in table else given
+    """Return an argument's values for new data: as given now, or else the fit's column or number."""
+    carries_over = isinstance(fitted, numbers.Real) or (isinstance(fitted, str) and fitted in table)
+    value = fitted if given is None and carries_over else given
     if value is None and fitted is not None:
         source = f"the column {fitted!r}, which the new data lack" if isinstance(fitted, str) else "an array"
         raise DataError(
             f"The model was fitted with {name}= from {source}. Give {name}= for the new rows too."
         )
-    if isinstance(value, str):
-        return numeric_column(table, value)
-    try:
-        return np.broadcast_to(
-            np.asarray(default if value is None else value, dtype=float), table.n_rows
-        ).copy()
-    except (TypeError, ValueError):
-        raise DataError(f"{name} must be a column's name, one number, or {table.n_rows:,} numbers.") from None
+    values = numeric_argument(default if value is None else value, name, table)
+    require_finite(Part(name, values), np.arange(table.n_rows, dtype=np.int64), table)
+    return values
+
+
+def _new_table(newdata: Any) -> Table:
+    """Read new data, which may also be one row as a Series, or a dict with single values for all rows."""
+    if isinstance(newdata, pd.Series):
+        newdata = newdata.to_dict()
+    if isinstance(newdata, Mapping):
+        single = {name for name, values in newdata.items() if pd.api.types.is_scalar(values)}
+        n = max((length_hint(values) for name, values in newdata.items() if name not in single), default=1)
+        newdata = {name: [values] * n if name in single else values for name, values in newdata.items()}
+    return as_table(newdata)
 
 
 def _trials_in(problem: Problem, table: Table) -> Floats:
     response = problem.design.formula.response
     assert response is not None
     if isinstance(response, Call) and all(name.name in table for name in response.names()):
-        counts: Any = Evaluator(table, problem.design.spec.state).variable(response)
+        with np.errstate(all="ignore"):
+            counts: Any = Evaluator(table, problem.design.spec.state).variable(response)
         return np.asarray(counts.values.sum(axis=1))
     raise DataError(
         f"The new data lack the columns of {response.text}. Give their numbers of trials as weights=."

@@ -13,9 +13,17 @@ from merkit.errors import DataError, FitError, FormulaError
 from merkit.fit.fitted_model import FittedModel
 from merkit.fit.rows import Rows, fitted_rows, row_weights, select_rows
 from merkit.formula import as_table
-from merkit.model.arguments import Floats, Seed, whole_number
+from merkit.model.arguments import Floats, Seed, random_generator, whole_number
 from merkit.model.control import DEFAULT_CONTROL
-from merkit.model.families import Family, FamilyLike, as_family, is_linear, negative_binomial
+from merkit.model.families import (
+    Family,
+    FamilyLike,
+    Gamma,
+    as_family,
+    inverse_gaussian,
+    is_linear,
+    negative_binomial,
+)
 from merkit.model.parameters import Parameters, read_parameters
 from merkit.model.problem import Call, Problem
 from merkit.model.random_effects import RandomEffects
@@ -79,19 +87,20 @@ class Simulator:
         invalid = np.isnan(y) & (self.weights > 0)
         if invalid.any():
             raise FitError(
-                f"A simulated linear predictor, {eta[invalid][0]:.4g}, has no valid mean under {self._family}: normal "
-                "random effects reach outside this link's domain. Condition on them with re_form=None, or change the link."
+                f"A simulated linear predictor, {eta[invalid][0]:.4g}, has no valid mean under "
+                f"{self._family}: normal random effects reach outside this link's domain. "
+                "Condition on them with re_form=None, or change the link."
             )
         return np.where(np.isnan(y) & (self.weights == 0), 0.0, y)
 
     def table(self, nsim: int, seed: Seed, as_counts: bool) -> pd.DataFrame:
         """Return a column for each draw."""
-        rng = np.random.default_rng(seed)
+        rng = random_generator(seed)
         draws = np.column_stack([self.draw(rng) for _ in range(whole_number(nsim, "nsim", 1))])
         names = [f"sim_{number + 1}" for number in range(draws.shape[1])]
-        table: pd.DataFrame = self.rows.label(
-            np.rint(draws * self.weights[:, None]) if as_counts else draws, names
-        )
+        weights = self.weights[:, None]
+        draws = np.rint(draws * weights) if as_counts else np.where(weights > 0, draws, np.nan)
+        table: pd.DataFrame = self.rows.label(draws, names)
         return table
 
 
@@ -107,8 +116,8 @@ def draw_responses(
     with np.errstate(all="ignore"):
         mu = np.asarray(family.link.linkinv(eta, *covariate), dtype=float)
         valid = np.isfinite(mu) & (weights > 0) & (family.variance(mu) >= 0)
-    if family.name in ("Gamma", "inverse_gaussian", "negative_binomial"):
-        valid &= mu >= 0
+    if isinstance(family, Gamma | inverse_gaussian | negative_binomial):
+        valid &= mu >= 0 if isinstance(family, negative_binomial) else mu > 0
     if valid.all():
         return np.asarray(family.simulate(rng, mu, weights, phi), dtype=float)
     y = np.full(len(mu), np.nan)
@@ -137,7 +146,7 @@ def simulate(
     data : data frame
     family : str, Family or its class
     newparams : dict
-        ``fixef`` (or ``beta``); ``theta`` (or ``par``), with the terms ordered by decreasing number of levels;
+        ``fixef`` (or ``beta``); ``theta`` (or ``par``), for the terms by decreasing number of levels;
         and ``sigma`` or ``nb_theta`` if the family needs it. In an LMM, theta is relative to sigma.
     nsim : int
     seed : int or numpy.random.Generator, optional
@@ -165,8 +174,8 @@ def simulate(
     wanted = {"theta": given.theta, "fixef": given.beta, problem.dispersion_name: given.dispersion}
     if absent := [name for name, value in wanted.items() if name and value is None]:
         raise DataError(
-            f"newparams lacks {' and '.join(absent)}. The fixed effects are {list(design.x_names)}, and theta is "
-            f"{list(random.cholesky_theta(np.zeros(random.n_theta)))}."
+            f"newparams lacks {' and '.join(absent)}. The fixed effects are {list(design.x_names)}, "
+            f"and theta is {list(random.cholesky_theta(np.zeros(random.n_theta)))}."
         )
     return Simulator(problem, fitted_rows(problem, []), response.full_weights(), given, None).table(
         nsim, seed, False

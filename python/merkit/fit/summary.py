@@ -54,7 +54,7 @@ class Summary:
         return self.to_string()
 
     def to_string(self, correlation: bool | None = None) -> str:
-        """Return the text. The correlations of the fixed effects are shown by default for up to 20 of them."""
+        """Return the text, by default with the correlations of up to 20 fixed effects."""
         fit = self._fit
         lines = [
             *_heading(fit),
@@ -236,11 +236,11 @@ def _heading(fit: FittedModel, wrap: bool = True) -> list[str]:
         "Subset": call.subset,
     }
     given = {
-        label: value if isinstance(value, str) else "(an array)"
+        label: value if np.isscalar(value) else "(an array)"
         for label, value in arguments.items()
         if value is not None
     }
-    return lines + [f"{label:>7}: {value}" for label, value in {"Formula": fit.formula, **given}.items()]
+    return lines + [f"{label:>7}: {value!s}" for label, value in {"Formula": fit.formula, **given}.items()]
 
 
 def _criterion_cells(fit: FittedModel, decimals: int) -> tuple[list[str], list[str]]:

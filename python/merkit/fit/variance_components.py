@@ -84,7 +84,7 @@ class VarCorr(Mapping[str, pd.DataFrame]):
         """Return a row for each variance and covariance, with ``grp, var1, var2, vcov, sdcor``."""
         rows: list[tuple[str, str | None, str | None, float, float]] = []
         for group, term in zip(self, self.terms, strict=True):
-            names, cov, corr = term.cov.index, term.cov.to_numpy(), term.corr.to_numpy()
+            names, cov, corr = list(term.cov.index), term.cov.to_numpy(), term.corr.to_numpy()
             rows += [(group, name, None, cov[i, i], np.sqrt(cov[i, i])) for i, name in enumerate(names)]
             if term.structure != "diag":
                 pairs = zip(*np.triu_indices(len(names), 1), strict=True)

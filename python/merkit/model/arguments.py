@@ -33,9 +33,10 @@ def whole_number(value: Any, what: str, lowest: int, highest: int = 2**31 - 1) -
     raise DataError(f"{what} must be a whole number {bounds}, not {value!r}.")
 
 
-def positive_number(value: Any, what: str) -> float:
+def positive_number(value: Any, what: str, may_be_infinite: bool = False) -> float:
     """Return `value` as a positive float."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value) > 0:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if is_number and value > 0 and (may_be_infinite or value < np.inf):
         return float(value)
     raise DataError(f"{what} must be a positive number, not {value!r}.")
 
@@ -52,6 +53,16 @@ def confidence_level(value: Any) -> float:
     if isinstance(value, numbers.Real) and 0 < float(value) < 1:
         return float(value)
     raise DataError(f"level must lie between 0 and 1, such as 0.95, not {value!r}.")
+
+
+def random_generator(seed: Seed) -> np.random.Generator:
+    """Return the generator that a ``seed=`` argument stands for."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise DataError(
+            f"seed must be a whole number of at least 0, or a NumPy Generator, not {seed!r:.60}."
+        ) from None
 
 
 def float_vector(values: Any, length: int | None, what: str) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from merkit import _core
 from merkit.errors import DataError, FitError
 from merkit.model.arguments import Floats, one_of, positive_number
-from merkit.model.links import LINK_NAMES, Link, array_function, as_link
+from merkit.model.links import LINK_NAMES, BuiltinLink, Link, array_function, as_link
 
 
 class Family:
@@ -69,8 +69,13 @@ class Family:
         )
 
     def _to_core(self) -> _core.glmFamily:
-        functions = map(array_function, (self.variance, self.log_density, self.start_mean))
-        return _core.python_family(self.name, self.has_dispersion, *functions)
+        return _core.python_family(
+            self.name,
+            self.has_dispersion,
+            array_function(self.variance),
+            array_function(self.log_density),
+            array_function(self.start_mean),
+        )
 
 
 class BuiltinFamily(Family):
@@ -151,7 +156,8 @@ class negative_binomial(BuiltinFamily):
 
     def __init__(self, theta: float | None = None, link: str | Link | type[Link] | None = None) -> None:
         super().__init__(link)
-        self.theta = None if theta is None else positive_number(theta, "The negative binomial's theta")
+        what = "The negative binomial's theta"
+        self.theta = None if theta is None else positive_number(theta, what, may_be_infinite=True)
 
     def __repr__(self) -> str:
         return f"{self.name}(theta={self.theta}, link={self.link.name!r})"
@@ -209,7 +215,7 @@ class Gamma(BuiltinFamily):
 
 
 class inverse_gaussian(BuiltinFamily):
-    """A positive response, with the 1/mu^2 (default), inverse, log or identity link. Weights are precisions."""
+    """A positive response: 1/mu^2 (default), inverse, log or identity link. Weights are precisions."""
 
     _kernel = "inverse_gaussian"
     default_link = "1/mu^2"
@@ -252,7 +258,7 @@ def as_family(family: FamilyLike) -> Family:
 
 def is_linear(family: Family) -> bool:
     """Whether this is the Gaussian family with the identity link."""
-    return type(family) is gaussian and family.link == "identity"
+    return type(family) is gaussian and type(family.link) is BuiltinLink and family.link == "identity"
 
 
 def estimates_theta(family: Family) -> bool:
@@ -262,4 +268,5 @@ def estimates_theta(family: Family) -> bool:
 
 def _draw_counts(rng: np.random.Generator, mu: Any) -> Floats:
     # NumPy refuses means past 2^63, where a count equals its mean to nine digits anyway.
-    return np.where(mu < 1e18, rng.poisson(np.minimum(mu, 1e18)), mu).astype(float)
+    mu = np.asarray(mu, dtype=float)
+    return np.asarray(np.where(mu < 1e18, rng.poisson(np.minimum(mu, 1e18)), mu), dtype=float)

@@ -1,15 +1,30 @@
-"""Whether a linear mixed model can tell a random term from its residual."""
+"""Whether a model can tell a random term from its fixed effects and from its residual."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from merkit.errors import DataError
-from merkit.formula import RandomDesign
+from merkit.errors import DataError, DataWarning, warn
+from merkit.formula import Design, RandomDesign
 from merkit.model.arguments import Floats
 from merkit.model.random_effects import Term
 
 _VALUES_AT_ONCE = 2_000_000
+
+
+def warn_if_also_fixed(design: Design) -> None:
+    """Warn of a random intercept that a fixed factor absorbs, which leaves its variance arbitrary or zero."""
+    for term in design.random:
+        if (
+            term.group in design.term_labels
+            and term.group in design.spec.levels
+            and "(Intercept)" in term.names
+        ):
+            warn(
+                f"{term.group!r} is both a fixed factor and the group of ({term.label}), so the data say "
+                "nothing of the random intercept's variance. Drop one of the two.",
+                DataWarning,
+            )
 
 
 def require_distinct_from_residual(

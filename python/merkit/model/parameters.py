@@ -38,12 +38,13 @@ def read_parameters(
             lower, upper = random.bounds()
             if ((theta < lower) | (theta > upper)).any():
                 raise DataError(
-                    f"{subject} is {theta.tolist()}, but must lie between {lower.tolist()} and {upper.tolist()}."
+                    f"{subject} is {theta.tolist()}, but must lie between {lower.tolist()} "
+                    f"and {upper.tolist()}."
                 )
         elif key in ("fixef", "beta"):
             beta = _coefficients(value, x_names, subject)
         else:
-            number = positive_number(value, subject)
+            number = positive_number(value, subject, may_be_infinite=key == "nb_theta")
             dispersion = 1 / number if key == "nb_theta" else number
     return Parameters(theta, beta, dispersion)
 

@@ -98,7 +98,8 @@ class Problem:
         """Refuse to go back to the formula when the matrices no longer come from it."""
         if self.has_own_X or self.random.own_Z is not None:
             raise FitError(
-                f"Cannot {action}: this model's matrices were replaced between the stages, so the formula no longer describes them."
+                f"Cannot {action}: this model's matrices were replaced between the stages, "
+                "so the formula no longer describes them."
             )
 
     def predictor(self) -> _core.merPredictor:

@@ -84,7 +84,7 @@ class Term:
         return all(parameter.upper == np.inf for parameter in self.parameters)
 
     def template_entries(self) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.intp]]:
-        """Return the row and column of each entry of the template, and its place in the Cholesky-scale theta."""
+        """Return each template entry's row, column, and place in the Cholesky-scale theta."""
         if self.structure == "diag":
             diagonal = np.arange(self.width)
             return diagonal, diagonal, diagonal * (not self.hom)
@@ -229,7 +229,8 @@ class RandomEffects:
         if self.pattern is not None or len(entries) != sum(counts):
             if len(entries) != self.n_theta:
                 raise DataError(
-                    f"theta has {len(entries)} values, but this model has {self.n_theta} covariance parameters."
+                    f"theta has {len(entries)} values, but this model has {self.n_theta} "
+                    "covariance parameters."
                 )
             return entries
         parts = [entries[part] for part in _slices(counts)]

@@ -76,7 +76,7 @@ class ReTrms:
         return self._random.bounds()[0]
 
     @cached_property
-    def flist(self) -> dict[str, pd.Categorical]:  # noqa: D102
+    def flist(self) -> dict[str, Any]:  # noqa: D102
         return {
             d.group: pd.Categorical.from_codes(d.codes.copy(), pd.Index(make_unique(d.levels)))
             for d in self._random.designs
@@ -107,9 +107,8 @@ class ReTrms:
             random = RandomEffects(self._terms(changed, Z.shape[1]), random.designs, Z)
             if changed & {"Lambdat", "Lind", "lower"}:
                 random = replace(random, pattern=self._pattern(random, changed))
-        return random, float_vector(
-            self.theta, random.n_theta, "reTrms.theta"
-        ) if "theta" in changed else None
+        theta = float_vector(self.theta, random.n_theta, "reTrms.theta") if "theta" in changed else None
+        return random, theta
 
     def _checked_Z(self) -> Any:
         Z = _checked_sparse(self.Zt, "Zt").T.tocsr()
@@ -162,8 +161,9 @@ class ReTrms:
             or index.dtype.kind not in "iu"
         ):
             raise DataError(
-                f"reTrms.Lambdat must be {random.q:,} by {random.q:,}, with an integer in Lind for each stored entry. "
-                f"It has shape {entries.shape} and {entries.nnz:,} entries, and Lind has {index.size:,}."
+                f"reTrms.Lambdat must be {random.q:,} by {random.q:,}, with an integer in Lind for each "
+                f"stored entry. It has shape {entries.shape} and {entries.nnz:,} entries, "
+                f"and Lind has {index.size:,}."
             )
         usual = standard.Lambdat.tocoo()
         pairs = (
@@ -176,7 +176,8 @@ class ReTrms:
             return None
         if not all(term.is_linear for term in random.terms):
             raise DataError(
-                "Lambdat, Lind and lower cannot be changed in a model with cs() or ar1() terms. Write those as plain terms."
+                "Lambdat, Lind and lower cannot be changed in a model with cs() or ar1() terms. "
+                "Write those as plain terms."
             )
         if "lower" not in changed:  # a parameter is a scale if it stands on the diagonal
             lower = np.where(
@@ -184,7 +185,8 @@ class ReTrms:
             )
         if not np.array_equal(np.unique(index), np.arange(len(lower))):
             raise DataError(
-                f"reTrms.Lind must use each of the {len(lower)} parameters, counting from 0, but it holds {np.unique(index).tolist()!s:.60}."
+                f"reTrms.Lind must use each of the {len(lower)} parameters, counting from 0, "
+                f"but it holds {np.unique(index).tolist()!s:.60}."
             )
         return LambdaPattern(entries.col, entries.row, index.astype(np.int32), np.array(lower, dtype=float))
 

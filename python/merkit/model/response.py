@@ -122,8 +122,9 @@ class _Reader:
         if levels is not None:
             if len(levels) > 2:
                 raise DataError(
-                    f"{self.subject} has {len(levels)} levels, among them {', '.join(map(repr, levels[:3]))}, and a "
-                    f"binomial response needs two. Say which is the success, as in I(y == {levels[-1]!r})."
+                    f"{self.subject} has {len(levels)} levels, among them "
+                    f"{', '.join(map(repr, levels[:3]))}, and a binomial response needs two. "
+                    f"Say which is the success, as in I({self.response.name} == {levels[-1]!r})."
                 )
             return y, weights, None
         is_binary = (y == 0) | (y == 1)

@@ -56,9 +56,10 @@ def run_optimizer(
         function(function.devfun.start())
     if not np.isfinite(function.best_value):
         raise FitError(
-            f"The deviance is undefined where {optimizer} would start. Give start=, or use the default optimizer."
+            f"The deviance is undefined where {optimizer} would start. "
+            "Give start=, or use the default optimizer."
         )
-    # These methods can stall short of the optimum. A restart, rescaled where they stopped, shows whether they did.
+    # These methods can stall short of the optimum, which a restart, rescaled where they stopped, reveals.
     for _ in range(1 if rough else _RESTARTS):
         before = function.best_value
         box = _ScaledBox(function)
@@ -69,7 +70,7 @@ def run_optimizer(
 
 
 class _ScaledBox:
-    """The function in coordinates where a unit step is about a standard error, and the bounds are still a box."""
+    """The function in coordinates whose unit is about a standard error, and whose bounds are still a box."""
 
     def __init__(self, function: Recorder) -> None:
         devfun = function.devfun
@@ -103,9 +104,8 @@ def _run_nlopt(name: str, box: _ScaledBox, limit: int) -> None:
     search.set_initial_step(np.minimum(0.5, (box.upper - box.lower) / 4))
     search.set_xtol_abs(1e-5)
     search.set_maxeval(max(limit, 1))
-    with contextlib.suppress(
-        nlopt.RoundoffLimited
-    ):  # the best point so far stands, and is judged like any other
+    # After rounding errors the best point so far stands, and is judged like any other.
+    with contextlib.suppress(nlopt.RoundoffLimited):
         search.optimize(np.zeros(len(box.origin)))
 
 

@@ -16,7 +16,7 @@ from merkit.formula import Design, Formula, as_table
 from merkit.model.arguments import Floats, flag, one_of
 from merkit.model.control import Control
 from merkit.model.families import Family, FamilyLike, as_family, gaussian, is_linear
-from merkit.model.identifiability import require_distinct_from_residual
+from merkit.model.identifiability import require_distinct_from_residual, warn_if_also_fixed
 from merkit.model.problem import Call, Problem
 from merkit.model.random_effects import RandomEffects
 from merkit.model.re_terms import ReTrms
@@ -50,9 +50,10 @@ class ParsedModel:
             raise FormulaError(f"The formula {design.formula} has no response. Write it before the ~.")
         if not design.random:
             raise FormulaError(
-                f"The formula {design.formula} has no random term. Add one, such as + (1 | group), or fit it as "
-                "an ordinary regression with another package."
+                f"The formula {design.formula} has no random term. Add one, such as + (1 | group), "
+                "or fit it as an ordinary regression with another package."
             )
+        warn_if_also_fixed(design)
         response = design.response
         if call.new_response is not None:
             values = call.new_response if design.rows is None else call.new_response[design.rows]
@@ -97,7 +98,8 @@ class ParsedModel:
         design = self._design
         if "fr" in self.__dict__ and not self.fr.equals(design.frame()):
             raise DataError(
-                "The model frame was changed, which has no effect. Change the data and parse them again, or replace X or reTrms."
+                "The model frame was changed, which has no effect. Change the data and parse them again, "
+                "or replace X or reTrms."
             )
         family, response = self.__dict__["_checked"]
         if self.family is not family:

@@ -6,10 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from merkit.errors import DataError
 from merkit.fit.mermod import MerMod
 from merkit.formula import update_formula
+from merkit.formula.levels import label_of
 from merkit.model.arguments import Floats, flag, one_of
 from merkit.model.families import as_family, is_linear
 from merkit.model.problem import Problem
@@ -74,7 +76,7 @@ def run_refit(fit: MerMod, problem: Problem, start: Any = None) -> tuple[Devianc
 
 
 def warm_start(fit: MerMod) -> MerMod | None:
-    """Return the fit as a start, unless it lies on a boundary or at infinity, which a search is slow to leave."""
+    """Return the fit as a start, unless it is on a boundary or at infinity, which a search leaves slowly."""
     return None if fit._concerns() else fit
 
 
@@ -82,17 +84,25 @@ def with_response(problem: Problem, y: Any) -> Problem:
     """Return the problem with a new response, in any form that `MerMod.refit` takes."""
     design = problem.design
     assert design.response is not None
+    if isinstance(y, pd.Series | pd.DataFrame):
+        _require_same_order(y.index, design.index if len(y) == design.n else design.table.index)
     values = _on_rows_used(problem, _as_numbers(y, design.response.levels))
     trials = problem.response.trials
+    if trials is None and values.ndim == 2:
+        raise DataError(
+            f"The new response has {values.shape[1]} columns, but {design.response.name!r} has one. "
+            "To change its form, use update()."
+        )
     if trials is not None and values.ndim == 1:
         are_proportions = values.max() <= 1 and (values != np.rint(values)).any()
         successes = values * trials if are_proportions else values
         values = np.column_stack([successes, trials - successes])
     response = read_response(design, design.response._replace(values=values, levels=None), problem.family)
     whole = values
-    if design.rows is not None:
+    if design.rows is not None:  # a row that a subset repeats may have been given no single response
         whole = np.full((design.table.n_rows, *values.shape[1:]), np.nan)
         whole[design.rows] = values
+        whole[design.rows[(whole[design.rows] != values).reshape(design.n, -1).any(axis=1)]] = np.nan
     return replace(problem, response=response, call=replace(problem.call, new_response=whole))
 
 
@@ -109,18 +119,36 @@ def refit_ml(fit: MerMod) -> MerMod:
     )
 
 
+def _require_same_order(given: pd.Index, fitted: pd.Index) -> None:
+    is_alike = len(given) == len(fitted) and given.nlevels == fitted.nlevels
+    if is_alike and not given.equals(fitted) and given.isin(fitted).all():
+        raise DataError(
+            "The new response has the data's index in another order. Reindex it to match the data, "
+            "or pass .to_numpy() to use it by position."
+        )
+
+
 def _as_numbers(y: Any, levels: tuple[str, ...] | None) -> Floats:
-    values = np.asarray(y)
-    if levels is not None and (values.dtype.kind in "OUS" or hasattr(y, "cat") or hasattr(y, "categories")):
+    if isinstance(y, pd.DataFrame) and list(y.columns[:2]) == ["sim_1", "sim_2"]:
+        raise DataError("refit takes one simulated response at a time. Choose a column, such as 'sim_1'.")
+    values = np.array(y, dtype=object) if isinstance(y, list | tuple) else np.asarray(y)
+    is_categorical = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
+    if levels is not None and (is_categorical or (values.dtype.kind in "OU" and _holds_text(values))):
         codes = {label: float(code) for code, label in enumerate(levels)}
-        return np.array([codes.get(str(label), np.nan) for label in values.ravel()])
+        return np.array([codes.get(label_of(label), np.nan) for label in values.ravel()])
     try:
-        numbers = np.array(values, dtype=float)
+        numbers = np.array(
+            np.where(pd.isna(values), np.nan, values) if values.dtype == object else values, float
+        )
     except (TypeError, ValueError):
         raise DataError(
-            f"The new response must hold numbers, not values such as {values.flat[0]!r}."
+            f"The new response must hold numbers, not values such as {values.ravel()[:1].tolist()[0]!r:.60}."
         ) from None
     return numbers[:, 0] if numbers.ndim == 2 and numbers.shape[1] == 1 else numbers
+
+
+def _holds_text(values: Any) -> bool:
+    return any(isinstance(value, str) for value in values.flat)
 
 
 def _on_rows_used(problem: Problem, values: Floats) -> Floats:
@@ -137,7 +165,9 @@ def _on_rows_used(problem: Problem, values: Floats) -> Floats:
             raise DataError(
                 f"The new response has {len(values):,} values, but the fit uses {design.n:,} rows."
             )
-    for row in np.flatnonzero(~np.isfinite(values).reshape(design.n, -1).all(axis=1)):
+    if design.weights is not None:  # simulate() has no draw for a row of weight zero
+        values[design.weights == 0] = np.nan_to_num(values[design.weights == 0])
+    for row in np.flatnonzero(~np.isfinite(values).reshape(design.n, -1).all(axis=1)).tolist():
         raise DataError(
             f"The new response is missing, infinite or an unknown level in row {design.index[row]}. "
             "To fit other rows, use update(data=...)."

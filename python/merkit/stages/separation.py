@@ -13,9 +13,8 @@ from merkit.model.families import binomial, negative_binomial, poisson
 from merkit.model.problem import Problem
 
 _NEARLY_CERTAIN = 1e-3
-_FAR_OUT = (
-    1.8  # no link makes a mean nearly certain closer to zero than this, except at the edge of its domain
-)
+# No link makes a mean nearly certain closer to zero than this, except at the edge of its domain.
+_FAR_OUT = 1.8
 
 
 class Separation(NamedTuple):
@@ -34,7 +33,7 @@ def find_separation(problem: Problem, eta: Floats) -> Separation | None:
     if not isinstance(family, binomial | poisson | negative_binomial) or not problem.x_names:
         return None
     if data.covariate is None:
-        low, high = family.link.linkinv(np.array([eta.min(), eta.max()]))
+        low, high = sorted(family.link.linkinv(np.array([eta.min(), eta.max()])))
         if low > _NEARLY_CERTAIN and (high < 1 - _NEARLY_CERTAIN or not isinstance(family, binomial)):
             return None
     used = data.full_weights() > 0
@@ -104,9 +103,9 @@ def _explain(
         else f"the predictors fit {len(rows):,} of the rows perfectly"
     )
     return (
-        f"Separation: {where}, so there is no finite estimate of {', '.join(names)!s:.300}. The values shown for "
-        "these are only where the search stopped, and their standard errors and tests mean nothing. Merge or "
-        "drop the level or predictor, or use likelihood-ratio tests."
+        f"Separation: {where}, so there is no finite estimate of {', '.join(names)!s:.300}. The values "
+        "shown for these are only where the search stopped, and their standard errors and tests mean "
+        "nothing. Merge or drop the level or predictor, or use likelihood-ratio tests."
     )
 
 

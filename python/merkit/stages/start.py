@@ -56,7 +56,8 @@ def _given_parameters(devfun: DevianceFunction, start: Any) -> Parameters:
         return Parameters(values[:m], values[m : m + p], values[-1] if extra else None)
     if len(values) not in (m, m + extra):
         raise DataError(
-            f"start has {len(values)} values, but this model has {m} covariance parameters and {p} fixed effects."
+            f"start has {len(values)} values, but this model has {m} covariance parameters "
+            f"and {p} fixed effects."
         )
     beta = start._beta if isinstance(start, OptResult) else None
     if beta is None and devfun.nAGQ > 0 and len(values) == m + extra:

@@ -16,6 +16,9 @@ from merkit.errors import (
 )
 from merkit.fit.mermod import MerMod
 from merkit.fit.simulation import simulate
+from merkit.inference.all_fit import allFit
+from merkit.inference.bootstrap import bootMer
+from merkit.inference.comparison import anova
 from merkit.model.control import glmerControl, lmerControl
 from merkit.model.families import (
     Family,
@@ -54,7 +57,10 @@ __all__ = [
     "RankDeficiencyWarning",
     "SeparationWarning",
     "SingularFitWarning",
+    "allFit",
+    "anova",
     "binomial",
+    "bootMer",
     "build_info",
     "datasets",
     "gaussian",

@@ -1,0 +1,210 @@
+"""The parametric bootstrap."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from merkit.errors import ConvergenceWarning, DataError, FitError, MerkitError, warn
+from merkit.fit.mermod import MerMod
+from merkit.fit.simulation import Simulator
+from merkit.inference.parallel import run_tasks
+from merkit.inference.parameters import interval_table
+from merkit.model.arguments import Floats, Seed, confidence_level, one_of, whole_number
+from merkit.stages.make_fit import make_fit
+from merkit.stages.refitting import run_refit, warm_start, with_response
+
+INTERVAL_TYPES = ("percentile", "basic", "normal")
+_R_NAMES = {"perc": "percentile", "norm": "normal"}
+
+
+class Bootstrap:
+    """What `bootMer` returns.
+
+    Attributes
+    ----------
+    t0 : pandas.Series
+        The statistics of the fit itself.
+    t : pandas.DataFrame
+        A row for each replicate, which is NaN if it failed.
+    failures : pandas.Series
+        The reason for each failure, by its row of `t`.
+    """
+
+    def __init__(self, t0: pd.Series[float], t: pd.DataFrame, failures: pd.Series[str]) -> None:
+        self.t0, self.t, self.failures = t0, t, failures
+
+    @property
+    def n_failed(self) -> int:
+        """The number of replicates that failed."""
+        return len(self.failures)
+
+    def __repr__(self) -> str:
+        return f"Parametric bootstrap: {len(self.t)} replicates, {self.n_failed} failed\n{self.to_frame()}"
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return each statistic with its bias and standard error."""
+        with np.errstate(invalid="ignore"):
+            columns = [self.t0, self.t.mean().to_numpy() - self.t0, self.t.std()]
+        return pd.DataFrame(np.column_stack(columns), self.t0.index, ["original", "bias", "std. error"])
+
+    def confint(self, level: float = 0.95, type: str = "percentile") -> pd.DataFrame:
+        """Return confidence limits, each from the replicates in which its statistic is not missing.
+
+        Parameters
+        ----------
+        level : float
+        type : {"percentile", "basic", "normal"}
+            The quantiles of `t`; those reflected about `t0`; or normal limits, corrected for bias.
+        """
+        kind, tail = interval_type(type), (1 - confidence_level(level)) / 2
+        original = self.t0.to_numpy()[:, None]
+        with np.errstate(invalid="ignore"):
+            if kind == "normal":
+                _, bias, error = self.to_frame().to_numpy().T[:, :, None]
+                limits = original - bias + NormalDist().inv_cdf(tail) * error * np.array([1, -1])
+            else:
+                limits = np.array([_quantiles(column, tail) for column in self.t.to_numpy().T])
+                limits = limits if kind == "percentile" else 2 * original - limits[:, ::-1]
+        return interval_table(limits, self.t0.index, level)
+
+
+def bootMer(
+    fit: MerMod,
+    FUN: Callable[[MerMod], Any],
+    nsim: int = 500,
+    *,
+    seed: Seed = None,
+    re_form: str | None = "~0",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """Simulate responses from a fit, refit each, and apply a function to the refits.
+
+    A replicate fails if it cannot be fitted, does not converge, or makes `FUN` raise. Failures are counted
+    and warned of. Singular and separated refits are kept, since they belong to the tails.
+
+    Parameters
+    ----------
+    fit : MerMod
+    FUN : callable
+        Takes a fit, and returns a number, an array, a Series or a dict of numbers.
+    nsim : int
+    seed : int or numpy.random.Generator, optional
+        It gives the same result whatever the workers.
+    re_form : str or None
+        The terms to hold at their conditional modes, as in ``simulate``. By default all are drawn anew.
+    n_jobs : int, optional
+        The number of workers, or -1 for every core. ``joblib.parallel_config`` is honoured.
+    progress : bool, optional
+        By default a bar appears on long runs.
+
+    Returns
+    -------
+    Bootstrap
+    """
+    require_fit(fit, "bootMer")
+    if not callable(FUN):
+        raise DataError(f"FUN must be a function of a fit, such as lambda fit: fit.fixef(), not {FUN!r:.60}.")
+    seeds, original = replicate_seeds(seed, nsim), FUN(fit)
+    values = _as_numbers(original)
+    labels = original.index if isinstance(original, pd.Series) else pd.RangeIndex(len(values))
+    t0 = pd.Series(values, pd.Index(list(original)) if isinstance(original, Mapping) else labels)
+    task = partial(_replicate, simulator=Simulator.of(fit, re_form), statistic=FUN, size=len(t0))
+    outcomes = run_tasks(task, fit, seeds, n_jobs=n_jobs, progress=progress, label="bootstrap")
+    failures = report_failures(outcomes)
+    rows = [np.full(len(t0), np.nan) if isinstance(outcome, str) else outcome for outcome in outcomes]
+    return Bootstrap(t0, pd.DataFrame(np.array(rows), columns=t0.index), failures)
+
+
+def require_fit(fit: Any, function: str) -> None:
+    """Refuse anything but a fitted model."""
+    if not isinstance(fit, MerMod):
+        raise DataError(f"{function} needs a fit from glmer or lmer, not a {type(fit).__name__}.")
+
+
+def interval_type(name: Any) -> str:
+    """Return a valid kind of bootstrap interval. R's short names are taken too."""
+    return one_of(_R_NAMES.get(str(name), name), INTERVAL_TYPES, "The type of bootstrap interval")
+
+
+def replicate_seeds(seed: Seed, nsim: int) -> list[np.random.SeedSequence]:
+    """Give each replicate a stream of its own, so that it does not matter who computes it."""
+    count = whole_number(nsim, "nsim", 1)
+    try:
+        entropy = np.random.default_rng(seed).integers(2**63, size=2)
+    except (TypeError, ValueError):
+        raise DataError(f"seed must be a whole number of at least 0 or a Generator, not {seed!r}.") from None
+    return np.random.SeedSequence(entropy.tolist()).spawn(count)
+
+
+def refit_to_draw(fit: MerMod, y: Floats, threads: int | None) -> MerMod:
+    """Refit to a `Simulator`'s draw in silence, or raise if there is no optimum to be had."""
+    trials = fit._problem.response.trials
+    if trials is not None:
+        successes = np.rint(y * trials)
+        y = np.column_stack([successes, trials - successes])
+    problem = with_response(fit._problem, y)
+    if threads != problem.control.threads:
+        problem = replace(problem, control=replace(problem.control, threads=threads))
+    refit = make_fit(*run_refit(fit, problem, warm_start(fit)))
+    if not refit.converged and not refit.optinfo.separated:
+        raise FitError(f"The refit did not converge: {refit.optinfo.message}.")
+    return refit
+
+
+def report_failures(outcomes: Sequence[Any]) -> pd.Series[str]:
+    """Warn of the outcomes that are text, each the reason for a failure, and return them by position."""
+    reasons = {number: outcome for number, outcome in enumerate(outcomes) if isinstance(outcome, str)}
+    if reasons:
+        reason, count = Counter(reasons.values()).most_common(1)[0]
+        if len(reasons) == len(outcomes):
+            raise FitError(f"Every bootstrap replicate failed. The reason for {count} of them: {reason}")
+        warn(
+            f"{len(reasons)} of {len(outcomes)} bootstrap replicates failed, and are left out. The reason for "
+            f"{count} of them: {reason}",
+            ConvergenceWarning,
+        )
+    failures: pd.Series[Any] = pd.Series(reasons, dtype=object)
+    return failures
+
+
+def _replicate(
+    fit: MerMod, seed: np.random.SeedSequence, simulator: Simulator, statistic: Callable[..., Any], size: int
+) -> Floats | str:
+    try:
+        refit = refit_to_draw(fit, simulator.draw(np.random.default_rng(seed)), fit._problem.control.threads)
+    except MerkitError as error:
+        return str(error)
+    try:
+        values = _as_numbers(statistic(refit))
+    except Exception as error:  # FUN worked on the fit itself, so this replicate is the cause
+        return f"FUN raised {type(error).__name__}: {error}"
+    return values if len(values) == size else f"FUN returned {len(values)} values, and {size} for the fit."
+
+
+def _as_numbers(result: Any) -> Floats:
+    try:
+        values = np.array(list(result.values()) if isinstance(result, Mapping) else result, dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if result is None or values.size == 0 or (isinstance(result, Mapping) and values.ndim > 1):
+        raise DataError(f"FUN must return numbers, not {result!r:.60}.")
+    return values.ravel()
+
+
+def _quantiles(values: Floats, tail: float) -> Floats:
+    """Return the order statistics of rank ``(n + 1) p``, which may be infinite."""
+    ordered = np.sort(values[~np.isnan(values)])
+    if len(ordered) == 0:
+        return np.full(2, np.nan)
+    rank = np.round((len(ordered) + 1) * np.array([tail, 1 - tail]) - 1, 9).clip(0, len(ordered) - 1)
+    below, above = ordered[np.floor(rank).astype(int)], ordered[np.ceil(rank).astype(int)]
+    return np.where(below == above, below, (1 - rank % 1) * below + rank % 1 * above)

@@ -6,14 +6,16 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
+import numpy as np
 import pandas as pd
 
 from merkit.fit.fitted_model import FittedModel
 from merkit.fit.summary import TTests
-from merkit.model.arguments import Seed
+from merkit.model.arguments import Floats, Seed
 
 if TYPE_CHECKING:
     from merkit.fit.mermod import MerMod
+    from merkit.inference.marginal_means import MarginalMeans
     from merkit.inference.profile import Profile
     from merkit.inference.sensitivity import Sensitivity
 
@@ -90,8 +92,102 @@ class InferenceMethods(FittedModel):
             cast("MerMod", self), method, level, parm, nsim, boot_type, FUN, seed, n_jobs, progress
         )
 
+    def drop1(
+        self,
+        scope: str | Sequence[str] | None = None,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Test each fixed term by the likelihood ratio, refitting by ML without it on the same rows.
+
+        Parameters
+        ----------
+        scope : str or list of str, optional
+            The terms to drop. By default, those that no interaction contains.
+        n_jobs, progress
+            As in `merkit.bootMer`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row ``<none>`` and one for each term, with the ``npar`` dropped, ``AIC``, ``LRT`` and ``Pr(Chi)``.
+        """
+        from merkit.inference.drop_terms import drop1
+
+        return drop1(cast("MerMod", self), scope, n_jobs, progress)
+
+    def anova(self, type: int | str = 3, ddf: str | None = "Satterthwaite") -> pd.DataFrame:
+        """Test each fixed term without refitting. The result does not depend on the factors' contrasts.
+
+        Parameters
+        ----------
+        type : {1, 2, 3}
+            Each term after those before it; after all that do not contain it; or after all, averaged with
+            equal weights over the factors that it interacts with.
+        ddf : {"Satterthwaite", "Kenward-Roger", None}
+            For an LMM's F tests. A GLMM, or None, gives Wald chi-squared tests.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``NumDF, DenDF, F value, Pr(>F)``, or ``Chisq, Df, Pr(>Chisq)``.
+        """
+        from merkit.inference.term_tests import term_table
+
+        return term_table(cast("MerMod", self), type, ddf)
+
+    def emmeans(
+        self,
+        specs: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        type: str = "link",
+        level: float = 0.95,
+        ddf: str | None = "Satterthwaite",
+        offset: float | None = None,
+    ) -> MarginalMeans:
+        """Estimate marginal means, with the random effects at zero.
+
+        The other factors are averaged over with equal weights, on the link's scale, and covariates are held
+        at their means.
+
+        Parameters
+        ----------
+        specs : str or list of str
+            Columns of the data, or a formula of them such as ``"~ a * b | c"``.
+        by : str or list of str, optional
+            The variables within whose levels ``pairs`` compares, like those after the bar.
+        at : dict, optional
+            For a variable, the value or values to use instead.
+        type : {"link", "response"}
+        level : float
+        ddf : {"Satterthwaite", "Kenward-Roger", None}
+            For an LMM.
+        offset : float, optional
+            In place of the model's offsets, which are otherwise treated as covariates are. 0 gives rates.
+
+        Returns
+        -------
+        MarginalMeans
+            With ``to_frame()`` and ``pairs()``.
+        """
+        from merkit.inference.marginal_means import MarginalMeans
+
+        return MarginalMeans(cast("MerMod", self), specs, by, at, type, level, ddf, offset)
+
     def _t_tests(self, ddf: str | None) -> TTests | None:
-        return None
+        from merkit.inference.linear_tests import LinearTests
+
+        tests, each = LinearTests.of(self, ddf), np.eye(len(self._estimates.beta))
+        return None if tests.method is None else TTests(tests.method, tests.errors(each), tests.df(each))
+
+    @cached_property
+    def _kenward_roger(self) -> tuple[Floats, Floats]:
+        from merkit.inference.kenward_roger import kenward_roger
+
+        return kenward_roger(self)
 
     @cached_property
     def _sensitivity(self) -> Sensitivity:

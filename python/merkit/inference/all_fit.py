@@ -13,11 +13,9 @@ from merkit.fit.mermod import MerMod
 from merkit.inference.bootstrap import require_fit
 from merkit.inference.parallel import run_tasks
 from merkit.inference.parameters import first_fixed, parameter_names, parameter_values, reciprocal
+from merkit.inference.refits import fit_afresh
 from merkit.model.control import OPTIMIZERS, Control, Optimizer, glmerControl
 from merkit.model.random_effects import make_unique
-from merkit.stages.deviance import DevianceFunction, updateGlmerDevfun
-from merkit.stages.make_fit import make_fit
-from merkit.stages.optimize import optimizeGlmer
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -154,11 +152,7 @@ def _name_of(optimizer: Optimizer | tuple[Optimizer, Optimizer]) -> str:
 
 def _fit_with(fit: MerMod, chosen: Control) -> MerMod | str:
     control = replace(fit._problem.control, optimizer=chosen.optimizer, optCtrl=chosen.optCtrl)
-    problem, pp = replace(fit._problem, control=control), fit._new_predictor()
     try:
-        devfun, start = DevianceFunction(problem, pp, problem.core_response()), None
-        if problem.nAGQ > 0 and control.nAGQ0initStep:
-            start = optimizeGlmer(updateGlmerDevfun(devfun, 0), rough=True)
-        return make_fit(devfun, optimizeGlmer(devfun, start=start))
+        return fit_afresh(replace(fit._problem, control=control), fit._new_predictor())
     except Exception as error:  # a user's optimizer may raise anything
         return f"{type(error).__name__}: {error}"

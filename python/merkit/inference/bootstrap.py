@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from statistics import NormalDist
 from typing import Any
@@ -17,9 +16,8 @@ from merkit.fit.mermod import MerMod
 from merkit.fit.simulation import Simulator
 from merkit.inference.parallel import run_tasks
 from merkit.inference.parameters import interval_table
+from merkit.inference.refits import refit_to_draw
 from merkit.model.arguments import Floats, Seed, confidence_level, one_of, whole_number
-from merkit.stages.make_fit import make_fit
-from merkit.stages.refitting import run_refit, warm_start, with_response
 
 INTERVAL_TYPES = ("percentile", "basic", "normal")
 _R_NAMES = {"perc": "percentile", "norm": "normal"}
@@ -52,8 +50,9 @@ class Bootstrap:
     def to_frame(self) -> pd.DataFrame:
         """Return each statistic with its bias and standard error."""
         with np.errstate(invalid="ignore"):
-            columns = [self.t0, self.t.mean().to_numpy() - self.t0, self.t.std()]
-        return pd.DataFrame(np.column_stack(columns), self.t0.index, ["original", "bias", "std. error"])
+            original, mean, error = (part.to_numpy() for part in (self.t0, self.t.mean(), self.t.std()))
+            columns = np.column_stack([original, mean - original, error])
+        return pd.DataFrame(columns, self.t0.index, ["original", "bias", "std. error"])
 
     def confint(self, level: float = 0.95, type: str = "percentile") -> pd.DataFrame:
         """Return confidence limits, each from the replicates in which its statistic is not missing.
@@ -145,21 +144,6 @@ def replicate_seeds(seed: Seed, nsim: int) -> list[np.random.SeedSequence]:
     return np.random.SeedSequence(entropy.tolist()).spawn(count)
 
 
-def refit_to_draw(fit: MerMod, y: Floats, threads: int | None) -> MerMod:
-    """Refit to a `Simulator`'s draw in silence, or raise if there is no optimum to be had."""
-    trials = fit._problem.response.trials
-    if trials is not None:
-        successes = np.rint(y * trials)
-        y = np.column_stack([successes, trials - successes])
-    problem = with_response(fit._problem, y)
-    if threads != problem.control.threads:
-        problem = replace(problem, control=replace(problem.control, threads=threads))
-    refit = make_fit(*run_refit(fit, problem, warm_start(fit)))
-    if not refit.converged and not refit.optinfo.separated:
-        raise FitError(f"The refit did not converge: {refit.optinfo.message}.")
-    return refit
-
-
 def report_failures(outcomes: Sequence[Any]) -> pd.Series[str]:
     """Warn of the outcomes that are text, each the reason for a failure, and return them by position."""
     reasons = {number: outcome for number, outcome in enumerate(outcomes) if isinstance(outcome, str)}
@@ -207,4 +191,4 @@ def _quantiles(values: Floats, tail: float) -> Floats:
         return np.full(2, np.nan)
     rank = np.round((len(ordered) + 1) * np.array([tail, 1 - tail]) - 1, 9).clip(0, len(ordered) - 1)
     below, above = ordered[np.floor(rank).astype(int)], ordered[np.ceil(rank).astype(int)]
-    return np.where(below == above, below, (1 - rank % 1) * below + rank % 1 * above)
+    return np.asarray(np.where(below == above, below, (1 - rank % 1) * below + rank % 1 * above))

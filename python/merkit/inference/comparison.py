@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -14,12 +13,11 @@ import pandas as pd
 from merkit.errors import ConvergenceWarning, DataError, MerkitError, warn
 from merkit.fit.mermod import MerMod
 from merkit.fit.simulation import Simulator
-from merkit.inference.bootstrap import refit_to_draw, replicate_seeds, report_failures, require_fit
+from merkit.inference.bootstrap import replicate_seeds, report_failures, require_fit
 from merkit.inference.parallel import run_tasks
+from merkit.inference.refits import is_maximum, maximum_likelihood_fit, refit_to_draw
 from merkit.model.arguments import Floats, Seed, flag
 from merkit.model.families import BuiltinFamily
-from merkit.stages.make_fit import make_fit
-from merkit.stages.refitting import run_refit, warm_start
 
 _TIE = 1e-4  # deviances this close are equal, as they often are when a variance is zero
 
@@ -75,7 +73,7 @@ def anova(
         raise DataError(
             "REML criteria compare only among REML fits with the same fixed effects. Use refit=True."
         )
-    warn_of_unconverged(labels, fits)
+    warn_of_unconverged(labels, map(is_maximum, fits))
 
     labels, ordered = map(list, zip(*sorted(zip(labels, fits, strict=True), key=_size), strict=True))
     table = pd.DataFrame(
@@ -99,17 +97,10 @@ def chi_squared_tail(statistic: Any, df: Any) -> Floats:
     return np.asarray(special.chdtrc(np.where(np.asarray(df) > 0, df, np.nan), np.asarray(statistic)))
 
 
-def maximum_likelihood_fit(fit: MerMod) -> MerMod:
-    """Return ``fit.refitML()``, without repeating the fit's warnings."""
-    if not fit.isREML():
-        return fit
-    return make_fit(*run_refit(fit, replace(fit._problem, REML=False), warm_start(fit)))
-
-
-def warn_of_unconverged(labels: Sequence[str], fits: Sequence[MerMod]) -> None:
-    """Say which likelihoods are not maxima. That of a separated fit is as good as one."""
-    for label, fit in zip(labels, fits, strict=True):
-        if not fit.converged and not fit.optinfo.separated:
+def warn_of_unconverged(labels: Sequence[str], are_maxima: Iterable[bool]) -> None:
+    """Say which likelihoods are not maxima."""
+    for label, is_settled in zip(labels, are_maxima, strict=True):
+        if not is_settled:
             warn(
                 f"The fit of {label} did not converge, so its test is not to be trusted.", ConvergenceWarning
             )

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 
 from merkit.errors import ConvergenceWarning, DataError, FitError, MerkitWarning, warn
 from merkit.fit.mermod import MerMod
-from merkit.inference.comparison import maximum_likelihood_fit
 from merkit.inference.curve import Curve
 from merkit.inference.parallel import run_tasks
 from merkit.inference.parameters import (
@@ -26,9 +25,8 @@ from merkit.inference.parameters import (
     reciprocal,
     reciprocal_place,
 )
+from merkit.inference.refits import fit_from, maximum_likelihood_fit
 from merkit.model.arguments import Floats, confidence_level, one_of, positive_number
-from merkit.stages.make_fit import make_fit
-from merkit.stages.refitting import run_refit, warm_start
 
 _NOTABLE_DROP = 1e-3  # in the deviance
 _NOTABLE_DIP = 0.1  # in zeta
@@ -75,12 +73,11 @@ class Profile:
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each point: ``.zeta``, every parameter, the profiled ``.par`` and its ``.focal`` value."""
-        frames = [
-            pd.DataFrame(points, columns=[".zeta", *self._names]).assign(
-                **{".par": name, ".focal": points[:, 1 + self._names.index(name)]}
-            )
-            for name, points in self._points.items()
-        ]
+        frames = []
+        for name, points in self._points.items():
+            frame = pd.DataFrame(points, columns=[".zeta", *self._names])
+            frame[".par"], frame[".focal"] = name, frame[name]
+            frames.append(frame)
         return pd.concat(frames, ignore_index=True)
 
     def zeta(self, name: str, values: ArrayLike) -> Floats:
@@ -195,7 +192,7 @@ def _full_likelihood_fit(fit: MerMod) -> MerMod:
         "fit (nAGQ=1).",
         MerkitWarning,
     )
-    return make_fit(*run_refit(fit, replace(problem, nAGQ=1), warm_start(fit)))
+    return fit_from(fit, replace(problem, nAGQ=1))
 
 
 def _trace(fit: MerMod, place: int, zeta_max: float, zeta_step: float) -> tuple[Floats, Floats]:

@@ -1,0 +1,120 @@
+"""Estimates and intervals side by side, across models and methods."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from merkit.diagnostics import canvas
+from merkit.diagnostics.estimates import labelled_estimates
+from merkit.errors import DataError
+from merkit.fit.mermod import MerMod
+from merkit.inference.refits import maximum_likelihood_fit
+from merkit.model.arguments import Seed, one_of, whole_number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_COLUMNS = ("model", "method", "parameter", "estimate", "lower", "upper")
+
+
+def compare_intervals(
+    fits: MerMod | Mapping[str, MerMod],
+    methods: str | Sequence[str] = ("Wald", "profile"),
+    *,
+    level: float = 0.95,
+    nsim: int = 500,
+    seed: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Collect the estimates and confidence intervals of several fits, by several methods.
+
+    Parameters
+    ----------
+    fits : dict or MerMod
+        The fits by name, or a single one.
+    methods : str or sequence of str
+        Any of ``"Wald"``, ``"profile"`` and ``"boot"``.
+    level, nsim, seed, n_jobs, progress
+        As in ``fit.confint``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With ``model, method, parameter, estimate, lower, upper``, for `plot_intervals`. An REML fit's profile
+        rows hold its ML estimates, which the profile surrounds.
+    """
+    named = {"model": fits} if isinstance(fits, MerMod) else fits
+    if not (isinstance(named, Mapping) and named and all(isinstance(fit, MerMod) for fit in named.values())):
+        raise DataError(
+            "fits must be a fit, or a dict of fits by name such as {'small': fit1, 'large': fit2}."
+        )
+    wanted = [methods] if isinstance(methods, str) or not isinstance(methods, Sequence) else list(methods)
+    chosen = [one_of(method, ("Wald", "profile", "boot"), "Each method") for method in wanted]
+    if not chosen:
+        raise DataError("methods is empty. Give any of 'Wald', 'profile' and 'boot'.")
+    parts = []
+    for name, fit in named.items():
+        for method in dict.fromkeys(chosen):
+            limits = fit.confint(method, level, nsim=nsim, seed=seed, n_jobs=n_jobs, progress=progress)
+            estimates = labelled_estimates(maximum_likelihood_fit(fit) if method == "profile" else fit)
+            columns = (name, method, limits.index, estimates.to_numpy(), *limits.to_numpy().T)
+            parts.append(pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True))))
+    return pd.concat(parts, ignore_index=True)
+
+
+def plot_intervals(table: pd.DataFrame, *, columns: int | None = None, ax: Any = None) -> Figure:
+    """Draw a panel for each parameter, with a row for each model and a bar for each method.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        From `compare_intervals`, or any with its columns. Filter or sort it to choose what is shown.
+    columns : int, optional
+        The number of panels side by side.
+    ax : matplotlib axes, optional
+        One for each parameter.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        An interval with a missing limit has no bar, and an infinite one runs to the panel's edge.
+    """
+    if not isinstance(table, pd.DataFrame) or not set(_COLUMNS) <= set(table.columns) or table.empty:
+        raise DataError(f"plot_intervals needs a table with rows, and the columns {', '.join(_COLUMNS)}.")
+    models, methods, parameters = (list(table[name].unique()) for name in _COLUMNS[:3])
+    if len(methods) > len(canvas.COLOURS):
+        raise DataError(f"At most {len(canvas.COLOURS)} methods can be told apart, not {len(methods)}.")
+    across = min(len(parameters), 4 if len(parameters) > 6 or len(parameters) == 4 else 3)
+    across = across if columns is None else whole_number(columns, "columns", 1)
+    height = 0.7 + len(models) * (0.1 + 0.075 * len(methods))
+    figure, axes = canvas.panels(len(parameters), ax, 2.5, height, across)
+    if ax is None:  # room for the models' names
+        figure.set_figwidth(max(4.0, figure.get_figwidth() + 0.06 * max(len(str(name)) for name in models)))
+    for place, (panel, parameter) in enumerate(zip(axes, parameters, strict=True)):
+        rows = table[table["parameter"] == parameter]
+        values = rows[list(_COLUMNS[3:])].to_numpy(float)
+        finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+        margin = 0.08 * float(np.ptp(finite)) or 0.5
+        edges = finite.min() - margin, finite.max() + margin
+        for number, method in enumerate(methods):
+            own, colour = rows[rows["method"] == method], canvas.COLOURS[number]
+            y = pd.Index(models).get_indexer(own["model"]) + 0.75 * ((number + 0.5) / len(methods) - 0.5)
+            estimate, lower, upper = own[list(_COLUMNS[3:])].to_numpy(float).clip(*edges).T
+            panel.hlines(y, lower, upper, color=colour, linewidth=1.4)
+            panel.plot(estimate, y, canvas.MARKERS[number], color=colour, markersize=3.5, label=method)
+        for row in range(1, len(models), 2):
+            panel.axhspan(row - 0.5, row + 0.5, color="#F2F2F2", linewidth=0, zorder=0)
+        canvas.reference(panel, x=0)
+        panel.set(xlim=edges, ylim=(len(models) - 0.5, -0.5))
+        panel.set_yticks(range(len(models)), canvas.literals(models))
+        panel.tick_params(axis="y", length=0, labelleft=ax is not None or place % across == 0)
+        panel.locator_params(axis="x", nbins=4)
+        panel.set_title(canvas.literal(parameter), fontsize=9, loc="left")
+    canvas.shared_labels(figure, axes, ax is None, "Estimate and interval", "")
+    canvas.shared_legend(figure, axes, ax is None)
+    return figure

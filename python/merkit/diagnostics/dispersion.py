@@ -1,0 +1,53 @@
+"""Pearson's test for overdispersion."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from merkit.diagnostics.observations import is_binary
+from merkit.errors import FitError
+from merkit.fit.fitted_model import FittedModel
+from merkit.fit.residuals import residuals
+
+
+@dataclass(frozen=True)
+class Overdispersion:
+    """The sum of the squared Pearson residuals, against its degrees of freedom.
+
+    Attributes
+    ----------
+    chisq : float
+    df : int
+    ratio : float
+        ``chisq / df``.
+    p_value : float
+        The upper tail of the chi-squared distribution.
+    """
+
+    chisq: float
+    df: int
+    ratio: float
+    p_value: float
+
+    def __repr__(self) -> str:
+        return (
+            f"Dispersion ratio {self.ratio:.3f} "
+            f"(Pearson chi-squared {self.chisq:.2f} on {self.df} df, p = {self.p_value:.3g})"
+        )
+
+
+def overdispersion(fit: FittedModel) -> Overdispersion:
+    """Test whether the responses vary more than their family allows."""
+    from scipy.special import chdtrc
+
+    family, df = fit._problem.family, fit.df_residual()
+    if family.has_dispersion:
+        raise FitError(
+            f"The {family.name} family estimates its dispersion, sigma(), so it cannot be overdispersed."
+        )
+    if is_binary(fit):
+        raise FitError("A binary response cannot be overdispersed: its mean fixes its variance.")
+    if df <= 0:
+        raise FitError("This model has no residual degrees of freedom with which to measure dispersion.")
+    chisq = float((residuals(fit, "pearson") ** 2).sum())
+    return Overdispersion(chisq, df, chisq / df, float(chdtrc(df, chisq)))

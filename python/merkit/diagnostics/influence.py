@@ -1,0 +1,190 @@
+"""Refitting without each row or group in turn."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from merkit.diagnostics import canvas
+from merkit.diagnostics.estimates import labelled_estimates
+from merkit.diagnostics.observations import factor, weighted
+from merkit.errors import ConvergenceWarning, DataError, FitError, MerkitError, warn
+from merkit.fit.mermod import MerMod
+from merkit.inference.parallel import run_tasks
+from merkit.inference.parameters import first_fixed
+from merkit.model.arguments import Floats
+from merkit.model.problem import Problem
+from merkit.stages.deviance import DevianceFunction
+from merkit.stages.make_fit import make_fit
+from merkit.stages.optimize import optimizeGlmer
+from merkit.stages.refitting import run_refit, warm_start
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Rows = NDArray[np.intp]
+
+
+class _Deletion(NamedTuple):
+    spreads: Floats
+    beta: Floats
+    errors: Floats
+    converged: bool
+    message: str
+
+
+class Influence:
+    """The estimates without each row, or each group, in turn. Every table has a row for each.
+
+    Attributes
+    ----------
+    fixef : pandas.DataFrame
+        NaN for a coefficient that the remaining rows do not determine.
+    sdcor : pandas.DataFrame
+        The standard deviations, correlations and dispersion.
+    converged : pandas.Series
+    messages : pandas.Series
+        Why a refit failed or lacks a coefficient; otherwise empty.
+    """
+
+    def __init__(self, fit: MerMod, groups: str | None, n_jobs: int | None, progress: bool | None) -> None:
+        if fit.optinfo.separated:
+            raise FitError(f"Influence is measured from finite estimates. {fit.optinfo.message}")
+        index, members = _cases(fit, groups)
+        results = run_tasks(_without, fit, members, n_jobs=n_jobs, progress=progress, label="influence")
+        spreads, beta, errors, converged, messages = zip(*results, strict=True)
+        self._full, self._vcov = fit.fixef(), fit._estimates.vcov
+        names = labelled_estimates(fit).index[: first_fixed(fit._problem)]
+        self.fixef = pd.DataFrame(np.array(beta), index, self._full.index)
+        self.sdcor = pd.DataFrame(np.array(spreads), index, names)
+        self.converged, self.messages = pd.Series(converged, index), pd.Series(messages, index)
+        self._errors = np.array(errors)
+        if failed := [number for number, success in enumerate(converged) if not success]:
+            warn(
+                f"{len(failed)} of {len(index)} refits did not converge; see .converged and .messages. "
+                f"Without {index[failed[0]]}: {messages[failed[0]]}",
+                ConvergenceWarning,
+            )
+
+    def __repr__(self) -> str:
+        name = "rows" if self.fixef.index.name is None else f"levels of {self.fixef.index.name}"
+        return f"<Influence of {len(self.fixef):,} {name}>"
+
+    def dfbeta(self) -> pd.DataFrame:
+        """Return the fixed effects after each deletion, less those of the full fit."""
+        return self.fixef - self._full
+
+    def dfbetas(self) -> pd.DataFrame:
+        """Return `dfbeta` over the standard errors after each deletion."""
+        return self.dfbeta().div(self._errors)
+
+    def cooks_distance(self) -> pd.Series[float]:
+        """Return ``d' inv(vcov) d / p`` for each row ``d`` of `dfbeta`.
+
+        As in lme4 it is multiplied by ``(m - p) / m`` for ``m`` deletions, provided that this is positive.
+        """
+        changes = self.dfbeta().to_numpy()
+        m, p = changes.shape
+        if p == 0:
+            raise FitError(
+                "Cook's distance measures the change in the fixed effects, and this model has none."
+            )
+        squares = np.einsum("ij,ji->i", changes, np.linalg.solve(self._vcov, changes.T))
+        return pd.Series(squares / p * ((m - p) / m if m > p else 1.0), self.fixef.index)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return ``cooks_distance``, ``converged``, and the estimates after each deletion."""
+        first = {"cooks_distance": self.cooks_distance()} if len(self._full) else {}
+        return pd.concat(
+            [pd.DataFrame({**first, "converged": self.converged}), self.sdcor, self.fixef], axis=1
+        )
+
+    def plot(self, *, ax: Any = None) -> Figure:
+        """Draw Cook's distances, naming the largest. A cross marks a deletion that has none."""
+        distances = self.cooks_distance()
+        figure, panel = canvas.one_panel(ax, 5.5, 3.2)
+        places, heights = np.arange(1, len(distances) + 1), distances.to_numpy()
+        panel.vlines(places, 0, heights, color=canvas.SKY, linewidth=1.3 if len(places) < 100 else 0.5)
+        canvas.scatter(panel, places, heights)
+        lost = places[np.isnan(heights)]
+        if len(lost):
+            panel.plot(lost, 0 * lost, "x", color=canvas.VERMILION, clip_on=False)
+        name = canvas.literal(distances.index.name or "Row")
+        panel.set(ylabel="Cook's distance", ylim=(0, 1.08 * panel.get_ylim()[1]))
+        labels = canvas.literals(distances.index)
+        if len(places) <= 25:
+            panel.set_xticks(places, labels, rotation=90 * (sum(len(label) + 1 for label in labels) > 55))
+            panel.set_xlabel(f"{name} left out")
+        else:
+            largest = np.argsort(-np.nan_to_num(heights))[:3]
+            canvas.name_points(
+                panel, list(places[largest]), list(heights[largest]), list(distances.index[largest])
+            )
+            panel.set_xlabel(f"{name} left out (position)")
+        return figure
+
+
+def _cases(fit: MerMod, groups: str | None) -> tuple[pd.Index, list[Rows]]:
+    """Return the label and the rows of each thing to delete."""
+    rows = np.flatnonzero(weighted(fit))
+    if groups is None:
+        return fit._problem.design.index[rows], list(rows[:, None])
+    values = factor(fit, groups, "groups")[rows].remove_unused_categories()
+    if len(values.categories) < 2:
+        raise DataError(f"{groups!r} has a single level, so that nothing is left without it.")
+    ordered = rows[np.argsort(values.codes, kind="stable")]
+    return values.categories.rename(groups), np.split(ordered, np.cumsum(np.bincount(values.codes))[:-1])
+
+
+def _without(fit: MerMod, rows: Rows) -> _Deletion:
+    """Refit with these rows at weight zero, which keeps the matrices and their symbolic analysis."""
+    whole = fit._problem
+    weights = whole.response.full_weights().copy()
+    weights[rows] = 0
+    problem = replace(whole, response=replace(whole.response, weights=weights))
+    beta, errors = np.full(len(whole.x_names), np.nan), np.full(len(whole.x_names), np.nan)
+    try:
+        left = whole.response.y[weights > 0]
+        if left.min() == left.max():
+            raise FitError("The remaining responses are all the same.")
+        kept, lost = _estimable_columns(whole, rows)
+        if kept.all():
+            refit = make_fit(*run_refit(fit, problem, warm_start(fit)))
+        else:
+            names = tuple(np.array(whole.x_names, dtype=object)[kept])
+            problem = replace(problem, X=whole.X[:, kept], x_names=names)
+            devfun = DevianceFunction(problem, problem.predictor(), problem.core_response())
+            refit = make_fit(devfun, optimizeGlmer(devfun))
+    except MerkitError as error:
+        return _Deletion(np.full(first_fixed(whole), np.nan), beta, errors, False, str(error))
+    beta[kept], errors[kept] = refit._estimates.beta, np.sqrt(np.abs(refit._estimates.vcov.diagonal()))
+    message = "" if refit.converged else refit.optinfo.message
+    if lost.any():
+        message += f" The other rows do not determine {', '.join(np.array(whole.x_names)[lost])}."
+    beta[lost | np.isin(whole.x_names, refit.optinfo.separated)] = np.nan
+    spreads = labelled_estimates(refit).to_numpy(np.float64)[: first_fixed(whole)]
+    return _Deletion(spreads, beta, errors, refit.converged, message.strip())
+
+
+def _estimable_columns(problem: Problem, rows: Rows) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Return the columns of X to keep without these rows, and those whose coefficients lose their meaning."""
+    used = problem.response.full_weights() > 0
+    kept = np.ones(problem.X.shape[1], dtype=bool)
+    if not len(kept):
+        return kept, ~kept
+    X = problem.X / np.linalg.norm(problem.X[used], axis=0)
+    R = np.asarray(np.linalg.qr(X[used], mode="r"), dtype=float)
+    # A direction is lost if the deleted rows hold the whole of its sum of squares.
+    _, shares, directions = np.linalg.svd(np.linalg.solve(R.T, X[rows].T).T, full_matrices=False)
+    null = np.linalg.solve(R, directions[shares > 1 - 1e-10].T)
+    if not null.size:
+        return kept, ~kept
+    from scipy import linalg
+
+    null = np.linalg.qr(null)[0]
+    kept[linalg.qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]] = False
+    return kept, np.abs(null).max(axis=1) > 1e-7

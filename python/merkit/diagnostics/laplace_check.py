@@ -1,0 +1,165 @@
+"""How far each group's conditional density is from the normal one that the Laplace approximation assumes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from merkit.diagnostics import canvas
+from merkit.diagnostics.observations import mean_at, weighted
+from merkit.errors import DataError, FitError
+from merkit.fit.components import pirls_weights
+from merkit.fit.fitted_model import FittedModel
+from merkit.model.arguments import Floats, one_of, whole_number
+from merkit.model.quadrature import GHrule
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_Z = np.linspace(-3, 3, 61)
+_MAX_PANELS = 16
+_MAX_NODES = 25
+
+
+class LaplaceCheck:
+    """Each group's integrand, as a function of ``z``: the distance from the mode in conditional SDs.
+
+    Attributes
+    ----------
+    errors : pandas.Series
+        For each level, its exact log-likelihood less the Laplace approximation, at the fit's parameters.
+    """
+
+    def __init__(self, fit: FittedModel, nAGQ: int) -> None:
+        from scipy.interpolate import BarycentricInterpolator
+
+        self._nAGQ = whole_number(nAGQ, "nAGQ", 1, _MAX_NODES)
+        integrands = _Integrands(fit)
+        nodes = GHrule(self._nAGQ)["z"].to_numpy()
+        self._ratio, at_nodes = integrands.ratios(_Z), integrands.ratios(nodes)
+        self._polynomial = (
+            BarycentricInterpolator(nodes, at_nodes, axis=1)(_Z) if len(nodes) > 1 else self._ratio * 0 + 1
+        )
+        self.errors = pd.Series(integrands.log_integrals(), integrands.levels)
+
+    def __repr__(self) -> str:
+        worst = str(self.errors.abs().idxmax())
+        return (
+            f"Exact less Laplace log-likelihood: {self.errors.sum():.4g} over {len(self.errors):,} levels of "
+            f"{self.errors.index.name}; most at {worst} ({self.errors[worst]:.3g})"
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return, by ``level`` and ``z``, the ``density``, the ``normal`` one, and their ``ratio``.
+
+        ``polynomial`` is what the quadrature rule takes the ratio to be.
+        """
+        count = len(self.errors)
+        normal = np.tile(_normal_density(_Z), count)
+        return pd.DataFrame(
+            {
+                "level": np.repeat(self.errors.index, len(_Z)),
+                "z": np.tile(_Z, count),
+                "density": self._ratio.ravel() * normal,
+                "normal": normal,
+                "ratio": self._ratio.ravel(),
+                "polynomial": self._polynomial.ravel(),
+            }
+        )
+
+    def plot(self, kind: str = "ratio", *, levels: Sequence[Any] | None = None, ax: Any = None) -> Figure:
+        """Draw a panel for each level.
+
+        Parameters
+        ----------
+        kind : {"ratio", "density"}
+        levels : sequence, optional
+            By default all, or where there are more than 16, nine that span the range of `errors`.
+        ax : matplotlib axes, optional
+            One for each level.
+        """
+        is_ratio = one_of(kind, ("ratio", "density"), "kind") == "ratio"
+        chosen, scale = self._positions(levels), np.ones(len(_Z)) if is_ratio else _normal_density(_Z)
+        size = (1.7, 1.4) if len(chosen) > 9 else (2.1, 1.7) if len(chosen) > 2 else (4.0, 3.0)
+        figure, axes = canvas.panels(
+            len(chosen), ax, *size, 5 if len(chosen) in (10, 15) else None, share=True
+        )
+        exact = self._ratio[chosen] * scale
+        low, high = (float(exact.min()), min(float(exact.max()), 5.0)) if is_ratio else (0.0, exact.max())
+        margin, rule = max(0.06 * (high - low), 0.01), f"{self._nAGQ}-point quadrature"
+        for panel, position, curve in zip(axes, chosen, exact, strict=True):
+            panel.plot(_Z, curve, color=canvas.BLUE, linewidth=1.8, label="Exact")
+            panel.plot(_Z, self._polynomial[position] * scale, "--", color=canvas.ORANGE, label=rule)
+            panel.plot(_Z, scale, ":", color="black", linewidth=1.1, label="Laplace")
+            panel.set(ylim=(low - margin, high + margin), xticks=[-2, 0, 2])
+            canvas.title(panel, f"{self.errors.index.name} {self.errors.index[position]}")
+        name = "Ratio to the normal density, t(z)" if is_ratio else "Scaled conditional density"
+        canvas.shared_labels(figure, axes, ax is None, "Distance from the mode, z", name)
+        canvas.shared_legend(figure, axes, ax is None)
+        return figure
+
+    def _positions(self, levels: Sequence[Any] | None) -> list[int]:
+        index = self.errors.index
+        if levels is None:
+            if len(index) <= _MAX_PANELS:
+                return list(range(len(index)))
+            # Groups with the same responses have the same curves, so distinct errors are spread over.
+            firsts = np.unique(self.errors.to_numpy().round(4), return_index=True)[1]
+            return list(firsts[np.unique(np.linspace(0, len(firsts) - 1, 9).round().astype(int))])
+        names = [str(level) for level in np.atleast_1d(np.array(levels, dtype=object))]
+        if not names:
+            raise DataError("levels is empty. Name at least one, or leave it out.")
+        for name in names:
+            if name not in index:
+                raise DataError(f"{index.name} has no level {name!r}. Its first is {index[0]!r}.")
+        return list(index.get_indexer(pd.Index(names)))
+
+
+class _Integrands:
+    """The one-dimensional integrands into which the likelihood of a model with one scalar term factorizes."""
+
+    def __init__(self, fit: FittedModel) -> None:
+        problem, random = fit._problem, fit._problem.random
+        if problem.is_lmm:
+            raise FitError("A linear mixed model's likelihood is exact: there is no approximation to check.")
+        if random.own_Z is not None or len(random.terms) > 1 or random.terms[0].width > 1:
+            raise FitError(
+                "The likelihood splits into one-dimensional integrals only with a single scalar random "
+                "term from the formula, such as (1 | g). For vector-valued or nested terms, see climb_nAGQ()."
+            )
+        design, rows = random.designs[0], weighted(fit)
+        self._fit, self._family, self._rows, self._codes = fit, fit.family, rows, design.codes
+        values = np.ones(len(rows)) if design.values is None else design.values[:, 0]
+        self._slope = values * random.templates(fit._estimates.theta)[0][0, 0]
+        self._step = (1 + np.bincount(self._codes, pirls_weights(fit) * self._slope**2, random.q)) ** -0.5
+        self._has_data = np.bincount(self._codes, rows, random.q) > 0
+        self.levels = pd.Index(list(design.levels), name=design.group)[self._has_data]
+        self._peak = self._log_density(0.0)
+
+    def ratios(self, points: Floats) -> Floats:
+        """Return t(z), with a row for each level."""
+        return np.column_stack([np.exp(self._log_density(z) - self._peak + z * z / 2) for z in points])
+
+    def log_integrals(self) -> Floats:
+        """Return the log of each mean of t(z) under the standard normal, which Laplace takes to be zero."""
+        # The trapezoid rule in asinh(z) reaches the long tail of a group whose responses are all alike.
+        points, spacing = np.linspace(-4.5, 4.5, 151, retstep=True)
+        total = sum(np.exp(self._log_density(math.sinh(t)) - self._peak) * math.cosh(t) for t in points)
+        return np.asarray(np.log(total * spacing / math.sqrt(2 * math.pi)))
+
+    def _log_density(self, z: float) -> Floats:
+        fit, data, rows, move = self._fit, self._fit._problem.response, self._rows, z * self._step
+        mu = mean_at(fit, fit._estimates.eta + self._slope * move[self._codes])[rows]
+        with np.errstate(all="ignore"):
+            terms = self._family.log_density(data.y[rows], mu, data.full_weights()[rows], fit.sigma() ** 2)
+        terms = np.where(np.isfinite(terms), terms, -np.inf)  # outside the family's domain
+        by_level = np.bincount(self._codes[rows], terms, len(move)) - (fit._estimates.u + move) ** 2 / 2
+        return np.asarray(by_level[self._has_data])
+
+
+def _normal_density(z: Floats) -> Floats:
+    return np.asarray(np.exp(-z * z / 2) / math.sqrt(2 * math.pi))

@@ -1,0 +1,110 @@
+"""Caterpillar and Q-Q plots of the conditional modes."""
+
+from __future__ import annotations
+
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from merkit.diagnostics import canvas
+from merkit.diagnostics.smoothing import normal_scores
+from merkit.fit.fitted_model import FittedModel
+from merkit.fit.modes import RanEf
+from merkit.model.arguments import confidence_level, flag, one_of
+from merkit.model.random_effects import make_unique
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MAX_NAMED_LEVELS = 60
+
+
+def plot_modes(
+    fit: FittedModel, kind: str, group: str | None, term: str | None, level: float, ax: Any, as_frame: bool
+) -> Any:
+    """Do the work of `MerMod.plot_ranef`."""
+    one_of(kind, ("caterpillar", "qq"), "kind")
+    frame = mode_frame(fit, level)
+    for column, wanted, argument in (("grpvar", group, "group"), ("term", term, "term")):
+        if wanted is not None:
+            frame = frame[frame[column] == one_of(wanted, list(frame[column].unique()), argument)]
+    if flag(as_frame, "as_frame"):
+        return frame.reset_index(drop=True)
+    parts = effects_in(frame)
+    named = [len(part) for part in parts if len(part) <= _MAX_NAMED_LEVELS and kind == "caterpillar"]
+    height = max(3.3, 0.15 * max(named, default=0) + 0.8)
+    figure, axes = canvas.panels(len(parts), ax, 4.4 if len(parts) == 1 else 3.4, height)
+    for panel, part in zip(axes, parts, strict=True):
+        (draw_mode_qq if kind == "qq" else _draw_caterpillar)(panel, part)
+        canvas.title(panel, effect_name(part))
+    return figure
+
+
+def mode_frame(fit: FittedModel, level: float) -> pd.DataFrame:
+    """Return ``ranef().to_frame()`` with limits and normal quantiles, sorted within each effect."""
+    multiple = NormalDist().inv_cdf(0.5 + confidence_level(level) / 2)
+    modes = RanEf(fit)
+    for values in modes.values():
+        values.columns = pd.Index(make_unique(values.columns))
+    frame = modes.to_frame()
+    if fit._problem.random.own_Z is None and fit.nobs() < fit._problem.design.n:
+        weights = fit._problem.response.full_weights()
+        has_data = {
+            design.group: np.bincount(design.codes, weights, design.n_levels) > 0
+            for design in fit._problem.random.designs
+        }
+        frame = frame[np.concatenate([np.tile(has_data[name], modes[name].shape[1]) for name in modes])]
+    margin = multiple * frame["condsd"]
+    frame = frame.assign(lower=frame["condval"] - margin, upper=frame["condval"] + margin)
+    parts = [
+        part.sort_values("condval", kind="stable").assign(quantile=normal_scores(len(part)))
+        for part in effects_in(frame)
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def effects_in(frame: pd.DataFrame) -> list[pd.DataFrame]:
+    """Split a table of modes by grouping factor and effect."""
+    return [part for _, part in frame.groupby(["grpvar", "term"], sort=False)]
+
+
+def effect_name(part: pd.DataFrame) -> str:
+    """Name one effect's modes."""
+    return f"{part['term'].iloc[0]} | {part['grpvar'].iloc[0]}"
+
+
+def _draw_caterpillar(ax: Axes, part: pd.DataFrame) -> None:
+    ranks, group = np.arange(1, len(part) + 1), canvas.literal(part["grpvar"].iloc[0])
+    bars, points = _styles(len(part))
+    canvas.reference(ax, x=0)
+    ax.hlines(ranks, part["lower"], part["upper"], **bars)
+    ax.plot(part["condval"].to_numpy(), ranks, **points)
+    if len(part) <= _MAX_NAMED_LEVELS:
+        ax.set_yticks(ranks, canvas.literals(part["grp"]), fontsize=9 if len(part) <= 20 else 7)
+        ax.set(ylabel=group, ylim=(0.3, len(part) + 0.7))
+    else:
+        ax.set_ylabel(f"Rank of {group}")
+    ax.set_xlabel("Conditional mode")
+
+
+def draw_mode_qq(ax: Axes, part: pd.DataFrame) -> None:
+    """Draw one effect's modes against normal quantiles, with the least-squares line."""
+    x, y = part["quantile"].to_numpy(), part["condval"].to_numpy()
+    bars, points = _styles(len(part))
+    ax.vlines(x, part["lower"], part["upper"], **bars)
+    ax.plot(x, y, **points)
+    if len(part) > 1:
+        ax.plot(x[[0, -1]], y.mean() + x[[0, -1]] * (x @ y) / (x @ x), color=canvas.VERMILION, linewidth=1.2)
+    if not part["condsd"].any():
+        ax.text(0.5, 0.75, "The variance is estimated as zero", transform=ax.transAxes, ha="center", size=9)
+    ax.set(xlabel="Normal quantile", ylabel="Conditional mode")
+
+
+def _styles(count: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the looks of intervals and modes. Many intervals merge into a pale band."""
+    is_few, raster = count <= _MAX_NAMED_LEVELS, count > 1000
+    bars = {"color": canvas.SKY, "linewidth": 1.3 if is_few else 0.6, "alpha": 0.4 if raster else 1.0}
+    points = {"color": canvas.BLUE, "marker": "o", "linestyle": "", "markersize": 4 if is_few else 1.5}
+    return bars | {"rasterized": raster}, points | {"rasterized": raster}

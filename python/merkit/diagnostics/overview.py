@@ -1,0 +1,127 @@
+"""The main checks of a model, in one figure."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from merkit.diagnostics import canvas, mode_plots, residual_plots
+from merkit.diagnostics.collinearity import variance_inflation
+from merkit.diagnostics.observations import is_binary, weighted
+from merkit.diagnostics.quantile_residuals import QuantileResiduals, draw_uniformity
+from merkit.fit.fitted_model import FittedModel
+from merkit.fit.rows import row_weights
+from merkit.fit.simulation import Simulator
+from merkit.model.arguments import Floats, Seed, flag, one_of, whole_number
+from merkit.model.families import binomial
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BINS = 20
+_MAX_EFFECTS = 4
+_MAX_TERMS = 12
+
+
+def check_model(fit: FittedModel, nsim: int, seed: Seed, effects: str, as_frame: bool) -> Any:
+    """Do the work of `MerMod.check_model`."""
+    nsim, rng = whole_number(nsim, "nsim", 20), np.random.default_rng(seed)
+    re_form = "~0" if one_of(effects, ("new", "modes"), "effects") == "new" else None
+    frames = {"predictive": _predictive_frame(fit, Simulator.of(fit, re_form), nsim, rng)}
+    if is_binary(fit):
+        frames["binned"] = residual_plots.binned_frame(fit)
+    else:
+        frames["scale_location"] = residual_plots.scale_frame(fit, "pearson")
+    if fit._problem.x_names:
+        frames["leverage"] = residual_plots.leverage_frame(fit)
+    if len(inflation := variance_inflation(fit)) > 1:
+        frames["vif"] = inflation
+    quantiles = QuantileResiduals(fit, nsim, rng, "drawn")
+    frames["quantile_residuals"] = quantiles.to_frame()
+    modes = mode_plots.mode_frame(fit, 0.95)
+    if flag(as_frame, "as_frame"):
+        return frames | {"ranef": modes}
+
+    response = fit._problem.design.response
+    assert response is not None
+    outcome = "Successes" if isinstance(fit._problem.family, binomial) else response.name
+    painters: dict[str, tuple[str, Any]] = {
+        "predictive": ("Predictive check", lambda ax, frame: _draw_predictive(ax, frame, outcome)),
+        "binned": ("Binned residuals", residual_plots.draw_binned),
+        "scale_location": ("Constancy of scale", residual_plots.draw_scale),
+        "leverage": ("Influential rows", residual_plots.draw_leverage),
+        "vif": ("Collinearity", _draw_inflation),
+        "quantile_residuals": ("Uniformity", lambda ax, frame: draw_uniformity(ax, frame, quantiles.tests)),
+    }
+    jobs = [(*painters[name], frame) for name, frame in frames.items()]
+    for part in mode_plots.effects_in(modes)[:_MAX_EFFECTS]:
+        jobs.append((f"Normality of {mode_plots.effect_name(part)}", mode_plots.draw_mode_qq, part))
+    figure, axes = canvas.panels(len(jobs), None, 3.6, 3.0, columns={4: 2, 7: 4, 8: 4}.get(len(jobs), 3))
+    for ax, (heading, draw, frame) in zip(axes, jobs, strict=True):
+        draw(ax, frame)
+        canvas.title(ax, heading)
+    return figure
+
+
+def _predictive_frame(
+    fit: FittedModel, simulator: Simulator, nsim: int, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Count the responses in bins, as observed and in simulations. The outer bins are open-ended."""
+    problem, rows = fit._problem, weighted(fit)
+    trials = row_weights(problem, None, None) if isinstance(problem.family, binomial) else None
+
+    def as_counts(y: Floats) -> Floats:
+        return np.asarray((y if trials is None else np.rint(y * trials))[rows])
+
+    observed = as_counts(problem.response.y)
+    low, high = observed.min(), np.quantile(observed, 0.99, method="higher")
+    high = high if high > low else observed.max()
+    if (observed == np.rint(observed)).all():
+        width = np.ceil((high - low + 1) / _BINS)
+        edges = low - 0.5 + width * np.arange(np.ceil((high - low + 1) / width) + 1)
+    else:
+        edges = np.linspace(low, high, _BINS + 1)
+
+    def counts(values: Floats) -> Any:
+        return np.bincount(np.searchsorted(edges[1:-1], values), minlength=len(edges) - 1)
+
+    simulated = [counts(as_counts(simulator.draw(rng))) for _ in range(nsim)]
+    lower, median, upper = np.quantile(simulated, [0.025, 0.5, 0.975], axis=0)
+    centres = (edges[1:] + edges[:-1]) / 2
+    return pd.DataFrame(
+        {"response": centres, "observed": counts(observed), "median": median, "lower": lower, "upper": upper}
+    )
+
+
+def _draw_predictive(ax: Axes, frame: pd.DataFrame, outcome: str) -> None:
+    x = frame["response"].to_numpy()
+    label = "Simulated: median, 95%"
+    ax.vlines(x, frame["lower"], frame["upper"], color=canvas.SKY, linewidth=5, label=label)
+    ax.plot(x, frame["median"].to_numpy(), "_", color=canvas.BLUE, markersize=8)
+    ax.plot(x, frame["observed"].to_numpy(), "o", color="black", markersize=3.5, label="Observed")
+    if len(x) <= 5:
+        ax.set(xticks=x, xmargin=0.4)
+    elif (x == np.rint(x)).all():
+        ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel=canvas.literal(outcome), ylabel="Number of rows", ylim=(0, 1.25 * ax.get_ylim()[1]))
+    ax.legend(frameon=False, fontsize=8, loc="upper right")
+
+
+def _draw_inflation(ax: Axes, frame: pd.DataFrame) -> None:
+    # Squaring the factor for a standard error puts terms of any size on the scale of a one-column VIF.
+    factors = (frame["SE_factor"] ** 2).nlargest(_MAX_TERMS)[::-1]
+    places, top = np.arange(len(factors)), max(13.0, 1.3 * factors.max())
+    ax.hlines(places, 1, factors, color=canvas.SKY, linewidth=2)
+    ax.plot(factors.to_numpy(), places, "o", color=canvas.BLUE, markersize=5)
+    canvas.reference(ax, x=5)
+    canvas.reference(ax, x=10)
+    ax.set(xscale="log", xlim=(0.9, top), ylim=(-0.6, len(factors) - 0.4))
+    ax.set_xlabel("Variance inflation per column")
+    if top < 100:
+        ticks = [tick for tick in (1, 2, 5, 10, 20, 50) if tick < top]
+        ax.set_xticks(ticks, map(str, ticks))
+    ax.minorticks_off()
+    names = [name if len(name) <= 20 else name[:19] + "…" for name in map(str, factors.index)]
+    ax.set_yticks(places, canvas.literals(names))

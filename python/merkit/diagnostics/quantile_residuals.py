@@ -1,0 +1,200 @@
+"""Residuals that place each response among simulated ones, and the tests built on them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from merkit.diagnostics import canvas
+from merkit.diagnostics.conditional_draw import draw_linear_predictor
+from merkit.diagnostics.observations import mean_at, population_eta, table, weighted
+from merkit.diagnostics.smoothing import local_quantiles
+from merkit.fit.fitted_model import FittedModel
+from merkit.fit.rows import row_weights
+from merkit.fit.simulation import Simulator
+from merkit.model.arguments import Floats, Seed, one_of, whole_number
+from merkit.model.families import binomial
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_QUARTILES = (0.25, 0.5, 0.75)
+
+
+class QuantileResiduals:
+    """Each response's quantile among simulated ones: uniform on (0, 1) if the model is right.
+
+    Attributes
+    ----------
+    residuals : pandas.Series
+        NaN in rows of weight zero.
+    tests : pandas.DataFrame
+        Rows ``uniformity``, ``dispersion``, ``zero_inflation`` (if zeros occur) and ``outliers``,
+        with each statistic as ``observed`` and as ``expected`` under the model, and its ``p_value``.
+    """
+
+    def __init__(self, fit: FittedModel, nsim: int, seed: Seed, effects: str) -> None:
+        self._nsim = whole_number(nsim, "nsim", 20)
+        one_of(effects, ("drawn", "modes", "new"), "effects")
+        rng, rows = np.random.default_rng(seed), weighted(fit)
+        y = _observed(fit)[rows]
+        draw, mean, variance = (
+            _unconditional(fit, y, self._nsim, rng) if effects == "new" else _conditional(fit, effects, rng)
+        )
+        tally = _Tally(y, mean, variance)
+        for _ in range(self._nsim):
+            tally.add(draw())
+        # Ties are broken at random, which makes the residuals of counts continuous.
+        quantiles = (tally.below + rng.random(len(y)) * (tally.ties + 1)) / (self._nsim + 1)
+        residuals, outside = np.full(len(rows), np.nan), np.zeros(len(rows), dtype=bool)
+        residuals[rows], outside[rows] = quantiles, (tally.holders == 0).any(axis=0)
+        self.residuals: pd.Series[float] = fit._problem.design.label_rows(residuals)
+        self.tests = _tests(quantiles, tally)
+        self._frame = table(
+            fit, predicted=mean_at(fit, population_eta(fit)), residual=residuals, outlier=outside
+        )
+
+    def __repr__(self) -> str:
+        tests = self.tests.to_string(float_format="{:.4g}".format)
+        return f"Quantile residuals of {len(self._frame):,} rows, from {self._nsim:,} simulations\n{tests}"
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return each row's mean ``predicted`` from the fixed effects, its ``residual``, and ``outlier``."""
+        return self._frame.copy()
+
+    def plot(self, *, ax: Any = None) -> Figure:
+        """Draw the residuals against uniform quantiles, and against the predictions; `ax` takes two axes."""
+        figure, (left, right) = canvas.panels(2, ax, 4.2, 3.7)
+        draw_uniformity(left, self._frame, self.tests)
+        canvas.title(left, "Uniformity")
+        _draw_against_predictions(right, self._frame)
+        return figure
+
+
+def _observed(fit: FittedModel) -> Floats:
+    """Return the response, with proportions rounded just as simulated ones are, so that ties are exact."""
+    problem = fit._problem
+    if not isinstance(problem.family, binomial):
+        return problem.response.y
+    trials = row_weights(problem, None, None)
+    return np.asarray(np.rint(problem.response.y * trials) / np.maximum(np.rint(trials), 1))
+
+
+def _conditional(
+    fit: FittedModel, effects: str, rng: np.random.Generator
+) -> tuple[Callable[[], Floats], Floats, Floats]:
+    """Return a source of responses at fixed values of the random effects, with their means and variances."""
+    rows, family, phi = weighted(fit), fit.family, fit.sigma() ** 2
+    mu = mean_at(fit, draw_linear_predictor(fit, rng) if effects == "drawn" else fit._estimates.eta)[rows]
+    weights = row_weights(fit._problem, None, None)[rows]
+    return (
+        lambda: np.asarray(family.simulate(rng, mu, weights, phi), dtype=float),
+        mu,
+        phi * family.variance(mu) / weights,
+    )
+
+
+def _unconditional(
+    fit: FittedModel, y: Floats, nsim: int, rng: np.random.Generator
+) -> tuple[Callable[[], Floats], Floats, Floats]:
+    """Return a source of responses with new random effects, and moments that include the observed ones."""
+    simulator, rows, seed = Simulator.of(fit), weighted(fit), int(rng.integers(2**63))
+    first_pass, second_pass = np.random.default_rng(seed), np.random.default_rng(seed)
+    total, squares = np.zeros(len(y)), np.zeros(len(y))
+    for _ in range(nsim):
+        difference = simulator.draw(first_pass)[rows] - y
+        total += difference
+        squares += difference**2
+    shift = total / (nsim + 1)
+    return lambda: simulator.draw(second_pass)[rows], y + shift, squares / (nsim + 1) - shift**2
+
+
+class _Tally:
+    """Running comparisons of the observed responses, numbered 0, with simulated ones, which are not kept."""
+
+    def __init__(self, y: Floats, mean: Floats, variance: Floats) -> None:
+        self._y, self._mean = y, mean
+        self._precision = 1 / np.where(variance > 1e-300, variance, np.inf)
+        self.below, self.ties = np.zeros(len(y), dtype=int), np.zeros(len(y), dtype=int)
+        self.dispersions: list[float] = []
+        self.zeros: list[float] = []
+        self._records = np.array([y, -y])
+        self.holders = np.zeros((2, len(y)), dtype=int)  # who alone has each row's highest and lowest; or -1
+        self._summarize(y)
+
+    def add(self, draw: Floats) -> None:
+        self.below += draw < self._y
+        self.ties += draw == self._y
+        both = np.array([draw, -draw])
+        self.holders[both == self._records] = -1
+        self.holders[both > self._records] = len(self.zeros)
+        np.maximum(self._records, both, out=self._records)
+        self._summarize(draw)
+
+    def outliers(self) -> Floats:
+        """Count, for each set of responses, the rows in which it lies outside all the others."""
+        return np.bincount(self.holders[self.holders >= 0], minlength=len(self.zeros)).astype(float)
+
+    def _summarize(self, responses: Floats) -> None:
+        self.dispersions.append(float((responses - self._mean) ** 2 @ self._precision) / len(responses))
+        self.zeros.append(float(np.count_nonzero(responses == 0)))
+
+
+def _tests(quantiles: Floats, tally: _Tally) -> pd.DataFrame:
+    from scipy.special import kolmogorov
+
+    n = len(quantiles)
+    distance = float(np.abs(np.sort(quantiles) - (np.arange(n) + 0.5) / n).max()) + 0.5 / n
+    root = n**0.5 + 0.12 + 0.11 / n**0.5  # Stephens's correction of the limiting distribution
+    limiting_mean = (np.pi / 2) ** 0.5 * np.log(2)
+    rows = {
+        "uniformity": (distance, limiting_mean / root, float(kolmogorov(root * distance))),
+        "dispersion": _monte_carlo(np.array(tally.dispersions), two_sided=True),
+    }
+    if any(tally.zeros):
+        rows["zero_inflation"] = _monte_carlo(np.array(tally.zeros), two_sided=True)
+    rows["outliers"] = _monte_carlo(tally.outliers(), two_sided=False)
+    return pd.DataFrame(list(rows.values()), list(rows), ["observed", "expected", "p_value"])
+
+
+def _monte_carlo(statistics: Floats, two_sided: bool) -> tuple[float, float, float]:
+    """Return the first statistic, the mean of the rest, and the first's p-value among them all."""
+    observed = float(statistics[0])
+    upper, lower = float(np.mean(statistics >= observed)), float(np.mean(statistics <= observed))
+    return observed, float(statistics[1:].mean()), min(1.0, 2 * min(upper, lower)) if two_sided else upper
+
+
+def draw_uniformity(ax: Axes, frame: pd.DataFrame, tests: pd.DataFrame) -> None:
+    """Draw the uniform Q-Q plot, with the tests' p-values."""
+    n = len(frame)
+    ax.plot([0, 1], [0, 1], color=canvas.GREY, linewidth=0.8, linestyle="--")
+    canvas.scatter(ax, (np.arange(n) + 0.5) / n, np.sort(frame["residual"]))
+    lines = [
+        f"{str(name).replace('_', ' ')}: " + ("p < 0.001" if p < 0.001 else f"p = {p:.2g}")
+        for name, p in tests["p_value"].items()
+    ]
+    # The text goes in whichever corner the curve leaves free.
+    x, y, across, up = (
+        (0.97, 0.03, "right", "bottom") if frame["residual"].median() > 0.5 else (0.03, 0.97, "left", "top")
+    )
+    ax.text(x, y, "\n".join(lines), transform=ax.transAxes, ha=across, va=up, fontsize=8.5)
+    ax.set(xlabel="Uniform quantile", ylabel="Quantile residual")
+
+
+def _draw_against_predictions(ax: Axes, frame: pd.DataFrame) -> None:
+    frame = frame[frame["predicted"].notna()]
+    ranks = (frame["predicted"].rank().to_numpy() - 0.5) / len(frame)
+    residuals, outside = frame["residual"].to_numpy(), frame["outlier"].to_numpy()
+    canvas.scatter(ax, ranks[~outside], residuals[~outside])
+    ax.plot(ranks[outside], residuals[outside], "x", color="black", markersize=5)
+    grid, curves = local_quantiles(ranks, residuals, _QUARTILES)
+    for quartile, curve in zip(_QUARTILES, curves.T, strict=True):
+        canvas.reference(ax, y=quartile)
+        ax.plot(grid, curve, color=canvas.VERMILION, marker="_" if len(grid) == 1 else "", markersize=30)
+    ax.set(xlabel="Prediction from the fixed effects (rank)", ylabel="Quantile residual")
+    ax.set(xlim=(-0.03, 1.03), ylim=(-0.05, 1.05), yticks=[0, *_QUARTILES, 1])
+    canvas.title(ax, "Local quartiles" + "; × marks an outlier" * bool(outside.any()))

@@ -1,0 +1,188 @@
+"""The classical plots of a fit's residuals. Each has one function for its numbers and one that draws them."""
+
+from __future__ import annotations
+
+import inspect
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from merkit.diagnostics import canvas
+from merkit.diagnostics.leverage import cooks_distances, hat_values, standardized_residuals
+from merkit.diagnostics.observations import factor, mean_at, population_eta, table, weighted
+from merkit.diagnostics.smoothing import local_line, normal_scores
+from merkit.errors import DataError
+from merkit.fit.fitted_model import FittedModel
+from merkit.fit.residuals import residuals
+from merkit.model.arguments import flag, one_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_KINDS = ("fitted", "scale_location", "qq", "box", "binned", "leverage")
+_MAX_NAMED_BOXES = 40
+_MAX_BOXES = 500
+
+
+def plot_residuals(
+    fit: FittedModel, kind: str | None, by: str | None, residual: str | None, ax: Any, as_frame: bool
+) -> Any:
+    """Do the work of `MerMod.plot`."""
+    kind = one_of(("fitted" if by is None else "box") if kind is None else kind, _KINDS, "kind")
+    if (kind == "box") != (by is not None):
+        raise DataError("by= and kind='box' go together: by names the factor whose levels get a box each.")
+    if residual is not None and kind in ("binned", "leverage"):
+        raise DataError(f"The {kind} plot has residuals of its own kind, so it takes no type=.")
+    residual = "pearson" if residual is None else residual
+    if kind == "box":
+        frame = table(fit, level=factor(fit, by, "by"), residual=residuals(fit, residual))
+    elif kind in ("binned", "leverage"):
+        frame = binned_frame(fit) if kind == "binned" else leverage_frame(fit)
+    else:
+        frame = {"fitted": _fitted_frame, "scale_location": scale_frame, "qq": _qq_frame}[kind](fit, residual)
+    if flag(as_frame, "as_frame"):
+        return frame
+    name = "Pearson" if residual == "pearson" else residual
+    if kind == "box":
+        return _plot_boxes(ax, frame, name, str(by))
+    figure, panel = canvas.one_panel(ax)
+    if kind == "binned":
+        draw_binned(panel, frame)
+    elif kind == "leverage":
+        draw_leverage(panel, frame)
+    else:
+        {"fitted": _draw_fitted, "scale_location": draw_scale, "qq": _draw_qq}[kind](panel, frame, name)
+    return figure
+
+
+def _fitted_frame(fit: FittedModel, residual: str) -> pd.DataFrame:
+    frame = table(fit, fitted=fit._mu, residual=residuals(fit, residual))
+    return frame.assign(smooth=local_line(frame["fitted"].to_numpy(), frame["residual"].to_numpy()))
+
+
+def _draw_fitted(ax: Axes, frame: pd.DataFrame, name: str) -> None:
+    canvas.reference(ax, y=0)
+    _draw_with_smooth(ax, frame, "residual")
+    ax.set_ylabel(f"{name.capitalize()} residual")
+
+
+def scale_frame(fit: FittedModel, residual: str) -> pd.DataFrame:
+    """Return the roots of the scaled residuals' sizes, and their trend over the fitted values."""
+    frame = table(fit, fitted=fit._mu, root_residual=np.sqrt(np.abs(residuals(fit, residual)) / fit.sigma()))
+    return frame.assign(smooth=local_line(frame["fitted"].to_numpy(), frame["root_residual"].to_numpy()))
+
+
+def draw_scale(ax: Axes, frame: pd.DataFrame, name: str = "Pearson") -> None:
+    """Draw the scale-location plot."""
+    _draw_with_smooth(ax, frame, "root_residual")
+    ax.set(ylabel=f"√|scaled {name} residual|", ylim=(0, None))
+
+
+def _draw_with_smooth(ax: Axes, frame: pd.DataFrame, column: str) -> None:
+    canvas.scatter(ax, frame["fitted"], frame[column])
+    ordered = frame.sort_values("fitted")
+    ax.plot(ordered["fitted"].to_numpy(), ordered["smooth"].to_numpy(), color=canvas.VERMILION)
+    ax.set_xlabel("Fitted value")
+
+
+def _qq_frame(fit: FittedModel, residual: str) -> pd.DataFrame:
+    frame = table(fit, residual=residuals(fit, residual) / fit.sigma()).sort_values("residual", kind="stable")
+    return frame.assign(quantile=normal_scores(len(frame)))
+
+
+def _draw_qq(ax: Axes, frame: pd.DataFrame, name: str) -> None:
+    canvas.scatter(ax, frame["quantile"], frame["residual"])
+    low, high = np.quantile(frame["residual"], [0.25, 0.75])
+    ends, normal_range = frame["quantile"].to_numpy()[[0, -1]], 1.34898
+    ax.plot(ends, (low + high) / 2 + ends * (high - low) / normal_range, color=canvas.VERMILION)
+    ax.set(xlabel="Normal quantile", ylabel=f"Scaled {name} residual")
+
+
+def _plot_boxes(ax: Any, frame: pd.DataFrame, name: str, by: str) -> Any:
+    boxes = {level: part.to_numpy() for level, part in frame.groupby("level", observed=True)["residual"]}
+    if len(boxes) > _MAX_BOXES:
+        raise DataError(
+            f"{by!r} has {len(boxes):,} levels, too many for a box each. Group them, or use as_frame=True."
+        )
+    figure, panel = canvas.one_panel(ax, height=float(np.clip(0.2 * len(boxes) + 1, 3.8, 8)))
+    is_named = len(boxes) <= _MAX_NAMED_BOXES
+    line = {"color": canvas.BLUE, "linewidth": 1.0 if is_named else 0.5}
+    # Matplotlib 3.10 renamed the keyword that lays boxes on their sides.
+    takes_orientation = "orientation" in inspect.signature(panel.boxplot).parameters
+    sideways: dict[str, Any] = {"orientation": "horizontal"} if takes_orientation else {"vert": False}
+    panel.boxplot(
+        list(boxes.values()),
+        widths=0.6,
+        showcaps=False,
+        boxprops=line,
+        whiskerprops=line,
+        medianprops={"color": canvas.VERMILION, "linewidth": 1.5},
+        flierprops={"markersize": 4 if is_named else 2, "markeredgecolor": canvas.BLUE},
+        **sideways,
+    )
+    every = 1 if is_named else -(-len(boxes) // 20)
+    panel.set_yticks(range(1, len(boxes) + 1, every), canvas.literals(list(boxes)[::every]))
+    panel.invert_yaxis()
+    canvas.reference(panel, x=0)
+    panel.set(xlabel=f"{name.capitalize()} residual", ylabel=canvas.literal(by))
+    return figure
+
+
+def binned_frame(fit: FittedModel) -> pd.DataFrame:
+    """Return the mean response residual in bins, with the limits that should hold 95% of such means.
+
+    The bins follow the fixed effects alone: by the fitted values, shrinkage would tilt the plot.
+    """
+    rows, data = weighted(fit), fit._problem.response
+    variance = fit.sigma() ** 2 * fit.family.variance(fit._mu[rows]) / data.full_weights()[rows]
+    frame = table(fit, predicted=mean_at(fit, population_eta(fit)), residual=data.y - fit._mu)
+    frame = frame.assign(variance=variance).dropna()
+    count = min(round(len(frame) ** 0.5), 50)
+    bins = frame.groupby(((frame["predicted"].rank().to_numpy() - 0.5) * count / len(frame)).astype(int))
+    result = bins.mean().assign(n=bins.size()).reset_index(drop=True)
+    result["limit"] = 1.96 * np.sqrt(result.pop("variance") / result["n"])
+    return result
+
+
+def draw_binned(ax: Axes, frame: pd.DataFrame) -> None:
+    """Draw binned residuals, with a different mark for those beyond their limits."""
+    x, y, limit = (frame[name].to_numpy() for name in ("predicted", "residual", "limit"))
+    if len(x) > 1:
+        ax.fill_between(x, -limit, limit, color=canvas.GREY, alpha=0.2, linewidth=0)
+    else:
+        ax.vlines(x, -limit, limit, color=canvas.GREY, alpha=0.2, linewidth=20)
+    canvas.reference(ax, y=0)
+    beyond = np.abs(y) > limit
+    canvas.scatter(ax, x[~beyond], y[~beyond])
+    ax.plot(x[beyond], y[beyond], "^", color=canvas.VERMILION, markersize=5)
+    ax.set(xlabel="Prediction from the fixed effects", ylabel="Mean residual in bin")
+
+
+def leverage_frame(fit: FittedModel) -> pd.DataFrame:
+    """Return each row's leverage, standardized residual and Cook's distance."""
+    hat = hat_values(fit)
+    return table(
+        fit, leverage=hat, residual=standardized_residuals(fit, hat), cooks_distance=cooks_distances(fit, hat)
+    )
+
+
+def draw_leverage(ax: Axes, frame: pd.DataFrame) -> None:
+    """Draw residuals against leverages, with a contour of Cook's distance and the worst rows named."""
+    frame = frame.dropna()
+    canvas.reference(ax, y=0)
+    canvas.scatter(ax, frame["leverage"], frame["residual"])
+    ax.margins(0.08)
+    ax.set(xlabel="Leverage", ylabel="Standardized residual", xlim=(0, ax.get_xlim()[1]), ylim=ax.get_ylim())
+    worst = frame.nlargest(3, "cooks_distance")
+    canvas.name_points(ax, list(worst["leverage"]), list(worst["residual"]), list(worst.index))
+    if not (worst["cooks_distance"] > 0).any():
+        return
+    # The distance is proportional to r^2 h / (1 - h), and any row gives the constant.
+    h, r, distance = worst.iloc[0]
+    hat = np.linspace(1e-3, min(ax.get_xlim()[1], 0.999), 200)
+    contour = np.sqrt(0.5 / distance * r**2 * h / (1 - h) * (1 - hat) / hat)
+    if contour[-1] < np.abs(ax.get_ylim()).max():
+        ax.plot(hat, contour, ":", color=canvas.VERMILION, label="Cook's distance 0.5")
+        ax.plot(hat, -contour, ":", color=canvas.VERMILION)
+        ax.legend(fontsize=8, loc="best", framealpha=0.9, edgecolor="none")

@@ -72,7 +72,7 @@ class InferenceMethods(FittedModel):
         Parameters
         ----------
         method : {"profile", "Wald", "boot"}
-            Wald limits for the random effects come by the delta method, and are missing if the fit is singular.
+            Wald limits for the random effects are by the delta method, and missing if the fit is singular.
         level : float
         parm : str or list of str, optional
             Names of rows; ``"beta_"`` for the fixed effects, or ``"theta_"`` for the others.
@@ -111,14 +111,14 @@ class InferenceMethods(FittedModel):
         Returns
         -------
         pandas.DataFrame
-            A row ``<none>`` and one for each term, with the ``npar`` dropped, ``AIC``, ``LRT`` and ``Pr(Chi)``.
+            A row ``<none>`` and one for each term: the ``npar`` dropped, ``AIC``, ``LRT`` and ``Pr(Chi)``.
         """
         from merkit.inference.drop_terms import drop1
 
         return drop1(cast("MerMod", self), scope, n_jobs, progress)
 
     def anova(self, type: int | str = 3, ddf: str | None = "Satterthwaite") -> pd.DataFrame:
-        """Test each fixed term without refitting. The result does not depend on the factors' contrasts.
+        """Test each fixed term without refitting, by hypotheses that do not depend on the contrasts.
 
         Parameters
         ----------
@@ -166,7 +166,7 @@ class InferenceMethods(FittedModel):
         ddf : {"Satterthwaite", "Kenward-Roger", None}
             For an LMM.
         offset : float, optional
-            In place of the model's offsets, which are otherwise treated as covariates are. 0 gives rates.
+            In place of the mean of the model's offsets. 0 gives rates.
 
         Returns
         -------

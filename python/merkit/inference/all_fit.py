@@ -114,7 +114,7 @@ def allFit(
     ----------
     fit : MerMod
     optimizers : list or dict, optional
-        Anything that `glmerControl` takes as ``optimizer``; a dict names them. By default, every built-in one.
+        Anything that `glmerControl` takes as ``optimizer``; a dict names them. By default, all built in.
     maxfun : int, optional
         The limit on each optimizer's evaluations. The fit's own ``optCtrl`` is not inherited.
     n_jobs, progress

@@ -152,8 +152,8 @@ def report_failures(outcomes: Sequence[Any]) -> pd.Series[str]:
         if len(reasons) == len(outcomes):
             raise FitError(f"Every bootstrap replicate failed. The reason for {count} of them: {reason}")
         warn(
-            f"{len(reasons)} of {len(outcomes)} bootstrap replicates failed, and are left out. The reason for "
-            f"{count} of them: {reason}",
+            f"{len(reasons)} of {len(outcomes)} bootstrap replicates failed, and are left out. "
+            f"The reason for {count} of them: {reason}",
             ConvergenceWarning,
         )
     failures: pd.Series[Any] = pd.Series(reasons, dtype=object)

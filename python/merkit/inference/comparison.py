@@ -128,7 +128,7 @@ def _require_same_data(first: MerMod, second: MerMod, pair: str, in_order: bool)
         families[0].has_dispersion != families[1].has_dispersion
     ):
         raise DataError(
-            f"{pair} cannot be compared: the likelihood of one is a probability and that of the other a density "
+            f"{pair} cannot be compared: one likelihood is a probability and the other a density "
             f"({families[0].name} and {families[1].name})."
         )
     # Precisions are part of a model, but trials and frequencies are part of the data.
@@ -151,7 +151,7 @@ def _observations(fit: MerMod) -> tuple[pd.Index, Floats]:
 
 
 def _is_renumbered(fit: MerMod) -> bool:
-    """Whether the rows' labels only count them, as after ``dropna().reset_index()``, and so identify nothing."""
+    """Whether the rows' labels only count them, as after ``dropna().reset_index()``."""
     design = fit._problem.design
     return design.table.n_rows == fit.nobs() and design.index.equals(pd.RangeIndex(design.n))
 

@@ -60,7 +60,7 @@ class Curve:
         return np.where((self.zeta[0] <= zeta) & (zeta <= self.zeta[-1]), found, np.nan)
 
     def limits(self, cutoff: float) -> Floats:
-        """Return where zeta is minus and plus `cutoff`: the bound if it never is, and NaN if that is unknown."""
+        """Return where zeta is ±`cutoff`: the bound if it never is, and NaN if that is unknown."""
         limits = self.focal_at(np.array([-cutoff, cutoff]))
         for end in (0, -1):
             if np.isnan(limits[end]) and (self.focal[end] == self.bounds[end] or self._is_flat(end)):

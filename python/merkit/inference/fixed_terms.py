@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from merkit.formula.evaluator import Evaluator
 from merkit.formula.factors import Factor
 from merkit.formula.matrix import Layout
 from merkit.formula.rank import aliased_columns, drop_columns
+from merkit.formula.syntax import Call, Node
 from merkit.formula.terms import Term
 from merkit.formula.values import Floats, Matrix, Variable, as_factor, take_rows
 from merkit.model.problem import Problem
@@ -40,13 +42,17 @@ class FixedTerms:
         """Whether a variable is a factor with a full set of contrasts. One with fewer acts as numbers do."""
         return isinstance(self.variables[text], Factor) and text not in self._codings
 
-    def has_basis(self, term: Term) -> bool:
-        """Whether a term holds a variable of several columns, such as a polynomial."""
-        return any(isinstance(self.variables[node.text], Matrix) for node in term)
+    def has_raw_basis(self, term: Term) -> bool:
+        """Whether a term holds a variable whose columns may differ in their units, as raw powers do."""
+        return any(self._is_raw_basis(node) for node in term)
 
     def indicators(self, term: Term) -> Floats:
-        """Return a term's columns with an indicator for every level of its factors."""
+        """Return a term's columns with an indicator for every level of its factors, and unit-free bases."""
         variables = dict(self.variables)
+        for node in filter(self._is_raw_basis, term):
+            basis = cast(Matrix, variables[node.text])
+            sizes = np.linalg.norm(basis.values, axis=0)
+            variables[node.text] = Matrix(basis.values / np.where(sizes > 0, sizes, 1), basis.suffixes)
         for text, coding in self._codings.items():
             columns = coding[as_factor(variables[text]).codes]
             variables[text] = Matrix(columns, tuple(map(str, range(columns.shape[1]))))
@@ -66,6 +72,10 @@ class FixedTerms:
         aliased = aliased_columns(X, layout.names, counted, layout.widest_disjoint_columns())
         names = tuple(name for place, name in enumerate(layout.names) if place not in aliased)
         return replace(self.problem, X=drop_columns(X, aliased) if aliased else X, x_names=names)
+
+    def _is_raw_basis(self, node: Node) -> bool:
+        is_spline = isinstance(node, Call) and node.function in ("ns", "bs")
+        return isinstance(self.variables[node.text], Matrix) and not is_spline
 
 
 def require_formula_X(problem: Problem, action: str) -> None:

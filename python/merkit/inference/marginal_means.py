@@ -84,7 +84,7 @@ class MarginalMeans:
         Returns
         -------
         pandas.DataFrame
-            ``contrast``, any ``by`` variables, ``estimate, SE, df``, ``t.ratio`` or ``z.ratio``, and ``p.value``.
+            ``contrast``, any ``by`` variables, ``estimate, SE, df, t.ratio`` (or ``z.ratio``), ``p.value``.
         """
         one_of(adjust, ADJUSTMENTS, "adjust")
         labels, X, means, aliasing = self._margins.labels, self._margins.X, self._eta, self._margins.aliasing

@@ -72,7 +72,7 @@ class Profile:
         return f"<Profile of {', '.join(self._curves)}, to zeta = ±{self._zeta_max:.3g}>"
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each point: ``.zeta``, every parameter, the profiled ``.par`` and its ``.focal`` value."""
+        """Return each point's ``.zeta``, every parameter, the profiled ``.par`` and its ``.focal`` value."""
         frames = []
         for name, points in self._points.items():
             frame = pd.DataFrame(points, columns=[".zeta", *self._names])
@@ -91,7 +91,7 @@ class Profile:
         return reciprocal(curve.focal_at(-at)) if name == self._inverted else curve.focal_at(at)
 
     def confint(self, level: float = 0.95, *, parm: Any = None) -> pd.DataFrame:
-        """Return the confidence limits. Where a profile never rises enough, the limit is the parameter's bound.
+        """Return the confidence limits. Where a profile never rises enough, the limit is the bound.
 
         Parameters
         ----------
@@ -169,8 +169,8 @@ def profile(
     drop, place = max((-rise.min(), place) for place, (rise, _) in zip(places, traces, strict=True))
     if drop > _NOTABLE_DROP:
         warn(
-            f"The profile of {names[place]} found a deviance {drop:.3g} below the fit's, so the fit is not the "
-            "optimum and its intervals are too wide. See whether allFit() finds a better one.",
+            f"The profile of {names[place]} found a deviance {drop:.3g} below the fit's, so the fit is not "
+            "the optimum and its intervals are too wide. See whether allFit() finds a better one.",
             ConvergenceWarning,
         )
     elif uneven := [name for name, curve in result._curves.items() if curve.largest_dip > _NOTABLE_DIP]:

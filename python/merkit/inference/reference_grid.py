@@ -42,7 +42,7 @@ class Margins(NamedTuple):
 
 
 def margins(problem: Problem, kept: Sequence[str], at: Mapping[str, Any] | None, offset: Any) -> Margins:
-    """Average the grid's rows, with equal weights, over every variable but `kept`, whose first runs fastest."""
+    """Average the grid with equal weights over every variable but `kept`, whose first runs fastest."""
     require_formula_X(problem, "compute marginal means")
     spec, values = problem.design.spec, _grid_values(problem, at)
     for name in kept:
@@ -67,9 +67,7 @@ def margins(problem: Problem, kept: Sequence[str], at: Mapping[str, Any] | None,
         return np.asarray(rows.reshape(count, cells // count, *rows.shape[1:]).mean(axis=1))
 
     if offset is None:
-        argument = problem.design._offset_argument
-        offsets = np.zeros(count) if new.offset is None else average(new.offset)
-        offsets += 0.0 if argument is None else argument[problem.response.full_weights() > 0].mean()
+        offsets = average(_offsets(problem, new.offset, cells, {*kept, *(at or ())}))
     else:
         offsets = np.repeat(float_vector(offset, 1, "offset"), count)
     full, covariate = average(new.X), problem.family.link.covariate
@@ -80,6 +78,15 @@ def margins(problem: Problem, kept: Sequence[str], at: Mapping[str, Any] | None,
         full @ _null_space(problem),
         None if covariate is None else average(float_vector(grid[covariate], cells, covariate)),
     )
+
+
+def _offsets(problem: Problem, on_grid: Floats | None, cells: int, chosen: set[str]) -> Floats:
+    """Return the mean offset, unless the formula's depends on a variable whose values the user chose."""
+    design, used = problem.design, problem.response.full_weights() > 0
+    follows_grid = any(name.name in chosen for node in design.formula.terms.offsets for name in node.names())
+    averaged = design._offset_argument if follows_grid else design.offset
+    mean = np.full(cells, 0.0 if averaged is None else averaged[used].mean())
+    return mean + on_grid if follows_grid and on_grid is not None else mean
 
 
 def _grid_values(problem: Problem, at: Mapping[str, Any] | None) -> dict[str, list[Any]]:
@@ -96,6 +103,8 @@ def _grid_values(problem: Problem, at: Mapping[str, Any] | None) -> dict[str, li
         values[name] = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
         if not values[name]:
             raise DataError(f"at gives no value for {name!r}.")
+        if len(set(map(str, values[name]))) < len(values[name]):
+            raise DataError(f"at gives a value of {name!r} twice: {values[name]}.")
     return values
 
 

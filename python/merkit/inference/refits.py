@@ -18,7 +18,7 @@ from merkit.stages.refitting import run_refit, warm_start, with_response
 
 
 def is_maximum(fit: MerMod) -> bool:
-    """Whether the likelihood can rise no further. Under separation that is so, though estimates are infinite."""
+    """Whether the likelihood can rise no further. That holds under separation too."""
     return fit.converged or bool(fit.optinfo.separated)
 
 

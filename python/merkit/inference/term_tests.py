@@ -47,8 +47,8 @@ def warn_if_separated(fit: MerMod) -> None:
     """Say that Wald tests fail under separation, where they find nothing however strong the effect."""
     if fit.optinfo.separated:
         warn(
-            f"{', '.join(fit.optinfo.separated)} has no finite estimate, so standard errors and Wald tests that "
-            "involve it mean nothing. drop1() gives likelihood-ratio tests, which still hold.",
+            f"There is no finite estimate of {', '.join(fit.optinfo.separated)}, so the standard errors and "
+            "Wald tests concerned mean nothing. drop1() gives likelihood-ratio tests, which still hold.",
             SeparationWarning,
         )
 
@@ -82,55 +82,57 @@ class _Hypotheses:
 
     def of_type(self, kind: int) -> list[Floats]:
         """Return each term's L."""
-        hypotheses = []
-        for number, term in enumerate(self.fixed.terms.fixed):
-            if kind == 3:
-                L = self._equally_weighted(number)
+        numbers, hypotheses = range(len(self.held)), []
+        for number in numbers:
+            # An LMM's type II follows lmerTest, where x:a does not contain a; a GLMM's follows car.
+            outer = self._containing(number, by_factors=self.fit.isLMM())
+            if kind == 1:
+                L = self._adjusted_for(number, range(number))
+            elif kind == 2 and outer:
+                L = self._adjusted_for(number, (k for k in numbers if k != number and k not in outer))
             else:
-                others = [k for k in range(len(self.held)) if k != number and not self._contains(k, number)]
-                L = self._adjusted_for(number, range(number) if kind == 1 else others)
-            L = L * self.lengths
-            if self.fixed.has_basis(term):  # Satterthwaite's df would otherwise depend on the columns' units
-                L /= np.sqrt(np.einsum("ij,ij->i", L @ self.fit._estimates.vcov, L))[:, None]
-            hypotheses.append(L)
+                L = self._equally_weighted(number)
+            hypotheses.append(L * self.lengths)
         return hypotheses
 
-    def _contains(self, outer: int, inner: int, by_factors: bool = False) -> bool:
-        """Whether one term is the other crossed with further variables."""
-        extra = self.held[outer] - self.held[inner]
-        return self.held[inner] < self.held[outer] and (
-            not by_factors or all(map(self.fixed.is_factor, extra))
-        )
+    def _containing(self, number: int, by_factors: bool) -> list[int]:
+        """Return the terms that cross this one with further variables, or with further factors alone."""
+        own = self.held[number]
+        return [
+            k
+            for k, held in enumerate(self.held)
+            if own < held and (not by_factors or all(map(self.fixed.is_factor, held - own)))
+        ]
 
     def _columns(self, numbers: Iterable[int]) -> Floats:
         return np.hstack([self.constant, *(self.blocks[number] for number in numbers)])
 
     def _adjusted_for(self, number: int, others: Iterable[int]) -> Floats:
-        """Test what a term adds to some others, in an LMM by least squares and in a GLMM by its information."""
+        """Test what a term adds to some others: by least squares in an LMM, and by information in a GLMM."""
         R = self.R
         if not self.fit.isLMM():
             R = np.linalg.inv(
                 np.linalg.cholesky(self.fit._estimates.vcov * np.outer(self.lengths, self.lengths))
             )
         own = (np.eye(len(R)) * self.lengths)[:, self.fit._problem.design.assign == number + 1]
+        if self.fixed.has_raw_basis(self.fixed.terms.fixed[number]):
+            own = own[:, :0]  # Satterthwaite's df would depend on the units of X's columns
         before = R @ self._columns(others)
         places, residuals = _independent(np.hstack([before, R @ own, R @ self.blocks[number]]))
         added = residuals[:, places >= before.shape[1]]
         return np.asarray((added / np.square(added).sum(axis=0)).T @ R)
 
     def _equally_weighted(self, number: int) -> Floats:
-        """Test what involves only this term and those that contain it, and is orthogonal to their own tests."""
+        """Test what involves only this term and those that contain it, and is orthogonal to their tests."""
         numbers = range(len(self.held))
-        outer = [k for k in numbers if self._contains(k, number, by_factors=True)]
+        outer = self._containing(number, by_factors=True)
         others = self._columns(k for k in numbers if k != number and k not in outer)
         own = self.blocks[number][:, ::-1]  # from the last level back, so that the first is the reference
         candidates = np.hstack([others, own, *(self.blocks[k] for k in outer)])
         places, _ = _independent(candidates)
         # These rows give the coefficients of the independent columns: each is zero on all the others.
-        dual = np.linalg.pinv(
-            candidates[:, places] / (sizes := np.linalg.norm(candidates[:, places], axis=0))
-        )
-        dual, start = dual / sizes[:, None], others.shape[1]
+        sizes, start = np.linalg.norm(candidates[:, places], axis=0), others.shape[1]
+        dual = np.linalg.pinv(candidates[:, places] / sizes) / sizes[:, None]
         L, free = (
             dual[(start <= places) & (places < start + own.shape[1])],
             dual[places >= start + own.shape[1]],

@@ -1,0 +1,134 @@
+"""What the benchmark fits: bundled data sets, and simulated ones of several shapes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from merkit import datasets
+
+
+@dataclass(frozen=True)
+class Workload:
+    formula: str
+    family: str
+    data: Callable[..., pd.DataFrame]
+    nAGQ: int = 1
+
+
+def simulated(family, groups, covariates=4, slopes=0):
+    """Add normal covariates, an effect for each level of each column of `groups`, and a response."""
+    rng, n = np.random.default_rng(2026), len(next(iter(groups.values())))
+    x = rng.normal(size=(n, covariates))
+    eta = x @ rng.uniform(-0.3, 0.3, covariates)
+    for codes in groups.values():
+        effects = rng.normal(size=(codes.max() + 1, 1 + slopes))[codes]
+        eta += 0.6 * effects[:, 0] + 0.3 * (effects[:, 1:] * x[:, :slopes]).sum(axis=1)
+    draws = {
+        "binomial": lambda: rng.logistic(eta) > 0,
+        "poisson": lambda: rng.poisson(np.exp(eta)),
+        "gaussian": lambda: rng.normal(eta),
+    }
+    columns = {f"x{j + 1}": x[:, j] for j in range(covariates)} | {
+        k: pd.Categorical(v) for k, v in groups.items()
+    }
+    return pd.DataFrame({"y": draws[family]().astype(float), **columns})
+
+
+def levels(count, n, seed=0):
+    return np.random.default_rng([count, seed]).integers(count, size=n)
+
+
+def one_factor(n=1_000_000):
+    return simulated("binomial", {"g": levels(n // 20, n)}, covariates=8)
+
+
+def random_slopes(n=200_000):
+    return simulated("poisson", {"g": levels(n // 40, n)}, slopes=2)
+
+
+def nested(n=200_000):
+    inner = levels(n // 20, n)
+    return simulated("binomial", {"inner": inner, "outer": inner // 10})
+
+
+def crossed(family, n=75_000):
+    teacher = levels(1100, n)
+    return simulated(
+        family, {"student": levels(3000, n), "teacher": teacher, "school": teacher % 14}, covariates=1
+    )
+
+
+def crossed_slopes():
+    subject, item = np.divmod(np.arange(80 * 64), 64)
+    return simulated("binomial", {"subject": subject, "item": item}, covariates=3, slopes=3)
+
+
+def wide(n=100_000):
+    return simulated("binomial", {"g": levels(5000, n), "f": levels(200, n)}, covariates=1)
+
+
+def local_overlap(n=200_000, count=20_000):
+    """Each level of one factor meets the 50 nearest of the other, under labels that hide that order."""
+    a = levels(count, n)
+    labels = np.random.default_rng(1).permutation(count)
+    return simulated("binomial", {"a": a, "b": labels[(a + levels(50, n)) % count]}, covariates=1)
+
+
+def bundled(name, **columns):
+    return datasets.load(name).assign(**columns)
+
+
+def equals(column, value):
+    return lambda data: (data[column] == value).astype(float)
+
+
+WORKLOADS = {
+    "one_factor": Workload("y ~ x1 + x2 + x3 + x4 + x5 + x6 + x7 + x8 + (1 | g)", "binomial", one_factor),
+    "random_slopes": Workload("y ~ x1 + x2 + x3 + x4 + (1 + x1 + x2 | g)", "poisson", random_slopes),
+    "nested": Workload("y ~ x1 + x2 + x3 + x4 + (1 | outer) + (1 | inner)", "binomial", nested),
+    "crossed": Workload(
+        "y ~ x1 + (1 | student) + (1 | teacher) + (1 | school)", "binomial", partial(crossed, "binomial")
+    ),
+    "crossed_lmm": Workload(
+        "y ~ x1 + (1 | student) + (1 | teacher) + (1 | school)", "gaussian", partial(crossed, "gaussian")
+    ),
+    "crossed_slopes": Workload(
+        "y ~ x1 + x2 + x3 + (1 + x1 + x2 + x3 | subject) + (1 + x1 + x2 + x3 | item)",
+        "binomial",
+        crossed_slopes,
+    ),
+    "wide": Workload("y ~ x1 + f + (1 | g)", "binomial", wide),
+    "local_overlap": Workload("y ~ x1 + (1 | a) + (1 | b)", "binomial", local_overlap),
+    "verbagg": Workload(
+        "y ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)",
+        "binomial",
+        partial(bundled, "VerbAgg", y=equals("r2", "Y")),
+    ),
+    "toenail": Workload(
+        "y ~ treatment * time + (1 | patientID)",
+        "binomial",
+        partial(bundled, "toenail", y=equals("outcome", "moderate or severe")),
+        25,
+    ),
+    "grouseticks": Workload(
+        "TICKS ~ YEAR + cHEIGHT + (1 | BROOD) + (1 | INDEX) + (1 | LOCATION)",
+        "poisson",
+        partial(bundled, "grouseticks"),
+    ),
+    "contraception": Workload(
+        "y ~ age_s * ch + age2 + urban + (1 + urban | district)",
+        "binomial",
+        partial(bundled, "Contraception", y=equals("use", "Y"), age2=lambda data: data["age_s"] ** 2),
+    ),
+    "cbpp": Workload(
+        "cbind(incidence, rest) ~ period + (1 | herd)",
+        "binomial",
+        partial(bundled, "cbpp", rest=lambda data: data["size"] - data["incidence"]),
+    ),
+    "sleepstudy": Workload(
+        "Reaction ~ Days + (1 + Days | Subject)", "gaussian", partial(bundled, "sleepstudy")
+    ),
+}

@@ -1,0 +1,252 @@
+"""Models on which mixed-model software is known to abort, to warn for nothing, or to be wrong in silence."""
+
+import tracemalloc
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import rdata
+from scipy import optimize, special, stats
+
+import merkit as mk
+
+pytestmark = pytest.mark.filterwarnings("ignore::merkit.SingularFitWarning")
+
+
+def grouped(seed, groups=30, size=8):
+    rng = np.random.default_rng(seed)
+    g = np.repeat(np.arange(groups), size)
+    return rng, pd.DataFrame({"g": g, "x": rng.uniform(-1, 1, len(g))}), rng.normal(size=groups)[g]
+
+
+def errors(fit):
+    return np.sqrt(np.diag(fit.vcov()))
+
+
+def sd(fit):
+    return np.sqrt(fit.VarCorr().terms[0].cov.iloc[0, 0])
+
+
+@pytest.mark.parametrize(("scale", "loglik"), [(1e6, -885.630), (1e-8, -871.8141 - np.log(1e-8))])
+def test_rescaled_days(scale, loglik):
+    sleep = rdata.load("sleepstudy")
+    fit = mk.lmer("Reaction ~ Days + (Days | Subject)", sleep.assign(Days=sleep["Days"] * scale))
+    assert fit.converged and not fit.isSingular()
+    assert fit.logLik() == pytest.approx(loglik, abs=1e-3)
+    assert fit.sigma() == pytest.approx(25.592, abs=1e-3)
+
+
+@pytest.mark.parametrize("nAGQ", [0, 1])
+@pytest.mark.parametrize("random", ["(1 | g)", "(1 + t | g)", "(1 + t + I(t^2) | g)"])
+@pytest.mark.parametrize("family", ["poisson", "binomial", "gaussian"])
+def test_calendar_years_and_their_squares(family, random, nAGQ):
+    rng, data, b = grouped(1, 40, 21)
+    t = np.tile(np.arange(-10.0, 11), 40)
+    slopes = rng.normal(size=(2, 40))[:, data["g"]]
+    eta = 0.5 + 0.7 * b + (0.05 + 0.06 * slopes[0]) * t + (0.008 * slopes[1] - 0.005) * t**2
+    y = {
+        "poisson": rng.poisson(np.exp(eta)),
+        "binomial": rng.random(len(t)) < special.expit(eta),
+        "gaussian": rng.normal(eta),
+    }
+    centred, raw = (
+        mk.glmer(f"y ~ t + I(t^2) + {random}", data.assign(y=y[family], t=t + origin), family, nAGQ=nAGQ)
+        for origin in (0, 2010)
+    )
+    assert raw.converged and raw.isSingular() == centred.isSingular()
+    assert raw.logLik() == pytest.approx(centred.logLik(), abs=1e-6)
+    assert raw.fitted().to_numpy() == pytest.approx(centred.fitted().to_numpy(), rel=1e-4, abs=1e-5)
+    assert errors(raw)[2] == pytest.approx(errors(centred)[2], rel=1e-3)
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
+@pytest.mark.parametrize("random", ["(1 + x | g)", "(1 + x || g)", "diag(1 + x | g)", "cs(1 + x | g)"])
+def test_units_of_a_random_slope(random, scale):
+    rng, data, b = grouped(2, 40, 12)
+    data["y"] = rng.poisson(np.exp(1 + 0.5 * b + (0.3 + 0.5 * rng.normal(size=40)[data["g"]]) * data["x"]))
+    plain, scaled = (
+        mk.glmer(f"y ~ x + {random}", data.assign(x=data["x"] * s), "poisson") for s in (1, scale)
+    )
+    assert scaled.converged and not scaled.isSingular()
+    assert scaled.logLik() == pytest.approx(plain.logLik(), abs=1e-7)
+    assert errors(scaled) * [1, scale] == pytest.approx(errors(plain), rel=1e-4)
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
+@pytest.mark.parametrize(
+    "family",
+    [mk.gaussian(), mk.gaussian("log"), mk.Gamma(), mk.Gamma("identity"), mk.inverse_gaussian()],
+    ids=repr,
+)
+def test_units_of_the_response(family, scale):
+    sleep = rdata.load("sleepstudy")
+    plain, scaled = (mk.glmer(f"I(Reaction * {s}) ~ Days + (1 | Subject)", sleep, family) for s in (1, scale))
+    assert scaled.converged and not scaled.isSingular()
+    assert scaled.logLik() == pytest.approx(plain.logLik() - 180 * np.log(scale), abs=1e-6)
+
+
+def test_binary_pairs():
+    outcomes = np.repeat([[0, 0], [1, 0], [0, 1], [1, 1]], [42, 8, 18, 32], axis=0)
+    data = {"y": outcomes.ravel(), "treated": np.tile([0, 1], 100), "pair": np.repeat(np.arange(100), 2)}
+    fit = mk.glmer("y ~ treated + (1 | pair)", data, "binomial", nAGQ=21)
+    # The slope and its error are those of conditional likelihood: log(18 / 8) and sqrt(1 / 18 + 1 / 8).
+    assert (fit.fixef()["treated"], errors(fit)[1]) == pytest.approx((0.8109, 0.4249), abs=2e-4)
+    assert sd(fit) == pytest.approx(2.684, abs=2e-3)
+
+
+def assert_no_better_nearby(fit, formula, data, family, **options):
+    devfun = mk.updateGlmerDevfun(mk.mkGlmerDevfun(mk.glFormula(formula, data, family, **options)))
+    start = np.r_[fit.getME("par"), fit.fixef(), [fit.sigma()] * family.has_dispersion]
+    assert fit.converged
+    assert optimize.minimize(devfun, start, method="Nelder-Mead").fun > -2 * fit.logLik() - 1e-4
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_log_binomial_with_rows_at_all_successes(seed):
+    rng, data, b = grouped(seed)
+    data["y"] = rng.binomial(4, np.minimum(np.exp(-0.55 + 0.25 * data["x"] + 0.15 * b), 0.98)) / 4
+    assert (data["y"] == 1).any()
+    arguments = "y ~ x + (1 | g)", data.assign(n=4), mk.binomial("log")
+    fit = mk.glmer(*arguments, weights="n")
+    assert fit.fitted().max() <= 1
+    assert_no_better_nearby(fit, *arguments, weights="n")
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_identity_poisson_with_zeros(seed):
+    rng, data, b = grouped(seed)
+    data["y"] = rng.poisson(np.maximum(2 + data["x"] + 0.5 * b, 0.05))
+    assert (data["y"] == 0).any()
+    arguments = "y ~ x + (1 | g)", data, mk.poisson("identity")
+    fit = mk.glmer(*arguments)
+    assert fit.fitted().min() >= 0
+    assert_no_better_nearby(fit, *arguments)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_inverse_gamma_of_small_shape(seed):
+    rng, data, b = grouped(seed)
+    data["y"] = rng.gamma(0.3, 1 / (0.3 * np.maximum(1 + 0.4 * data["x"] + 0.25 * b, 0.1)))
+    arguments = "y ~ x + (1 | g)", data, mk.Gamma()
+    fit = mk.glmer(*arguments)
+    assert fit.sigma() ** -2 == pytest.approx(0.3, abs=0.08)
+    assert_no_better_nearby(fit, *arguments)
+
+
+def test_gamma_without_a_group_effect_is_the_glm():
+    rng, data, _ = grouped(3)
+    y = np.tile(rng.gamma(3, 2, 8), 30)  # every group is the same
+    fit = mk.glmer("y ~ 1 + (1 | g)", data.assign(y=y), mk.Gamma("log"))
+    shape, _, scale = stats.gamma.fit(y, floc=0)
+    assert fit.converged and sd(fit) == 0
+    assert fit.logLik() == pytest.approx(stats.gamma.logpdf(y, shape, scale=scale).sum(), abs=1e-6)
+
+
+def test_negative_binomial_without_overdispersion_is_poisson():
+    rng, data, b = grouped(4)
+    data["y"] = rng.binomial(20, special.expit(0.5 * b))
+    with pytest.warns(mk.SingularFitWarning, match="theta is unbounded"):
+        fit = mk.glmer_nb("y ~ x + (1 | g)", data)
+    poisson = mk.glmer("y ~ x + (1 | g)", data, "poisson")
+    assert fit.converged and fit.family.theta == np.inf
+    assert fit.logLik() == pytest.approx(poisson.logLik(), abs=1e-8)
+    assert errors(fit) == pytest.approx(errors(poisson), rel=1e-4)
+
+
+@pytest.mark.parametrize("nAGQ", [0, 1, 5])
+@pytest.mark.parametrize(
+    "family",
+    [mk.poisson(), mk.poisson("identity"), mk.Gamma(), mk.gaussian(), mk.negative_binomial()],
+    ids=repr,
+)
+def test_weights_of_zero_remove_rows_and_groups(family, nAGQ):
+    rng, data, b = grouped(5)
+    data["y"] = 1.0 + rng.negative_binomial(8, 8 / (8 + 12 + 2 * b + 2 * data["x"]))
+    data["w"] = (rng.random(len(data)) > 0.2) * (data["g"] > 2) * rng.integers(1, 3, len(data))
+    data.loc[data["w"] == 0, ["x", "y"]] = [-500, 0]  # outside the domain of most of these models
+    whole, part = (
+        mk.glmer("y ~ x + (1 | g)", d, family, weights="w", nAGQ=nAGQ) for d in (data, data[data["w"] > 0])
+    )
+    assert (whole.nobs(), whole.ngrps()["g"]) == (part.nobs(), 27)
+    assert whole.logLik() == pytest.approx(part.logLik(), abs=1e-7)
+    assert whole.fixef().to_numpy() == pytest.approx(part.fixef().to_numpy(), rel=1e-5)
+    assert errors(whole) == pytest.approx(errors(part), rel=1e-4)
+
+
+def test_observation_level_term_and_six_nested_factors_stay_linear_in_memory():
+    rng, n = np.random.default_rng(6), 50_000
+    data = pd.DataFrame({f"g{depth}": np.arange(n) // 3**depth for depth in range(7)})
+    data["y"] = rng.poisson(np.exp(1 + sum(rng.normal(0, 0.3, n)[data[f"g{depth}"]] for depth in range(7))))
+    tracemalloc.start()
+    fit = mk.glmer("y ~ " + " + ".join(f"(1 | g{depth})" for depth in range(7)), data, "poisson")
+    predicted = fit.predict(data.iloc[:200], se_fit=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert fit.converged and peak < 4000 * n
+    assert fit.VarCorr().to_frame()["sdcor"].to_numpy() == pytest.approx(0.3, abs=0.08)
+    assert predicted["fit"].to_numpy() == pytest.approx(np.log(fit.fitted()[:200]))
+
+
+def test_groups_of_one_row_and_of_one_outcome():
+    rng, data, b = grouped(7, 60, 5)
+    data["y"] = rng.random(len(data)) < special.expit(2 * b)
+    data = data[(data["g"] < 30) | (data.index % 5 == 0)]
+    assert {0, 1} < set(data.groupby("g")["y"].mean())
+    arguments = "y ~ x + (1 | g)", data, mk.binomial()
+    assert_no_better_nearby(mk.glmer(*arguments), *arguments)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+@pytest.mark.parametrize("nAGQ", [0, 1, 7])
+def test_counts_near_a_million(family, nAGQ):
+    rng, data, b = grouped(8)
+    noise = rng.gamma(1e4, 1e-4, len(data)) if family == "negative_binomial" else 1
+    data["y"] = rng.poisson(1e6 * np.exp(0.5 * b + 0.2 * data["x"]) * noise)
+    fit = mk.glmer("y ~ x + (1 | g)", data, family, nAGQ=nAGQ)
+    # Each group's effect is all but known, so the estimates are those of a normal sample.
+    assert fit.converged
+    assert sd(fit) == pytest.approx(np.std(0.5 * b), rel=5e-3)
+    assert errors(fit)[0] == pytest.approx(np.std(0.5 * b) / np.sqrt(30), rel=5e-3)
+
+
+@pytest.mark.parametrize("nAGQ", [1, 25])
+@pytest.mark.parametrize("family", ["binomial", "poisson", "gaussian"])
+def test_random_effect_sd_of_ten(family, nAGQ):
+    rng, data, b = grouped(9, 100)
+    eta = 10 * np.clip(b, -2.2, 2.2) + data["x"]
+    y = {
+        "binomial": rng.binomial(50, special.expit(eta)) / 50,
+        "poisson": rng.poisson(np.exp(eta)),
+        "gaussian": rng.normal(eta, 1e-3),
+    }
+    weights = np.full(len(data), 50) if family == "binomial" else None
+    fit = mk.glmer("y ~ x + (1 | g)", data.assign(y=y[family]), family, weights=weights, nAGQ=nAGQ)
+    assert fit.converged
+    assert 7 < sd(fit) < 15
+    assert fit.fixef()["x"] == pytest.approx(1, abs=0.15)
+
+
+def test_a_start_at_zero_variance_does_not_stay_there():
+    cbpp = rdata.load("cbpp")
+    start = {"theta": [0], "fixef": [-1, -1, -1, -1]}
+    fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial", start=start)
+    assert fit.logLik() == pytest.approx(-92.02628, abs=1e-5)  # lme4's
+
+
+def test_a_singular_term_is_exactly_zero_and_is_named():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = mk.lmer("Yield ~ 1 + (1 | Batch)", rdata.load("Dyestuff2"))
+    assert sd(fit) == 0
+    assert [w.category for w in caught] == [mk.SingularFitWarning]
+    assert "(1 | Batch)" in str(caught[0].message)
+
+
+def test_running_out_of_evaluations_is_reported():
+    control = mk.glmerControl(optCtrl={"maxfun": 2})
+    with pytest.warns(mk.ConvergenceWarning, match="limit"):
+        fit = mk.glmer(
+            "outcome ~ treatment * time + (1 | patientID)", rdata.load("toenail"), "binomial", control=control
+        )
+    assert not fit.converged

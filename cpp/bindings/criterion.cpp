@@ -59,6 +59,7 @@ void bindCriterion(py::module_& module) {
       .def_property_readonly("covariance", [](const Optimum& self) { return Matrix(self.covariance); })
       .def_readonly("value", &Optimum::value)
       .def_readonly("converged", &Optimum::converged)
+      .def_readonly("identified", &Optimum::identified)
       .def_readonly("decrement", &Optimum::decrement)
       .def_readonly("evaluations", &Optimum::evaluations)
       .def_readonly("message", &Optimum::message);

@@ -22,14 +22,13 @@ class GlmerDeviance final : public Deviance {
   }
 
   Vector start(int caution) override {
-    if (!fixedOnly_) fixedOnly_.emplace(predictor_, response_, evaluator_.threads());
+    const FixedOnlyFit& fit = fixedOnly();
     const double trust = std::ldexp(1.0, -caution);
-    std::vector<Vector> deviations =
-        momentVariances(predictor_, response_, *fixedOnly_, evaluator_.threads());
+    std::vector<Vector> deviations = momentVariances(predictor_, response_, fit, evaluator_.threads());
     for (Vector& sd : deviations) sd = trust * sd.cwiseSqrt().cwiseMin(1.5 * etaScale());
-    predictor_.beta = trust * fixedOnly_->beta + (1 - trust) * fixedOnly_->safeBeta;
+    predictor_.beta = trust * fit.beta + (1 - trust) * fit.safeBeta;
     for (Block& block : predictor_.blocks) block.u.setZero();
-    return assemble(covariance().fromDeviations(deviations), predictor_.beta, fixedOnly_->dispersion);
+    return assemble(covariance().fromDeviations(deviations), predictor_.beta, fit.dispersion);
   }
 
   Evaluation evaluate(const Vector& x, Need need, double slack) override {
@@ -69,12 +68,18 @@ class GlmerDeviance final : public Deviance {
   }
 
  private:
-  /// beta is no parameter here, so where the predictor's is useless it is started afresh.
-  Sums evaluateProfiled(Point& point, const Wanted& wanted, double slack) {
-    Sums sums = evaluator_.evaluateProfiled(point, wanted, slack);
-    if (sums.feasible) return sums;
+  const FixedOnlyFit& fixedOnly() {
     if (!fixedOnly_) fixedOnly_.emplace(predictor_, response_, evaluator_.threads());
-    point.beta = fixedOnly_->safeBeta;
+    return *fixedOnly_;
+  }
+
+  /// beta is no parameter here, so where the predictor has none yet, or a useless one, it is started afresh.
+  Sums evaluateProfiled(Point& point, const Wanted& wanted, double slack) {
+    if (!point.beta.isZero(0)) {
+      Sums sums = evaluator_.evaluateProfiled(point, wanted, slack);
+      if (sums.feasible) return sums;
+    }
+    point.beta = fixedOnly().safeBeta;
     return evaluator_.evaluateProfiled(point, wanted, slack);
   }
 

@@ -18,6 +18,9 @@ namespace merkit::detail {
 namespace {
 
 constexpr int kMaxBetaIterations = 200;
+/// Steps that keep leaving the domain are heading for a joint mode on its edge, where the criterion is
+/// undefined.
+constexpr int kMaxTimesOutside = 25;
 
 void requireQuadrature(const ModelLayout& layout, int nodes) {
   require(
@@ -190,6 +193,7 @@ Sums GlmerEvaluator::evaluateProfiled(Point& point, const Wanted& wanted, double
   Sums sums = evaluate(bare, stepOnly);
   bool isWhole = false;
   double last = kInfinity;
+  int timesOutside = 0;
   for (int iteration = 0; sums.feasible && iteration < kMaxBetaIterations; ++iteration) {
     const Eigen::LLT<Matrix> factor = dampedFactor(sums.schur);
     const Vector step = factor.solve(sums.betaScore);
@@ -205,10 +209,11 @@ Sums GlmerEvaluator::evaluateProfiled(Point& point, const Wanted& wanted, double
     isWhole = decrement < 1e-9 || decrement * std::min(decrement, 1e-2) < enough;
     const Vector from = point.beta;
     const double before = sums.penalized;
-    for (int halving = 0; halving < 40; ++halving) {
+    for (int halving = 0; halving < 40 && timesOutside < kMaxTimesOutside; ++halving) {
       bare.beta = point.beta = from + std::ldexp(1.0, -halving) * step;
       sums = evaluate(isWhole ? point : bare, isWhole ? whole : stepOnly);
       if (sums.feasible && (sums.penalized <= before + enough || decrement < 1e-6)) break;
+      timesOutside += static_cast<int>(!sums.feasible);
       sums.feasible = false;
     }
     last = decrement;

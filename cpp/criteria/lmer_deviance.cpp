@@ -44,6 +44,9 @@ class LmerDeviance final : public Deviance {
 
   Vector start(int caution) override {
     const FixedOnlyFit fit(predictor_, response_, predictor_.threads);
+    require(fit.dispersion * freedom_ > 1e-26 * response_.weights().dot(response_.y().cwiseAbs2()),
+            "the fixed effects fit the response exactly, so the residual variance is zero; "
+            "check whether a predictor is a copy of the response");
     std::vector<Vector> variances = momentVariances(predictor_, response_, fit, predictor_.threads);
     double explained = 0;
     for (const Vector& variance : variances) explained += variance.sum() / std::pow(etaScale(), 2);

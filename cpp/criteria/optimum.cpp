@@ -16,18 +16,19 @@ constexpr double kUninformative = 1e-4;
 /// The inverse within the directions that the data inform. Two terms may explain the same variance, or a
 /// correlation may belong to a variance of zero, and then the Hessian is singular though beta's errors are
 /// not.
-Matrix informedInverse(const Matrix& hessian) {
+Matrix informedInverse(const Matrix& hessian, bool& identified) {
   if (hessian.size() == 0) return hessian;
   const Array diagonal = hessian.diagonal();
   const Vector scale = (diagonal > kUninformative).select(diagonal.rsqrt(), 0);
   const Eigen::SelfAdjointEigenSolver<Matrix> eigen(scale.asDiagonal() * hessian * scale.asDiagonal());
   const Array values = eigen.eigenvalues();
+  identified = values.minCoeff() > kUninformative;
   const Matrix vectors = scale.asDiagonal() * eigen.eigenvectors();
   return vectors * (values > kUninformative).select(values.inverse(), 0).matrix().asDiagonal() *
          vectors.transpose();
 }
 
-Matrix reportedCovariance(const Deviance& deviance, const Search& search) {
+Matrix reportedCovariance(const Deviance& deviance, const Search& search, bool& identified) {
   const Index n = deviance.size(), m = deviance.covarianceSize(), p = deviance.betaSize();
   const Matrix& hessian = search.scaledHessian();
   if (hessian.size() == 0) return Matrix::Constant(n, n, kNaN);
@@ -40,7 +41,7 @@ Matrix reportedCovariance(const Deviance& deviance, const Search& search) {
   for (Index j = 0; j < n; ++j) jacobian.col(j) = search.scale()[j] * deviance.reportedDerivative(x, j);
 
   // The inverse by blocks, with the other parameters eliminated first.
-  const Matrix inverse = informedInverse(hessian(others, others)),
+  const Matrix inverse = informedInverse(hessian(others, others), identified),
                otherColumns = jacobian(Eigen::all, others);
   Matrix covariance = otherColumns * inverse * otherColumns.transpose();
   if (p > 0) {
@@ -63,7 +64,7 @@ Optimum summarize(const Deviance& deviance, const Search& search, double toleran
   if (optimum.converged) {
     optimum.message = rough ? "near enough to start the next stage" : "converged";
   } else if (search.isExhausted()) {
-    optimum.message = concat("stopped at the limit of ", search.evaluations(), " evaluations");
+    optimum.message = "stopped at the limit on evaluations";
   } else if (search.decrement() == kInfinity) {
     optimum.message =
         "stopped at the edge of the family's domain, where the criterion has no curvature to judge by";
@@ -71,7 +72,7 @@ Optimum summarize(const Deviance& deviance, const Search& search, double toleran
     optimum.message =
         concat("stopped where a further step promises to lower the deviance by ", search.decrement());
   }
-  if (!rough) optimum.covariance = reportedCovariance(deviance, search);
+  if (!rough) optimum.covariance = reportedCovariance(deviance, search, optimum.identified);
   return optimum;
 }
 
@@ -99,7 +100,7 @@ Optimum optimize(Deviance& deviance, const OptimizerOptions& options, const std:
     return summarize(deviance, search, options.rough ? roughTolerance : options.tolerance, options.rough);
   }
   if (options.rough)
-    return {deviance.toPublic(x), kInfinity, false, kInfinity, 1, "the start is infeasible", {}};
+    return {deviance.toPublic(x), kInfinity, false, kInfinity, 1, "the start is infeasible", {}, true};
   throw FitError(
       "the criterion is undefined at every starting point tried: the conditional modes leave the domain of "
       "this "

@@ -5,19 +5,12 @@
 
 #include "linalg/cholesky.hpp"
 #include "linalg/dense.hpp"
+#include "linalg/panel_inverse.hpp"
 #include "linalg/vector_ops.hpp"
 #include "runtime/parallel.hpp"
 
 namespace merkit::detail {
 namespace {
-
-constexpr Index kPanel = 64;
-
-/// An even number of tiles, large enough for the BLAS to run at full speed.
-Index tileFor(Index rows) {
-  const Index tiles = rows < 128 ? 1 : 2 * ((rows + 767) / 768);
-  return std::max<Index>(8, ((rows + tiles - 1) / tiles + 7) / 8 * 8);
-}
 
 class DenseCholesky final : public Cholesky {
  public:
@@ -30,14 +23,13 @@ class DenseCholesky final : public Cholesky {
 
   bool factorize() override {
     auto l = square(matrix_);
-    if (size_ > kPanel) panel_.resize(size_, kPanel);
-    diagonalInverses_.resize(std::min(size_, kPanel), size_);
+    if (size_ > kPanel) scratch_.resize(size_ * kPanel);
     logDeterminant_ = 0;
     for (Index j = 0; j < size_; j += kPanel) {
       checkInterrupt();
       const Index width = std::min(kPanel, size_ - j), next = j + width;
       if (j > 0) {
-        parallelTiles(size_ - j, tileFor(size_ - j), [&](Index first, Index count) {
+        parallelTiles(size_ - j, tileHeight(size_ - j), [&](Index first, Index count) {
           gemm(-1, l.block(j + first, 0, count, j), Op::plain, l.block(j, 0, width, j), Op::transposed, 1,
                l.block(j + first, j, count, width));
         });
@@ -46,12 +38,13 @@ class DenseCholesky final : public Cholesky {
       if (Eigen::LLT<Eigen::Ref<Matrix>>(diagonal).info() != Eigen::Success) return false;
       logDeterminant_ += 2 * diagonal.diagonal().array().log().sum();
       if (next == size_) break;
-      invertDiagonalBlock(j, width);
-      parallelTiles(size_ - next, tileFor(size_ - next), [&](Index first, Index count) {
+      Eigen::Map<Matrix> root(scratch_.data(), width, width),
+          copy(scratch_.data() + width * width, size_ - next, width);
+      invertLower(diagonal, root);
+      parallelTiles(size_ - next, tileHeight(size_ - next), [&](Index first, Index count) {
         auto below = l.block(next + first, j, count, width);
-        panel_.middleRows(first, count) = below;
-        gemm(1, panel_.middleRows(first, count), Op::plain, diagonalInverse(j, width), Op::transposed, 0,
-             below);
+        copy.middleRows(first, count) = below;
+        gemm(1, copy.middleRows(first, count), Op::plain, root, Op::transposed, 0, below);
       });
     }
     return std::isfinite(logDeterminant_);
@@ -82,48 +75,15 @@ class DenseCholesky final : public Cholesky {
     }
   }
 
-  // From the last panel back: with Y = L21 inv(L11), S21 = -S22 Y and S11 = inv(L11 L11') - Y' S21.
   void invert() override {
     inverse_.resize(matrix_.size());
-    const auto l = square(matrix_);
-    auto s = square(inverse_);
-    for (Index j = (size_ - 1) / kPanel * kPanel; j >= 0; j -= kPanel) {
-      checkInterrupt();
-      const Index width = std::min(kPanel, size_ - j), next = j + width, below = size_ - next;
-      if (below == 0) invertDiagonalBlock(j, width);
-      const MatrixView root = diagonalInverse(j, width);
-      gemm(1, root, Op::transposed, root, Op::plain, 0, s.block(j, j, width, width));
-      if (below == 0) continue;
-      parallelTiles(below, tileFor(below), [&](Index first, Index count) {
-        gemm(1, l.block(next + first, j, count, width), Op::plain, root, Op::plain, 0,
-             panel_.middleRows(first, count));
-      });
-      parallelTiles(below, tileFor(below), [&](Index first, Index count) {
-        auto tile = s.block(next + first, j, count, width);
-        gemm(-1, s.block(next + first, next, count, below), Op::plain, panel_.topRows(below), Op::plain, 0,
-             tile);
-        s.block(j, next + first, width, count) = tile.transpose();
-      });
-      gemm(-1, panel_.topRows(below), Op::transposed, s.block(next, j, below, width), Op::plain, 1,
-           s.block(j, j, width, width));
-      mirrorLower(s.block(j, j, width, width));
-    }
+    extendInverse(square(matrix_), square(inverse_), scratch_);
   }
 
  private:
   Eigen::Map<Matrix> square(Vector& entries) const { return {entries.data(), size_, size_}; }
 
-  Eigen::Block<Matrix> diagonalInverse(Index j, Index width) {
-    return diagonalInverses_.block(0, j, width, width);
-  }
-
-  void invertDiagonalBlock(Index j, Index width) {
-    auto result = diagonalInverse(j, width);
-    result.setIdentity();
-    square(matrix_).block(j, j, width, width).triangularView<Eigen::Lower>().solveInPlace(result);
-  }
-
-  Matrix panel_, diagonalInverses_;
+  Vector scratch_;
   double logDeterminant_ = 0;
 };
 

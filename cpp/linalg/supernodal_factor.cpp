@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "linalg/dense.hpp"
+#include "linalg/panel_inverse.hpp"
 #include "runtime/parallel.hpp"
 
 namespace merkit::detail {
@@ -69,7 +70,8 @@ void SparseCholesky::locateEntries() {
 }
 
 /// Copies the finished part of the inverse at rows x rows into the lower triangle of a dense square.
-void SparseCholesky::gatherInverse(const int* rows, Index count, double* out) {
+void SparseCholesky::gatherInverse(const int* rows, Eigen::Ref<Matrix> out) {
+  const Index count = out.rows();
   const SupernodalFactor& l = factor_;
   for (Index j = 0, located = -1; j < count; ++j) {
     const int node = nodeOfColumn_[rows[j]];
@@ -84,39 +86,30 @@ void SparseCholesky::gatherInverse(const int* rows, Index count, double* out) {
       located = node;
     }
     const double* column = inverseOnFactor_.data() + l.valueStarts[node] + offset * l.height(node);
-    for (Index i = j; i < count; ++i) out[i + j * count] = column[positions_[i]];
+    for (Index i = j; i < count; ++i) out(i, j) = column[positions_[i]];
   }
 }
 
-// Takahashi's recurrence: with Y = L21 inv(L11), S21 = -S22 Y and S11 = inv(L11 L11') - Y' S21.
 void SparseCholesky::invertSupernode(Index node) {
   const SupernodalFactor& l = factor_;
   const Index width = l.width(node), height = l.height(node), below = height - width;
-  if (gathered_.size() < below * below) gathered_.resize(below * below);
-  gatherInverse(l.rows + l.rowStarts[node] + width, below, gathered_.data());
-  Eigen::Map<Matrix> s22(gathered_.data(), below, below);
+  if (gathered_.size() < height * height) gathered_.resize(height * height);
+  Eigen::Map<Matrix> front(gathered_.data(), height, height);
+  auto known = front.bottomRightCorner(below, below);
+  gatherInverse(l.rows + l.rowStarts[node] + width, known);
   const Eigen::Map<const Matrix> panel(l.values + l.valueStarts[node], height, width);
   Eigen::Map<Matrix> s(inverseOnFactor_.data() + l.valueStarts[node], height, width);
-  if (width == 1) {
-    const double scale = 1 / panel(0, 0);
-    s.col(0).tail(below).noalias() = s22.selfadjointView<Eigen::Lower>() * panel.col(0).tail(below);
-    s.col(0).tail(below) *= -scale;
-    s(0, 0) = scale * (scale - panel.col(0).tail(below).dot(s.col(0).tail(below)));
+  if (width > 1) {
+    mirrorLower(known);
+    extendInverse(panel, front, scratch_);
+    s = front.leftCols(width);
     return;
   }
-  mirrorLower(s22);
-  if (multipliers_.size() < height * width) multipliers_.resize(height * width);
-  Eigen::Map<Matrix> work(multipliers_.data(), height, width);
-  auto root = work.topRows(width);
-  root.setIdentity();
-  panel.topRows(width).triangularView<Eigen::Lower>().solveInPlace(root);
-  gemm(1, panel.bottomRows(below), Op::plain, root, Op::plain, 0, work.bottomRows(below));
-  parallelTiles(below, 256, [&](Index first, Index count) {
-    gemm(-1, s22.middleRows(first, count), Op::plain, work.bottomRows(below), Op::plain, 0,
-         s.middleRows(width + first, count));
-  });
-  gemm(1, root, Op::transposed, root, Op::plain, 0, s.topRows(width));
-  gemm(-1, work.bottomRows(below), Op::transposed, s.bottomRows(below), Op::plain, 1, s.topRows(width));
+  // The same recurrence for one column, where matrix products would be all overhead.
+  const double scale = 1 / panel(0, 0);
+  s.col(0).tail(below).noalias() = known.selfadjointView<Eigen::Lower>() * panel.col(0).tail(below);
+  s.col(0).tail(below) *= -scale;
+  s(0, 0) = scale * (scale - panel.col(0).tail(below).dot(s.col(0).tail(below)));
 }
 
 void SparseCholesky::invert() {

@@ -38,11 +38,11 @@ class SparseCholesky : public Cholesky {
 
  private:
   void locateEntries();
-  void gatherInverse(const int* rows, Index count, double* out);
+  void gatherInverse(const int* rows, Eigen::Ref<Matrix> out);
   void invertSupernode(Index node);
 
   std::vector<int> nodeOfColumn_, factorSlots_, positions_;
-  Vector permuted_, inverseOnFactor_, gathered_, multipliers_;
+  Vector permuted_, inverseOnFactor_, gathered_, scratch_;
 };
 
 }  // namespace merkit::detail

@@ -75,7 +75,8 @@ std::vector<MergedTerms> mergeTerms(const std::vector<RandomTerm>& terms, const 
     auto same = std::find_if(merged.begin(), merged.end(), [&](const MergedTerms& other) {
       return other.grouping.levels == maps[t].levels && terms[other.terms.front()].groups == terms[t].groups;
     });
-    if (same == merged.end()) same = merged.insert(same, MergedTerms{{terms[t].groups.data(), maps[t].levels}, {}, 0, 0});
+    if (same == merged.end())
+      same = merged.insert(same, MergedTerms{{terms[t].groups.data(), maps[t].levels}, {}, 0, 0});
     same->terms.push_back(t);
     same->width += maps[t].width();
   }

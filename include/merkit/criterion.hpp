@@ -50,6 +50,8 @@ struct Optimum {
   /// The asymptotic covariance of Criterion::reported(par), from the observed information, with parameters
   /// on the boundary held fixed. Empty after a rough search.
   Matrix covariance;
+  /// False where the criterion is flat along some combination of the covariance and dispersion parameters.
+  bool identified = true;
 };
 
 /// The criterion minimized over the other parameters, along one of the reported ones.

@@ -99,7 +99,7 @@ class Summary:
         fit = self._fit
         scaled = residuals(fit, "pearson")[fit._problem.response.full_weights() > 0] / fit.sigma()
         quantiles = np.quantile(scaled, [0, 0.25, 0.5, 0.75, 1])
-        decimals = 4 - math.floor(math.log10(max(np.abs(quantiles).max(), 1e-300)))
+        decimals = round(5 - math.log10(max(np.abs(quantiles).max(), 1e-300)))
         return ["Min", "1Q", "Median", "3Q", "Max"], format_numbers(np.round(quantiles, min(decimals, 15)), 4)
 
     def _coefficient_cells(self) -> list[list[str]]:
@@ -110,12 +110,12 @@ class Summary:
         both = format_numbers((round(float(value), decimals) for value in values), 4)
         columns = [both[: len(table)], both[len(table) :]]
         for name, column in table.iloc[:, 2:].items():
-            is_p_value = str(name).startswith("Pr(")
-            columns.append(
-                format_p_values(column)
-                if is_p_value
-                else [f"{value:.{1 if name == 'df' else 3}f}" for value in column]
-            )
+            if str(name).startswith("Pr("):
+                columns.append(format_p_values(column))
+            elif name == "df":
+                columns.append([f"{value:.1f}" for value in column])
+            else:
+                columns.append(format_numbers(column.round(3), 4))
         return [["", *table.columns], *map(list, zip(table.index, *columns, strict=True))]
 
     def _correlation_cells(self, correlation: bool | None) -> list[list[str]]:

@@ -243,7 +243,7 @@ _SPELLINGS = {
 def as_family(family: FamilyLike) -> Family:
     """Return a private copy of the family that an argument stands for."""
     if isinstance(family, type) and issubclass(family, Family):
-        return family()
+        family = family()
     if not isinstance(family, Family):
         name = _SPELLINGS.get(family, family) if isinstance(family, str) else family
         return FAMILIES[one_of(name, FAMILIES, "family, unless it is a merkit.Family,")]()

@@ -99,6 +99,24 @@ def as_link(link: str | Link | type[Link], allowed: tuple[str, ...], family: str
     return BuiltinLink(one_of(link, allowed, f"The link of the {family} family, unless it is a merkit.Link,"))
 
 
+def require_consistent(link: Link, mean: float, covariate: Floats | None) -> None:
+    """Refuse a user's link whose methods contradict each other near a typical mean."""
+    extra = _NO_COVARIATE if covariate is None else np.array([np.median(covariate)])
+    given, numeric = link._to_core(), link._to_core(numeric_slope=True)
+    eta = given.linkfun([mean], extra)
+    mu = given.linkinv(eta, extra)  # not always `mean`, which may lie outside the link's range
+    checks = (
+        ("linkinv(linkfun(mu))", given.linkinv(given.linkfun(mu, extra), extra), "mu", mu),
+        ("mu_eta", given.mu_eta(eta, extra), "the slope of linkinv", numeric.mu_eta(eta, extra)),
+    )
+    for name, (found,), other, (expected,) in checks:
+        if np.isfinite(found + expected) and abs(found - expected) > 1e-4 * abs(expected) + 1e-12:
+            raise DataError(
+                f"The link {link.name} contradicts itself: at eta = {eta[0]:.6g}, {name} is {found:.6g} "
+                f"but {other} is {expected:.6g}."
+            )
+
+
 def array_function(method: Callable[..., Any]) -> Callable[..., Floats]:
     """Adapt a user's function for the core, which tries points outside its domain on purpose."""
 

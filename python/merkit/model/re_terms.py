@@ -51,7 +51,12 @@ class ReTrms:
         return f"<ReTrms {' + '.join(f'({term.label})' for term in self._random.terms)}>"
 
     def __setattr__(self, name: str, value: Any) -> None:
-        self.__dict__[one_of(name, _PARTS, "A part of reTrms")] = value
+        one_of(name, _PARTS, "A part of reTrms")
+        if name in ("flist", "cnms") and not isinstance(value, dict):
+            raise DataError(f"reTrms.{name} must be a dict by the groups' names, not {value!r:.60}.")
+        if name == "lower" and not (np.ndim(value) == 1 and set(value) <= {0, -np.inf}):
+            raise DataError(f"reTrms.lower must be 0 or -inf for each parameter, not {value!r:.60}.")
+        self.__dict__[name] = value
 
     @cached_property
     def Zt(self) -> Any:  # noqa: D102

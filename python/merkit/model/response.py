@@ -11,7 +11,7 @@ from merkit.errors import DataError, DataWarning, warn
 from merkit.formula import Design, Response, Table
 from merkit.model.arguments import Floats
 from merkit.model.families import Family, Gamma, binomial, inverse_gaussian, negative_binomial, poisson
-from merkit.model.links import Link
+from merkit.model.links import BuiltinLink, Link, require_consistent
 
 _WHOLE_NUMBER_SLACK = 1e-3
 
@@ -67,6 +67,8 @@ def read_response(design: Design, response: Response, family: Family) -> Respons
         reader.require(
             np.isfinite(covariate), covariate, "must be finite", f"The column {family.link.covariate!r}"
         )
+    if type(family.link) is not BuiltinLink:
+        require_consistent(family.link, float(used.mean()), covariate)
     return ResponseData(y, weights, trials, design.offset, covariate)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from merkit.formula.levels import label_of
 from merkit.model.arguments import Floats
 from merkit.model.families import binomial, negative_binomial, poisson
 from merkit.model.problem import Problem
@@ -123,6 +124,6 @@ def _separated_cells(problem: Problem, separated: NDArray[np.bool_], used: NDArr
             cell = outcome.iloc[members]
             if cell["separated"].all() and cell["y"].nunique() == 1 and unexplained[members].any():
                 levels = zip(columns, key if isinstance(key, tuple) else (key,), strict=True)
-                cells.append(" and ".join(f"{column.name} = '{level}'" for column, level in levels))
+                cells.append(" and ".join(f"{column.name} = '{label_of(level)}'" for column, level in levels))
                 unexplained[members] = False
     return cells

@@ -51,7 +51,7 @@ def load(path: Path, *, family: FamilyLike | None = None) -> MerMod:
         is_builtin = _typed(saved["builtin"], bool) and _typed(saved["builtin_link"], bool)
         theta = None if saved["theta"] is None else float(saved["theta"])
         has_dispersion = _typed(saved["has_dispersion"], bool)
-        known = FAMILIES[saved["name"]](link=saved["link"]) if is_builtin else None
+        known: Family | None = FAMILIES[saved["name"]](link=saved["link"]) if is_builtin else None
     if family is not None:
         known = as_family(family)
     if known is None:
@@ -198,7 +198,7 @@ class _Reader:
             return None
         if "column" in saved:
             return _typed(saved["column"], str)
-        return float(saved["number"]) if "number" in saved else self._arrays[saved["array"]]
+        return _typed(saved["number"], int | float) if "number" in saved else self._arrays[saved["array"]]
 
     def _contrast(self, saved: dict[str, Any]) -> Any:
         if "name" in saved:
@@ -269,9 +269,9 @@ def _agree(found: float, expected: float) -> bool:
     return math.isclose(found, expected, rel_tol=_AGREEMENT, abs_tol=_AGREEMENT)
 
 
-def _typed(value: Any, kind: type) -> Any:
+def _typed(value: Any, kind: Any) -> Any:
     if not isinstance(value, kind):
-        raise ValueError(f"{value!r:.40} stands where there should be a value of type {kind.__name__}")
+        raise ValueError(f"{value!r:.40} stands where there should be a {getattr(kind, '__name__', kind)}")
     return value
 
 

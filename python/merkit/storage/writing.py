@@ -103,7 +103,7 @@ class _Writer:
         if isinstance(given, str):
             return {"column": given}
         if isinstance(given, numbers.Real):
-            return {"number": _number(given)}
+            return {"number": int(given) if isinstance(given, numbers.Integral) else float(given)}
         if role != "subset":
             return {"array": self._store(f"{role}_argument", numeric_argument(given, role, call.table))}
         chosen: Any = subset_positions(given, call.table)
@@ -114,6 +114,7 @@ class _Writer:
     def _contrast(self, contrast: Any, number: int) -> dict[str, Any]:
         if isinstance(contrast, str):
             return {"name": contrast}
+        contrast = contrast.to_frame() if isinstance(contrast, pd.Series) else contrast
         packed: dict[str, Any] = {"matrix": self._store(f"contrasts_{number}", contrast)}
         if isinstance(contrast, pd.DataFrame):
             packed |= {"rows": _labels(contrast.index), "columns": _labels(contrast.columns)}
@@ -201,7 +202,7 @@ def _control(control: Control) -> dict[str, Any]:
 
 
 def _labels(index: pd.Index) -> list[str] | None:
-    return None if isinstance(index, pd.RangeIndex) else list(map(label_of, index))
+    return None if index.equals(pd.RangeIndex(len(index))) else list(map(label_of, index))
 
 
 def _number(value: Any) -> float | str:

@@ -101,6 +101,13 @@ def test_a_flat_profile_is_unbounded_and_a_broken_one_is_unknown():
     assert_allclose(limits, [np.nan, np.inf])
 
 
+def test_an_interval_spans_a_gap_in_the_confidence_set():
+    curve = Curve(np.array([-1, -0.5, 0, 0.5, 1]), np.array([-3, -1, 0, 2.5, 1]), 0, (-1, 1))
+    assert curve.limits(CUTOFF)[1] == 1
+    assert curve.has_gap(CUTOFF)
+    assert not curve.has_gap(2.8)
+
+
 def test_a_profile_says_when_the_fit_was_not_the_optimum():
     devfun = mk.updateGlmerDevfun(mk.mkGlmerDevfun(mk.glFormula(HERDS, load("cbpp"), "binomial")))
     with pytest.warns(mk.ConvergenceWarning):

@@ -59,6 +59,14 @@ def test_tests_do_not_depend_on_units(ddf, unit):
         assert_allclose(scaled.anova(kind, ddf).iloc[:, :3], plain.anova(kind, ddf).iloc[:, :3], rtol=1e-3)
 
 
+@pytest.mark.parametrize("ddf", ["Satterthwaite", "Kenward-Roger"])
+@pytest.mark.parametrize("origin", [2000, 45000])
+def test_a_slope_on_dates_keeps_the_exact_df_of_a_balanced_design(ddf, origin):
+    data = load("sleepstudy")
+    fit = mk.lmer("Reaction ~ date + (date | Subject)", data.assign(date=data.Days + origin))
+    assert_allclose(fit.summary(ddf).coefficients["df"], 17, rtol=1e-3)
+
+
 def jacobian(function, at):
     steps = np.diag(1e-4 * np.abs(at))
     return np.array([(function(at + step) - function(at - step)) / (2 * step.sum()) for step in steps])

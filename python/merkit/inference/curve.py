@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -27,10 +28,15 @@ class Curve:
     """
 
     def __init__(self, focal: Floats, zeta: Floats, estimate: float, bounds: tuple[float, float]) -> None:
-        rising = np.maximum.accumulate(zeta.clip(min=0))
-        falling = np.minimum.accumulate(zeta.clip(max=0)[::-1])[::-1]
+        # Taking the lowest value further out makes each interval span every point within its cutoff.
+        rising = np.minimum.accumulate(zeta.clip(min=0)[::-1])[::-1]
+        falling = np.maximum.accumulate(zeta.clip(max=0))
         self.focal, self.zeta, self.estimate, self.bounds = focal, rising + falling, estimate, bounds
-        self.largest_dip = float(np.abs(self.zeta - zeta).max())
+        self._traced = zeta
+
+    def has_gap(self, cutoff: float) -> bool:
+        """Whether the profile passes the cutoff and comes back."""
+        return bool(((np.abs(self._traced) > cutoff) & (np.abs(self.zeta) < cutoff)).any())
 
     @cached_property
     def _spline(self) -> Any:
@@ -63,9 +69,12 @@ class Curve:
         """Return where zeta is ±`cutoff`: the bound if it never is, and NaN if that is unknown."""
         limits = self.focal_at(np.array([-cutoff, cutoff]))
         for end in (0, -1):
-            if np.isnan(limits[end]) and (self.focal[end] == self.bounds[end] or self._is_flat(end)):
+            if np.isnan(limits[end]) and (self._is_on_bound(end) or self._is_flat(end)):
                 limits[end] = self.bounds[end]
         return limits
+
+    def _is_on_bound(self, end: int) -> bool:
+        return math.isclose(self.focal[end], self.bounds[end], rel_tol=1e-9)
 
     def _is_flat(self, end: int) -> bool:
         if self.focal[end] == self.estimate or np.isfinite(self.bounds[end]):

@@ -8,12 +8,14 @@ As is usual, second derivatives of V are left out: they vanish except for ``ar1`
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
 from merkit.errors import FitError
 from merkit.fit.fitted_model import FittedModel
+from merkit.inference.sensitivity import whiteners
 from merkit.model.arguments import Floats
 from merkit.model.random_effects import Term
 
@@ -64,9 +66,19 @@ def _require_feasible(fit: FittedModel) -> None:
 
 
 def _cross_products(fit: FittedModel, plain: Floats) -> tuple[Floats, Floats]:
-    """Return C and M."""
-    problem, pp = fit._problem, fit._at_optimum[0]
-    Z, Lambda = problem.random.Z(), problem.random.Lambda(fit._estimates.theta)
+    """Return C and M, with the columns of unstructured terms whitened."""
+    from scipy import sparse
+
+    problem, pp, random = fit._problem, fit._at_optimum[0], fit._problem.random
+
+    def repeated(blocks: Iterable[Any]) -> Any:
+        pairs = zip(random.terms, blocks, strict=True)
+        return sparse.block_diag([sparse.kron(sparse.identity(len(t.levels)), b) for t, b in pairs], "csr")
+
+    changes = whiteners(problem)
+    Z = random.Z() @ repeated(changes)
+    templates = random.templates(fit._estimates.theta)
+    Lambda = repeated(np.linalg.solve(B, T) for B, T in zip(changes, templates, strict=True))
     weighted = Z.T.multiply(problem.response.full_weights()).tocsr()
     ZZ, ZX = weighted @ Z, weighted @ problem.X
     ZU = (ZZ @ Lambda).tocsr()

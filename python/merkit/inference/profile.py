@@ -29,7 +29,6 @@ from merkit.inference.refits import fit_from, maximum_likelihood_fit
 from merkit.model.arguments import Floats, confidence_level, one_of, positive_number
 
 _NOTABLE_DROP = 1e-3  # in the deviance
-_NOTABLE_DIP = 0.1  # in zeta
 
 
 class Profile:
@@ -117,6 +116,12 @@ class Profile:
                 "missing. Try method='boot'.",
                 ConvergenceWarning,
             )
+        if uneven := [name for name in chosen if self._curves[name].has_gap(cutoff)]:
+            warn(
+                f"The profile of {', '.join(uneven)} passes the cutoff and falls below it again. "
+                "The interval spans the gap; look at the plot.",
+                MerkitWarning,
+            )
         return interval_table(list(limits.values()), chosen, level)
 
     def plot(self, **options: Any) -> Any:
@@ -172,12 +177,6 @@ def profile(
             f"The profile of {names[place]} found a deviance {drop:.3g} below the fit's, so the fit is not "
             "the optimum and its intervals are too wide. See whether allFit() finds a better one.",
             ConvergenceWarning,
-        )
-    elif uneven := [name for name, curve in result._curves.items() if curve.largest_dip > _NOTABLE_DIP]:
-        warn(
-            f"The profile of {', '.join(uneven)} falls again after rising. Its limits are where it first "
-            "crosses the cutoff; look at its plot.",
-            MerkitWarning,
         )
     return result
 

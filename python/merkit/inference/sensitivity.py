@@ -9,8 +9,11 @@ import numpy as np
 from merkit.fit.fitted_model import FittedModel
 from merkit.inference.parameters import sds_and_correlations
 from merkit.model.arguments import Floats
+from merkit.model.problem import Problem
 
 _STEP = 1e-3  # in standard errors
+_ILL_CONDITIONED = 1e-2
+_RIDGE = 1e-13  # keeps a term with aliased columns factorable
 _FLAT = 1e-6  # a curvature, in the same units, that is rounding error
 
 
@@ -49,18 +52,26 @@ def sensitivity(fit: FittedModel) -> Sensitivity:
 
     lower, upper = problem.random.bounds()
     room = np.minimum(theta - lower, upper - theta)
-    free = np.flatnonzero(room > 0)
-    units = np.linalg.norm(criterion.scaling(theta), axis=1)[free]
+    free = room > 0
     _, vcov, spreads = centre = evaluate(theta)
-    slopes = [np.empty((len(free), *part.shape)) for part in centre]
-    for number, (place, unit) in enumerate(zip(free, units, strict=True)):
-        step = np.zeros(len(theta))
-        step[place] = min(_STEP * unit, room[place])
-        for slope, after, before in zip(slopes, evaluate(theta + step), evaluate(theta - step), strict=True):
-            slope[number] = (after - before) * unit / (2 * step[place])
 
-    hessian = slopes[0][:, free] * units
-    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    def differentiate(basis: Floats) -> tuple[Floats, Floats, list[Floats]]:
+        """Return the Hessian's eigenvalues and eigenvectors in a basis, and the slopes along the basis."""
+        slopes = [np.empty((len(basis), *part.shape)) for part in centre]
+        for number, direction in enumerate(basis):
+            step = 1 / max(1 / _STEP, np.abs(direction[free] / room[free]).max())
+            ends = evaluate(theta + step * direction), evaluate(theta - step * direction)
+            for slope, after, before in zip(slopes, *ends, strict=True):
+                slope[number] = (after - before) / (2 * step)
+        hessian = slopes[0] @ basis.T
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        return curvatures, axes, slopes
+
+    basis = _basis(problem, theta, np.linalg.norm(criterion.scaling(theta), axis=1))[free]
+    curvatures, axes, slopes = differentiate(basis)
+    if (curvatures < _ILL_CONDITIONED).any():
+        # The differences' errors swamp the weak directions, so stretch those and try again.
+        curvatures, axes, slopes = differentiate((axes / np.sqrt(curvatures.clip(min=_FLAT))).T @ basis)
     kept = curvatures > _FLAT
     directions = (axes[:, kept] * np.sqrt(2 / curvatures[kept])).T
     error = 1 / np.sqrt(2 * (fit.nobs() - len(problem.x_names) * fit.isREML()))
@@ -71,3 +82,40 @@ def sensitivity(fit: FittedModel) -> Sensitivity:
         np.concatenate([np.tensordot(directions, slopes[1], 1), [2 * error * vcov]]),
         np.vstack([directions @ slopes[2], error * spreads * np.append(in_data_units, True)]),
     )
+
+
+def whiteners(problem: Problem) -> list[Floats]:
+    """Return for each term a lower triangular B that makes a typical level's columns of Z orthonormal.
+
+    An unstructured covariance is the same model in those columns, and there a slope on a date is no harder
+    than one on a centred variable. For other structures B is the identity.
+    """
+    random, weights = problem.random, problem.response.full_weights()
+    result = [np.eye(term.width) for term in random.terms]
+    wide = [k for k, term in enumerate(random.terms) if term.structure == "us" and term.width > 1]
+    if not wide:
+        return result
+    Z = random.Z().tocsc()
+    for number in wide:
+        term, part = random.terms[number], random.effect_slices[number]
+        columns = [Z[:, part.start + j : part.stop : term.width] for j in range(term.width)]
+        gram = np.array([[(weights @ a.multiply(b)).sum() for a in columns] for b in columns])
+        sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+        cosines = gram / np.outer(sizes, sizes) + _RIDGE * np.eye(term.width)
+        root = np.linalg.cholesky(cosines[::-1, ::-1])[::-1, ::-1].T
+        result[number] = np.tril(np.linalg.inv(root)) * np.sqrt(len(term.levels)) / sizes[:, None]
+    return result
+
+
+def _basis(problem: Problem, theta: Floats, units: Floats) -> Floats:
+    """Return a direction for each element of theta, about one standard error long."""
+    random, basis = problem.random, np.diag(units)
+    if random.pattern is not None:
+        return basis
+    for term, own, B in zip(random.terms, random.theta_slices, whiteners(problem), strict=True):
+        if term.structure == "us" and term.width > 1:
+            rows, columns, _ = term.template_entries()
+            whitened = np.linalg.solve(B, term.core.template(theta[own]))
+            errors = np.sqrt((1 + np.square(whitened).sum(axis=1)) / len(term.levels))
+            basis[own, own] = (B * errors)[np.ix_(rows, rows)].T * (columns[:, None] == columns)
+    return basis

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
 from merkit.errors import DataError, FitError
-from merkit.fit.components import fixed_coupling
+from merkit.fit.components import fixed_coupling, pirls_weights
 from merkit.fit.fitted_model import FittedModel
 from merkit.fit.rows import Rows, chosen_terms, row_weights, select_rows
 from merkit.fit.simulation import draw_responses
 from merkit.model.arguments import Floats, Seed, confidence_level, one_of, random_generator
 
 _VALUES_AT_ONCE = 4_000_000
+_FEW_ROWS = 100
 _DRAWS = 4000
 
 
@@ -101,32 +103,19 @@ def _estimation_variance(fit: FittedModel, rows: Rows, whole: bool) -> Floats:
 
 def _quadratic_forms(fit: FittedModel, Z: Any, U: Any) -> Floats:
     """Return the diagonal of U inv(H) U'."""
-    pp, random = fit._at_optimum[0], fit._problem.random
-    groups = {
-        term.group for term, part in zip(random.terms, random.effect_slices, strict=True) if Z[:, part].nnz
-    }
-    if len(groups) == 1 and random.own_Z is None:  # each row stays within one level, where condVar is whole
-        return np.asarray((Z @ pp.condVar()).multiply(Z).sum(axis=1)).ravel()
-    # Solve for whichever are fewer: the rows, or the effects that they touch.
-    effects, result = np.unique(U.indices), np.zeros(U.shape[0])
-    batch = max(1, _VALUES_AT_ONCE // random.q)
-    if U.shape[0] <= len(effects):
-        for first in range(0, U.shape[0], batch):
-            part = U[first : first + batch].toarray().T
-            result[first : first + batch] = np.einsum("ij,ij->j", part, pp.solveH(part))
-        return result
-    by_column = U.tocsc()
-    for first in range(0, len(effects), batch):
-        chosen = effects[first : first + batch]
-        units = np.zeros((random.q, len(chosen)), order="F")
-        units[chosen, np.arange(len(chosen))] = 1
-        inverse, entries = pp.solveH(units), by_column[:, chosen].tocoo()
-        partners = U[entries.row].tocoo()
-        products = (
-            entries.data[partners.row] * partners.data * inverse[partners.col, entries.col[partners.row]]
-        )
-        result += np.bincount(entries.row[partners.row], products, len(result))
-    return result
+    from scipy import sparse
+
+    problem, (count, q) = fit._problem, U.shape
+    if count <= _FEW_ROWS and count * q <= _VALUES_AT_ONCE:
+        columns = U.toarray().T
+        return np.asarray(np.einsum("ij,ij->j", columns, fit._at_optimum[0].solveH(columns)))
+    # Rows of weight zero leave H as it is, and their leverages take one selected inverse, not a solve each.
+    n, random = problem.design.n, problem.random
+    widened = replace(random, own_Z=sparse.vstack([random.Z(), Z], format="csr"))
+    pp = widened.predictor(np.empty((n + count, 0)), problem.control.threads or 0)
+    pp.setTheta(fit._estimates.theta)
+    pp.updateDecomp(np.concatenate([pirls_weights(fit), np.zeros(count)]))
+    return pp.leverages()[n:]
 
 
 def _average(fit: FittedModel, rows: Rows, function: Any, eta: Floats, sd: Floats) -> Floats:

@@ -70,6 +70,9 @@ class VarCorr(Mapping[str, pd.DataFrame]):
     def __getitem__(self, group: str) -> pd.DataFrame:
         return dict(zip(self, self.terms, strict=True))[group].cov
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, VarCorr) and self.to_frame().equals(other.to_frame())
+
     def __repr__(self) -> str:
         return self.to_string()
 

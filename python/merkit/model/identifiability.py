@@ -27,6 +27,17 @@ def warn_if_also_fixed(design: Design) -> None:
             )
 
 
+def require_two_weighted_levels(design: Design, weights: Floats) -> None:
+    """Refuse a grouping factor that is left with one level once rows of weight zero are set aside."""
+    for term in design.random:
+        codes = term.codes[weights > 0]
+        if codes.min() == codes.max():
+            raise DataError(
+                f"The grouping factor {term.group!r} has only the level {term.levels[codes[0]]!r} in the "
+                f"rows of positive weight. A random term needs two or more: remove ({term.label})."
+            )
+
+
 def require_distinct_from_residual(
     term: Term, design: RandomDesign, weights: Floats | None, nobs: int
 ) -> None:

@@ -16,7 +16,11 @@ from merkit.formula import Design, Formula, as_table
 from merkit.model.arguments import Floats, flag, one_of
 from merkit.model.control import Control
 from merkit.model.families import Family, FamilyLike, as_family, gaussian, is_linear
-from merkit.model.identifiability import require_distinct_from_residual, warn_if_also_fixed
+from merkit.model.identifiability import (
+    require_distinct_from_residual,
+    require_two_weighted_levels,
+    warn_if_also_fixed,
+)
 from merkit.model.problem import Call, Problem
 from merkit.model.random_effects import RandomEffects
 from merkit.model.re_terms import ReTrms
@@ -108,6 +112,8 @@ class ParsedModel:
         if self.REML is not None and not is_linear(family):
             raise DataError(f"A model from lFormula is Gaussian. For {family}, start from glFormula.")
         random, theta = self.reTrms._resolve()
+        if response.nobs < design.n and random.own_Z is None:
+            require_two_weighted_levels(design, response.full_weights())
         if is_linear(family) and random.own_Z is None:
             for term, rows in zip(random.terms, random.designs, strict=True):
                 require_distinct_from_residual(term, rows, response.weights, response.nobs)

@@ -90,6 +90,7 @@ def fit_of(kind):
 def assert_identical(found, expected):
     """Two fits hold the same model and the same estimates."""
     assert str(found.summary(ddf=None)) == str(expected.summary(ddf=None))
+    assert found.VarCorr() == expected.VarCorr()
     assert (found.optinfo, found.logLik()) == (expected.optinfo, expected.logLik())
     pd.testing.assert_frame_equal(found.ranef().to_frame(), expected.ranef().to_frame())
     pd.testing.assert_frame_equal(found.predict(se_fit=True), expected.predict(se_fit=True))

@@ -50,6 +50,7 @@ CASES = {
     "constant response": (COUNTS, DATA.assign(count=3), {}, ["'count' is constant", "3", "Check"]),
     "one-level factor": ("count ~ f + (1 | g)", DATA[DATA["f"] == "b"], {}, ["'f'", "'b'"]),
     "one-level group": (COUNTS, DATA[:6], {}, ["'g'", "'g0'", "remove (1 | g)"]),
+    "one weighted group": (COUNTS, DATA, {"weights": DATA["g"] == "g1"}, ["'g'", "'g1'", "remove (1 | g)"]),
     "no rows": (COUNTS, DATA[:0], {}, ["no rows"]),
     "all rows missing": (COUNTS, DATA.assign(x=np.nan), {}, ["No rows are left", "'x'"]),
     "all weights zero": (COUNTS, DATA, {"weights": 0}, ["No rows are left", "weights"]),

@@ -84,7 +84,7 @@ def test_the_warm_started_climb_through_nAGQ():
 @pytest.mark.parametrize("optimizer", NAMES)
 def test_running_out_of_evaluations_is_reported(optimizer):
     control = mk.lmerControl(optimizer, optCtrl={"maxfun": 1})
-    with pytest.warns(mk.ConvergenceWarning, match="limit of"):
+    with pytest.warns(mk.ConvergenceWarning, match="at the limit"):
         fit = fitted("sleepstudy").update(control=control, start={"theta": [9, 3, 9]})
     assert not fit.converged
 

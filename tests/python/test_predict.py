@@ -29,7 +29,7 @@ def errors_of(design, covariance):
 
 
 @pytest.mark.parametrize("name", ["Pastes", "Penicillin", "sleepstudy"])
-@pytest.mark.parametrize("rows", [None, [7], [30, 2, 11], slice(None)])
+@pytest.mark.parametrize("rows", [None, [7], [30, 2, 11], [*range(60)] * 2])
 def test_standard_errors_against_the_mixed_model_equations(name, rows):
     X, Z, _, beta, b = lme4_parts(name)
     design = np.hstack([X, Z])[slice(None) if rows is None else rows]
@@ -58,7 +58,9 @@ def test_a_pair_of_levels_that_never_met():
     full = np.hstack([np.ones((144, 1)), pd.get_dummies(data[["plate", "sample"]], dtype=float)])
     variances = np.repeat([fit.VarCorr()[group].iloc[0, 0] for group in ("plate", "sample")], [24, 6])
     covariance = np.linalg.inv(full[1:].T @ full[1:] / fit.sigma() ** 2 + np.diag([0, *1 / variances]))
-    assert_allclose(fit.predict(data.iloc[:1], se_fit=True)["se"], errors_of(full[:1], covariance), rtol=1e-8)
+    for count in (1, 144):  # a few rows and many are computed in different ways
+        found = fit.predict(data.iloc[:count], se_fit=True)["se"]
+        assert_allclose(found, errors_of(full[:count], covariance), rtol=1e-8)
 
 
 def test_standard_errors_of_a_glmm():

@@ -80,6 +80,8 @@ KINDS = {
     "gamma": ("positive ~ x + (1 | g)", mk.Gamma("log"), {}),
     "inverse_gaussian": ("positive ~ x + (1 | g)", mk.inverse_gaussian("log"), {"weights": "exposure"}),
     "gaussian_log": ("positive ~ x + (1 | g)", mk.gaussian("log"), {}),
+    "gamma_inverse": ("positive ~ x + (1 | g)", "Gamma", {}),
+    "poisson_limit": ("flat ~ x + (1 | h)", mk.negative_binomial(), {}),
     "sqrt": ("I(count + 3) ~ x + (1 | g)", mk.poisson("sqrt"), {}),
     "own_link": ("count ~ x + (1 | g)", mk.poisson(Exposure()), {}),
     "quadrature": ("count ~ x + (1 | g)", "poisson", {"nAGQ": 7}),

@@ -6,11 +6,17 @@ import pytest
 from diagnostic_models import KINDS, close_figures, of_kind  # noqa: F401
 from matplotlib.figure import Figure
 
-DISPERSED = ("gamma", "inverse_gaussian", "gaussian_log", "lmm", "zero_weights")
+
+def but_nb_theta(table):
+    """Leave out the one estimate that may rightly be infinite."""
+    return table.drop(columns="nb_theta", errors="ignore")
+
+
+DISPERSED = ("gamma", "gamma_inverse", "inverse_gaussian", "gaussian_log", "lmm", "zero_weights")
 CALLS = {
     "hatvalues": lambda fit: fit.hatvalues().dropna(),
     "cooks_distance": lambda fit: fit.cooks_distance().dropna(),
-    "influence": lambda fit: fit.influence("g").to_frame().astype(float),
+    "influence": lambda fit: but_nb_theta(fit.influence("g").to_frame()),
     "overdispersion": lambda fit: fit.overdispersion().ratio,
     "r2": lambda fit: [fit.r2().marginal, fit.icc().adjusted],
     "vif": lambda fit: fit.vif(),
@@ -18,7 +24,7 @@ CALLS = {
     "modes": lambda fit: fit.quantile_residuals(20, effects="modes").tests,
     "new": lambda fit: fit.quantile_residuals(20, effects="new").tests,
     "check_laplace": lambda fit: fit.check_laplace().to_frame().drop(columns="level"),
-    "climb_nAGQ": lambda fit: fit.climb_nAGQ(tol=0.1).to_frame()[1:].astype(float),
+    "climb_nAGQ": lambda fit: but_nb_theta(fit.climb_nAGQ(tol=0.1).to_frame()[1:]),
     "fitted": lambda fit: fit.plot(as_frame=True),
     "scale_location": lambda fit: fit.plot("scale_location", as_frame=True),
     "qq": lambda fit: fit.plot("qq", type="deviance", as_frame=True),
@@ -26,7 +32,7 @@ CALLS = {
     "binned": lambda fit: fit.plot("binned", as_frame=True),
     "leverage": lambda fit: fit.plot("leverage", as_frame=True),
     "ranef": lambda fit: fit.plot_ranef(as_frame=True).select_dtypes("number"),
-    "predictions": lambda fit: fit.plot_predictions("x", as_frame=True)["fit"],
+    "predictions": lambda fit: fit.plot_predictions("x", at={"x": [-1, 0]}, as_frame=True)["fit"],
     "check_model": lambda fit: fit.check_model(20, as_frame=True)["predictive"],
 }
 REFUSALS = {
@@ -36,6 +42,8 @@ REFUSALS = {
     **{(call, "lmm"): "exact" for call in ("check_laplace", "climb_nAGQ")},
     **{(call, "no_fixed"): "has none" for call in ("cooks_distance", "leverage")},
     **{(call, "separated"): "Separation" for call in ("influence", "climb_nAGQ")},
+    ("new", "gamma_inverse"): "effects='drawn'",
+    ("check_model", "gamma_inverse"): "effects='modes'",
     ("predictions", "no_fixed"): "no predictor",
     ("climb_nAGQ", "crossed"): "crossed terms",
 }

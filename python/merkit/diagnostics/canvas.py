@@ -30,12 +30,13 @@ def new_figure(width: float, height: float) -> Figure:
     """Return an empty figure of this size in inches, which ``pyplot.show`` knows about."""
     try:
         from matplotlib import pyplot
+        from matplotlib.layout_engine import ConstrainedLayoutEngine
     except ImportError as error:
         raise MissingMatplotlibError(
             "Plots need matplotlib, which is not installed. Run: pip install 'merkit[plot]'. "
             "The numbers behind a plot (as_frame=True, or to_frame()) do not need it."
         ) from error
-    return pyplot.figure(figsize=(width, height), layout="constrained")
+    return pyplot.figure(figsize=(width, height), layout=ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.06))
 
 
 def one_panel(ax: Axes | None, width: float = 5.0, height: float = 3.8) -> tuple[Figure, Axes]:
@@ -98,8 +99,8 @@ def literals(texts: Iterable[object]) -> list[str]:
 
 
 def reference(ax: Axes, *, x: float | None = None, y: float | None = None) -> None:
-    """Draw a faint line behind the data."""
-    style: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": "--", "zorder": 0.5}
+    """Draw a faint line behind the points."""
+    style: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": "--", "zorder": 1.5}
     if x is not None:
         ax.axvline(x, **style)
     if y is not None:

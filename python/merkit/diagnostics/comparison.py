@@ -73,7 +73,7 @@ def plot_intervals(table: pd.DataFrame, *, columns: int | None = None, ax: Any =
     Parameters
     ----------
     table : pandas.DataFrame
-        From `compare_intervals`, or any with its columns. Filter or sort it to choose what is shown.
+        From `compare_intervals`, or any with its columns. Filter it to choose what is shown.
     columns : int, optional
         The number of panels side by side.
     ax : matplotlib axes, optional
@@ -87,6 +87,7 @@ def plot_intervals(table: pd.DataFrame, *, columns: int | None = None, ax: Any =
     if not isinstance(table, pd.DataFrame) or not set(_COLUMNS) <= set(table.columns) or table.empty:
         raise DataError(f"plot_intervals needs a table with rows, and the columns {', '.join(_COLUMNS)}.")
     models, methods, parameters = (list(table[name].unique()) for name in _COLUMNS[:3])
+    parameters.sort(key=lambda name: "|" in str(name))  # the random effects' come last
     if len(methods) > len(canvas.COLOURS):
         raise DataError(f"At most {len(canvas.COLOURS)} methods can be told apart, not {len(methods)}.")
     across = min(len(parameters), 4 if len(parameters) > 6 or len(parameters) == 4 else 3)

@@ -12,11 +12,9 @@ from merkit.diagnostics.observations import weighted
 from merkit.errors import FitError
 from merkit.fit.components import scaled_Z
 from merkit.fit.fitted_model import FittedModel
+from merkit.inference.refits import fit_afresh
 from merkit.model.arguments import Floats
 from merkit.model.families import binomial
-from merkit.stages.deviance import DevianceFunction
-from merkit.stages.make_fit import make_fit
-from merkit.stages.optimize import optimizeGlmer
 
 # The variance of the latent error whose distribution function is the inverse link.
 _LATENT_VARIANCES = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
@@ -130,8 +128,7 @@ def _null_mean(fit: FittedModel) -> float:
     """Return the mean response under a log link with no fixed effect but an intercept."""
     old = fit._problem
     problem = replace(old, X=np.ones((old.design.n, 1)), x_names=("(Intercept)",))
-    devfun = DevianceFunction(problem, problem.predictor(), problem.core_response())
-    null = make_fit(devfun, optimizeGlmer(devfun))
+    null = fit_afresh(problem, problem.predictor())
     if not null.converged:
         raise FitError(
             "R2 and the ICC take the mean response from the model with only an intercept and the random "

@@ -16,12 +16,9 @@ from merkit.errors import ConvergenceWarning, DataError, FitError, MerkitError, 
 from merkit.fit.mermod import MerMod
 from merkit.inference.parallel import run_tasks
 from merkit.inference.parameters import first_fixed
+from merkit.inference.refits import fit_afresh, fit_from
 from merkit.model.arguments import Floats
 from merkit.model.problem import Problem
-from merkit.stages.deviance import DevianceFunction
-from merkit.stages.make_fit import make_fit
-from merkit.stages.optimize import optimizeGlmer
-from merkit.stages.refitting import run_refit, warm_start
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -147,26 +144,26 @@ def _without(fit: MerMod, rows: Rows) -> _Deletion:
     weights[rows] = 0
     problem = replace(whole, response=replace(whole.response, weights=weights))
     beta, errors = np.full(len(whole.x_names), np.nan), np.full(len(whole.x_names), np.nan)
+    spreads = np.full(first_fixed(whole), np.nan)
     try:
         left = whole.response.y[weights > 0]
         if left.min() == left.max():
             raise FitError("The remaining responses are all the same.")
         kept, lost = _estimable_columns(whole, rows)
         if kept.all():
-            refit = make_fit(*run_refit(fit, problem, warm_start(fit)))
+            refit = fit_from(fit, problem)
         else:
             names = tuple(np.array(whole.x_names, dtype=object)[kept])
             problem = replace(problem, X=whole.X[:, kept], x_names=names)
-            devfun = DevianceFunction(problem, problem.predictor(), problem.core_response())
-            refit = make_fit(devfun, optimizeGlmer(devfun))
+            refit = fit_afresh(problem, problem.predictor())
     except MerkitError as error:
-        return _Deletion(np.full(first_fixed(whole), np.nan), beta, errors, False, str(error))
+        return _Deletion(spreads, beta, errors, False, str(error))
     beta[kept], errors[kept] = refit._estimates.beta, np.sqrt(np.abs(refit._estimates.vcov.diagonal()))
     message = "" if refit.converged else refit.optinfo.message
     if lost.any():
         message += f" The other rows do not determine {', '.join(np.array(whole.x_names)[lost])}."
     beta[lost | np.isin(whole.x_names, refit.optinfo.separated)] = np.nan
-    spreads = labelled_estimates(refit).to_numpy(np.float64)[: first_fixed(whole)]
+    spreads[:] = labelled_estimates(refit).to_numpy()[: len(spreads)]
     return _Deletion(spreads, beta, errors, refit.converged, message.strip())
 
 

@@ -35,15 +35,11 @@ class LaplaceCheck:
     """
 
     def __init__(self, fit: FittedModel, nAGQ: int) -> None:
-        from scipy.interpolate import BarycentricInterpolator
-
         self._nAGQ = whole_number(nAGQ, "nAGQ", 1, _MAX_NODES)
         integrands = _Integrands(fit)
         nodes = GHrule(self._nAGQ)["z"].to_numpy()
         self._ratio, at_nodes = integrands.ratios(_Z), integrands.ratios(nodes)
-        self._polynomial = (
-            BarycentricInterpolator(nodes, at_nodes, axis=1)(_Z) if len(nodes) > 1 else self._ratio * 0 + 1
-        )
+        self._polynomial = at_nodes @ _lagrange_basis(nodes)
         self.errors = pd.Series(integrands.log_integrals(), integrands.levels)
 
     def __repr__(self) -> str:
@@ -89,7 +85,8 @@ class LaplaceCheck:
             len(chosen), ax, *size, 5 if len(chosen) in (10, 15) else None, share=True
         )
         exact = self._ratio[chosen] * scale
-        low, high = (float(exact.min()), min(float(exact.max()), 5.0)) if is_ratio else (0.0, exact.max())
+        peak = float(np.clip((self._polynomial[chosen] * scale).max(), exact.max(), 1.3 * exact.max()))
+        low, high = (float(exact.min()), min(float(exact.max()), 5.0)) if is_ratio else (0.0, peak)
         margin, rule = max(0.06 * (high - low), 0.01), f"{self._nAGQ}-point quadrature"
         for panel, position, curve in zip(axes, chosen, exact, strict=True):
             panel.plot(_Z, curve, color=canvas.BLUE, linewidth=1.8, label="Exact")
@@ -159,6 +156,14 @@ class _Integrands:
         terms = np.where(np.isfinite(terms), terms, -np.inf)  # outside the family's domain
         by_level = np.bincount(self._codes[rows], terms, len(move)) - (fit._estimates.u + move) ** 2 / 2
         return np.asarray(by_level[self._has_data])
+
+
+def _lagrange_basis(nodes: Floats) -> Floats:
+    """Return, for each node, the polynomial that is 1 there and 0 at the others, on the plotted grid."""
+    others = [np.delete(nodes, place)[:, None] for place in range(len(nodes))]
+    return np.array(
+        [((_Z - rest) / (node - rest)).prod(axis=0) for node, rest in zip(nodes, others, strict=True)]
+    )
 
 
 def _normal_density(z: Floats) -> Floats:

@@ -79,12 +79,14 @@ def _draw_caterpillar(ax: Axes, part: pd.DataFrame) -> None:
     ranks, group = np.arange(1, len(part) + 1), canvas.literal(part["grpvar"].iloc[0])
     bars, points = _styles(len(part))
     canvas.reference(ax, x=0)
-    ax.hlines(ranks, part["lower"], part["upper"], **bars)
     ax.plot(part["condval"].to_numpy(), ranks, **points)
     if len(part) <= _MAX_NAMED_LEVELS:
+        ax.hlines(ranks, part["lower"], part["upper"], **bars)
         ax.set_yticks(ranks, canvas.literals(part["grp"]), fontsize=9 if len(part) <= 20 else 7)
         ax.set(ylabel=group, ylim=(0.3, len(part) + 0.7))
-    else:
+    else:  # bars this close together would make a moiré pattern
+        band = {"color": canvas.SKY, "alpha": 0.45, "linewidth": 0, "rasterized": bars["rasterized"]}
+        ax.fill_betweenx(ranks, part["lower"], part["upper"], step="mid", **band)
         ax.set_ylabel(f"Rank of {group}")
     ax.set_xlabel("Conditional mode")
 
@@ -105,6 +107,11 @@ def draw_mode_qq(ax: Axes, part: pd.DataFrame) -> None:
 def _styles(count: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the looks of intervals and modes. Many intervals merge into a pale band."""
     is_few, raster = count <= _MAX_NAMED_LEVELS, count > 1000
-    bars = {"color": canvas.SKY, "linewidth": 1.3 if is_few else 0.6, "alpha": 0.4 if raster else 1.0}
-    points = {"color": canvas.BLUE, "marker": "o", "linestyle": "", "markersize": 4 if is_few else 1.5}
+    bars = {"color": canvas.SKY, "linewidth": 1.3 if count <= 30 else 0.7, "alpha": 0.4 if raster else 1.0}
+    points = {
+        "color": canvas.BLUE,
+        "marker": "o",
+        "linestyle": "",
+        "markersize": 4 if count <= 30 else 3 if is_few else 1.8,
+    }
     return bars | {"rasterized": raster}, points | {"rasterized": raster}

@@ -14,10 +14,9 @@ from merkit.diagnostics.estimates import labelled_estimates
 from merkit.errors import ConvergenceWarning, DataError, FitError, warn
 from merkit.fit.mermod import MerMod
 from merkit.inference.parameters import parameter_values
+from merkit.inference.refits import fit_from
 from merkit.model.arguments import positive_number, whole_number
 from merkit.model.quadrature import MAX_NODES
-from merkit.stages.make_fit import make_fit
-from merkit.stages.refitting import run_refit, warm_start
 
 _RUNGS = (1, 3, 5, 9, 15, 25, 41, 65, MAX_NODES)
 _MAX_GRID = 5000  # points for each group, on the default rungs
@@ -43,7 +42,7 @@ class NodeLadder:
         for count in rungs:
             previous, problem = self.fit, replace(fit._problem, nAGQ=count)
             is_given = count == fit._problem.nAGQ
-            self.fit = fit if is_given else make_fit(*run_refit(fit, problem, warm_start(previous)))
+            self.fit = fit if is_given else fit_from(previous, problem)
             self.nAGQ, change = count, _largest_move(previous, self.fit) if self._rows else np.nan
             self._rows[count] = {
                 "logLik": self.fit.logLik(),
@@ -52,7 +51,9 @@ class NodeLadder:
             }
             self._rows[count] |= labelled_estimates(self.fit).to_dict()  # type: ignore[arg-type]
             is_still = change < tol and abs(self.fit.logLik() - previous.logLik()) < tol
-            if is_still and self.fit.converged and previous.converged:
+            # Three nodes miss most of the effect of skewness, and so may agree with one while both are wrong.
+            is_telling = count > 3 or count == rungs[-1]
+            if is_still and is_telling and self.fit.converged and previous.converged:
                 self.settled = True
                 return
         cause = f"last moved by {change:.2g} standard errors" if self.fit.converged else "did not converge"

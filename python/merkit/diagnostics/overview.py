@@ -11,6 +11,7 @@ from merkit.diagnostics import canvas, mode_plots, residual_plots
 from merkit.diagnostics.collinearity import variance_inflation
 from merkit.diagnostics.observations import is_binary, weighted
 from merkit.diagnostics.quantile_residuals import QuantileResiduals, draw_uniformity
+from merkit.errors import FitError
 from merkit.fit.fitted_model import FittedModel
 from merkit.fit.rows import row_weights
 from merkit.fit.simulation import Simulator
@@ -29,7 +30,11 @@ def check_model(fit: FittedModel, nsim: int, seed: Seed, effects: str, as_frame:
     """Do the work of `MerMod.check_model`."""
     nsim, rng = whole_number(nsim, "nsim", 20), np.random.default_rng(seed)
     re_form = "~0" if one_of(effects, ("new", "modes"), "effects") == "new" else None
-    frames = {"predictive": _predictive_frame(fit, Simulator.of(fit, re_form), nsim, rng)}
+    quantiles = QuantileResiduals(fit, nsim, rng, "drawn")  # first, so that it matches quantile_residuals()
+    try:
+        frames = {"predictive": _predictive_frame(fit, Simulator.of(fit, re_form), nsim, rng)}
+    except FitError as error:
+        raise FitError(str(error).replace("re_form=None", "effects='modes'")) from None
     if is_binary(fit):
         frames["binned"] = residual_plots.binned_frame(fit)
     else:
@@ -38,7 +43,6 @@ def check_model(fit: FittedModel, nsim: int, seed: Seed, effects: str, as_frame:
         frames["leverage"] = residual_plots.leverage_frame(fit)
     if len(inflation := variance_inflation(fit)) > 1:
         frames["vif"] = inflation
-    quantiles = QuantileResiduals(fit, nsim, rng, "drawn")
     frames["quantile_residuals"] = quantiles.to_frame()
     modes = mode_plots.mode_frame(fit, 0.95)
     if flag(as_frame, "as_frame"):

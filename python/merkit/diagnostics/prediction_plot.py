@@ -15,7 +15,7 @@ from merkit.errors import DataError
 from merkit.fit.mermod import MerMod
 from merkit.fit.rows import new_rows
 from merkit.formula import as_table
-from merkit.model.arguments import flag, one_of
+from merkit.model.arguments import Floats, flag, one_of
 from merkit.model.families import binomial
 
 if TYPE_CHECKING:
@@ -153,11 +153,32 @@ class PredictionCurves:
         design = new_rows(fit._problem, as_table(rows), chosen, True, self._offset, "nothing")
         eta = design.X @ fit._estimates.beta + design.offset + design.known_Z @ fit._b
         means = design.through_link(fit.family.link.linkinv, eta) if self._kind == "response" else eta
+        if (
+            self._kind == "response" and not fit.isLMM()
+        ):  # beyond its data a group may leave the family's domain
+            with np.errstate(all="ignore"):
+                means = np.where(
+                    np.isfinite(fit.family.log_density(*self._typical_row(means))), means, np.nan
+                )
         labels = rows[own[0]].astype(str)
         for name in own[1:]:
             labels = labels + ":" + rows[name].astype(str)
         self._group_name = ":".join(own)
         return rows[varied].rename(columns=self._column).assign(group=labels, fit=means)
+
+    def _typical_row(self, means: Floats) -> tuple[Floats, Floats, Floats, float]:
+        """Return the arguments of the log-density of the first response at each of these means."""
+        data, first = self._fit._problem.response, int(weighted(self._fit).argmax())
+        y, weight = (np.full(len(means), values[first]) for values in (data.y, data.full_weights()))
+        return y, means, weight, self._fit.sigma() ** 2
+
+    def _limit_height(self, ax: Axes) -> None:
+        """Keep curves that soar past all the data, as near the pole of a link, from flattening the rest."""
+        population = self.frame.loc[self.frame["group"].isna(), "fit"].to_numpy(float)
+        shown = np.r_[self._fit._problem.response.y[weighted(self._fit)], population[np.isfinite(population)]]
+        top = shown.max() + 0.5 * np.ptp(shown)
+        if self._kind == "response" and self.frame["fit"].max() > top:
+            ax.set_ylim(min(shown.min(), self.frame["fit"].min()) - 0.05 * np.ptp(shown), top)
 
     def plot(self, ax: Any) -> Any:
         """Draw the curves and return their figure."""
@@ -176,6 +197,7 @@ class PredictionCurves:
                 self._draw(panel, self._where(in_panel, self._by, value), number, len(series), label)
             if self._panels is not None:
                 canvas.title(panel, _describe(self._panels, facet))
+            self._limit_height(panel)
         if self._group is not None:
             shown = self.frame["group"].nunique()
             share = "Each" if self._groups_in_all <= _MAX_GROUPS else f"{shown} of {self._groups_in_all:,}:"
@@ -205,12 +227,9 @@ class PredictionCurves:
             else np.array(values)
         )
         curves = frame.loc[frame["group"].notna(), "fit"].to_numpy().reshape(-1, len(values))
-        if len(curves):  # one path, broken between groups
-            broken = np.column_stack([curves, np.full(len(curves), np.nan)]).ravel()
+        if len(curves):
             alpha = float(np.clip(2 / len(curves) ** 0.5, 0.15, 0.5))
-            ax.plot(
-                np.tile(np.append(x, np.nan), len(curves)), broken, color=colour, linewidth=0.5, alpha=alpha
-            )
+            ax.plot(x, curves.T, color=colour, linewidth=0.5, alpha=alpha)
         mean, lower, upper = frame.loc[frame["group"].isna(), ["fit", "lower", "upper"]].to_numpy(float).T
         style: dict[str, Any] = {"color": colour, "linewidth": 2.4, "zorder": 3}
         if is_factor:
@@ -220,7 +239,10 @@ class PredictionCurves:
             if sum(len(str(value)) + 2 for value in values) > 45:
                 ax.tick_params(axis="x", labelrotation=90)
         else:
-            ax.fill_between(x, lower, upper, color=colour, alpha=0.22, linewidth=0)
+            # Limits on both sides of a link's pole enclose nothing.
+            encloses: Any = (lower <= mean) & (mean <= upper)
+            ax.fill_between(x, lower, upper, where=encloses, color=colour, alpha=0.25, linewidth=0)
+            ax.locator_params(axis="x", nbins=6)
             ax.plot(x, mean, linestyle=canvas.DASHES[number % 4], label=canvas.literal(label), **style)
 
 

@@ -149,17 +149,18 @@ def _pair_frame(
 ) -> pd.DataFrame:
     """Return the two traces, named by the parameter that is profiled, and a contour for each level."""
     radii = [math.sqrt(-2 * math.log1p(-level)) for level in levels]  # from chi-squared on two df
-    lines, traces = {}, []
+    lines, traces, ends = {}, [], []
     for own, other, curve in ((across, up, "x_trace"), (up, across, "y_trace")):
         rows = points[points[".par"] == own]
+        ends.append((rows[".zeta"].min(), rows[".zeta"].max()))
         zetas = np.array([rows[".zeta"], profile.zeta(other, rows[other])])
         traces.append(zetas[:, np.isfinite(zetas).all(axis=0)])
         line = (zetas if on_zeta else rows[[own, other]].to_numpy().T)[:, np.abs(zetas[0]) < radii[-1] + 0.4]
         lines[curve, math.nan] = line if own == across else line[::-1]
     for level, radius in zip(levels, radii, strict=True):
-        x, y = _contour(traces[0], traces[1], radius)
-        values = np.array([profile.value(across, x), profile.value(up, y)])
-        lines["contour", level] = np.where(np.isfinite(values), [x, y] if on_zeta else values, np.nan)
+        x, y = _cut_at_ends(np.array(_contour(traces[0], traces[1], radius)), np.array(ends))
+        contour = [x, y] if on_zeta else [profile.value(across, x), profile.value(up, y)]
+        lines["contour", level] = np.array(contour)
     parts = [
         pd.DataFrame({"x_name": across, "y_name": up, "curve": curve, "level": level, "x": x, "y": y})
         for (curve, level), (x, y) in lines.items()
@@ -195,6 +196,13 @@ def _contour(first: Floats, second: Floats, radius: float) -> tuple[Floats, Floa
     spline = CubicSpline(np.r_[means, means[0] + turn], np.r_[gaps, gaps[0]], bc_type="periodic")
     around = np.linspace(0, turn, _POINTS)
     return radius * np.cos(around - spline(around) / 2), radius * np.cos(around + spline(around) / 2)
+
+
+def _cut_at_ends(contour: Floats, ends: Floats) -> Floats:
+    """Break a contour where it passes the end of either profile, as at a bound, having taken it that far."""
+    clipped = np.clip(contour, ends[:, :1], ends[:, 1:])
+    inside = (clipped == contour).all(axis=0)
+    return np.where(inside | np.roll(inside, 1) | np.roll(inside, -1), clipped, np.nan)
 
 
 def _draw_pair(ax: Axes, frame: pd.DataFrame, levels: list[float]) -> None:

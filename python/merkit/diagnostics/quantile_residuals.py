@@ -10,8 +10,9 @@ import pandas as pd
 
 from merkit.diagnostics import canvas
 from merkit.diagnostics.conditional_draw import draw_linear_predictor
-from merkit.diagnostics.observations import mean_at, population_eta, table, weighted
+from merkit.diagnostics.observations import is_binary, mean_at, population_eta, table, weighted
 from merkit.diagnostics.smoothing import local_quantiles
+from merkit.errors import FitError
 from merkit.fit.fitted_model import FittedModel
 from merkit.fit.rows import row_weights
 from merkit.fit.simulation import Simulator
@@ -35,6 +36,7 @@ class QuantileResiduals:
     tests : pandas.DataFrame
         Rows ``uniformity``, ``dispersion``, ``zero_inflation`` (if zeros occur) and ``outliers``,
         with each statistic as ``observed`` and as ``expected`` under the model, and its ``p_value``.
+        A binary response has only the first and the last.
     """
 
     def __init__(self, fit: FittedModel, nsim: int, seed: Seed, effects: str) -> None:
@@ -54,12 +56,14 @@ class QuantileResiduals:
         residuals[rows], outside[rows] = quantiles, (tally.holders == 0).any(axis=0)
         self.residuals: pd.Series[float] = fit._problem.design.label_rows(residuals)
         self.tests = _tests(quantiles, tally)
+        if is_binary(fit):  # the mean of a binary response fixes its variance and its share of zeros
+            self.tests = self.tests.loc[["uniformity", "outliers"]]
         self._frame = table(
             fit, predicted=mean_at(fit, population_eta(fit)), residual=residuals, outlier=outside
         )
 
     def __repr__(self) -> str:
-        tests = self.tests.to_string(float_format="{:.4g}".format)
+        tests = self.tests.to_string(float_format=lambda x: f"{x:.4g}" if x < 1000 else f"{x:.0f}")
         return f"Quantile residuals of {len(self._frame):,} rows, from {self._nsim:,} simulations\n{tests}"
 
     def to_frame(self) -> pd.DataFrame:
@@ -106,7 +110,10 @@ def _unconditional(
     first_pass, second_pass = np.random.default_rng(seed), np.random.default_rng(seed)
     total, squares = np.zeros(len(y)), np.zeros(len(y))
     for _ in range(nsim):
-        difference = simulator.draw(first_pass)[rows] - y
+        try:
+            difference = simulator.draw(first_pass)[rows] - y
+        except FitError as error:
+            raise FitError(str(error).replace("re_form=None", "effects='drawn'")) from None
         total += difference
         squares += difference**2
     shift = total / (nsim + 1)
@@ -179,7 +186,7 @@ def draw_uniformity(ax: Axes, frame: pd.DataFrame, tests: pd.DataFrame) -> None:
     ]
     # The text goes in whichever corner the curve leaves free.
     x, y, across, up = (
-        (0.97, 0.03, "right", "bottom") if frame["residual"].median() > 0.5 else (0.03, 0.97, "left", "top")
+        (0.97, 0.03, "right", "bottom") if frame["residual"].mean() > 0.5 else (0.03, 0.97, "left", "top")
     )
     ax.text(x, y, "\n".join(lines), transform=ax.transAxes, ha=across, va=up, fontsize=8.5)
     ax.set(xlabel="Uniform quantile", ylabel="Quantile residual")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from merkit.diagnostics.smoothing import local_line, normal_scores
 from merkit.errors import DataError
 from merkit.fit.fitted_model import FittedModel
 from merkit.fit.residuals import residuals
-from merkit.model.arguments import flag, one_of
+from merkit.model.arguments import Floats, flag, one_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -138,11 +139,20 @@ def binned_frame(fit: FittedModel) -> pd.DataFrame:
     variance = fit.sigma() ** 2 * fit.family.variance(fit._mu[rows]) / data.full_weights()[rows]
     frame = table(fit, predicted=mean_at(fit, population_eta(fit)), residual=data.y - fit._mu)
     frame = frame.assign(variance=variance).dropna()
-    count = min(round(len(frame) ** 0.5), 50)
-    bins = frame.groupby(((frame["predicted"].rank().to_numpy() - 0.5) * count / len(frame)).astype(int))
+    bins = frame.groupby(_bins(frame["predicted"].to_numpy()))
     result = bins.mean().assign(n=bins.size()).reset_index(drop=True)
     result["limit"] = 1.96 * np.sqrt(result.pop("variance") / result["n"])
     return result
+
+
+def _bins(values: Floats) -> Any:
+    """Number bins of about equal size, at most 50 of them, that keep equal values together."""
+    ordered, size = np.sort(values), len(values) / min(len(values) ** 0.5, 50)
+    tops, done = [], 0
+    while done + 1.5 * size < len(values):
+        tops.append(ordered[done + math.ceil(size) - 1])
+        done = int(np.searchsorted(ordered, tops[-1], side="right"))
+    return np.searchsorted(tops, values)
 
 
 def draw_binned(ax: Axes, frame: pd.DataFrame) -> None:
@@ -183,6 +193,5 @@ def draw_leverage(ax: Axes, frame: pd.DataFrame) -> None:
     hat = np.linspace(1e-3, min(ax.get_xlim()[1], 0.999), 200)
     contour = np.sqrt(0.5 / distance * r**2 * h / (1 - h) * (1 - hat) / hat)
     if contour[-1] < np.abs(ax.get_ylim()).max():
-        ax.plot(hat, contour, ":", color=canvas.VERMILION, label="Cook's distance 0.5")
-        ax.plot(hat, -contour, ":", color=canvas.VERMILION)
-        ax.legend(fontsize=8, loc="best", framealpha=0.9, edgecolor="none")
+        ax.plot(hat, contour, ":", hat, -contour, ":", color=canvas.VERMILION)
+        ax.set_xlabel("Leverage (dotted: Cook's distance 0.5)")

@@ -11,6 +11,7 @@ add_library(merkit
   criteria/optimum.cpp
   criteria/pirls.cpp
   criteria/profile.cpp
+  criteria/restarts.cpp
   criteria/starting_values.cpp
   fit.cpp
   linalg/cholesky.cpp

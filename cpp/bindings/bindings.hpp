@@ -37,6 +37,12 @@ auto compute(std::vector<const void*> objects, const Work& work) {
   return work();
 }
 
+/// A member function of something that never changes. Bound directly, it would accept None as a null `this`.
+template <typename Class, typename Result, typename... Arguments>
+auto plain(Result (Class::*method)(Arguments...) const) {
+  return [method](const Class& self, Arguments... arguments) { return (self.*method)(arguments...); };
+}
+
 /// A member function, called through compute().
 template <typename Class, typename Result, typename... Arguments>
 auto guarded(Result (Class::*method)(Arguments...) const) {
@@ -50,6 +56,17 @@ auto guarded(Result (Class::*method)(Arguments...)) {
   return [method](Class& self, Arguments... arguments) {
     return compute({&self}, [&] { return (self.*method)(arguments...); });
   };
+}
+
+/// Declares a class. For an instance whose __init__ never ran, pybind11 would allocate raw memory and call
+/// methods on it; the allocator that it keeps for this alone is replaced by a refusal.
+template <typename Class, typename... Bases, typename... Extras>
+py::classh<Class, Bases...> declare(py::module_& module, const char* name, const Extras&... extras) {
+  py::classh<Class, Bases...> declared(module, name, extras...);
+  py::detail::get_type_info(typeid(Class))->operator_new = [](size_t) -> void* {
+    throw InputError("this object was never initialized");
+  };
+  return declared;
 }
 
 void bindFamilies(py::module_& module);

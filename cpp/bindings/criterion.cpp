@@ -19,6 +19,7 @@ struct BoundCriterion {
 
 template <typename Make>
 BoundCriterion bindTo(std::shared_ptr<merPredictor> pp, std::shared_ptr<glmResp> resp, const Make& make) {
+  if (!pp || !resp) throw InputError("a criterion needs an initialized predictor and response");
   BoundCriterion bound{std::move(pp), std::move(resp), std::nullopt};
   bound.criterion = compute({bound.pp.get(), bound.resp.get()}, make);
   return bound;
@@ -54,7 +55,7 @@ Optimum optimize(BoundCriterion& self, const std::optional<Vector>& start, doubl
 
 void bindCriterion(py::module_& module) {
   using py::arg;
-  py::classh<Optimum>(module, "Optimum", py::is_final())
+  declare<Optimum>(module, "Optimum", py::is_final())
       .def_property_readonly("par", [](const Optimum& self) { return Vector(self.par); })
       .def_property_readonly("covariance", [](const Optimum& self) { return Matrix(self.covariance); })
       .def_readonly("value", &Optimum::value)
@@ -64,7 +65,7 @@ void bindCriterion(py::module_& module) {
       .def_readonly("evaluations", &Optimum::evaluations)
       .def_readonly("message", &Optimum::message);
 
-  py::classh<BoundCriterion>(module, "Criterion", py::is_final())
+  declare<BoundCriterion>(module, "Criterion", py::is_final())
       .def("lower", through(&Criterion::lower))
       .def("upper", through(&Criterion::upper))
       .def("start", through(&Criterion::start))
@@ -100,13 +101,13 @@ void bindCriterion(py::module_& module) {
         const CriterionOptions options{nAGQ, observed ? Curvature::observed : Curvature::expected, tolPwrss};
         return bindTo(pp, resp, [&] { return glmerCriterion(*pp, *resp, options); });
       },
-      arg("pp").none(false), arg("resp").none(false), arg("nAGQ"), arg("observed"), arg("tolPwrss"));
+      arg("pp"), arg("resp"), arg("nAGQ"), arg("observed"), arg("tolPwrss"));
   module.def(
       "lmer_criterion",
       [](const std::shared_ptr<merPredictor>& pp, const std::shared_ptr<lmerResp>& resp) {
         return bindTo(pp, resp, [&] { return lmerCriterion(*pp, *resp); });
       },
-      arg("pp").none(false), arg("resp").none(false));
+      arg("pp"), arg("resp"));
   module.def(
       "pirls",
       [](merPredictor& pp, glmResp& resp, bool uOnly, double tolerance) {

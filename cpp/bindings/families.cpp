@@ -109,9 +109,9 @@ auto ofRows(Method method) {
 
 void bindFamilies(py::module_& module) {
   using py::arg;
-  py::classh<glmLink>(module, "glmLink", py::is_final())
-      .def("linkfun", &glmLink::linkFun, arg("mu"), arg("covariate"))
-      .def("linkinv", &glmLink::linkInv, arg("eta"), arg("covariate"))
+  declare<glmLink>(module, "glmLink", py::is_final())
+      .def("linkfun", plain(&glmLink::linkFun), arg("mu"), arg("covariate"))
+      .def("linkinv", plain(&glmLink::linkInv), arg("eta"), arg("covariate"))
       .def(
           "mu_eta",
           [](const glmLink& link, const Array& eta, const Array& covariate) {
@@ -130,8 +130,8 @@ void bindFamilies(py::module_& module) {
       },
       arg("name"), arg("linkfun"), arg("linkinv"), arg("mu_eta"));
 
-  py::classh<glmFamily>(module, "glmFamily", py::is_final())
-      .def("variance", &glmFamily::variance, arg("mu"), arg("dispersion"))
+  declare<glmFamily>(module, "glmFamily", py::is_final())
+      .def("variance", plain(&glmFamily::variance), arg("mu"), arg("dispersion"))
       .def("log_density", ofRows(&glmFamily::logDensity), arg("y"), arg("mu"), arg("weights"),
            arg("dispersion"))
       .def("unit_deviance", ofRows(&glmFamily::unitDeviance), arg("y"), arg("mu"), arg("weights"),

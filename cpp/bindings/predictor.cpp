@@ -76,14 +76,14 @@ Matrix templateAt(const CovarianceStructure& structure, const Vector& theta) {
 
 void bindPredictor(py::module_& module) {
   using py::arg;
-  py::classh<CovarianceStructure>(module, "CovarianceStructure", py::is_final())
-      .def_property_readonly("name", &CovarianceStructure::name)
+  declare<CovarianceStructure>(module, "CovarianceStructure", py::is_final())
+      .def_property_readonly("name", plain(&CovarianceStructure::name))
       .def("parameters", &describe)
       .def("template", &templateAt, arg("theta"));
   module.def("covariance_structure", &makeCovariance, arg("name"), arg("dimension"), arg("hom"));
 
-  py::classh<merPredictor>(module, "merPredictor",
-                           "X, Z, Lambda, beta and u, and the factorizations of PIRLS.", py::is_final())
+  declare<merPredictor>(module, "merPredictor", "X, Z, Lambda, beta and u, and the factorizations of PIRLS.",
+                        py::is_final())
       .def(py::init(&fromCodes), arg("X"), arg("terms"), arg("threads") = 0)
       .def_static("from_sparse", &fromSparse, arg("X"), arg("Z"), arg("terms"), arg("threads") = 0)
       .def_static("from_pattern", &fromPattern, arg("X"), arg("Z"), arg("rows"), arg("columns"),
@@ -92,11 +92,11 @@ void bindPredictor(py::module_& module) {
            [](const merPredictor& self) {
              return compute({&self}, [&] { return std::make_unique<merPredictor>(self); });
            })
-      .def_property_readonly("n", &merPredictor::n)
-      .def_property_readonly("p", &merPredictor::p)
-      .def_property_readonly("q", &merPredictor::q)
-      .def_property_readonly("lower", &merPredictor::lower)
-      .def_property_readonly("upper", &merPredictor::upper)
+      .def_property_readonly("n", plain(&merPredictor::n))
+      .def_property_readonly("p", plain(&merPredictor::p))
+      .def_property_readonly("q", plain(&merPredictor::q))
+      .def_property_readonly("lower", plain(&merPredictor::lower))
+      .def_property_readonly("upper", plain(&merPredictor::upper))
       .def_property("threads", guarded(&merPredictor::threads), guarded(&merPredictor::setThreads))
       .def_property_readonly("theta", guarded(&merPredictor::theta))
       .def("setTheta", guarded(&merPredictor::setTheta), arg("theta"))

@@ -16,7 +16,7 @@ ResponseOptions optionsOf(Column& weights, Column& offset, Column trials = {}, C
 
 void bindResponse(py::module_& module) {
   using py::arg;
-  py::classh<glmResp>(module, "glmResp", "The response, its weights and offset, and the current means.")
+  declare<glmResp>(module, "glmResp", "The response, its weights and offset, and the current means.")
       .def(py::init([](const VectorView& y, std::shared_ptr<const glmFamily> family,
                        std::shared_ptr<const glmLink> link, Column weights, Column offset, Column trials,
                        Column covariate) {
@@ -50,12 +50,12 @@ void bindResponse(py::module_& module) {
       .def("resDev", guarded(&glmResp::resDev))
       .def("Laplace", guarded(&glmResp::Laplace), arg("ldL2"), arg("sqrL"));
 
-  py::classh<lmerResp, glmResp>(module, "lmerResp", "The response of a linear mixed model.", py::is_final())
+  declare<lmerResp, glmResp>(module, "lmerResp", "The response of a linear mixed model.", py::is_final())
       .def(py::init([](const VectorView& y, bool reml, Column weights, Column offset) {
              return std::make_unique<lmerResp>(y, reml, optionsOf(weights, offset));
            }),
            arg("y"), arg("REML") = true, arg("weights") = py::none(), arg("offset") = py::none())
-      .def_property_readonly("REML", &lmerResp::REML)
+      .def_property_readonly("REML", plain(&lmerResp::REML))
       .def("wrss", guarded(&lmerResp::wrss));
 }
 

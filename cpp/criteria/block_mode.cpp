@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "runtime/checks.hpp"
 
@@ -44,7 +45,7 @@ void BlockMode::setAnchor() {
 
 /// Starts from the last mode's weighted least-squares problem solved for the new parameters, which needs no
 /// pass over the rows.
-bool BlockMode::start() {
+bool BlockMode::start(const Vector& lastMode) {
   work_.setBase(block_, response_, point_.beta);
   Vector anchor;
   anchor.swap(block_.anchor);
@@ -59,16 +60,15 @@ bool BlockMode::start() {
   penalized_ = evaluateAt(block_.u);
   if (penalized_ < 10 * static_cast<double>(block_.rows()) + 2 * block_.lastPenalized) return true;
 
-  // The warm start has come from somewhere wild, so see whether a cold one is better.
+  // The prediction has gone somewhere wild, so see whether the last mode itself or a cold start is better.
   work_.trial.setZero();
-  const double cold = evaluateAt(work_.trial);
-  if (cold <= penalized_) {
-    block_.u.setZero();
-    penalized_ = cold;
-  } else {
-    evaluateAt(block_.u);
+  for (const Vector* other : {&lastMode, &std::as_const(work_.trial)}) {
+    const double value = evaluateAt(*other);
+    if (value >= penalized_) continue;
+    block_.u = *other;
+    penalized_ = value;
   }
-  return penalized_ < kInfinity;
+  return evaluateAt(block_.u) < kInfinity;
 }
 
 double BlockMode::advance(double decrement) {
@@ -92,7 +92,14 @@ double BlockMode::advance(double decrement) {
 }
 
 bool BlockMode::find(double tolerance) {
-  if (!start()) return false;
+  Vector& lastMode = work_.effectA;
+  lastMode = block_.u;
+  if (start(lastMode) && iterate(tolerance)) return true;
+  block_.u = lastMode;
+  return false;
+}
+
+bool BlockMode::iterate(double tolerance) {
   const double enough = std::max(100 * static_cast<double>(block_.size()) * tolerance * tolerance, 1e-13);
   bool refresh = !z_.isCostly() || !block_.hasFactor, wasNewton = false;
   double lastSize = kInfinity;

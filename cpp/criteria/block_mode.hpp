@@ -24,7 +24,8 @@ class BlockMode {
 
  private:
   double evaluateAt(const Vector& u);
-  bool start();
+  bool start(const Vector& lastMode);
+  bool iterate(double tolerance);
   /// Moves along the step, halving it as needed, and returns the fraction taken: 0 for none.
   double advance(double decrement);
 

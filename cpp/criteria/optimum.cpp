@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "criteria/restarts.hpp"
 #include "optimize/search.hpp"
 #include "runtime/checks.hpp"
 
@@ -12,6 +13,9 @@ namespace {
 
 constexpr int kMaxCaution = 16;
 constexpr double kUninformative = 1e-4;
+constexpr const char* kAtEdge =
+    "stopped where a fitted mean reaches the edge of the family's domain, and the likelihood still rises; "
+    "a link that allows any linear predictor has no such edge";
 
 /// The inverse within the directions that the data inform. Two terms may explain the same variance, or a
 /// correlation may belong to a variance of zero, and then the Hessian is singular though beta's errors are
@@ -66,13 +70,42 @@ Optimum summarize(const Deviance& deviance, const Search& search, double toleran
   } else if (search.isExhausted()) {
     optimum.message = "stopped at the limit on evaluations";
   } else if (search.decrement() == kInfinity) {
-    optimum.message =
-        "stopped at the edge of the family's domain, where the criterion has no curvature to judge by";
+    optimum.message = kAtEdge;
   } else {
     optimum.message =
         concat("stopped where a further step promises to lower the deviance by ", search.decrement());
   }
   if (!rough) optimum.covariance = reportedCovariance(deviance, search, optimum.identified);
+  return optimum;
+}
+
+/// A search that has run into the edge of the domain may stand where PIRLS succeeds only by luck.
+void stepBackFromEdge(Deviance& deviance, const Vector& start, Optimum& optimum) {
+  const Vector end = deviance.toWorking(optimum.par);
+  const auto valueAt = [&](const Vector& x) { return deviance.evaluate(x, Need::value, 0).value; };
+  if (valueAt(end + 1e-4 * (end - start)) < kInfinity && valueAt(end) < kInfinity) return;
+  optimum.message = kAtEdge;
+  for (int halvings = 12; halvings >= 0; --halvings) {
+    const Vector x = deviance.canonical(end + std::ldexp(1.0, -halvings) * (start - end));
+    optimum.par = deviance.toPublic(x);
+    optimum.value = valueAt(x);
+    if (optimum.value < kInfinity) return;
+  }
+}
+
+Optimum searchToTheEnd(Deviance& deviance, Search& search, const OptimizerOptions& options,
+                       const Search::Trace& trace) {
+  const Vector start = search.point();
+  search.finish();
+  Optimum optimum = summarize(deviance, search, options.tolerance, false);
+  if (const std::optional<Vector> better = findBetterPeak(deviance, search, optimum.evaluations)) {
+    Search second(deviance, *better, 0, options.maxEvaluations, trace);
+    if (second.isFeasible()) second.finish();
+    const int evaluations = optimum.evaluations + second.evaluations();
+    if (second.value() < optimum.value) optimum = summarize(deviance, second, options.tolerance, false);
+    optimum.evaluations = evaluations;
+  }
+  if (!optimum.converged) stepBackFromEdge(deviance, start, optimum);
   return optimum;
 }
 
@@ -92,19 +125,15 @@ Optimum optimize(Deviance& deviance, const OptimizerOptions& options, const std:
       if (options.rough) break;
       continue;
     }
-    if (options.rough) {
-      search.descend(roughTolerance);
-    } else {
-      search.finish();
-    }
-    return summarize(deviance, search, options.rough ? roughTolerance : options.tolerance, options.rough);
+    if (!options.rough) return searchToTheEnd(deviance, search, options, trace);
+    search.descend(roughTolerance);
+    return summarize(deviance, search, roughTolerance, true);
   }
   if (options.rough)
     return {deviance.toPublic(x), kInfinity, false, kInfinity, 1, "the start is infeasible", {}, true};
   throw FitError(
       "the criterion is undefined at every starting point tried: the conditional modes leave the domain of "
-      "this "
-      "family and link. Give start=, or use a link that allows any linear predictor");
+      "this family and link. Give start=, or use a link that allows any linear predictor");
 }
 
 Optimum assess(Deviance& deviance, const Vector& x, double tolerance) {

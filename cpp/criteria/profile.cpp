@@ -13,6 +13,7 @@ namespace {
 
 constexpr int kMaxAttempts = 60;
 constexpr double kStiffness = 20;  // times the profile's own curvature
+constexpr double kCollapsed = 0.03;
 constexpr double kTowardsBound = 0.03;
 
 class Penalized final : public Objective {
@@ -100,7 +101,9 @@ class Tracer {
       const double pull =
           std::min((last.zeta + slope * move) * slope / objective_.stiffness, 0.5 * (room - move));
       objective_.target = last.focal + direction * (move + pull);
-      const std::optional<ProfilePoint> next = minimize(last.x + direction * move * tangent, last.x);
+      const std::optional<ProfilePoint> next =
+          minimize(objective_, last.x + direction * move * tangent, last.x);
+      if (next && recordPlateau(*next, last.focal + direction * move, bound)) return;
       const double moved = next ? direction * (next->focal - last.focal) : 0;
       const double risen = next ? std::abs(next->zeta - last.zeta) : kInfinity;
       if (!(moved > 0) || risen > 2.5 * zetaStep_) {
@@ -113,6 +116,7 @@ class Tracer {
       last = *next;
       if (std::abs(last.focal - optimum_.focal) > 1e4 * span && std::isinf(bound)) return;
     }
+    if (last.zeta < zetaMax_ && std::abs(bound - last.focal) < 0.05 * span) record(last, bound);
   }
 
   Profile result() const {
@@ -143,17 +147,50 @@ class Tracer {
     return x;
   }
 
-  std::optional<ProfilePoint> minimize(const Vector& predicted, const Vector& fallback) {
+  std::optional<ProfilePoint> minimize(Penalized& objective, const Vector& predicted,
+                                       const Vector& fallback) {
     for (const Vector& start : {predicted, fallback}) {
-      Search search(objective_, offBoundaries(start), 1e-2, 300 + 30 * static_cast<int>(start.size()));
+      Search search(objective, offBoundaries(start), 1e-2, 300 + 30 * static_cast<int>(start.size()));
       if (!search.isFeasible()) continue;
       search.descend(1e-6);
       if (search.isNearBoundary() || search.decrement() > 1e-6) search.finish();
       const Vector x = deviance_.canonical(search.point());
-      const double value = search.value() - objective_.penalty(x);
-      return ProfilePoint{x, objective_.focal(x), value, std::sqrt(std::max(value - optimum_.value, 0.0))};
+      const double value = search.value() - objective.penalty(x);
+      return ProfilePoint{x, objective.focal(x), value, std::sqrt(std::max(value - optimum_.value, 0.0))};
     }
     return std::nullopt;
+  }
+
+  /// The parameter that reports the standard deviation of an effect in the focal parameter's own term.
+  Index scaleBeside(Index effect) const {
+    const CovarianceMap& map = deviance_.covariance();
+    const Index step = effect <= map.parameter(index_).column ? -1 : 1;
+    Index j = index_;
+    while (j + step >= 0 && j + step < map.size() &&
+           !(map.parameter(j).isScale() && map.parameter(j).row == effect))
+      j += step;
+    return j;
+  }
+
+  /// Once a standard deviation has collapsed, its correlations cost nothing, and cannot be steered either.
+  /// The profile is then flat to the bound, at the height of that deviation's own profile at zero.
+  bool recordPlateau(const ProfilePoint& point, double focal, double bound) {
+    const CovarianceMap& map = deviance_.covariance();
+    if (index_ >= map.size() || map.parameter(index_).kind != CovarianceParameter::Kind::loading)
+      return false;
+    const Vector atOptimum = deviance_.reported(optimum_.x), here = deviance_.reported(point.x);
+    for (const Index j :
+         {scaleBeside(map.parameter(index_).row), scaleBeside(map.parameter(index_).column)}) {
+      if (!(here[j] < kCollapsed * atOptimum[j])) continue;
+      Penalized toZero(deviance_, j, curvature_);
+      toZero.stiffness = 1e4 / std::pow(atOptimum[j], 2);
+      const std::optional<ProfilePoint> plateau = minimize(toZero, point.x, optimum_.x);
+      if (!plateau) continue;
+      record(*plateau, focal);
+      record(*plateau, bound);
+      return true;
+    }
+    return false;
   }
 
   void record(const ProfilePoint& point, double focal) {

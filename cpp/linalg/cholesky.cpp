@@ -29,8 +29,7 @@ std::unique_ptr<Cholesky> chooseCholesky(Pattern pattern) {
   if (isNearlyFull(size, static_cast<double>(pattern.rows.size()))) return makeDenseCholesky(size);
   auto sparse = makeSparseCholesky(std::make_shared<const Pattern>(std::move(pattern)));
   // Dense arithmetic runs about four times as fast, once the inverse is counted.
-  if (std::getenv("DENSE") || 4 * sparse->flops() > std::pow(static_cast<double>(size), 3) / 3)
-    return makeDenseCholesky(size);
+  if (4 * sparse->flops() > std::pow(static_cast<double>(size), 3) / 3) return makeDenseCholesky(size);
   requireMemory(3 * sparse->factorEntries(), "the factorization of the crossed random effects");
   return sparse;
 }

@@ -79,6 +79,15 @@ class CountFamily : public BuiltinFamily {
     for (Index i = 0; i < rows.size; ++i) total -= rows.weights[i] * memo.at(rows.y[i], factorialRemainder);
     return {total, 0};
   }
+
+ protected:
+  /// Under the square-root link a count of zero may take eta through zero, where its likelihood is smooth. A
+  /// positive count may not, since beyond zero lies a second, mirrored mode.
+  static Derivatives logMean(const glmLink& link, const Rows& rows, const double* eta) {
+    Derivatives a = link.logMean(rows.view(eta), rows.view(rows.covariate));
+    if (&link == &sqrtLink()) a.value = (rows.view(rows.y) > 0 && rows.view(eta) < 0).select(kNaN, a.value);
+    return a;
+  }
 };
 
 class Poisson final : public CountFamily {
@@ -90,7 +99,7 @@ class Poisson final : public CountFamily {
   double evaluate(const glmLink& link, const Rows& rows, const double* eta, double,
                   const RowTerms& out) const override {
     if (isCanonical(link)) return poissonLog(rows, eta, out);
-    const Derivatives a = link.logMean(rows.view(eta), rows.view(rows.covariate));
+    const Derivatives a = logMean(link, rows, eta);
     for (Index i = 0; i < rows.size; ++i) {
       const double y = rows.y[i], mu = std::exp(a.value[i]);
       storeRow({y * (a.value[i] - rows.prepared[i]) + (y - mu), y - mu, -mu, -mu, mu, mu}, a, i,
@@ -116,7 +125,7 @@ class NegativeBinomial final : public CountFamily {
   double evaluate(const glmLink& link, const Rows& rows, const double* eta, double dispersion,
                   const RowTerms& out) const override {
     const double alpha = alpha_.value_or(dispersion);
-    const Derivatives a = link.logMean(rows.view(eta), rows.view(rows.covariate));
+    const Derivatives a = logMean(link, rows, eta);
     Array mean(rows.size);
     exponentiate(rows.size, a.value.data(), mean.data());
     for (Index i = 0; i < rows.size; ++i) {

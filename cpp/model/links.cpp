@@ -130,7 +130,7 @@ class LogScaleLink final : public glmLink {
   const char* name_;
 };
 
-/// mu = eta^power, for a power of 1, 2, -1 or -1/2. Powers 2 and -1/2 are one-to-one for positive eta alone.
+/// mu = eta^power, for a power of 1, 2, -1 or -1/2.
 class PowerLink final : public glmLink {
  public:
   PowerLink(const char* name, double power) : name_(name), power_(power) {}
@@ -145,7 +145,7 @@ class PowerLink final : public glmLink {
   Derivatives mean(const ArrayView& eta, const ArrayView&) const override {
     return tabulate(eta.size(), [&](Index i) -> Jet {
       if (power_ == 1) return {eta[i], 1, 0, 0};
-      const double mu = power_ == 2 && eta[i] <= 0 ? kNaN : raise(eta[i]), r = 1 / eta[i];
+      const double mu = raise(eta[i]), r = 1 / eta[i];
       const double first = power_ * mu * r, second = (power_ - 1) * first * r;
       return {mu, first, second, (power_ - 2) * second * r};
     });
@@ -153,7 +153,8 @@ class PowerLink final : public glmLink {
   Derivatives logMean(const ArrayView& eta, const ArrayView&) const override {
     return tabulate(eta.size(), [&](Index i) -> Jet {
       const double r = 1 / eta[i], first = power_ * r;
-      return {eta[i] > 0 ? power_ * std::log(eta[i]) : kNaN, first, -first * r, 2 * first * r * r};
+      const double size = power_ == 2 ? std::abs(eta[i]) : eta[i];
+      return {size > 0 ? power_ * std::log(size) : kNaN, first, -first * r, 2 * first * r * r};
     });
   }
 
@@ -228,6 +229,11 @@ const glmLink& detail::logitLink() {
 
 const glmLink& detail::logLink() {
   static const auto link = makeLink("log");
+  return *link;
+}
+
+const glmLink& detail::sqrtLink() {
+  static const auto link = makeLink("sqrt");
   return *link;
 }
 

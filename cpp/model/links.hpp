@@ -7,6 +7,7 @@ namespace merkit::detail {
 /// The built-in links that kernels recognize. They are compared by address: a user's link may share a name.
 const glmLink& logitLink();
 const glmLink& logLink();
+const glmLink& sqrtLink();
 const glmLink& identityLink();
 
 }  // namespace merkit::detail

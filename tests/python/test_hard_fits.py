@@ -3,13 +3,12 @@
 import tracemalloc
 import warnings
 
+import merkit as mk
 import numpy as np
 import pandas as pd
 import pytest
 import rdata
 from scipy import optimize, special, stats
-
-import merkit as mk
 
 pytestmark = pytest.mark.filterwarnings("ignore::merkit.SingularFitWarning")
 
@@ -250,3 +249,68 @@ def test_running_out_of_evaluations_is_reported():
             "outcome ~ treatment * time + (1 | patientID)", rdata.load("toenail"), "binomial", control=control
         )
     assert not fit.converged
+
+
+@pytest.mark.parametrize("random", ["(1 | Subject) + (1 | copy)", "(1 | Subject) + (0 + one | Subject)"])
+def test_terms_that_share_a_variance_are_reported(random):
+    sleep = rdata.load("sleepstudy").assign(copy=lambda data: data["Subject"], one=2.0)
+    with pytest.warns(mk.SingularFitWarning, match="do not identify"):
+        fit = mk.lmer(f"Reaction ~ Days + {random}", sleep)
+    assert fit.logLik() == pytest.approx(-893.2325, abs=1e-4)  # lme4's, with one term
+
+
+def test_a_level_with_no_trials_is_aliased():
+    cbpp = rdata.load("cbpp")
+    cbpp.loc[cbpp["period"] == "4", ["size", "incidence"]] = 0
+    with pytest.warns(mk.RankDeficiencyWarning, match="period4"):
+        fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+    assert list(fit.fixef().index) == ["(Intercept)", "period2", "period3"]
+
+
+def test_an_exact_fit_is_refused_with_the_reason():
+    with pytest.raises(mk.DataError, match="residual variance is zero"):
+        mk.lmer("I(2 * Days) ~ Days + (1 | Subject)", rdata.load("sleepstudy"))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_square_root_link_with_groups_of_zeros(seed):
+    rng, data, b = grouped(seed)
+    arguments = (
+        "y ~ x + (1 | g)",
+        data.assign(y=rng.poisson(np.maximum(1.2 + data["x"] / 2 + 0.7 * b, 0) ** 2)),
+        mk.poisson("sqrt"),
+    )
+    assert_no_better_nearby(mk.glmer(*arguments), *arguments)
+
+
+def test_an_optimum_on_the_edge_of_the_domain_is_reported():
+    rng, data, b = grouped(0, groups=10)
+    data["y"] = rng.poisson(np.maximum(4 + 2 * b, 0)) * (data["g"] > 0)
+    with pytest.warns(mk.ConvergenceWarning, match="edge"):
+        fit = mk.glmer(
+            "y ~ (1 | g)", data, mk.poisson("identity"), control=mk.glmerControl(curvature="observed")
+        )
+    assert 0 < fit.fitted().min() < 0.01
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_start_finds_a_higher_peak_of_a_small_structured_model(seed):
+    rng, data, b = grouped(seed, groups=8, size=9)
+    data = data.assign(t=pd.Categorical(np.arange(72) % 3), y=rng.normal(0.3 * b))
+    fit = mk.lmer("y ~ x + cs(0 + t | g)", data)
+    devfun = mk.mkLmerDevfun(mk.lFormula("y ~ x + cs(0 + t | g)", data))
+    for start in rng.uniform([0, 0, 0, -0.5], 1, (8, 4)):
+        found = optimize.minimize(
+            devfun.value_and_gradient, start, jac=True, bounds=optimize.Bounds(devfun.lower, devfun.upper)
+        )
+        assert found.fun > -2 * fit.logLik() - 1e-4
+
+
+def test_a_confidence_interval_that_reaches_the_pole_of_the_inverse_link_is_unbounded():
+    rng, data, b = grouped(0)
+    fit = mk.glmer(
+        "y ~ x + (1 | g)", data.assign(y=rng.gamma(5, 0.2 / (1 - 0.3 * data["x"] + 0.1 * b))), "Gamma"
+    )
+    intercept, slope = fit.fixef()
+    row = fit.predict({"x": [-0.97 * intercept / slope]}, "response", "~0", interval="confidence").iloc[0]
+    assert 0 < row["lower"] < row["fit"] < row["upper"] == np.inf

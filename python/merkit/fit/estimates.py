@@ -24,6 +24,8 @@ class OptInfo:
         The decrease in the deviance that a further Newton step promises.
     separated : tuple of str
         The fixed effects that have no finite estimate.
+    identified : bool
+        False if the likelihood is flat along some combination of the covariance parameters.
     """
 
     optimizer: str
@@ -32,6 +34,7 @@ class OptInfo:
     message: str
     decrement: float
     separated: tuple[str, ...]
+    identified: bool
 
 
 @dataclass(frozen=True, eq=False)

@@ -201,6 +201,13 @@ class FittedModel:
             verdict = "This is the best fit, and it lies" if info.converged else "The search ended"
             message = f"Singular fit: {'; '.join(self._singular_terms())}. {verdict} on the boundary."
             concerns.append((message, SingularFitWarning))
+        elif info.converged and not info.identified:
+            message = (
+                "The data do not identify every covariance parameter: other values fit equally well. "
+                "Look for terms that group the rows alike, and for random slopes that are aliased or never "
+                "vary within a group."
+            )
+            concerns.append((message, SingularFitWarning))
         if problem.dispersion_name == "nb_theta" and estimates.dispersion == 0:
             message = (
                 "The negative binomial's theta is unbounded: the counts are not overdispersed, "

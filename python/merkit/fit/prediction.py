@@ -18,6 +18,7 @@ from merkit.model.arguments import Floats, Seed, confidence_level, one_of, rando
 _VALUES_AT_ONCE = 4_000_000
 _FEW_ROWS = 100
 _DRAWS = 4000
+_TURN_AT_ZERO = ("sqrt", "inverse", "1/mu^2")
 
 
 def predict(
@@ -74,7 +75,10 @@ def predict(
         if se_fit:
             columns["se"] = error * np.abs(transform(eta, slope=True))
         if interval == "confidence":
-            ends = [transform(eta + NormalDist().inv_cdf(p) * error) for p in (tail, 1 - tail)]
+            ends = [eta + NormalDist().inv_cdf(p) * error for p in (tail, 1 - tail)]
+            if on_response and link.name in _TURN_AT_ZERO:  # stay on the estimate's own side
+                ends = [np.where(end * eta < 0, np.copysign(0, eta), end) for end in ends]
+            ends = [transform(end) for end in ends]
             columns["lower"], columns["upper"] = np.minimum(*ends), np.maximum(*ends)
         elif interval:
             spread, trials = np.sqrt(variance + free), row_weights(problem, newdata, weights)

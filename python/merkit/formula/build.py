@@ -116,6 +116,9 @@ def _assemble(frame: _ModelFrame, contrasts: Mapping[str, Any]) -> Design:
     response = None if formula.response is None else _response(formula.response, frame.response)
     weights = frame.arguments.get("weights")
     counted = None if weights is None else _positive_weights(weights, frame.rows, frame.table)
+    if response is not None and response.values.ndim == 2 and not response.values.any(axis=1).all():
+        has_trials = np.asarray(response.values.any(axis=1))  # cbind(0, 0) is a weight of zero
+        counted = has_trials if counted is None else counted & has_trials
     offset_argument = frame.arguments.get("offset")
     offsets = frame.offsets if offset_argument is None else [*frame.offsets, offset_argument]
 

@@ -21,7 +21,7 @@ class DevianceFunction:
 
     The vector holds the covariance parameters; then, for ``nAGQ >= 1``, the fixed effects; then, in a
     generalized model that estimates it, ``sigma`` or the negative binomial's ``1 / theta``. Where the model is
-    undefined the value is infinite. Each call leaves its conditional modes in `pp` and its means in `resp`.
+    undefined the value is infinite. Each call leaves its modes in `pp` and its means in `resp`.
 
     Attributes
     ----------

@@ -116,16 +116,18 @@ def lmer(
     return mkMerMod(*run_stages(parsed, 0, start, control, verbose))
 
 
-def glmer_nb(formula: str, data: Any, *, link: str | Link = "log", **options: Any) -> MerMod:
+def glmer_nb(
+    formula: str, data: Any, *, theta: float | None = None, link: str | Link = "log", **options: Any
+) -> MerMod:
     """Fit a negative binomial mixed model, estimating its theta with the other parameters.
 
-    The options are those of `glmer`. The estimate is the fit's ``family.theta``.
+    The estimate is the fit's ``family.theta``; giving `theta` holds it fixed. The options are `glmer`'s.
 
     Returns
     -------
     MerMod
     """
-    return glmer(formula, data, negative_binomial(link=link), **options)
+    return glmer(formula, data, negative_binomial(theta, link), **options)
 
 
 def run_stages(

@@ -60,6 +60,7 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> MerMod:
         opt.message if separation is None else separation.message,
         optimum.decrement,
         () if separation is None else separation.coefficients,
+        optimum.identified,
     )
     estimates = Estimates(
         par=optimum.par,

@@ -9,7 +9,7 @@ import numpy as np
 
 from merkit import _core
 from merkit.errors import DataError, FitError
-from merkit.model.arguments import Floats
+from merkit.model.arguments import Floats, whole_number
 from merkit.model.control import DEFAULT_OPTIMIZER, Optimizer, check_optimizer, check_options
 from merkit.stages.deviance import DevianceFunction
 from merkit.stages.optimizers import Recorder, Trace, run_optimizer
@@ -57,6 +57,7 @@ def optimizeGlmer(
         problem.control.optimizer[devfun.nAGQ > 0] if optimizer is None else check_optimizer(optimizer)
     )
     options = problem.control.optCtrl if optCtrl is None else check_options(optCtrl, callable(optimizer))
+    verbose = whole_number(int(verbose) if isinstance(verbose, bool) else verbose, "verbose", 0)
     trace = _print_step if verbose > 1 else None
     par = starting_point(devfun, start)
     if optimizer == DEFAULT_OPTIMIZER:

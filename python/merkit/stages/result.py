@@ -42,7 +42,7 @@ class OptResult:
 
 
 def parameters_in(result: Any) -> Any:
-    """Find the parameters in any optimizer's result: SciPy's, lme4's, a ``(par, value)`` pair, or an array."""
+    """Find the parameters in a result: SciPy's, lme4's, a ``(par, value)`` pair, or an array."""
     for name in ("par", "x"):
         found = result.get(name) if isinstance(result, Mapping) else getattr(result, name, None)
         if found is not None:

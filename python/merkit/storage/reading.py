@@ -88,6 +88,7 @@ def rebuild(description: dict[str, Any], arrays: Arrays, family: Family) -> MerM
         _typed(info["message"], str),
         float(info["decrement"]),
         _texts(info["separated"]),
+        _typed(info["identified"], bool),
     )
     fit = MerMod(problem, reader.estimates(description["estimates"], problem), optinfo)
     eta, offset = fit._estimates.eta, problem.response.offset

@@ -76,6 +76,7 @@ class _Writer:
                 "message": info.message,
                 "decrement": _number(info.decrement),
                 "separated": list(info.separated),
+                "identified": info.identified,
             },
         }
 

@@ -1,0 +1,102 @@
+// PIRLS and the criteria, driven step by step.
+#include <doctest/doctest.h>
+
+#include <Eigen/Cholesky>
+
+#include "simulated.hpp"
+
+namespace merkit::testing {
+namespace {
+
+const std::vector<std::vector<TermShape>> kCrossedShapes = {
+    {{12, 1}}, {{12, 3, "ar1"}}, {{12, 2}, {5, 2, "cs"}, {4, 1}}, {{70, 1}, {50, 1}}};
+
+void checkGradient(Criterion criterion) {
+  const Vector par = criterion.start().array() + 0.05;
+  Vector gradient;
+  REQUIRE(std::isfinite(criterion(par, gradient)));
+  for (Index j = 0; j < par.size(); ++j) {
+    const Vector step = 1e-5 * Vector::Unit(par.size(), j);
+    CHECK(gradient[j] ==
+          doctest::Approx((criterion(par + step) - criterion(par - step)) / 2e-5).epsilon(1e-5));
+  }
+}
+
+TEST_CASE("hand-driven PIRLS finds the mode of a dense calculation, and the Laplace value") {
+  for (const auto& shapes : kCrossedShapes) {
+    const Simulated data(100, shapes);
+    merPredictor pp(data.X, data.terms);
+    glmResp resp(data.y, makeFamily("poisson"), makeLink("log"));
+    pp.setTheta(0.3 * pp.theta());
+    pp.setBeta(Eigen::Vector2d(1, 0));
+    for (int iteration = 0; iteration < 25; ++iteration) {
+      resp.updateMu(pp.linPred());
+      pp.updateDecomp(resp.workingWeights());
+      pp.solve(resp.score());
+      pp.installPars(iteration < 6 ? 0.3 : 1);
+    }
+    const Matrix U = data.Z() * pp.Lambda(), identity = Matrix::Identity(pp.q(), pp.q());
+    const Vector mu = (data.X * pp.beta() + U * pp.u()).array().exp();
+    CHECK(largestGap(U.transpose() * (data.y - mu), pp.u()) < 1e-9);
+    CHECK((data.X.transpose() * (data.y - mu)).norm() < 1e-9);
+    const Eigen::LLT<Matrix> H(U.transpose() * mu.asDiagonal() * U + identity);
+    const Matrix inverse = H.solve(identity);
+    CHECK(pp.ldL2() == doctest::Approx(2 * H.matrixLLT().diagonal().array().log().sum()).epsilon(1e-11));
+    CHECK(largestGap(pp.solveH(identity), inverse) < 1e-10);
+    CHECK(largestGap(pp.leverages(), (U * inverse).cwiseProduct(U).rowwise().sum()) < 1e-10);
+
+    const double byHand = resp.Laplace(pp.ldL2(), pp.sqrL());
+    const Vector beta = pp.beta();
+    pp.setBeta(Eigen::Vector2d(0, 1));
+    CHECK(pirls(pp, resp, {false, 1e-10}).converged);
+    CHECK(largestGap(pp.beta(), beta) < 1e-8);
+    Criterion laplace = glmerCriterion(pp, resp);
+    CHECK(laplace(laplace.current()) == doctest::Approx(byHand).epsilon(1e-10));
+    CHECK_THROWS_AS(pp.ldL2(), InputError);
+  }
+}
+
+TEST_CASE("gradients match differences, for level codes and for a general Z alike") {
+  for (const auto& shapes : kCrossedShapes) {
+    const Simulated data(100, shapes);
+    std::vector<SparseTerm> general;
+    for (const RandomTerm& term : data.terms) general.push_back({term.levels, term.covariance});
+    merPredictor coded(data.X, data.terms), sparse(data.X, data.Z(), general);
+    glmResp counts(data.y, makeNegativeBinomial(), makeLink("log"));
+    lmerResp linear(data.y);
+    const Vector theta = coded.theta();
+    CHECK(lmerCriterion(coded, linear)(theta) ==
+          doctest::Approx(lmerCriterion(sparse, linear)(theta)).epsilon(1e-11));
+    for (merPredictor* pp : {&coded, &sparse}) {
+      checkGradient(glmerCriterion(*pp, counts, {pp == &coded ? 0 : 1}));
+      checkGradient(lmerCriterion(*pp, linear));
+    }
+  }
+}
+
+TEST_CASE("quadrature's gradients match differences") {
+  for (const auto& shapes : std::vector<std::vector<TermShape>>{{{12, 1}}, {{12, 2}}, {{12, 1}, {4, 1}}}) {
+    const Simulated data(60, shapes, true);
+    merPredictor pp(data.X, data.terms);
+    glmResp resp(data.y, makeNegativeBinomial(), makeLink("log"));
+    checkGradient(glmerCriterion(pp, resp, {3}));
+  }
+}
+
+TEST_CASE("each point of a profile is a minimum over the other parameters") {
+  const Simulated data(100, {{12, 1}});
+  merPredictor pp(data.X, data.terms);
+  glmResp resp(data.y, makeFamily("poisson"), makeLink("log"));
+  Criterion criterion = glmerCriterion(pp, resp);
+  const Optimum optimum = criterion.optimize();
+  const Profile profile = criterion.profile(optimum.par, 2, 2, 0.5);
+  CHECK(profile.value.maxCoeff() > optimum.value + 4);
+  for (Index i = 0; i < profile.value.size(); ++i) {
+    Vector gradient;
+    CHECK(criterion(profile.reported.row(i).transpose(), gradient) == doctest::Approx(profile.value[i]));
+    CHECK(gradient.head(2).norm() < 0.1);
+  }
+}
+
+}  // namespace
+}  // namespace merkit::testing

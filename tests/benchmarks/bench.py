@@ -17,9 +17,8 @@ import time
 import warnings
 from pathlib import Path
 
-from workloads import WORKLOADS
-
 import merkit as mk
+from workloads import WORKLOADS
 
 R_PACKAGES = ("lme4", "glmmTMB")
 # Beyond plain fits: each one's task, workload, and the engines that can do it.
@@ -92,7 +91,7 @@ def measure_apart(engine, task, name, limit):
 
 
 def cells(results):
-    """Return merkit's time and memory, each peer's time, and how far the best peer's logLik is above merkit's."""
+    """Return merkit's time and memory, the peers' times, and their best logLik less merkit's."""
     ours, *peers = results
     if isinstance(ours, str):
         return [ours]

@@ -9,11 +9,10 @@ import subprocess
 import warnings
 from pathlib import Path
 
+import merkit as mk
 import numpy as np
 import pandas as pd
 from random_models import random_model
-
-import merkit as mk
 
 MARGIN = 1e-4  # in log-likelihood
 

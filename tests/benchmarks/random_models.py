@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
+import merkit as mk
 import numpy as np
 import pandas as pd
-
-import merkit as mk
 
 # Family, link, intercept, the size of a large effect, and how often it is drawn.
 FAMILIES = [

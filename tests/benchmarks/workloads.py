@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-
 from merkit import datasets
 
 

@@ -112,7 +112,7 @@ class DenseModel:
         return score(eta), -slope(score, eta), expected
 
     def mode(self, base, columns, penalty, start, dispersion):
-        """Return the coefficients that maximize the penalized likelihood, by Fisher scoring and then Newton."""
+        """Maximize the penalized likelihood, by Fisher scoring and then Newton."""
         coefficients = start
         for iteration in range(30):
             score, observed, expected = self.score_and_weights(base + columns @ coefficients, dispersion)

@@ -3,12 +3,11 @@
 import itertools
 import zlib
 
+import merkit as mk
 import numpy as np
 import pandas as pd
 import pytest
 from dense_model import INVERSE_LINKS, DenseModel, Term
-
-import merkit as mk
 
 # For each family and link, an intercept and a size of effects that keep the mean inside its domain.
 FAMILIES = {

@@ -1,13 +1,12 @@
 """Seeded property tests: what must not change a fit."""
 
+import merkit as mk
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
-
-import merkit as mk
 
 pytestmark = pytest.mark.filterwarnings("ignore::merkit.SingularFitWarning")
 seeded = settings(max_examples=30, derandomize=True, deadline=None, database=None)

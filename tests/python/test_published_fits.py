@@ -6,11 +6,10 @@ GLMMadaptive 0.9-7 with 21 nodes, and the likelihood itself by the trapezoid rul
 
 import json
 
+import merkit as mk
 import numpy as np
 import pytest
 import rdata
-
-import merkit as mk
 
 CASES = [json.loads(line) for line in (rdata.FOLDER / "published_fits.jsonl").read_text().splitlines()]
 

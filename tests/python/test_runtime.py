@@ -8,10 +8,9 @@ import textwrap
 import threading
 from pathlib import Path
 
+import merkit as mk
 import numpy as np
 import pytest
-
-import merkit as mk
 
 # Large enough for threads, and with a sparse remainder that CHOLMOD factorizes in supernodes.
 CROSSED = """
@@ -22,7 +21,8 @@ def crossed(n=20_000, levels=1500):
     rng = np.random.default_rng(0)
     a = rng.integers(levels, size=n)
     b = (a + rng.integers(60, size=n)) % (levels - 1)
-    return {"a": a, "b": b, "y": rng.poisson(np.exp(rng.normal(size=levels)[a] / 2 + rng.normal(size=levels)[b] / 2))}
+    effects = rng.normal(0, 0.5, (2, levels))
+    return {"a": a, "b": b, "y": rng.poisson(np.exp(effects[0, a] + effects[1, b]))}
 """
 
 
@@ -72,7 +72,8 @@ def test_fitting_works_in_a_forked_child():
     code = """
         import multiprocessing
         def fit(_=None):
-            return mk.glmer("y ~ (1 | a) + (1 | b)", crossed(), "poisson", control=mk.glmerControl(threads=2)).logLik()
+            control = mk.glmerControl(threads=2)
+            return mk.glmer("y ~ (1 | a) + (1 | b)", crossed(), "poisson", control=control).logLik()
         parent = fit()
         with multiprocessing.get_context("fork").Pool(1) as pool:
             print(pool.map(fit, [0]) == [parent])
@@ -86,7 +87,8 @@ def test_ctrl_c_stops_an_evaluation_and_leaves_it_usable():
         import os, signal, threading
         data = crossed(1_000_000, 20_000)
         data["x"], data["z"] = np.random.default_rng(1).normal(size=(2, len(data["y"])))
-        laplace = mk.updateGlmerDevfun(mk.mkGlmerDevfun(mk.glFormula("y ~ (x + z | a)", data, mk.poisson("sqrt"))))
+        parsed = mk.glFormula("y ~ (x + z | a)", data, mk.poisson("sqrt"))
+        laplace = mk.updateGlmerDevfun(mk.mkGlmerDevfun(parsed))
         quadrature, par = mk.updateGlmerDevfun(laplace, 27), [0.01, 0, 0, 0.01, 0, 0.01, 3]
         before = laplace(par)
         threading.Timer(1, os.kill, [os.getpid(), signal.SIGINT]).start()
@@ -119,7 +121,8 @@ def test_heavy_packages_are_not_imported_for_a_plain_fit():
     code = """
         import sys
         str(mk.glmer("y ~ (1 | a)", crossed(), "poisson").summary())
-        print(sorted({"scipy", "matplotlib", "joblib", "nlopt", "narwhals", "tqdm", "dask"} & set(sys.modules)))
+        heavy = {"scipy", "matplotlib", "joblib", "nlopt", "narwhals", "tqdm", "dask"}
+        print(sorted(heavy & set(sys.modules)))
     """
     assert run_python(code) == "[]"
 

@@ -3,7 +3,7 @@ project(merkit VERSION 0.1.0 DESCRIPTION "Generalized linear mixed models" LANGU
 
 set(MERKIT_USE_CHOLMOD AUTO CACHE STRING "Use CHOLMOD for sparse factorizations: AUTO, ON or OFF")
 set(MERKIT_USE_BLAS AUTO CACHE STRING "Use a BLAS for dense products: AUTO, ON or OFF")
-option(MERKIT_BUILD_PYTHON "Build the Python extension" ${SKBUILD})
+option(MERKIT_BUILD_PYTHON "Build the Python extension" OFF)
 option(MERKIT_BUILD_TESTS "Build the C++ tests" OFF)
 option(MERKIT_UNITY_BUILD "Compile many sources as one: faster from scratch, slower after an edit" ON)
 option(MERKIT_WERROR "Treat compiler warnings as errors" OFF)

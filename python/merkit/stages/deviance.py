@@ -20,8 +20,8 @@ class DevianceFunction:
     """Minus twice the log-likelihood, or the REML criterion, as a function of one vector.
 
     The vector holds the covariance parameters; then, for ``nAGQ >= 1``, the fixed effects; then, in a
-    generalized model that estimates it, ``sigma`` or the negative binomial's ``1 / theta``. Where the model is
-    undefined the value is infinite. Each call leaves its modes in `pp` and its means in `resp`.
+    generalized model that estimates it, ``sigma`` or the negative binomial's ``1 / theta``. Where the model
+    is undefined the value is infinite. Each call leaves its modes in `pp` and its means in `resp`.
 
     Attributes
     ----------

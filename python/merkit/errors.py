@@ -42,7 +42,7 @@ class RankDeficiencyWarning(MerkitWarning):
 
 
 class SeparationWarning(MerkitWarning):
-    """Some fixed effects have no finite estimate."""
+    """Some parameters have no finite estimate."""
 
 
 class DataWarning(MerkitWarning):

@@ -92,6 +92,7 @@ def test_random_terms(case):
             assert_close(new.values, matrix(expected["values"], design.n)[::-5])
 
 
+@pytest.mark.filterwarnings("ignore:w is not a term:merkit.MerkitWarning")  # R is silent about it
 @each(CASES["updates"])
 def test_update(case):
     assert str(update_formula(case["old"], case["new"])) == case["result"]

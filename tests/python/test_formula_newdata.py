@@ -102,7 +102,7 @@ def test_description_of_the_variables():
     assert spec.variables == ("recipe", "temp", "k", "hot", "w")
     assert spec.factor_levels == {"recipe": ["C", "A", "B"], "k": [0, 2, 3], "hot": [False, True]}
     assert spec.term_variables[-1] == {'relevel(recipe, "C")', "log(pi * temp)"}
-    assert spec.has_intercept
+    assert spec.formula.terms.intercept
 
 
 @pytest.mark.parametrize(

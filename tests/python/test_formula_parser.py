@@ -217,4 +217,4 @@ def test_any_formula_is_refused_or_reproduces_its_design(text):
     np.testing.assert_allclose(new.X, design.X[-2:], atol=1e-12)
     unchanged = update_formula(design.formula, ". ~ .").terms
     assert len(unchanged.everything) == len(design.formula.terms.everything)
-    assert unchanged.intercept == design.spec.has_intercept
+    assert unchanged.intercept == design.formula.terms.intercept

@@ -64,3 +64,39 @@ def test_no_false_alarms():
     assert mk.glmer("count ~ f + (1 | g)", one_event, "poisson").converged
     assert mk.glmer("count ~ f + (1 | g)", empty_group, "poisson").converged
     assert mk.glmer("answer ~ x + (1 | g)", outlier, "binomial").converged
+
+
+@pytest.mark.parametrize("link", ["log", "inverse"])
+def test_a_gaussian_mean_that_the_link_cannot_reach(link):
+    data = DATA.assign(y=(DATA["y"] + 5).mask(DATA["f"] == "b", -1.0))
+    assert separated("y ~ f + (1 | h)", data, mk.gaussian(link), "f = 'b'").optinfo.separated == ("fb",)
+
+
+def test_a_small_gaussian_mean_is_finite():
+    data = DATA.assign(y=DATA["positive"] * np.where(DATA["f"] == "b", 1e-4, 1))
+    assert mk.glmer("y ~ f + (1 | h)", data, mk.gaussian("log")).converged
+
+
+@pytest.mark.parametrize("nAGQ", [0, 1, 15])
+def test_groups_that_are_all_unanimous(nAGQ):
+    fit = separated("I(h %% 2) ~ x + (1 | g)", DATA, "binomial", "each level of g", nAGQ=nAGQ)
+    assert fit.optinfo.separated == ("sd_(Intercept)|g",)
+    assert fit.confint("Wald", parm="theta_").isna().all(axis=None)
+
+
+def test_one_divided_group_makes_the_variance_finite():
+    data = DATA.assign(odd=(DATA["h"] % 2).mask(DATA.index == "row1", 1))
+    assert mk.glmer("odd ~ 1 + (1 | g)", data, "binomial").converged
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("h ~ x + (1 | g)", "does not vary within any level of g"),
+        ("I(h + x) ~ x + (1 | g)", "fit the response .* exactly"),
+        ("I(h * x) ~ x + (x | g)", "fit the response .* exactly"),
+    ],
+)
+def test_a_response_that_the_random_effects_fit_exactly(formula, message):
+    with pytest.raises(mk.DataError, match=message):
+        mk.lmer(formula, DATA)

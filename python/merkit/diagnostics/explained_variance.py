@@ -15,6 +15,7 @@ from merkit.fit.fitted_model import FittedModel
 from merkit.inference.refits import fit_afresh
 from merkit.model.arguments import Floats
 from merkit.model.families import binomial
+from merkit.model.links import covariate_argument
 
 # The variance of the latent error whose distribution function is the inverse link.
 _LATENT_VARIANCES = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
@@ -119,7 +120,7 @@ def _distribution_variance(fit: FittedModel) -> float:
         mean = _null_mean(fit)
         return math.log1p(scale * float(family.variance(np.array([mean]))[0]) / mean**2)
     means = np.full(len(weights), np.average(data.y[rows], weights=weights))
-    covariate = [] if data.covariate is None else [data.covariate[rows]]
+    covariate = covariate_argument(data.covariate, rows)
     slopes = link.mu_eta(link.linkfun(means, *covariate), *covariate)
     return scale * float(np.mean(family.variance(means) / slopes**2))
 

@@ -13,6 +13,7 @@ from merkit.fit.fitted_model import FittedModel
 from merkit.formula.messages import suggestion
 from merkit.model.arguments import Floats
 from merkit.model.families import binomial
+from merkit.model.links import covariate_argument
 
 
 def weighted(fit: FittedModel) -> NDArray[np.bool_]:
@@ -36,7 +37,7 @@ def mean_at(fit: FittedModel, eta: Floats) -> Floats:
     """Return the means for a linear predictor with an entry for each row used."""
     covariate = fit._problem.response.covariate
     with np.errstate(all="ignore"):
-        return np.asarray(fit._problem.family.link.linkinv(eta, *([] if covariate is None else [covariate])))
+        return np.asarray(fit._problem.family.link.linkinv(eta, *covariate_argument(covariate)))
 
 
 def population_eta(fit: FittedModel) -> Floats:

@@ -15,7 +15,7 @@ from merkit.errors import FitError
 from merkit.fit.fitted_model import FittedModel
 from merkit.fit.rows import row_weights
 from merkit.fit.simulation import Simulator
-from merkit.model.arguments import Floats, Seed, flag, one_of, whole_number
+from merkit.model.arguments import Floats, Seed, flag, one_of, random_generator, whole_number
 from merkit.model.families import binomial
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _MAX_TERMS = 12
 
 def check_model(fit: FittedModel, nsim: int, seed: Seed, effects: str, as_frame: bool) -> Any:
     """Do the work of `MerMod.check_model`."""
-    nsim, rng = whole_number(nsim, "nsim", 20), np.random.default_rng(seed)
+    nsim, rng = whole_number(nsim, "nsim", 20), random_generator(seed)
     re_form = "~0" if one_of(effects, ("new", "modes"), "effects") == "new" else None
     quantiles = QuantileResiduals(fit, nsim, rng, "drawn")  # first, so that it matches quantile_residuals()
     try:

@@ -16,7 +16,7 @@ from merkit.errors import FitError
 from merkit.fit.fitted_model import FittedModel
 from merkit.fit.rows import row_weights
 from merkit.fit.simulation import Simulator
-from merkit.model.arguments import Floats, Seed, one_of, whole_number
+from merkit.model.arguments import Floats, Seed, one_of, random_generator, whole_number
 from merkit.model.families import binomial
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ class QuantileResiduals:
     def __init__(self, fit: FittedModel, nsim: int, seed: Seed, effects: str) -> None:
         self._nsim = whole_number(nsim, "nsim", 20)
         one_of(effects, ("drawn", "modes", "new"), "effects")
-        rng, rows = np.random.default_rng(seed), weighted(fit)
+        rng, rows = random_generator(seed), weighted(fit)
         y = _observed(fit)[rows]
         draw, mean, variance = (
             _unconditional(fit, y, self._nsim, rng) if effects == "new" else _conditional(fit, effects, rng)

@@ -84,10 +84,7 @@ def _theta(fit: FittedModel) -> pd.Series[float]:
 
 
 def _par(fit: FittedModel) -> pd.Series[float]:
-    random = fit._problem.random
-    if all(term.is_linear for term in random.terms):
-        return _theta(fit)
-    return pd.Series(fit._estimates.theta, random.reported_names(), copy=True)
+    return pd.Series(fit._estimates.theta, fit._problem.random.par_names(), copy=True)
 
 
 def _offset(fit: FittedModel) -> Floats:
@@ -141,8 +138,10 @@ _COMPONENTS: dict[str, Callable[[FittedModel], Any]] = {
 }
 
 
-def component(fit: FittedModel, name: str) -> Any:
-    """Return a copy of one part."""
+def component(fit: FittedModel, name: str | list[str]) -> Any:
+    """Return a copy of one part, or a dict of several."""
+    if isinstance(name, list | tuple):
+        return {each: component(fit, each) for each in name}
     return _COMPONENTS[
         one_of(name.replace(".", "_") if isinstance(name, str) else name, _COMPONENTS, "name")
     ](fit)

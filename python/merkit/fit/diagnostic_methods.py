@@ -9,6 +9,7 @@ import pandas as pd
 
 from merkit.fit.fitted_model import FittedModel
 from merkit.model.arguments import Seed, flag
+from merkit.model.keywords import explains_keywords
 
 if TYPE_CHECKING:
     from merkit.diagnostics.dispersion import Overdispersion
@@ -35,6 +36,7 @@ class DiagnosticMethods(FittedModel):
 
         return cast("MerMod", self)._by_row(cooks_distances(self))
 
+    @explains_keywords
     def influence(
         self, groups: str | None = None, *, n_jobs: int | None = None, progress: bool | None = None
     ) -> Influence:
@@ -80,6 +82,7 @@ class DiagnosticMethods(FittedModel):
 
         return variance_inflation(self)
 
+    @explains_keywords
     def quantile_residuals(
         self, nsim: int = 250, seed: Seed = 0, *, effects: str = "drawn"
     ) -> QuantileResiduals:
@@ -103,6 +106,7 @@ class DiagnosticMethods(FittedModel):
 
         return QuantileResiduals(self, nsim, seed, effects)
 
+    @explains_keywords
     def check_laplace(self, nAGQ: int = 3) -> LaplaceCheck:
         """Compare each group's conditional density with the normal one, given one scalar random term.
 
@@ -120,6 +124,7 @@ class DiagnosticMethods(FittedModel):
 
         return LaplaceCheck(self, nAGQ)
 
+    @explains_keywords
     def climb_nAGQ(self, nodes: Sequence[int] | None = None, *, tol: float = 0.01) -> NodeLadder:
         """Refit with more and more quadrature nodes, each time from the last fit, until the estimates settle.
 
@@ -139,6 +144,7 @@ class DiagnosticMethods(FittedModel):
 
         return NodeLadder(cast("MerMod", self), nodes, tol)
 
+    @explains_keywords
     def check_model(
         self, nsim: int = 250, seed: Seed = 0, *, effects: str = "new", as_frame: bool = False
     ) -> Any:
@@ -161,6 +167,7 @@ class DiagnosticMethods(FittedModel):
 
         return check_model(self, nsim, seed, effects, as_frame)
 
+    @explains_keywords
     def plot(
         self,
         kind: str | None = None,
@@ -192,6 +199,7 @@ class DiagnosticMethods(FittedModel):
 
         return plot_residuals(self, kind, by, type, ax, as_frame)
 
+    @explains_keywords
     def plot_ranef(
         self,
         kind: str = "caterpillar",
@@ -223,6 +231,7 @@ class DiagnosticMethods(FittedModel):
 
         return plot_modes(self, kind, group, term, level, ax, as_frame)
 
+    @explains_keywords
     def plot_predictions(
         self,
         x: str,

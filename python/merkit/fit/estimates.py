@@ -23,7 +23,7 @@ class OptInfo:
     decrement : float
         The decrease in the deviance that a further Newton step promises.
     separated : tuple of str
-        The fixed effects that have no finite estimate.
+        The parameters that have no finite estimate.
     identified : bool
         False if the likelihood is flat along some combination of the covariance parameters.
     """

@@ -14,6 +14,7 @@ from merkit.errors import ConvergenceWarning, MerkitWarning, SeparationWarning, 
 from merkit.fit.estimates import SINGULAR_TOLERANCE, Estimates, OptInfo
 from merkit.model.arguments import Floats, positive_number
 from merkit.model.families import Family, as_family, negative_binomial
+from merkit.model.links import covariate_argument
 from merkit.model.problem import Problem
 
 
@@ -158,9 +159,7 @@ class FittedModel:
         """The fitted means."""
         covariate = self._problem.response.covariate
         return np.asarray(
-            self._problem.family.link.linkinv(
-                self._estimates.eta, *([] if covariate is None else [covariate])
-            )
+            self._problem.family.link.linkinv(self._estimates.eta, *covariate_argument(covariate))
         )
 
     @cached_property

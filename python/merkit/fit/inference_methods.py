@@ -12,6 +12,7 @@ import pandas as pd
 from merkit.fit.fitted_model import FittedModel
 from merkit.fit.summary import TTests
 from merkit.model.arguments import Floats, Seed
+from merkit.model.keywords import explains_keywords
 
 if TYPE_CHECKING:
     from merkit.fit.mermod import MerMod
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 class InferenceMethods(FittedModel):
     """The methods of `MerMod` whose work is in `merkit.inference`."""
 
+    @explains_keywords
     def profile(
         self,
         parm: str | Sequence[str] | None = None,
@@ -54,6 +56,7 @@ class InferenceMethods(FittedModel):
 
         return profile(cast("MerMod", self), parm, zeta_max, zeta_step, n_jobs, progress)
 
+    @explains_keywords
     def confint(
         self,
         method: str = "profile",
@@ -92,6 +95,7 @@ class InferenceMethods(FittedModel):
             cast("MerMod", self), method, level, parm, nsim, boot_type, FUN, seed, n_jobs, progress
         )
 
+    @explains_keywords
     def drop1(
         self,
         scope: str | Sequence[str] | None = None,
@@ -117,6 +121,7 @@ class InferenceMethods(FittedModel):
 
         return drop1(cast("MerMod", self), scope, n_jobs, progress)
 
+    @explains_keywords
     def anova(self, type: int | str = 3, ddf: str | None = "Satterthwaite") -> pd.DataFrame:
         """Test each fixed term without refitting, by hypotheses that do not depend on the contrasts.
 
@@ -137,6 +142,7 @@ class InferenceMethods(FittedModel):
 
         return term_table(cast("MerMod", self), type, ddf)
 
+    @explains_keywords
     def emmeans(
         self,
         specs: str | Sequence[str],

@@ -13,6 +13,7 @@ from merkit.fit.diagnostic_methods import DiagnosticMethods
 from merkit.fit.inference_methods import InferenceMethods
 from merkit.fit.simulation import Simulator
 from merkit.model.arguments import Seed, flag
+from merkit.model.keywords import explains_keywords
 
 
 class MerMod(InferenceMethods, DiagnosticMethods):
@@ -32,6 +33,7 @@ class MerMod(InferenceMethods, DiagnosticMethods):
     def _repr_html_(self) -> str:
         return self.summary(ddf=None)._repr_html_()
 
+    @explains_keywords
     def summary(
         self, ddf: str | None = "Satterthwaite", *, correlation: bool | None = None
     ) -> summary.Summary:
@@ -46,11 +48,12 @@ class MerMod(InferenceMethods, DiagnosticMethods):
         """
         return summary.Summary(self, self._t_tests(ddf), correlation)
 
+    @explains_keywords
     def tidy(
         self, *, conf_int: bool = False, level: float = 0.95, ddf: str | None = "Satterthwaite"
     ) -> pd.DataFrame:
         """Return a row for each parameter; `conf_int` adds Wald limits for the fixed effects."""
-        return summary.tidy(self, self._t_tests(ddf), conf_int, level)
+        return summary.tidy(self, self._t_tests(ddf), flag(conf_int, "conf_int"), level)
 
     def glance(self) -> pd.DataFrame:
         """Return the fit's overall figures as one row, as broom.mixed does."""
@@ -67,8 +70,13 @@ class MerMod(InferenceMethods, DiagnosticMethods):
         """
         return variance_components.principal_components(self)
 
-    def ranef(self) -> modes.RanEf:
-        """Return the conditional modes by grouping factor, with their variances as ``condVar``."""
+    @explains_keywords
+    def ranef(self, condVar: bool = True) -> modes.RanEf:
+        """Return the conditional modes by grouping factor, with their variances as ``condVar``.
+
+        The variances are computed when first read, so lme4's switch `condVar` changes nothing.
+        """
+        flag(condVar, "condVar")
         return modes.RanEf(self)
 
     def coef(self) -> dict[str, pd.DataFrame]:
@@ -83,6 +91,7 @@ class MerMod(InferenceMethods, DiagnosticMethods):
         """Return the fitted means, given the conditional modes."""
         return self._by_row(self._mu)
 
+    @explains_keywords
     def residuals(self, type: str | None = None, *, scaled: bool = False) -> pd.Series[float]:
         """Return the residuals.
 
@@ -96,6 +105,7 @@ class MerMod(InferenceMethods, DiagnosticMethods):
         scale = self.sigma() if flag(scaled, "scaled") else 1.0
         return self._by_row(residuals.residuals(self, type) / scale)
 
+    @explains_keywords
     def weights(self, type: str = "prior") -> pd.Series[float]:
         """Return the ``"prior"`` weights, which include the binomial's trials, or the ``"working"`` ones."""
         return self._by_row(residuals.weights(self, type))
@@ -108,12 +118,12 @@ class MerMod(InferenceMethods, DiagnosticMethods):
         """Return the formula's variables on the rows used."""
         return components.model_frame(self)
 
-    def getME(self, name: str) -> Any:
+    def getME(self, name: str | list[str]) -> Any:
         """Return a part of the model under lme4's name for it.
 
         Parameters
         ----------
-        name : str
+        name : str, or a list of them for a dict of parts
             Such as X, Z, Zt, Lambda, Lambdat, Lind, L, RX, RZX, theta, par, beta, u, b, y, mu, flist or
             cnms; an unknown one lists them all. ``theta`` holds the entries of Lambda, and ``par`` the
             parameters of the deviance function, which differ for ``cs`` and ``ar1``. ``L @ L.T`` is
@@ -121,6 +131,7 @@ class MerMod(InferenceMethods, DiagnosticMethods):
         """
         return components.component(self, name)
 
+    @explains_keywords
     def predict(
         self,
         newdata: Any = None,
@@ -179,6 +190,7 @@ class MerMod(InferenceMethods, DiagnosticMethods):
             seed,
         )
 
+    @explains_keywords
     def simulate(
         self,
         nsim: int = 1,
@@ -228,6 +240,7 @@ class MerMod(InferenceMethods, DiagnosticMethods):
 
         return update(self, formula, changes)
 
+    @explains_keywords
     def refit(self, y: Any = None) -> MerMod:
         """Fit the same model to a new response, reusing its matrices and their symbolic analysis.
 

@@ -74,7 +74,7 @@ def chosen_terms(problem: Problem, re_form: Any) -> list[int]:
     """Return the numbers of the random terms that ``re_form`` names."""
     if re_form is None:
         return list(range(len(problem.random.terms)))
-    if isinstance(re_form, float) and np.isnan(re_form):  # R's NA
+    if isinstance(re_form, str | float) and str(re_form) in ("NA", "nan"):  # R's NA
         return []
     if not isinstance(re_form, str):
         raise FormulaError(f"re_form must be None, '~0', or a formula such as '~(1 | g)', not {re_form!r}.")

@@ -24,6 +24,8 @@ from merkit.model.families import (
     is_linear,
     negative_binomial,
 )
+from merkit.model.keywords import explains_keywords
+from merkit.model.links import covariate_argument
 from merkit.model.parameters import Parameters, read_parameters
 from merkit.model.problem import Call, Problem
 from merkit.model.random_effects import RandomEffects
@@ -82,7 +84,7 @@ class Simulator:
     def draw(self, rng: np.random.Generator) -> Floats:
         """Return one response for each row: NaN where the row is incomplete."""
         eta = self._mean + self._factor @ rng.standard_normal(self._factor.shape[1])
-        covariate = [] if self.rows.covariate is None else [self.rows.covariate]
+        covariate = covariate_argument(self.rows.covariate)
         y = draw_responses(self._family, rng, eta, covariate, self.weights, self._phi)
         invalid = np.isnan(y) & (self.weights > 0)
         if invalid.any():
@@ -125,6 +127,7 @@ def draw_responses(
     return y
 
 
+@explains_keywords
 def simulate(
     formula: str,
     data: Any,
@@ -142,12 +145,12 @@ def simulate(
     Parameters
     ----------
     formula : str
-        Such as ``"~ x + (1 | g)"``. Any left side is ignored.
+        Such as ``"~ x + (1 | g)"``. Any left side is not evaluated, so ``cbind`` needs `weights` too.
     data : data frame
     family : str, Family or its class
     newparams : dict
-        ``fixef`` (or ``beta``); ``theta`` (or ``par``), for the terms by decreasing number of levels;
-        and ``sigma`` or ``nb_theta`` if the family needs it. In an LMM, theta is relative to sigma.
+        ``fixef`` (or ``beta``); ``theta`` (or ``par``), by name or for the terms by decreasing number of
+        levels; and ``sigma`` or ``nb_theta`` if the family needs it. In an LMM, theta is relative to sigma.
     nsim : int
     seed : int or numpy.random.Generator, optional
     weights, offset, contrasts : optional
@@ -159,6 +162,11 @@ def simulate(
         A column for each draw, with NaN in incomplete rows.
     """
     family = as_family(family)
+    if weights is None and str(formula).lstrip().startswith("cbind("):
+        raise DataError(
+            "simulate does not read the trials from cbind(). Give them as weights=, "
+            "and the draws are proportions of those."
+        )
     call = Call(as_table(data), weights, offset, None, contrasts, "exclude")
     design = call.design("~" + str(formula).partition("~")[2] if "~" in str(formula) else formula)
     if not design.random:
@@ -175,7 +183,7 @@ def simulate(
     if absent := [name for name, value in wanted.items() if name and value is None]:
         raise DataError(
             f"newparams lacks {' and '.join(absent)}. The fixed effects are {list(design.x_names)}, "
-            f"and theta is {list(random.cholesky_theta(np.zeros(random.n_theta)))}."
+            f"and theta is {random.theta_names()}."
         )
     return Simulator(problem, fitted_rows(problem, []), response.full_weights(), given, None).table(
         nsim, seed, False

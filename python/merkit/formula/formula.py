@@ -10,6 +10,7 @@ from typing import Any
 from merkit.errors import FormulaError, MerkitWarning, warn
 from merkit.formula.bars import RandomTerm, expand_bar
 from merkit.formula.limits import MAX_TERMS
+from merkit.formula.messages import suggestion
 from merkit.formula.parser import parse_sides
 from merkit.formula.syntax import Call, Name, Node, unwrap
 from merkit.formula.terms import Terms, expand_terms, is_bar, is_random, term_source
@@ -130,9 +131,7 @@ def update_formula(old: str | Formula, new: str | Formula) -> Formula:
     if old.has_dot:  # only the data can say what a subtraction takes from that dot
         return parse_formula(_join(response, right.text))
     terms = expand_terms(right)
-    for bar in terms.idle_removals:
-        if all(bar.text != earlier.text for earlier in old.terms.idle_removals):
-            warn(f"{term_source((bar,))} is not a term of {old}, so it was not removed.", MerkitWarning)
+    _warn_of_idle_removals(old, terms)
     return parse_formula(_join(response, terms.source()))
 
 
@@ -151,6 +150,17 @@ def expand_dot(formula: Formula, columns: Sequence[str]) -> Formula:
         in_place = _fill_dots(formula, f"({' + '.join(node.text for node in others)})")[1]
         expanded = parse_formula(_join(response, in_place.text))
     return replace(expanded, terms=replace(expanded.terms, removed=terms.removed))
+
+
+def _warn_of_idle_removals(old: Formula, terms: Terms) -> None:
+    """Say so where an update subtracts a random term, or a variable, that was not there."""
+    variables = [node.text for term in old.terms.everything for node in term]
+    met = {*variables, *(node.text for node in old.terms.removed)}
+    earlier = {bar.text for bar in old.terms.idle_removals}
+    idle = [bar for bar in terms.idle_removals if bar.text not in earlier]
+    for node in idle + [node for node in terms.removed if not is_random(node) and node.text not in met]:
+        hint = "" if is_random(node) else suggestion(node.text, variables)
+        warn(f"{term_source((node,))} is not a term of {old}, so it was not removed.{hint}", MerkitWarning)
 
 
 def _text(side: Node | None) -> str | None:

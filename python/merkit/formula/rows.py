@@ -146,23 +146,24 @@ def describe_rows(table: Table, positions: Positions) -> str:
     return f"row {first!r}" if len(positions) == 1 else f"{len(positions):,} rows, first in row {first!r}"
 
 
+def require_same_order(index: pd.Index, original: pd.Index, what: str) -> None:
+    """Refuse values whose positions and labels would give different answers, as either could be meant."""
+    is_alike = len(index) == len(original) and index.nlevels == original.nlevels
+    if is_alike and not index.equals(original) and index.isin(original).all():
+        raise DataError(
+            f"{what} has the data's index in another order. Reindex it to match the data, "
+            "or pass .to_numpy() to use it by position."
+        )
+
+
 def _argument(given: Any, role: str, table: Table) -> Value:
     if isinstance(given, str):
         if given not in table:
             raise DataError(f"In {role}: {table.describe_absent(given)}")
         return table.column(given)
-    if isinstance(given, pd.Series) and _is_reordered(given.index, table.index):
-        # Position and label would give different answers, and either could be meant.
-        raise DataError(
-            f"{role} has the data's index in another order. Reindex it to match the data, "
-            "or pass .to_numpy() to use it by position."
-        )
+    if isinstance(given, pd.Series):
+        require_same_order(given.index, table.index, role)
     return read_column(own_array(given, role), role)
-
-
-def _is_reordered(index: pd.Index, original: pd.Index) -> bool:
-    is_alike = len(index) == len(original) and index.nlevels == original.nlevels
-    return is_alike and not index.equals(original) and bool(index.isin(original).all())
 
 
 def _require_length(length: int, role: str, table: Table) -> None:

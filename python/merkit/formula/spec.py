@@ -145,11 +145,6 @@ class DesignSpec:
     rows: Positions | None
 
     @property
-    def has_intercept(self) -> bool:
-        """Whether the fixed part has an intercept."""
-        return self.formula.terms.intercept
-
-    @property
     def term_variables(self) -> list[frozenset[str]]:
         """For each fixed term, the labels of its variables."""
         return [frozenset(node.text for node in term) for term in self.formula.terms.fixed]

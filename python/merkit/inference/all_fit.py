@@ -15,6 +15,7 @@ from merkit.inference.parallel import run_tasks
 from merkit.inference.parameters import first_fixed, parameter_names, parameter_values, reciprocal
 from merkit.inference.refits import fit_afresh
 from merkit.model.control import OPTIMIZERS, Control, Optimizer, glmerControl
+from merkit.model.keywords import explains_keywords
 from merkit.model.random_effects import make_unique
 
 
@@ -98,6 +99,7 @@ class AllFit(Mapping[str, MerMod]):
         )
 
 
+@explains_keywords
 def allFit(
     fit: MerMod,
     optimizers: Iterable[Any] | Mapping[str, Any] | None = None,

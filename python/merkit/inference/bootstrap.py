@@ -17,7 +17,8 @@ from merkit.fit.simulation import Simulator
 from merkit.inference.parallel import run_tasks
 from merkit.inference.parameters import interval_table
 from merkit.inference.refits import refit_to_draw
-from merkit.model.arguments import Floats, Seed, confidence_level, one_of, whole_number
+from merkit.model.arguments import Floats, Seed, confidence_level, one_of, random_generator, whole_number
+from merkit.model.keywords import explains_keywords
 
 INTERVAL_TYPES = ("percentile", "basic", "normal")
 _R_NAMES = {"perc": "percentile", "norm": "normal"}
@@ -75,6 +76,7 @@ class Bootstrap:
         return interval_table(limits, self.t0.index, level)
 
 
+@explains_keywords
 def bootMer(
     fit: MerMod,
     FUN: Callable[[MerMod], Any],
@@ -137,10 +139,7 @@ def interval_type(name: Any) -> str:
 def replicate_seeds(seed: Seed, nsim: int) -> list[np.random.SeedSequence]:
     """Give each replicate a stream of its own, so that it does not matter who computes it."""
     count = whole_number(nsim, "nsim", 1)
-    try:
-        entropy = np.random.default_rng(seed).integers(2**63, size=2)
-    except (TypeError, ValueError):
-        raise DataError(f"seed must be a whole number of at least 0 or a Generator, not {seed!r}.") from None
+    entropy = random_generator(seed).integers(2**63, size=2)
     return np.random.SeedSequence(entropy.tolist()).spawn(count)
 
 

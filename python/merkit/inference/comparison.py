@@ -18,10 +18,12 @@ from merkit.inference.parallel import run_tasks
 from merkit.inference.refits import is_maximum, maximum_likelihood_fit, refit_to_draw
 from merkit.model.arguments import Floats, Seed, flag
 from merkit.model.families import BuiltinFamily
+from merkit.model.keywords import explains_keywords
 
 _TIE = 1e-4  # deviances this close are equal, as they often are when a variance is zero
 
 
+@explains_keywords
 def anova(
     *fits: MerMod,
     names: Sequence[str] | None = None,

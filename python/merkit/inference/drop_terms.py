@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ def drop1(
     if scope is None:
         chosen = [label for label, own in zip(labels, held, strict=True) if not any(own < o for o in held)]
     else:
-        wanted = [scope] if isinstance(scope, str) else scope
+        wanted = scope if isinstance(scope, Iterable) and not isinstance(scope, str) else [scope]
         chosen = list(dict.fromkeys(one_of(label, labels, "A term of scope") for label in wanted))
     full = maximum_likelihood_fit(fit)
     warn_of_unconverged(["the full model"], [is_maximum(full)])

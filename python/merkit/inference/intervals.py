@@ -26,6 +26,7 @@ from merkit.inference.parameters import (
 from merkit.inference.profile import profile
 from merkit.model.arguments import Floats, Seed, confidence_level, one_of
 
+_METHODS = ("profile", "Wald", "boot")
 _ZETA_STEP = 0.4
 
 
@@ -42,14 +43,16 @@ def confint(
     progress: bool | None,
 ) -> pd.DataFrame:
     """Do the work of `MerMod.confint`."""
-    one_of(method, ("profile", "Wald", "boot"), "method")
+    names = parameter_names(fit._problem)
+    if method not in _METHODS and (isinstance(method, list) or method in ("beta_", "theta_", *names)):
+        raise DataError(f"confint's first argument is the method. To choose rows, pass parm={method!r}.")
+    one_of(method, _METHODS, "method")
     problem, cutoff = fit._problem, NormalDist().inv_cdf((1 + confidence_level(level)) / 2)
     if FUN is not None and (method != "boot" or parm is not None):
         raise DataError("FUN goes with method='boot', and takes the place of parm.")
     if method == "profile":
         return profile(fit, parm, cutoff + _ZETA_STEP, _ZETA_STEP, n_jobs, progress).confint(level)
 
-    names = parameter_names(problem)
     places = choose_parameters(parm, names, first_fixed(problem))
     if method == "Wald":
         errors = _standard_errors(fit, min(places) < first_fixed(problem))
@@ -77,6 +80,6 @@ def _standard_errors(fit: MerMod, with_variances: bool) -> Floats:
         variances = np.square(fit._sensitivity.spreads).sum(axis=0)
     if fit.isSingular():
         variances[: problem.random.n_theta] = np.nan
-    fixed = np.where(np.isin(problem.x_names, fit.optinfo.separated), np.nan, estimates.vcov.diagonal())
-    variances = np.concatenate([variances, fixed])
+    variances = np.concatenate([variances, estimates.vcov.diagonal()])
+    variances[np.isin(parameter_names(problem), fit.optinfo.separated)] = np.nan
     return np.sqrt(np.where(variances > 0, variances, np.nan))

@@ -17,6 +17,7 @@ from merkit.inference.linear_tests import LinearTests
 from merkit.inference.reference_grid import margins
 from merkit.inference.term_tests import warn_if_separated
 from merkit.model.arguments import Floats, confidence_level, one_of
+from merkit.model.links import covariate_argument
 
 ADJUSTMENTS = ("tukey", "bonferroni", "holm", "sidak", "fdr", "none")
 _ESTIMABLE = 1e-7
@@ -123,7 +124,7 @@ class MarginalMeans:
 
     def _through(self, function: Any, eta: Floats) -> Floats:
         covariate = self._margins.covariate
-        return np.asarray(function(eta, *([] if covariate is None else [covariate])), dtype=float)
+        return np.asarray(function(eta, *covariate_argument(covariate)), dtype=float)
 
     def _mean_names(self) -> list[str]:
         """Label the means. A number takes its variable's name, so that "1 - 2" is never read as a sum."""
@@ -153,6 +154,8 @@ def _read_specs(specs: Any, by: Any, variables: Sequence[str]) -> tuple[list[str
 
     within = ""
     if isinstance(specs, str) and specs not in variables:
+        if re.match(r"\s*pairwise\s*~", specs):
+            raise DataError("Leave out 'pairwise', and call .pairs() on the result.")
         specs, _, within = specs.partition("|")
     compared, groups = names(specs), names(within) + names(by)
     if len(set(map(str, compared + groups))) < len(compared + groups):

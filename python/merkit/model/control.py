@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 from merkit.errors import DataError
 from merkit.model.arguments import flag, one_of, positive_number, whole_number
+from merkit.model.keywords import explains_keywords
 
 Optimizer: TypeAlias = str | Callable[..., Any]
 
@@ -30,6 +31,7 @@ class Control:
 DEFAULT_CONTROL = Control()
 
 
+@explains_keywords
 def glmerControl(
     optimizer: Optimizer | tuple[Optimizer, Optimizer] = DEFAULT_OPTIMIZER,
     *,
@@ -73,6 +75,7 @@ def glmerControl(
     )
 
 
+@explains_keywords
 def lmerControl(
     optimizer: Optimizer = DEFAULT_OPTIMIZER,
     *,

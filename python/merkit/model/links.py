@@ -138,3 +138,8 @@ def _elementwise(
 ) -> Floats:
     first, *rest = np.broadcast_arrays(*(np.asarray(array, dtype=float) for array in (values, *covariate)))
     return function(first.ravel(), rest[0].ravel() if rest else _NO_COVARIATE).reshape(first.shape)
+
+
+def covariate_argument(covariate: Floats | None, rows: Any = slice(None)) -> list[Floats]:
+    """Return what follows eta or mu in a call of a link's method, on some rows."""
+    return [] if covariate is None else [covariate[rows]]

@@ -29,12 +29,16 @@ def read_parameters(
             f"{what} must be a dict such as {{'theta': [...], 'fixef': [...]}}, not {given!r:.60}."
         )
     keys = ["theta", "par", "fixef", "beta", *filter(None, [dispersion_name])]
+    for one, other in (("theta", "par"), ("fixef", "beta")):
+        if one in given and other in given:
+            raise DataError(
+                f"{what} has both {one!r} and {other!r}, which set the same parameters. Give one."
+            )
     theta = beta = dispersion = None
     for key, value in given.items():
         subject = f"{what}[{one_of(key, keys, f'For this model, a key of {what}')!r}]"
         if key in ("theta", "par"):
-            theta = float_vector(value, random.n_theta if key == "par" else None, subject)
-            theta = random.from_cholesky_theta(theta) if key == "theta" else theta
+            theta = _covariance_parameters(value, key, random, subject)
             lower, upper = random.bounds()
             if ((theta < lower) | (theta > upper)).any():
                 raise DataError(
@@ -49,14 +53,33 @@ def read_parameters(
     return Parameters(theta, beta, dispersion)
 
 
+def _covariance_parameters(values: Any, key: str, random: RandomEffects, subject: str) -> Floats:
+    if _is_named(values):
+        names = random.par_names() if key == "par" else random.theta_names()
+        # Names from another model say nothing about this one, so a Series of them is taken in order.
+        if isinstance(values, Mapping) or not set(names).isdisjoint(values.keys()):
+            values = _in_order(values, names, subject, "the covariance parameters")
+    if key == "par":
+        return float_vector(values, random.n_theta, subject)
+    return random.from_cholesky_theta(float_vector(values, None, subject))
+
+
 def _coefficients(values: Any, names: Sequence[str], subject: str) -> Floats:
-    is_named = isinstance(values, Mapping) or (
+    if _is_named(values):
+        values = _in_order(values, names, subject, "the fixed effects")
+    return float_vector(values, len(names), f"{subject}, for {', '.join(names)!s:.200},")
+
+
+def _is_named(values: Any) -> bool:
+    return isinstance(values, Mapping) or (
         isinstance(values, pd.Series) and values.index.inferred_type == "string"
     )
-    if is_named:
-        if set(values.keys()) != set(names):
-            raise DataError(
-                f"{subject} names {list(values.keys())}, but the fixed effects are {list(names)}."
-            )
-        values = [values[name] for name in names]
-    return float_vector(values, len(names), f"{subject}, for {', '.join(names)!s:.200},")
+
+
+def _in_order(values: Any, names: Sequence[str], subject: str, kind: str) -> list[Any]:
+    given = list(values.keys())
+    if given == list(names):  # names may repeat
+        return [value for _, value in values.items()]
+    if set(given) != set(names):
+        raise DataError(f"{subject} names {given}, but {kind} are {list(names)}.")
+    return [values[name] for name in names]

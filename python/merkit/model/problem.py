@@ -89,6 +89,11 @@ class Problem:
         return "sigma" if self.family.has_dispersion else None
 
     @property
+    def searches_dispersion(self) -> bool:
+        """Whether the dispersion is the last of the criterion's parameters."""
+        return self.dispersion_name is not None and not self.is_lmm
+
+    @property
     def beta_slice(self) -> slice:
         """Where beta stands among the criterion's parameters; empty if it is profiled out."""
         start = self.random.n_theta

@@ -161,6 +161,14 @@ class RandomEffects:
             return [f"theta{number + 1}" for number in range(self.n_theta)]
         return make_unique(name for term in self.terms for name in term.reported_names())
 
+    def theta_names(self) -> list[str]:
+        """Name the distinct entries of the templates."""
+        return list(self.cholesky_theta(np.zeros(self.n_theta)))
+
+    def par_names(self) -> list[str]:
+        """Name the covariance parameters: as theta, where the two are the same."""
+        return self.theta_names() if all(term.is_linear for term in self.terms) else self.reported_names()
+
     def Z(self) -> Any:
         """Return Z as a SciPy matrix in compressed rows."""
         if self.own_Z is not None:

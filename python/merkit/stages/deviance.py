@@ -11,6 +11,7 @@ from merkit import _core
 from merkit.errors import DataError
 from merkit.model.arguments import Floats, whole_number
 from merkit.model.control import Control, as_control
+from merkit.model.keywords import explains_keywords
 from merkit.model.problem import Problem
 from merkit.model.quadrature import MAX_NODES
 from merkit.stages.parse import ParsedModel
@@ -75,19 +76,23 @@ class DevianceFunction:
         return self._problem.nAGQ
 
     def _checked(self, par: ArrayLike) -> Floats:
-        values, problem = np.asarray(par, dtype=float).ravel(), self._problem
-        has_dispersion = problem.dispersion_name is not None and not problem.is_lmm
+        try:
+            values = np.asarray(par, dtype=float).ravel()
+        except (TypeError, ValueError):
+            raise DataError(f"A deviance function takes a vector of numbers, not {par!r:.60}.") from None
+        problem = self._problem
+        has_dispersion = problem.searches_dispersion
         if len(values) != problem.beta_slice.stop + has_dispersion:
             parts = [f"{problem.random.n_theta} covariance parameters"]
-            parts += [f"{len(problem.x_names)} fixed effects"] * (self.nAGQ > 0) + [
-                "the dispersion"
-            ] * has_dispersion
+            parts += [f"{len(problem.x_names)} fixed effects"] * (self.nAGQ > 0)
+            parts += ["the dispersion"] * has_dispersion
             raise DataError(
                 f"This deviance function takes {', then '.join(parts)}; it was given {len(values)} values."
             )
         return values
 
 
+@explains_keywords
 def mkGlmerDevfun(parsed: ParsedModel, *, control: Control | None = None) -> DevianceFunction:
     """Build the ``nAGQ = 0`` criterion, a function of theta in which PIRLS profiles out the fixed effects.
 
@@ -103,6 +108,7 @@ def mkGlmerDevfun(parsed: ParsedModel, *, control: Control | None = None) -> Dev
     return _make(parsed, control)
 
 
+@explains_keywords
 def mkLmerDevfun(parsed: ParsedModel, *, control: Control | None = None) -> DevianceFunction:
     """Build an LMM's deviance or REML criterion, a function of theta with beta and sigma profiled out.
 
@@ -118,6 +124,7 @@ def mkLmerDevfun(parsed: ParsedModel, *, control: Control | None = None) -> Devi
     return _make(parsed, control)
 
 
+@explains_keywords
 def updateGlmerDevfun(devfun: DevianceFunction, nAGQ: int = 1) -> DevianceFunction:
     """Return the criterion for another `nAGQ`, over the same predictor and response.
 

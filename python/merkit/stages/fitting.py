@@ -8,6 +8,7 @@ from typing import Any
 from merkit.fit.mermod import MerMod
 from merkit.model.control import Control
 from merkit.model.families import FamilyLike, is_linear, negative_binomial
+from merkit.model.keywords import explains_keywords, require_keywords
 from merkit.model.links import Link
 from merkit.stages.deviance import (
     DevianceFunction,
@@ -22,7 +23,20 @@ from merkit.stages.parse import ParsedModel, glFormula, lFormula
 from merkit.stages.result import OptResult
 from merkit.stages.start import has_fixed_effects
 
+GLMER_KEYWORDS = (
+    "weights",
+    "offset",
+    "subset",
+    "nAGQ",
+    "start",
+    "contrasts",
+    "na_action",
+    "control",
+    "verbose",
+)
 
+
+@explains_keywords
 def glmer(
     formula: str,
     data: Any,
@@ -81,6 +95,7 @@ def glmer(
     return mkMerMod(*run_stages(parsed, nAGQ, start, control, verbose))
 
 
+@explains_keywords
 def lmer(
     formula: str,
     data: Any,
@@ -127,6 +142,7 @@ def glmer_nb(
     -------
     MerMod
     """
+    require_keywords("glmer_nb", options, ("theta", "link", *GLMER_KEYWORDS))
     return glmer(formula, data, negative_binomial(theta, link), **options)
 
 
@@ -140,9 +156,8 @@ def run_stages(
         devfun = mkLmerDevfun(parsed, control=control)
         return devfun, optimizeLmer(devfun, start=start, verbose=verbose)
     first = mkGlmerDevfun(parsed, control=control)
-    devfun = updateGlmerDevfun(
-        first, nAGQ
-    )  # before any work, so that an impossible quadrature is refused at once
+    # Built before any search, so that an impossible quadrature is refused at once.
+    devfun = updateGlmerDevfun(first, nAGQ)
     if nAGQ == 0 or not first._problem.control.nAGQ0initStep or has_fixed_effects(start):
         return devfun, optimizeGlmer(devfun, start=start, verbose=verbose)
     rough = optimizeGlmer(first, start=start, verbose=verbose, rough=True)

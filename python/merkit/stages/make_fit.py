@@ -10,12 +10,15 @@ from merkit.errors import DataError, FitError, warn
 from merkit.fit.estimates import SINGULAR_TOLERANCE, Estimates, OptInfo
 from merkit.fit.mermod import MerMod
 from merkit.model.arguments import float_vector
+from merkit.model.keywords import explains_keywords
 from merkit.stages.deviance import DevianceFunction
+from merkit.stages.exact_fits import find_unanimous_groups, require_residual_variation
 from merkit.stages.optimize import judge
 from merkit.stages.result import OptResult, parameters_in
 from merkit.stages.separation import find_separation
 
 
+@explains_keywords
 def mkMerMod(devfun: DevianceFunction, opt: Any) -> MerMod:
     """Make the fitted model, and warn of anything that its user should know.
 
@@ -52,16 +55,6 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> MerMod:
         pp.updateDecomp(resp.weights if problem.is_lmm else resp.workingWeights())
         vcov = pp.unsc() * (resp.dispersion if problem.is_lmm else 1.0)
 
-    separation = find_separation(problem, eta)
-    info = OptInfo(
-        opt.optimizer,
-        opt.converged and separation is None,
-        opt.feval,
-        opt.message if separation is None else separation.message,
-        optimum.decrement,
-        () if separation is None else separation.coefficients,
-        optimum.identified,
-    )
     estimates = Estimates(
         par=optimum.par,
         theta=optimum.par[: problem.random.n_theta],
@@ -73,6 +66,17 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> MerMod:
         vcov=vcov,
         covariance=covariance,
         singular=tuple(criterion.singular_terms(opt.par, SINGULAR_TOLERANCE)),
+    )
+    require_residual_variation(problem, estimates, opt.converged)
+    separation = find_separation(problem, eta) or find_unanimous_groups(problem, estimates)
+    info = OptInfo(
+        opt.optimizer,
+        opt.converged and separation is None,
+        opt.feval,
+        opt.message if separation is None else separation.message,
+        optimum.decrement,
+        () if separation is None else separation.coefficients,
+        optimum.identified,
     )
     return MerMod(problem, estimates, info, pp)
 

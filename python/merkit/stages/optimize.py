@@ -11,6 +11,7 @@ from merkit import _core
 from merkit.errors import DataError, FitError
 from merkit.model.arguments import Floats, whole_number
 from merkit.model.control import DEFAULT_OPTIMIZER, Optimizer, check_optimizer, check_options
+from merkit.model.keywords import explains_keywords
 from merkit.stages.deviance import DevianceFunction
 from merkit.stages.optimizers import Recorder, Trace, run_optimizer
 from merkit.stages.result import OptResult
@@ -23,10 +24,11 @@ _MAX_EVALUATIONS = 10_000
 _MAX_FOREIGN_EVALUATIONS = 100_000
 
 
+@explains_keywords
 def optimizeGlmer(
     devfun: DevianceFunction,
-    *,
     optimizer: Optimizer | None = None,
+    *,
     start: Any = None,
     verbose: int = 0,
     optCtrl: Mapping[str, Any] | None = None,
@@ -79,10 +81,11 @@ def optimizeGlmer(
     return result
 
 
+@explains_keywords
 def optimizeLmer(
     devfun: DevianceFunction,
-    *,
     optimizer: Optimizer | None = None,
+    *,
     start: Any = None,
     verbose: int = 0,
     optCtrl: Mapping[str, Any] | None = None,

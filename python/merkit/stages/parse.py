@@ -21,10 +21,14 @@ from merkit.model.identifiability import (
     require_two_weighted_levels,
     warn_if_also_fixed,
 )
+from merkit.model.keywords import explains_keywords
 from merkit.model.problem import Call, Problem
 from merkit.model.random_effects import RandomEffects
 from merkit.model.re_terms import ReTrms
 from merkit.model.response import read_response
+from merkit.model.serial_order import warn_unless_serial
+
+_ENTRY_PACKAGES = ("merkit.stages", "merkit.fit", "merkit.model")
 
 
 class ParsedModel:
@@ -58,6 +62,10 @@ class ParsedModel:
                 "or fit it as an ordinary regression with another package."
             )
         warn_if_also_fixed(design)
+        random = RandomEffects.of(design.random)
+        for term in random.terms:
+            if term.structure == "ar1":
+                warn_unless_serial(term)
         response = design.response
         if call.new_response is not None:
             values = call.new_response if design.rows is None else call.new_response[design.rows]
@@ -72,7 +80,7 @@ class ParsedModel:
             _values=response,
             _checked=(family, read_response(design, response, family)),
             family=family,
-            reTrms=ReTrms(RandomEffects.of(design.random)),
+            reTrms=ReTrms(random),
             REML=REML,
         )
 
@@ -143,6 +151,7 @@ class ParsedModel:
         return (design.X, names) if names == design.x_names and np.array_equal(X, design.X) else (X, names)
 
 
+@explains_keywords
 def glFormula(
     formula: str,
     data: Any,
@@ -159,6 +168,7 @@ def glFormula(
     return parse(formula, call, as_family(family), None)
 
 
+@explains_keywords
 def lFormula(
     formula: str,
     data: Any,
@@ -192,7 +202,7 @@ def parse(formula: str | Formula, call: Call, family: Family, REML: bool | None)
 def _name_in_caller(data: Any) -> str | None:
     """Find what the user's code calls the data, for the printed fit."""
     frame = sys._getframe(1)
-    while frame.f_back is not None and frame.f_globals.get("__package__") in ("merkit.stages", "merkit.fit"):
+    while frame.f_back is not None and frame.f_globals.get("__package__") in _ENTRY_PACKAGES:
         frame = frame.f_back
     return next(
         (name for name, value in list(frame.f_locals.items()) if value is data and name[0] != "_"), None

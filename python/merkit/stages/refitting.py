@@ -12,19 +12,20 @@ from merkit.errors import DataError
 from merkit.fit.mermod import MerMod
 from merkit.formula import update_formula
 from merkit.formula.levels import label_of
-from merkit.model.arguments import Floats, flag, one_of
+from merkit.formula.rows import require_same_order
+from merkit.model.arguments import Floats, flag
 from merkit.model.families import as_family, is_linear
+from merkit.model.keywords import require_keywords
 from merkit.model.problem import Problem
 from merkit.model.response import read_response
 from merkit.stages.deviance import DevianceFunction, check_nodes
-from merkit.stages.fitting import run_stages
+from merkit.stages.fitting import GLMER_KEYWORDS, run_stages
 from merkit.stages.make_fit import mkMerMod
 from merkit.stages.optimize import optimizeGlmer
 from merkit.stages.parse import make_call, parse
 from merkit.stages.result import OptResult
 
 _DATA_ARGUMENTS = ("data", "weights", "offset", "subset", "contrasts", "na_action")
-_OTHER_ARGUMENTS = ("family", "nAGQ", "REML", "start", "control", "verbose")
 
 
 def update(fit: MerMod, formula: str | None, changes: dict[str, Any]) -> MerMod:
@@ -37,8 +38,7 @@ def run_update(
 ) -> tuple[DevianceFunction, OptResult]:
     """Take the updated model to its optimum."""
     old = fit._problem
-    for name in changes:
-        one_of(name, (*_DATA_ARGUMENTS, *_OTHER_ARGUMENTS), "A keyword of update")
+    require_keywords("update", changes, ("formula", "data", "family", "REML", *GLMER_KEYWORDS))
     old.require_formula_matrices("update")
     new_formula = old.design.formula if formula is None else update_formula(old.design.formula, formula)
     call = make_call(
@@ -85,7 +85,9 @@ def with_response(problem: Problem, y: Any) -> Problem:
     design = problem.design
     assert design.response is not None
     if isinstance(y, pd.Series | pd.DataFrame):
-        _require_same_order(y.index, design.index if len(y) == design.n else design.table.index)
+        require_same_order(
+            y.index, design.index if len(y) == design.n else design.table.index, "The new response"
+        )
     values = _on_rows_used(problem, _as_numbers(y, design.response.levels))
     trials = problem.response.trials
     if trials is None and values.ndim == 2:
@@ -117,15 +119,6 @@ def refit_ml(fit: MerMod) -> MerMod:
     return (
         mkMerMod(*run_refit(fit, replace(fit._problem, REML=False), warm_start(fit))) if fit.isREML() else fit
     )
-
-
-def _require_same_order(given: pd.Index, fitted: pd.Index) -> None:
-    is_alike = len(given) == len(fitted) and given.nlevels == fitted.nlevels
-    if is_alike and not given.equals(fitted) and given.isin(fitted).all():
-        raise DataError(
-            "The new response has the data's index in another order. Reindex it to match the data, "
-            "or pass .to_numpy() to use it by position."
-        )
 
 
 def _as_numbers(y: Any, levels: tuple[str, ...] | None) -> Floats:

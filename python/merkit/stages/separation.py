@@ -10,16 +10,19 @@ from numpy.typing import NDArray
 
 from merkit.formula.levels import label_of
 from merkit.model.arguments import Floats
-from merkit.model.families import binomial, negative_binomial, poisson
+from merkit.model.families import binomial, gaussian, negative_binomial, poisson
+from merkit.model.links import covariate_argument
 from merkit.model.problem import Problem
 
 _NEARLY_CERTAIN = 1e-3
 # No link makes a mean nearly certain closer to zero than this, except at the edge of its domain.
 _FAR_OUT = 1.8
+_VANISHING = 1e-5
+_NO_ROWS = np.empty(0, dtype=np.intp)
 
 
 class Separation(NamedTuple):
-    """The coefficients with no finite estimate, and a sentence that says why."""
+    """The parameters with no finite estimate, and a sentence that says why."""
 
     coefficients: tuple[str, ...]
     message: str
@@ -28,27 +31,28 @@ class Separation(NamedTuple):
 def find_separation(problem: Problem, eta: Floats) -> Separation | None:
     """Look for a direction of beta that moves some rows towards their own response and leaves the rest alone.
 
-    Such rows end up fitted almost exactly, so most fits are cleared by their extreme values of `eta`.
+    Such rows end up at a limit of the link, so most fits are cleared by their extreme values of `eta`.
     """
-    family, data = problem.family, problem.response
-    if not isinstance(family, binomial | poisson | negative_binomial) or not problem.x_names:
+    if not problem.x_names:
         return None
-    if data.covariate is None:
-        low, high = sorted(family.link.linkinv(np.array([eta.min(), eta.max()])))
-        if low > _NEARLY_CERTAIN and (high < 1 - _NEARLY_CERTAIN or not isinstance(family, binomial)):
-            return None
-    used = data.full_weights() > 0
-    at_limit = (data.y == 0) | ((data.y == 1) & isinstance(family, binomial))
-    rows = np.flatnonzero(used & at_limit & (np.abs(eta) > _FAR_OUT))
-    mu = family.link.linkinv(eta[rows], *([] if data.covariate is None else [data.covariate[rows]]))
-    rows = rows[np.abs(mu - data.y[rows]) < _NEARLY_CERTAIN]
+    if isinstance(problem.family, binomial | poisson | negative_binomial):
+        rows, outwards = _nearly_certain_rows(problem, eta), eta
+    elif isinstance(problem.family, gaussian) and problem.family.link.name in ("log", "inverse"):
+        rows = _vanishing_rows(problem, eta)
+        outwards = -np.ones(len(eta)) if problem.family.link.name == "log" else eta
+    else:
+        return None
+    if len(rows) == 0:
+        return None
+    used = problem.response.full_weights() > 0
+    rows = rows[used[rows]]
     X = problem.X if used.all() else problem.X * used[:, None]
     if len(rows) == 0 or not _may_have_private_direction(X, rows):
         return None
 
     basis, triangle = np.linalg.qr(X)
     directions = _private_directions(basis, rows)
-    rows = rows[_movable(np.sign(eta[rows])[:, None] * (basis[rows] @ directions))]
+    rows = rows[_movable(np.sign(outwards[rows])[:, None] * (basis[rows] @ directions))]
     if len(rows) == 0:
         return None
     changes = np.linalg.solve(triangle, _private_directions(basis, rows)) * np.linalg.norm(X, axis=0)[:, None]
@@ -57,6 +61,25 @@ def find_separation(problem: Problem, eta: Floats) -> Separation | None:
         name for name, size in zip(problem.x_names, sizes, strict=True) if size > 1e-6 * sizes.max()
     )
     return Separation(names, _explain(problem, rows, used, names))
+
+
+def _nearly_certain_rows(problem: Problem, eta: Floats) -> NDArray[np.intp]:
+    family, data = problem.family, problem.response
+    if data.covariate is None:
+        low, high = sorted(family.link.linkinv(np.array([eta.min(), eta.max()])))
+        if low > _NEARLY_CERTAIN and (high < 1 - _NEARLY_CERTAIN or not isinstance(family, binomial)):
+            return _NO_ROWS
+    at_limit = (data.y == 0) | ((data.y == 1) & isinstance(family, binomial))
+    rows = np.flatnonzero(at_limit & (np.abs(eta) > _FAR_OUT))
+    mu = family.link.linkinv(eta[rows], *covariate_argument(data.covariate, rows))
+    return np.asarray(rows[np.abs(mu - data.y[rows]) < _NEARLY_CERTAIN])
+
+
+def _vanishing_rows(problem: Problem, eta: Floats) -> NDArray[np.intp]:
+    """Return the rows of a Gaussian model whose means have gone to zero, which its link cannot reach."""
+    y = np.abs(problem.response.y)
+    mu = np.abs(problem.family.link.linkinv(eta, *covariate_argument(problem.response.covariate)))
+    return np.flatnonzero(mu < np.where(y == 0, _NEARLY_CERTAIN * y.max(), _VANISHING * y))
 
 
 def _may_have_private_direction(X: Floats, rows: NDArray[np.intp]) -> bool:
@@ -98,11 +121,15 @@ def _explain(
     separated[rows] = True
     cells = [] if problem.has_own_X else _separated_cells(problem, separated, used)
     more = f" and {len(cells) - 5} more" if len(cells) > 5 else ""
-    where = (
-        f"the response is at its limit in every row with {'; '.join(cells[:5])}{more}"
-        if cells
-        else f"the predictors fit {len(rows):,} of the rows perfectly"
+    limit = (
+        "the fitted mean tends to zero" if problem.family.has_dispersion else "the response is at its limit"
     )
+    if cells:
+        where = f"{limit} in every row with {'; '.join(cells[:5])}{more}"
+    elif problem.family.has_dispersion:
+        where = f"{limit} in {len(rows):,} of the rows"
+    else:
+        where = f"the predictors fit {len(rows):,} of the rows perfectly"
     return (
         f"Separation: {where}, so there is no finite estimate of {', '.join(names)!s:.300}. The values "
         "shown for these are only where the search stopped, and their standard errors and tests mean "
@@ -122,7 +149,8 @@ def _separated_cells(problem: Problem, separated: NDArray[np.bool_], used: NDArr
             continue
         for key, members in outcome.groupby(columns, observed=True).indices.items():
             cell = outcome.iloc[members]
-            if cell["separated"].all() and cell["y"].nunique() == 1 and unexplained[members].any():
+            at_one_limit = problem.family.has_dispersion or cell["y"].nunique() == 1
+            if cell["separated"].all() and at_one_limit and unexplained[members].any():
                 levels = zip(columns, key if isinstance(key, tuple) else (key,), strict=True)
                 cells.append(" and ".join(f"{column.name} = '{label_of(level)}'" for column, level in levels))
                 unexplained[members] = False

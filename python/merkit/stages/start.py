@@ -28,7 +28,7 @@ def starting_point(devfun: DevianceFunction, start: Any) -> Floats | None:
         return starting_point(devfun, None)
     given = _given_parameters(devfun, start)
     problem = devfun._problem
-    wants_dispersion = problem.dispersion_name is not None and not problem.is_lmm
+    wants_dispersion = problem.searches_dispersion
     complete = given.theta is not None and (given.beta is not None or devfun.nAGQ == 0)
     complete = complete and (given.dispersion is not None or not wants_dispersion)
     par = np.zeros(problem.beta_slice.stop + wants_dispersion) if complete else devfun.start()
@@ -47,11 +47,11 @@ def _given_parameters(devfun: DevianceFunction, start: Any) -> Parameters:
     problem = devfun._problem
     if isinstance(start, MerMod):
         return _from_fit(devfun, start)
-    if isinstance(start, Mapping) and "x" not in start:
+    if isinstance(start, Mapping) and not {"x", "fun"} <= start.keys():  # SciPy's result is a dict too
         return read_parameters(start, problem.random, problem.x_names, problem.dispersion_name, "start")
     values = float_vector(parameters_in(start), None, "start")
     m, p = problem.random.n_theta, len(problem.x_names)
-    extra = int(problem.dispersion_name is not None and not problem.is_lmm)
+    extra = int(problem.searches_dispersion)
     if len(values) == m + p + extra:
         return Parameters(values[:m], values[m : m + p], values[-1] if extra else None)
     if len(values) not in (m, m + extra):

@@ -52,7 +52,11 @@ add_library(merkit::merkit ALIAS merkit)
 
 set_target_properties(merkit PROPERTIES POSITION_INDEPENDENT_CODE ON VERSION ${PROJECT_VERSION}
                       SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR})
-merkit_unity_build(merkit 2)
+if(MERKIT_SANITIZE)
+  merkit_unity_build(merkit 1) # instrumented templates cost too much to compile twice
+else()
+  merkit_unity_build(merkit 2)
+endif()
 target_compile_features(merkit PUBLIC cxx_std_17)
 target_include_directories(merkit
   PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>

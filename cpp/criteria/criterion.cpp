@@ -28,7 +28,14 @@ Criterion::~Criterion() = default;
 Index Criterion::size() const { return deviance_->size(); }
 Vector Criterion::lower() const { return deviance_->lower(); }
 Vector Criterion::upper() const { return deviance_->upper(); }
-Vector Criterion::start() { return deviance_->toPublic(deviance_->start(0)); }
+Vector Criterion::start() {
+  for (int caution = 0; caution < detail::kMaxCaution; ++caution) {
+    const Vector x = deviance_->start(caution);
+    if (deviance_->evaluate(x, Need::value, 0).value < kInfinity) return deviance_->toPublic(x);
+  }
+  return deviance_->toPublic(deviance_->start(0));
+}
+
 Vector Criterion::current() const { return deviance_->toPublic(deviance_->current()); }
 Vector Criterion::reported(const VectorView& par) const {
   return deviance_->reported(checkedWorking(*deviance_, par));

@@ -11,7 +11,6 @@
 namespace merkit::detail {
 namespace {
 
-constexpr int kMaxCaution = 16;
 constexpr double kUninformative = 1e-4;
 constexpr const char* kAtEdge =
     "stopped where a fitted mean reaches the edge of the family's domain, and the likelihood still rises; "
@@ -20,10 +19,10 @@ constexpr const char* kAtEdge =
 /// The inverse within the directions that the data inform. Two terms may explain the same variance, or a
 /// correlation may belong to a variance of zero, and then the Hessian is singular though beta's errors are
 /// not.
-Matrix informedInverse(const Matrix& hessian, bool& identified) {
+Matrix informedInverse(const Matrix& hessian, const Array& sizes, bool& identified) {
   if (hessian.size() == 0) return hessian;
   const Array diagonal = hessian.diagonal();
-  const Vector scale = (diagonal > kUninformative).select(diagonal.rsqrt(), 0);
+  const Vector scale = (diagonal * sizes.abs().max(1).square() > kUninformative).select(diagonal.rsqrt(), 0);
   const Eigen::SelfAdjointEigenSolver<Matrix> eigen(scale.asDiagonal() * hessian * scale.asDiagonal());
   const Array values = eigen.eigenvalues();
   identified = values.minCoeff() > kUninformative;
@@ -45,7 +44,8 @@ Matrix reportedCovariance(const Deviance& deviance, const Search& search, bool& 
   for (Index j = 0; j < n; ++j) jacobian.col(j) = search.scale()[j] * deviance.reportedDerivative(x, j);
 
   // The inverse by blocks, with the other parameters eliminated first.
-  const Matrix inverse = informedInverse(hessian(others, others), identified),
+  const Matrix inverse = informedInverse(hessian(others, others), x.cwiseQuotient(search.scale())(others),
+                                         identified),
                otherColumns = jacobian(Eigen::all, others);
   Matrix covariance = otherColumns * inverse * otherColumns.transpose();
   if (p > 0) {

@@ -35,8 +35,8 @@ std::unique_ptr<Cholesky> chooseCholesky(Pattern pattern) {
 }
 
 #if !defined(MERKIT_HAS_CHOLMOD)
-std::unique_ptr<Cholesky> makeSparseCholesky(std::shared_ptr<const Pattern> pattern) {
-  return makeEigenCholesky(std::move(pattern));
+std::unique_ptr<Cholesky> makeSparseCholesky(const std::shared_ptr<const Pattern>& pattern) {
+  return makeEigenCholesky(pattern);
 }
 
 std::string sparseSolverName() { return "Eigen"; }

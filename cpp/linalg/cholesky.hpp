@@ -52,9 +52,9 @@ class Cholesky {
 };
 
 std::unique_ptr<Cholesky> makeDenseCholesky(Index size);
-std::unique_ptr<Cholesky> makeEigenCholesky(std::shared_ptr<const Pattern> pattern);
+std::unique_ptr<Cholesky> makeEigenCholesky(const std::shared_ptr<const Pattern>& pattern);
 /// CHOLMOD where the build has it, and otherwise Eigen's.
-std::unique_ptr<Cholesky> makeSparseCholesky(std::shared_ptr<const Pattern> pattern);
+std::unique_ptr<Cholesky> makeSparseCholesky(const std::shared_ptr<const Pattern>& pattern);
 /// Dense where the matrix is tiny or its factor fills in, and otherwise sparse.
 std::unique_ptr<Cholesky> chooseCholesky(Pattern pattern);
 /// Whether so many entries in the lower triangle settle that choice for dense.

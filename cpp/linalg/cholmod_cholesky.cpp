@@ -119,7 +119,7 @@ class CholmodCholesky final : public SparseCholesky {
 
 }  // namespace
 
-std::unique_ptr<Cholesky> makeSparseCholesky(std::shared_ptr<const Pattern> pattern) {
+std::unique_ptr<Cholesky> makeSparseCholesky(const std::shared_ptr<const Pattern>& pattern) {
   auto symbolic = std::make_shared<OwnedFactor>();
   cholmod_sparse view = viewLower(*pattern, nullptr);
   symbolic->factor = cholmod_analyze(&view, &symbolic->common);

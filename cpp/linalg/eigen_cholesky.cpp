@@ -82,7 +82,7 @@ class EigenCholesky final : public SparseCholesky {
 
 }  // namespace
 
-std::unique_ptr<Cholesky> makeEigenCholesky(std::shared_ptr<const Pattern> pattern) {
+std::unique_ptr<Cholesky> makeEigenCholesky(const std::shared_ptr<const Pattern>& pattern) {
   return std::make_unique<EigenCholesky>(pattern, orderPattern(*pattern));
 }
 

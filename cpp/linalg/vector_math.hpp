@@ -6,7 +6,7 @@
 #include <limits>
 
 // A function so marked is compiled for each instruction set, and the loader picks one for the processor.
-#if defined(MERKIT_HAS_TARGET_CLONES)
+#if defined(MERKIT_HAS_TARGET_CLONES) && !defined(__clang__)
 #define MERKIT_VECTORIZED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
 #else
 #define MERKIT_VECTORIZED

@@ -14,9 +14,10 @@ constexpr double kLogRootTwoPi = 0.91893853320467274178;
 struct StirlingError {
   explicit StirlingError(double x) {
     double shifted = x, product = 1, reciprocals = 0;
-    for (; shifted < 12; ++shifted) {
+    while (shifted < 12) {
       product *= shifted;
       reciprocals += 1 / shifted;
+      shifted += 1;
     }
     const double r = 1 / shifted, r2 = r * r;
     value = r * (1.0 / 12 - r2 * (1.0 / 360 - r2 * (1.0 / 1260 - r2 * (1.0 / 1680 - r2 * (1.0 / 1188)))));
@@ -90,7 +91,7 @@ class Memo {
  public:
   template <typename Function>
   const Value& at(double key, const Function& function) {
-    Entry& entry = entries_[key < 1e9 ? static_cast<unsigned>(key + 0.5) % kSize : 0];
+    Entry& entry = entries_[key > 0 && key < 1e9 ? static_cast<unsigned>(key) % kSize : 0];
     if (entry.key != key) entry = {key, function(key)};
     return entry.value;
   }

@@ -21,7 +21,7 @@ constexpr auto kPollInterval = std::chrono::milliseconds(100);
 // Parallel regions come microseconds apart, and waking a sleeping thread takes longer than that.
 constexpr auto kSpinTime = std::chrono::microseconds(300);
 
-struct Cancelled {};
+struct Cancelled : std::exception {};
 
 struct Job {
   const std::function<void(Index, int)>* run = nullptr;

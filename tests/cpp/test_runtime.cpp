@@ -32,7 +32,7 @@ TEST_CASE("neither the number of threads nor a concurrent fit changes a single b
 }
 
 TEST_CASE("an interruption reaches the caller and leaves the objects usable") {
-  struct Stop {};
+  struct Stop : std::exception {};
   const Simulated data(6000, {{600, 1}});
   merPredictor pp(data.X, data.terms, 2);
   glmResp resp(data.y, makeFamily("poisson"), makeLink("log"));

@@ -20,7 +20,8 @@ add_library(merkit
   linalg/eigen_cholesky.cpp
   linalg/index_map.cpp
   linalg/matrix_stack.cpp
-  linalg/panel_inverse.cpp
+  linalg/panels.cpp
+  linalg/row_permutation.cpp
   linalg/supernodal_factor.cpp
   linalg/vector_ops.cpp
   model/builtin_family.cpp

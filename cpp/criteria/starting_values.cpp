@@ -104,11 +104,12 @@ class GlmPass {
 // Two measures, each of which is far too large for some data: the spread of y carried through the link's
 // slope at the mean, and the spread of the linked starting means.
 double findEtaScale(const ResponseState& response) {
-  const Array y = response.y(), w = response.weights();
+  const auto y = response.y().array(), w = response.weights().array();
   const double mean = meanResponse(response), spread = std::sqrt((w * (y - mean).square()).sum() / w.sum());
   const auto sample = Eigen::seq(0, y.size() - 1, y.size() / kSampleSize + 1);
   const Array covariate = response.covariate().size() > 0 ? Array(response.covariate()(sample)) : Array();
-  const Array weights = w(sample), means = response.family().startMean(y(sample), weights);
+  const Array weights = response.weights()(sample),
+              means = response.family().startMean(Array(response.y()(sample)), weights);
   requireLength(means.size(), weights.size(), "the result of a user's starting means");
 
   const Array atMean =

@@ -5,8 +5,7 @@
 
 #include "linalg/cholesky.hpp"
 #include "linalg/dense.hpp"
-#include "linalg/panel_inverse.hpp"
-#include "linalg/vector_ops.hpp"
+#include "linalg/panels.hpp"
 #include "runtime/parallel.hpp"
 
 namespace merkit::detail {
@@ -51,28 +50,8 @@ class DenseCholesky final : public Cholesky {
   }
 
   void solveInPlace(double* x) override {
-    constexpr Index kStep = 8;
-    const auto l = square(matrix_);
-    double part[kStep];
-    for (Index j = 0; j < size_; j += kStep) {
-      const Index next = std::min(j + kStep, size_);
-      for (Index c = j; c < next; ++c) {
-        x[c] /= l(c, c);
-        part[c - j] = -x[c];
-        for (Index i = c + 1; i < next; ++i) x[i] -= l(i, c) * x[c];
-      }
-      if (next < size_) addMatrixTimes(size_ - next, next - j, l.col(j).data() + next, size_, part, x + next);
-    }
-    for (Index j = (size_ - 1) / kStep * kStep; j >= 0; j -= kStep) {
-      const Index next = std::min(j + kStep, size_);
-      std::fill_n(part, kStep, 0.0);
-      if (next < size_)
-        addTransposeTimes(size_ - next, next - j, l.col(j).data() + next, size_, x + next, part);
-      for (Index c = next - 1; c >= j; --c) {
-        for (Index i = c + 1; i < next; ++i) part[c - j] += l(i, c) * x[i];
-        x[c] = (x[c] - part[c - j]) / l(c, c);
-      }
-    }
+    solveForward(square(matrix_), x);
+    solveBackward(square(matrix_), x);
   }
 
   void invert() override {

@@ -4,7 +4,7 @@
 #include <cmath>
 
 #include "linalg/dense.hpp"
-#include "linalg/panel_inverse.hpp"
+#include "linalg/panels.hpp"
 #include "runtime/parallel.hpp"
 
 namespace merkit::detail {
@@ -20,28 +20,36 @@ double SparseCholesky::logDeterminant() const {
 
 void SparseCholesky::solveInPlace(double* x) {
   const SupernodalFactor& l = factor_;
-  permuted_.resize(size_);
+  permuted_.resize(2 * size_);
   double* y = permuted_.data();
   for (Index i = 0; i < size_; ++i) y[i] = x[l.permutation[i]];
+  double* packed = y + size_;  // a wide supernode's rows, side by side for the vector loops
   for (Index node = 0; node < l.supernodes; ++node) {
     const int* rows = l.rows + l.rowStarts[node];
+    const double* panel = l.values + l.valueStarts[node];
     const Index height = l.height(node);
-    for (Index c = 0; c < l.width(node); ++c) {
-      const double* column = l.values + l.valueStarts[node] + c * height;
-      const double value = y[rows[c]] /= column[c];
-      for (Index i = c + 1; i < height; ++i) y[rows[i]] -= column[i] * value;
+    if (l.width(node) == 1) {
+      const double value = y[rows[0]] /= panel[0];
+      for (Index i = 1; i < height; ++i) y[rows[i]] -= panel[i] * value;
+      continue;
     }
+    for (Index i = 0; i < height; ++i) packed[i] = y[rows[i]];
+    solveForward(Eigen::Map<const Matrix>(panel, height, l.width(node)), packed);
+    for (Index i = 0; i < height; ++i) y[rows[i]] = packed[i];
   }
   for (Index node = l.supernodes - 1; node >= 0; --node) {
     const int* rows = l.rows + l.rowStarts[node];
+    const double* panel = l.values + l.valueStarts[node];
     const Index height = l.height(node);
-    for (Index c = l.width(node) - 1; c >= 0; --c) {
-      const double* column = l.values + l.valueStarts[node] + c * height;
+    if (l.width(node) == 1) {
       double known = 0;
-#pragma omp simd reduction(+ : known)
-      for (Index i = c + 1; i < height; ++i) known += column[i] * y[rows[i]];
-      y[rows[c]] = (y[rows[c]] - known) / column[c];
+      for (Index i = 1; i < height; ++i) known += panel[i] * y[rows[i]];
+      y[rows[0]] = (y[rows[0]] - known) / panel[0];
+      continue;
     }
+    for (Index i = 0; i < height; ++i) packed[i] = y[rows[i]];
+    solveBackward(Eigen::Map<const Matrix>(panel, height, l.width(node)), packed);
+    std::copy_n(packed, l.width(node), y + rows[0]);
   }
   for (Index i = 0; i < size_; ++i) x[l.permutation[i]] = y[i];
 }

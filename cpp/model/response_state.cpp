@@ -13,7 +13,6 @@ namespace merkit::detail {
 namespace {
 
 constexpr Index kKernelTile = 4096;
-constexpr Index kCopyTile = 1 << 16;
 
 Vector optionalColumn(const Vector& values, Index n, const char* what) {
   if (values.size() > 0) requireVector(values, n, what);
@@ -82,39 +81,25 @@ void ResponseState::checkScore() const {
 }
 
 Vector ResponseState::toCallerOrder(const VectorView& stored) const {
-  if (!order_) return stored;
-  Vector values(stored.size());
-  const int* order = order_->data();
-  parallelTiles(stored.size(), kCopyTile, [&](Index first, Index count) {
-    for (Index i = first; i < first + count; ++i) values[order[i]] = stored[i];
-  });
-  return values;
+  return order_ ? order_->unsort(stored.data()) : Vector(stored);
 }
 
 Vector ResponseState::toStoredOrder(const VectorView& values) const {
-  if (!order_) return values;
-  Vector stored(values.size());
-  const int* order = order_->data();
-  parallelTiles(values.size(), kCopyTile, [&](Index first, Index count) {
-    for (Index i = first; i < first + count; ++i) stored[i] = values[order[i]];
-  });
-  return stored;
+  Vector scratch;
+  return order_ ? order_->sort(values.data(), scratch) : Vector(values);
 }
 
 void ResponseState::arrange(const RowOrder& order) {
   if (order == order_) return;
-  require(static_cast<Index>(order->size()) == size(), "the predictor has ", order->size(),
-          " rows and the response has ", size());
+  require(order->size() == size(), "the predictor has ", order->size(), " rows and the response has ",
+          size());
   // Arranged on the side, so that an interruption leaves all the columns in one order.
   std::vector<std::pair<Vector*, Vector>> arranged;
+  Vector scratch;
   for (Vector* column : {&y_, &weights_, &offset_, &trials_, &covariate_, &prepared_, &eta}) {
     if (isConstant(*column)) continue;
     const Vector unsorted = order_ ? toCallerOrder(*column) : Vector();
-    const Vector& source = order_ ? unsorted : *column;
-    Vector& sorted = arranged.emplace_back(column, Vector(size())).second;
-    parallelTiles(size(), kCopyTile, [&](Index first, Index count) {
-      for (Index i = first; i < first + count; ++i) sorted[i] = source[(*order)[i]];
-    });
+    arranged.emplace_back(column, order->sort(order_ ? unsorted.data() : column->data(), scratch));
   }
   for (auto& [column, sorted] : arranged) column->swap(sorted);
   order_ = order;

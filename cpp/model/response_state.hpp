@@ -3,13 +3,13 @@
 #include <optional>
 #include <vector>
 
+#include "linalg/row_permutation.hpp"
 #include "merkit/response.hpp"
 #include "model/row_terms.hpp"
 
 namespace merkit::detail {
 
-/// Stored row i is the caller's row (*order)[i].
-using RowOrder = std::shared_ptr<const std::vector<int>>;
+using RowOrder = std::shared_ptr<const RowPermutation>;
 
 /// The inside of a glmResp: its rows in the order in which a predictor visits them.
 class ResponseState {

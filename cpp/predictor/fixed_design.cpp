@@ -75,8 +75,7 @@ void FixedBlock::addLowerProducts(Index j, const double* v, Matrix& out) const {
   }
 }
 
-FixedDesign::FixedDesign(const MatrixView& X, const std::vector<int>& order,
-                         const std::vector<Index>& starts) {
+FixedDesign::FixedDesign(const MatrixView& X, const RowPermutation& order, const std::vector<Index>& starts) {
   const Index n = X.rows(), p = X.cols();
   require(p <= n, "X has more columns (", p, ") than rows (", n, ")");
   requireMemory(16 * static_cast<double>(p * p), "the fixed effects");
@@ -103,8 +102,8 @@ FixedDesign::FixedDesign(const MatrixView& X, const std::vector<int>& order,
           "the columns of X are linearly dependent");
 }
 
-void FixedDesign::fillDense(const MatrixView& X, const std::vector<int>& columns,
-                            const std::vector<int>& order, const std::vector<Index>& starts) {
+void FixedDesign::fillDense(const MatrixView& X, const std::vector<int>& columns, const RowPermutation& order,
+                            const std::vector<Index>& starts) {
   const auto width = static_cast<Index>(columns.size()), blocks = static_cast<Index>(starts.size()) - 1;
   requireMemory(static_cast<double>(X.rows() * (width + X.cols())), "the fixed effects");
   storage_.reset(allocate(X.rows() * width));
@@ -112,24 +111,24 @@ void FixedDesign::fillDense(const MatrixView& X, const std::vector<int>& columns
   for (Index i = 0; i < blocks; ++i) {
     blocks_.emplace_back(storage_.get() + starts[i] * width, starts[i + 1] - starts[i], width);
   }
-  // A column at a time, so that the scattered reads stay within the cache.
+  Vector scratch;
   const Index parts = std::min(blocks, X.rows() / kRowsPerTask + 1);
   for (Index j = 0; j < width; ++j) {
-    const double* source = X.col(columns[j]).data();
+    const auto source = order.view(X.col(columns[j]).data(), scratch);
     parallelFor(parts, [&](Index part, int) {
       for (Index i = blocks * part / parts; i < blocks * (part + 1) / parts; ++i) {
         double* target = blocks_[i].dense_.col(j).data();
-        for (Index row = starts[i]; row < starts[i + 1]; ++row) *target++ = source[order[row]];
+        for (Index row = starts[i]; row < starts[i + 1]; ++row) *target++ = source[row];
       }
     });
   }
 }
 
 void FixedDesign::fillSparse(const MatrixView& X, const std::vector<int>& columns,
-                             const std::vector<int>& order, const std::vector<Index>& starts) {
+                             const RowPermutation& order, const std::vector<Index>& starts) {
   const auto width = static_cast<Index>(columns.size());
   std::vector<int> place(order.size());
-  for (int i = 0; i < X.rows(); ++i) place[order[i]] = i;
+  for (int i = 0; i < X.rows(); ++i) place[order.order()[i]] = i;
   std::vector<std::vector<int>> rows(width);
   parallelFor(width, [&](Index j, int) {
     for (Index i = 0; i < X.rows(); ++i) {
@@ -144,7 +143,7 @@ void FixedDesign::fillSparse(const MatrixView& X, const std::vector<int>& column
       part.startVec(j);
       auto row = std::lower_bound(rows[j].begin(), rows[j].end(), starts[i]);
       for (; row != rows[j].end() && *row < starts[i + 1]; ++row) {
-        part.insertBack(*row - starts[i], j) = X(order[*row], columns[j]);
+        part.insertBack(*row - starts[i], j) = X(order.order()[*row], columns[j]);
       }
     }
     part.finalize();

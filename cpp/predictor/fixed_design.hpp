@@ -9,7 +9,7 @@
 #include <memory>
 #include <vector>
 
-#include "merkit/types.hpp"
+#include "linalg/row_permutation.hpp"
 
 namespace merkit::detail {
 
@@ -36,8 +36,8 @@ class FixedBlock {
 
 class FixedDesign {
  public:
-  /// Block i holds the rows order[starts[i]] up to order[starts[i + 1]].
-  FixedDesign(const MatrixView& X, const std::vector<int>& order, const std::vector<Index>& starts);
+  /// Block i holds the sorted rows from starts[i] up to starts[i + 1].
+  FixedDesign(const MatrixView& X, const RowPermutation& order, const std::vector<Index>& starts);
 
   Index cols() const { return gram_.cols(); }
   const FixedBlock& block(Index i) const { return blocks_[i]; }
@@ -50,9 +50,9 @@ class FixedDesign {
   double logSquaredScale() const { return logSquaredScale_; }
 
  private:
-  void fillDense(const MatrixView& X, const std::vector<int>& columns, const std::vector<int>& order,
+  void fillDense(const MatrixView& X, const std::vector<int>& columns, const RowPermutation& order,
                  const std::vector<Index>& starts);
-  void fillSparse(const MatrixView& X, const std::vector<int>& columns, const std::vector<int>& order,
+  void fillSparse(const MatrixView& X, const std::vector<int>& columns, const RowPermutation& order,
                   const std::vector<Index>& starts);
   void findGram(Index p);
   void orthogonalize(Index denseColumns);

@@ -54,15 +54,16 @@ std::shared_ptr<const ModelLayout> assemble(const MatrixView& X, const SparseMat
   SparseMatrix lambdaEntries(q, q);
   lambdaEntries.setFromTriplets(entries.begin(), entries.end());
   require(lambdaEntries.nonZeros() == static_cast<Index>(entries.size()), "Lambda names an entry twice");
-  std::vector<int> order(n);
-  std::iota(order.begin(), order.end(), 0);
+  std::vector<int> places(n);
+  std::iota(places.begin(), places.end(), 0);
+  const auto order = std::make_shared<const RowPermutation>(std::move(places));
   std::vector<BlockLayout> blocks(1);
   blocks[0] = {0, n, std::vector<int>(q), makeGeneralSystem(Z, lambdaEntries)};
   std::iota(blocks[0].effects.begin(), blocks[0].effects.end(), 0);
-  FixedDesign fixed(X, order, {0, n});
-  return std::make_shared<const ModelLayout>(
-      ModelLayout{n, q, std::make_shared<const std::vector<int>>(std::move(order)), std::move(blocks),
-                  std::move(fixed), std::move(covariance), Nesting::none, 0, std::move(pattern)});
+  FixedDesign fixed(X, *order, {0, n});
+  return std::make_shared<const ModelLayout>(ModelLayout{n, q, order, std::move(blocks), std::move(fixed),
+                                                         std::move(covariance), Nesting::none, 0,
+                                                         std::move(pattern)});
 }
 
 }  // namespace

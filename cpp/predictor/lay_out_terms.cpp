@@ -104,10 +104,18 @@ Index placeTemplates(std::vector<MergedTerms>& merged, std::vector<TermMap>& map
 
 class BlockBuilder {
  public:
-  BlockBuilder(const std::vector<MergedTerms>& merged, const std::vector<Matrix>& values,
+  BlockBuilder(const std::vector<MergedTerms>& merged, std::vector<Matrix> values,
                const CovarianceMap& covariance, const Partition& partition)
-      : merged_(merged), values_(values), covariance_(covariance), partition_(partition) {
-    for (const MergedTerms& factor : merged) localLevels_.emplace_back(factor.grouping.levels, -1);
+      : merged_(merged), values_(std::move(values)), covariance_(covariance), partition_(partition) {
+    IndexVector codeScratch;
+    for (const MergedTerms& factor : merged) {
+      localLevels_.emplace_back(factor.grouping.levels, -1);
+      codes_.push_back(partition.order->sort(factor.grouping.codes, codeScratch));
+    }
+    Vector scratch;
+    for (Matrix& columns : values_) {
+      for (auto column : columns.colwise()) column = partition.order->sort(column.data(), scratch);
+    }
   }
 
   /// Blocks share no level, so several may be built at once.
@@ -124,10 +132,9 @@ class BlockBuilder {
  private:
   Factor buildFactor(size_t f, BlockLayout& block) {
     const MergedTerms& source = merged_[f];
-    const int* rows = partition_.order.data() + block.firstRow;
     std::vector<int> codes(block.rows), levels;
     for (Index i = 0; i < block.rows; ++i) {
-      const int level = f == 0 ? partition_.leadCodes[block.firstRow + i] : source.grouping.codes[rows[i]];
+      const int level = codes_[f][block.firstRow + i];
       int& local = localLevels_[f][level];
       if (local < 0) {
         local = static_cast<int>(levels.size());
@@ -150,15 +157,16 @@ class BlockBuilder {
         for (const int level : levels) {
           block.effects.push_back(static_cast<int>(term.firstEffect + level * term.width() + j));
         }
-        if (values_[t].size() == 0) continue;
-        for (Index i = 0; i < block.rows; ++i) factor.values(i, column) = values_[t](rows[i], j);
+        if (values_[t].size() > 0)
+          factor.values.col(column) = values_[t].col(j).segment(block.firstRow, block.rows);
       }
     }
     return factor;
   }
 
   const std::vector<MergedTerms>& merged_;
-  const std::vector<Matrix>& values_;
+  std::vector<Matrix> values_;  // sorted, like the codes
+  std::vector<IndexVector> codes_;
   const CovarianceMap& covariance_;
   const Partition& partition_;
   std::vector<std::vector<int>> localLevels_;
@@ -185,11 +193,11 @@ std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector
   CovarianceMap covariance(std::move(maps), entries);
   std::vector<Grouping> groupings;
   for (const MergedTerms& factor : merged) groupings.push_back(factor.grouping);
-  Partition partition(groupings, n);
+  const Partition partition(groupings, n);
 
   std::vector<BlockLayout> blocks(partition.blocks());
   std::vector<char> nested(blocks.size());
-  BlockBuilder builder(merged, values, covariance, partition);
+  BlockBuilder builder(merged, std::move(values), covariance, partition);
   parallelFor(partition.blocks(), [&](Index i, int) {
     const auto layout = builder.build(i, blocks[i]);
     nested[i] = static_cast<char>(merged.size() == 2 && merged[0].width == 1 && merged[1].width == 1 &&
@@ -198,10 +206,10 @@ std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector
   Nesting nesting = merged.size() == 1 ? Nesting::oneFactor : Nesting::none;
   if (std::count(nested.begin(), nested.end(), 0) == 0) nesting = Nesting::twoNestedScalars;
 
-  FixedDesign fixed(X, partition.order, partition.starts);
-  return std::make_shared<const ModelLayout>(ModelLayout{
-      n, q, std::make_shared<const std::vector<int>>(std::move(partition.order)), std::move(blocks),
-      std::move(fixed), std::move(covariance), nesting, merged.front().width, std::nullopt});
+  FixedDesign fixed(X, *partition.order, partition.starts);
+  return std::make_shared<const ModelLayout>(ModelLayout{n, q, partition.order, std::move(blocks),
+                                                         std::move(fixed), std::move(covariance), nesting,
+                                                         merged.front().width, std::nullopt});
 }
 
 }  // namespace merkit::detail

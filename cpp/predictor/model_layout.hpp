@@ -23,7 +23,7 @@ enum class Nesting { none, oneFactor, twoNestedScalars };
 /// All of a predictor that never changes, shared by its copies.
 struct ModelLayout {
   Index n, q;
-  std::shared_ptr<const std::vector<int>> order;
+  std::shared_ptr<const RowPermutation> order;
   std::vector<BlockLayout> blocks;
   FixedDesign fixed;
   CovarianceMap covariance;

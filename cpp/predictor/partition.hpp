@@ -1,8 +1,9 @@
 #pragma once
 
+#include <memory>
 #include <vector>
 
-#include "merkit/types.hpp"
+#include "linalg/row_permutation.hpp"
 
 namespace merkit::detail {
 
@@ -19,9 +20,8 @@ struct Partition {
 
   Index blocks() const { return static_cast<Index>(starts.size()) - 1; }
 
-  std::vector<int> order;      ///< the caller's row at each sorted position
-  std::vector<Index> starts;   ///< of each block within `order`, and the end
-  std::vector<int> leadCodes;  ///< the first grouping's code at each sorted position
+  std::shared_ptr<const RowPermutation> order;
+  std::vector<Index> starts;  ///< of each block among the sorted rows, and the end
 };
 
 }  // namespace merkit::detail

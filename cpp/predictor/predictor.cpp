@@ -32,7 +32,8 @@ void forEachBlock(PredictorState& state, const Visit& visit) {
 }
 
 auto rowsOf(const PredictorState& state, const Block& block) {
-  return Eigen::Map<const IndexVector>(state.layout->order->data() + block.layout->firstRow, block.rows());
+  return Eigen::Map<const IndexVector>(state.layout->order->order().data() + block.layout->firstRow,
+                                       block.rows());
 }
 
 auto effectsOf(const Block& block) {

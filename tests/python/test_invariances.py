@@ -99,3 +99,15 @@ def test_rows_of_weight_zero_and_rows_with_missing_values(seed, family, random):
     terms, expected = ["x", *random], fit(["x", *random], data[kept], family)
     assert_same(fit(terms, data, family, weights=kept.astype(float)), expected)
     assert_same(fit(terms, data.assign(x=data["x"].where(kept)), family), expected)
+
+
+def test_rows_too_many_for_the_cache_are_sorted_and_put_back_alike():
+    rng, n = np.random.default_rng(0), 300_000
+    data = pd.DataFrame({"g": rng.integers(5000, size=n), "x": rng.normal(size=n), "w": rng.uniform(1, 2, n)})
+    data["y"] = rng.normal(rng.normal(size=5000)[data["g"]] * (1 + data["x"]))
+    model = mk.lmer("y ~ x + (1 + x || g)", data, weights="w")
+    coefficients = model.coef()["g"].to_numpy()[data["g"]]
+    np.testing.assert_allclose(
+        model.fitted(), coefficients[:, 0] + coefficients[:, 1] * data["x"], atol=1e-10
+    )
+    assert np.average(data["y"] - model.fitted(), weights=data["w"]) == pytest.approx(0, abs=1e-9)

@@ -1,4 +1,5 @@
-// The dense steps of inverting a matrix from its Cholesky factor, shared by the dense and sparse back ends.
+// Solves and inverses with the first columns of a dense Cholesky factor, shared by the dense and sparse back
+// ends.
 #pragma once
 
 #include "merkit/types.hpp"
@@ -10,6 +11,10 @@ constexpr Index kPanel = 64;
 
 /// The height of the tiles that threads share: an even number of them, each large enough for the BLAS.
 Index tileHeight(Index rows);
+
+/// The steps of solving L y = x, and L' y = x, that belong to the first columns `l` of L.
+void solveForward(const MatrixView& l, double* x);
+void solveBackward(const MatrixView& l, double* x);
 
 /// The inverse of a lower triangular matrix of at most kPanel columns. Its upper triangle is not read.
 void invertLower(const MatrixView& l, Eigen::Ref<Matrix> inverse);

@@ -1,4 +1,4 @@
-#include "linalg/panel_inverse.hpp"
+#include "linalg/panels.hpp"
 
 #include <algorithm>
 
@@ -8,9 +8,42 @@
 
 namespace merkit::detail {
 
+namespace {
+
+constexpr Index kSolveStep = 8;
+
+}  // namespace
+
 Index tileHeight(Index rows) {
   const Index tiles = rows < 128 ? 1 : 2 * ((rows + 767) / 768);
   return std::max<Index>(8, ((rows + tiles - 1) / tiles + 7) / 8 * 8);
+}
+
+void solveForward(const MatrixView& l, double* x) {
+  double negated[kSolveStep];
+  for (Index j = 0; j < l.cols(); j += kSolveStep) {
+    const Index next = std::min(j + kSolveStep, l.cols());
+    for (Index c = j; c < next; ++c) {
+      x[c] /= l(c, c);
+      negated[c - j] = -x[c];
+      for (Index i = c + 1; i < next; ++i) x[i] -= l(i, c) * x[c];
+    }
+    if (next == l.rows()) return;
+    addMatrixTimes(l.rows() - next, next - j, l.col(j).data() + next, l.outerStride(), negated, x + next);
+  }
+}
+
+void solveBackward(const MatrixView& l, double* x) {
+  for (Index j = (l.cols() - 1) / kSolveStep * kSolveStep; j >= 0; j -= kSolveStep) {
+    const Index next = std::min(j + kSolveStep, l.cols());
+    double known[kSolveStep] = {};
+    if (next < l.rows())
+      addTransposeTimes(l.rows() - next, next - j, l.col(j).data() + next, l.outerStride(), x + next, known);
+    for (Index c = next - 1; c >= j; --c) {
+      for (Index i = c + 1; i < next; ++i) known[c - j] += l(i, c) * x[i];
+      x[c] = (x[c] - known[c - j]) / l(c, c);
+    }
+  }
 }
 
 void invertLower(const MatrixView& l, Eigen::Ref<Matrix> inverse) {

@@ -17,7 +17,9 @@ RowPermutation::RowPermutation(std::vector<int> places) : order_(places.size()) 
   }
   std::vector<int> next(n / kBucketRows + 1);
   for (int bucket = 0; bucket < static_cast<int>(next.size()); ++bucket) next[bucket] = bucket * kBucketRows;
-  Scratch<int> rowInSlot(n), placeInSlot(n);
+  Scratch<int> rowInSlot, placeInSlot;
+  resizeLarge(rowInSlot, n);
+  resizeLarge(placeInSlot, n);
   for (int i = 0; i < n; ++i) {
     const int slot = next[places[i] / kBucketRows]++;
     rowInSlot[slot] = i;
@@ -32,12 +34,13 @@ RowPermutation::RowPermutation(std::vector<int> places) : order_(places.size()) 
 }
 
 Vector RowPermutation::unsort(const double* sorted) const {
-  Vector result(size());
+  Vector result, buckets;
+  resizeLarge(result, size());
   if (slotOfRow_.empty()) {
     forRows([&](Index i) { result[order_[i]] = sorted[i]; });
     return result;
   }
-  Vector buckets(size());
+  resizeLarge(buckets, size());
   forRows([&](Index i) { buckets[slotOfSorted_[i]] = sorted[i]; });
   forRows([&](Index i) { result[i] = buckets[slotOfRow_[i]]; });
   return result;

@@ -2,6 +2,7 @@
 
 #include <vector>
 
+#include "runtime/memory.hpp"
 #include "runtime/parallel.hpp"
 
 namespace merkit::detail {
@@ -34,7 +35,7 @@ class RowPermutation {
   template <typename T>
   Sorted<T> view(const T* column, Scratch<T>& scratch) const {
     if (slotOfRow_.empty()) return {column, order_.data()};
-    scratch.resize(size());
+    resizeLarge(scratch, size());
     forRows([&](Index i) { scratch[slotOfRow_[i]] = column[i]; });
     return {scratch.data(), slotOfSorted_.data()};
   }
@@ -42,7 +43,8 @@ class RowPermutation {
   template <typename T>
   Scratch<T> sort(const T* column, Scratch<T>& scratch) const {
     const Sorted<T> sorted = view(column, scratch);
-    Scratch<T> result(size());
+    Scratch<T> result;
+    resizeLarge(result, size());
     forRows([&](Index i) { result[i] = sorted[i]; });
     return result;
   }

@@ -27,25 +27,29 @@ ResponseState::ResponseState(const VectorView& y, std::shared_ptr<const glmFamil
                              std::shared_ptr<const glmLink> link, const ResponseOptions& options)
     : family_(std::move(family)),
       link_(std::move(link)),
-      y_(y),
       weights_(optionalColumn(options.weights, y.size(), "weights")),
       offset_(optionalColumn(options.offset, y.size(), "offset")),
       trials_(optionalColumn(options.trials, y.size(), "trials")),
       covariate_(optionalColumn(options.linkCovariate, y.size(), "the link's covariate")) {
+  resizeLarge(y_, y.size()) = y;
   require(family_ && link_, "a response needs a family and a link");
   require(size() > 0 && size() < std::numeric_limits<int>::max(), "a response cannot have ", size(), " rows");
   requireVector(y_, size(), "the response");
-  if (weights_.size() == 0) weights_.setOnes(size());
+  if (weights_.size() == 0) resizeLarge(weights_, size()).setOnes();
   require(weights_.minCoeff() >= 0, "weights cannot be negative, as ", weights_.minCoeff(), " is");
   require(trials_.size() == 0 || (trials_.array() > 0 || weights_.array() == 0).all(),
           "trials must be positive wherever weights are");
   findUnusedRows();
   require(usedRows() > 0, "every weight is zero, so no rows are left to fit");
   forUsedRuns(0, size(), [&](Index first, Index count) { family_->checkResponse(y_.segment(first, count)); });
-  prepared_ = family_->prepare(y_);
+  resizeLarge(prepared_, size());
+  parallelTiles(size(), kKernelTile, [&](Index first, Index count) {
+    prepared_.segment(first, count) = family_->prepare(y_.segment(first, count));
+  });
   binary_ = (weights_.array() == 1).all() && (y_.array() * (1 - y_.array())).abs().maxCoeff() == 0;
   canonical_ = family_->isCanonical(*link_);
-  eta = offset_.size() > 0 ? offset_ : Vector::Zero(size());
+  resizeLarge(eta, size()).setZero();
+  if (offset_.size() > 0) eta = offset_;
   if (dynamic_cast<const BuiltinFamily*>(family_.get()) == nullptr) checkScore();
 }
 

@@ -1,11 +1,8 @@
 #include "predictor/fixed_design.hpp"
 
-#include <sys/mman.h>
-
 #include <Eigen/Cholesky>
 #include <algorithm>
 #include <cmath>
-#include <new>
 
 #include "linalg/dense.hpp"
 #include "linalg/vector_ops.hpp"
@@ -17,18 +14,6 @@ namespace {
 
 constexpr Index kTooFewToScan = 12;
 constexpr Index kRowsPerTask = 1 << 17;
-constexpr size_t kHugePage = size_t{1} << 21;
-
-/// Large arrays ask for huge pages: faulting in small ones takes longer than filling them.
-double* allocate(Index count) {
-  const size_t bytes = sizeof(double) * std::max<Index>(count, 1);
-  void* data = nullptr;
-  if (posix_memalign(&data, bytes >= 2 * kHugePage ? kHugePage : 64, bytes) != 0) throw std::bad_alloc();
-#if defined(MADV_HUGEPAGE)
-  if (bytes >= 2 * kHugePage) madvise(data, bytes, MADV_HUGEPAGE);
-#endif
-  return static_cast<double*>(data);
-}
 
 /// The Cholesky factor of a Gram matrix scaled to a unit diagonal, kept just clear of singular.
 Matrix correlationRoot(const MatrixView& gram) {
@@ -106,10 +91,10 @@ void FixedDesign::fillDense(const MatrixView& X, const std::vector<int>& columns
                             const std::vector<Index>& starts) {
   const auto width = static_cast<Index>(columns.size()), blocks = static_cast<Index>(starts.size()) - 1;
   requireMemory(static_cast<double>(X.rows() * (width + X.cols())), "the fixed effects");
-  storage_.reset(allocate(X.rows() * width));
+  resizeLarge(storage_, X.rows() * width);
   blocks_.reserve(blocks);
   for (Index i = 0; i < blocks; ++i) {
-    blocks_.emplace_back(storage_.get() + starts[i] * width, starts[i + 1] - starts[i], width);
+    blocks_.emplace_back(storage_.data() + starts[i] * width, starts[i + 1] - starts[i], width);
   }
   Vector scratch;
   const Index parts = std::min(blocks, X.rows() / kRowsPerTask + 1);

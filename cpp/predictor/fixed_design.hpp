@@ -5,8 +5,6 @@
 // "working" ones.
 #pragma once
 
-#include <cstdlib>
-#include <memory>
 #include <vector>
 
 #include "linalg/row_permutation.hpp"
@@ -38,6 +36,7 @@ class FixedDesign {
  public:
   /// Block i holds the sorted rows from starts[i] up to starts[i + 1].
   FixedDesign(const MatrixView& X, const RowPermutation& order, const std::vector<Index>& starts);
+  FixedDesign(FixedDesign&&) = default;
 
   Index cols() const { return gram_.cols(); }
   const FixedBlock& block(Index i) const { return blocks_[i]; }
@@ -57,10 +56,7 @@ class FixedDesign {
   void findGram(Index p);
   void orthogonalize(Index denseColumns);
 
-  struct Free {
-    void operator()(double* data) const { std::free(data); }
-  };
-  std::unique_ptr<double, Free> storage_;
+  Vector storage_;  // which the blocks point into
   std::vector<FixedBlock> blocks_;
   Matrix gram_, toWorking_, toPublic_;
   double logSquaredScale_ = 0;

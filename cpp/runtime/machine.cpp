@@ -1,17 +1,20 @@
 // What this build and this machine offer.
 #include <sched.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
 #include <algorithm>
 #include <cmath>
 #include <cstdlib>
 #include <fstream>
+#include <memory>
 #include <thread>
 
 #include "linalg/cholesky.hpp"
 #include "linalg/dense.hpp"
 #include "merkit/runtime.hpp"
 #include "runtime/checks.hpp"
+#include "runtime/memory.hpp"
 #include "runtime/parallel.hpp"
 
 namespace merkit {
@@ -56,6 +59,14 @@ int defaultThreads() {
   const long asked = setting != nullptr ? std::strtol(setting, nullptr, 10) : 0;
   return static_cast<int>(
       std::clamp<long>(asked > 0 ? asked : availableProcessors(), 1, detail::kMaxThreads));
+}
+
+void detail::adviseHugePages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
+#if defined(MADV_HUGEPAGE)
+  constexpr size_t kHugePage = size_t{1} << 21;
+  if (bytes < 2 * kHugePage || std::align(kHugePage, kHugePage, data, bytes) == nullptr) return;
+  madvise(data, bytes / kHugePage * kHugePage, MADV_HUGEPAGE);
+#endif
 }
 
 void detail::requireMemory(double doubles, const char* what) {

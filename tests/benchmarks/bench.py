@@ -24,7 +24,7 @@ R_PACKAGES = ("lme4", "glmmTMB")
 # Beyond plain fits: each one's task, workload, and the engines that can do it.
 EXTRAS = {
     "bootstrap": ("bootstrap", "contraception", ["merkit"]),
-    "profile": ("profile", "contraception", ["merkit", "lme4"]),
+    "profile": ("profile", "cbpp", ["merkit", "lme4"]),
     **{f"{name}_x10": ("tenfold", name, ["merkit"]) for name in ("one_factor", "random_slopes", "nested")},
 }
 

@@ -114,6 +114,7 @@ class BlockBuilder {
     }
     Vector scratch;
     for (Matrix& columns : values_) {
+      if (columns.size() == 0) continue;
       for (auto column : columns.colwise()) column = partition.order->sort(column.data(), scratch);
     }
   }

@@ -61,6 +61,7 @@ def test_the_number_of_threads_changes_no_bit(data, formula):
 def test_threads_are_as_many_as_asked(setting, argument, started):
     code = f"""
         import os
+        mk.glFormula("y ~ (1 | a)", crossed(), "poisson")  # libraries that load now may start their own
         before = len(os.listdir("/proc/self/task"))
         mk.glmer("y ~ (1 | a)", crossed(), "poisson", control=mk.glmerControl(threads={argument}))
         print(len(os.listdir("/proc/self/task")) - before)

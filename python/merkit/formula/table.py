@@ -127,7 +127,7 @@ def as_table(data: Any) -> Table:
     if isinstance(data, Mapping):
         return _from_mapping(data)
     try:
-        foreign = _narwhals().from_native(data, eager_only=True).clone()
+        foreign = _narwhals().from_native(data, eager_only=True)
     except TypeError:
         hint = " Call collect() on it first." if hasattr(data, "collect") else ""
         raise DataError(
@@ -136,6 +136,8 @@ def as_table(data: Any) -> Table:
         ) from None
     except ValueError as error:
         raise DataError(f"The data cannot be read. {error}") from None
+    if not foreign.implementation.is_pyarrow():  # whose tables never change
+        foreign = foreign.clone()
     names = list(foreign.columns)
     return Table(names, pd.RangeIndex(len(foreign)), [None] * len(names), foreign.to_native())
 

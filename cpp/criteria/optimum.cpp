@@ -119,7 +119,7 @@ Optimum optimize(Deviance& deviance, const OptimizerOptions& options, const std:
     trace = [&](double value, const Vector& x) { options.trace(value, deviance.toPublic(x)); };
   Vector x;
   for (int caution = from ? -1 : 0; caution < kMaxCaution; ++caution) {
-    x = caution < 0 ? *from : deviance.start(caution);
+    x = from && caution < 0 ? *from : deviance.start(caution);
     Search search(deviance, x, options.rough ? 100 * roughTolerance : 1e-4, options.maxEvaluations, trace);
     if (!search.isFeasible()) {
       if (options.rough) break;

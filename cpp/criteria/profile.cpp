@@ -106,7 +106,7 @@ class Tracer {
       if (next && recordPlateau(*next, last.focal + direction * move, bound)) return;
       const double moved = next ? direction * (next->focal - last.focal) : 0;
       const double risen = next ? std::abs(next->zeta - last.zeta) : kInfinity;
-      if (!(moved > 0) || risen > 2.5 * zetaStep_) {
+      if (!next || !(moved > 0) || risen > 2.5 * zetaStep_) {
         step = move * std::clamp(zetaStep_ / risen, 0.1, 0.5);
         continue;
       }

@@ -34,10 +34,7 @@ def model_frame(fit: FittedModel) -> pd.DataFrame:
 
 def pirls_weights(fit: FittedModel) -> Floats:
     """Return the W of ``H = U'WU + I``."""
-    problem = fit._problem
-    if problem.is_lmm:
-        return problem.response.full_weights()
-    return fit._at_optimum[1].workingWeights(problem.control.curvature == "observed")
+    return fit._problem.pirls_weights(fit._at_optimum[1])
 
 
 def scaled_Z(fit: FittedModel) -> Any:

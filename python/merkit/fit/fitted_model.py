@@ -168,7 +168,7 @@ class FittedModel:
         pp, resp = self._new_predictor(), self._problem.core_response()
         resp.dispersion = self._estimates.dispersion
         resp.updateMu(pp.linPred())
-        self._problem.decompose(pp, resp)
+        pp.updateDecomp(self._problem.pirls_weights(resp))
         return pp, resp
 
     def _new_predictor(self) -> _core.merPredictor:

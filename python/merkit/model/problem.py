@@ -127,9 +127,8 @@ class Problem:
             pp, resp, self.nAGQ, self.control.curvature == "observed", self.control.tolPwrss
         )
 
-    def decompose(self, pp: _core.merPredictor, resp: _core.glmResp) -> None:
-        """Factorize the predictor with the weights that the criterion's log-determinant uses."""
+    def pirls_weights(self, resp: _core.glmResp) -> Floats:
+        """Return the weights that the criterion's log-determinant uses, at the response's current means."""
         if self.is_lmm:
-            pp.updateDecomp(self.response.full_weights())
-        else:
-            pp.updateDecomp(resp.workingWeights(self.control.curvature == "observed"))
+            return self.response.full_weights()
+        return resp.workingWeights(self.control.curvature == "observed")

@@ -5,8 +5,12 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_IS_SILENCED = ContextVar("merkit_is_silenced", default=False)
 
 
 class MerkitError(Exception):
@@ -51,7 +55,19 @@ class DataWarning(MerkitWarning):
 
 def warn(message: str, category: type[MerkitWarning]) -> None:
     """Give a warning that points at the first caller outside merkit."""
+    if _IS_SILENCED.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Withhold merkit's warnings in this thread. ``warnings.catch_warnings`` would act on all threads."""
+    token = _IS_SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _IS_SILENCED.reset(token)

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from merkit.errors import DataError, FitError, FormulaError
 from merkit.formula import Table, as_table
-from merkit.formula.evaluator import Evaluator
-from merkit.formula.rows import Part, numeric_argument, require_finite
-from merkit.formula.syntax import Call
+from merkit.formula.data.evaluator import Evaluator
+from merkit.formula.data.rows import Part, numeric_argument, require_finite
+from merkit.formula.text.syntax import Call
 from merkit.model.arguments import Floats, flag
 from merkit.model.families import negative_binomial, poisson
 from merkit.model.problem import Problem

@@ -3,11 +3,11 @@
 This package knows nothing of families or of fitting.
 """
 
-from merkit.formula.build import build_design
-from merkit.formula.design import Design, Response
-from merkit.formula.formula import Formula, parse_formula, update_formula
-from merkit.formula.spec import DesignSpec, NewDesign, RandomDesign
-from merkit.formula.table import Table, as_table
+from merkit.formula.data.table import Table, as_table
+from merkit.formula.matrices.build import build_design
+from merkit.formula.matrices.design import Design, Response
+from merkit.formula.matrices.spec import DesignSpec, NewDesign, RandomDesign
+from merkit.formula.text.formula import Formula, parse_formula, update_formula
 
 __all__ = [
     "Design",

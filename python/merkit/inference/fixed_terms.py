@@ -8,13 +8,13 @@ from typing import cast
 import numpy as np
 
 from merkit.errors import FitError
-from merkit.formula.evaluator import Evaluator
-from merkit.formula.factors import Factor
-from merkit.formula.matrix import Layout
-from merkit.formula.rank import aliased_columns, drop_columns
-from merkit.formula.syntax import Call, Node
-from merkit.formula.terms import Term
-from merkit.formula.values import Floats, Matrix, Variable, as_factor, take_rows
+from merkit.formula.data.evaluator import Evaluator
+from merkit.formula.data.factors import Factor
+from merkit.formula.data.values import Floats, Matrix, Variable, as_factor, take_rows
+from merkit.formula.matrices.matrix import Layout
+from merkit.formula.matrices.rank import aliased_columns, drop_columns
+from merkit.formula.text.syntax import Call, Node
+from merkit.formula.text.terms import Term
 from merkit.model.problem import Problem
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from merkit.errors import DataError
 from merkit.fit.mermod import MerMod
-from merkit.formula.levels import label_of
+from merkit.formula.data.levels import label_of
 from merkit.inference.linear_tests import LinearTests
 from merkit.inference.reference_grid import margins
 from merkit.inference.term_tests import warn_if_separated

@@ -11,8 +11,8 @@ import pandas as pd
 from merkit.errors import DataError
 from merkit.fit.mermod import MerMod
 from merkit.formula import update_formula
-from merkit.formula.levels import label_of
-from merkit.formula.rows import require_same_order
+from merkit.formula.data.levels import label_of
+from merkit.formula.data.rows import require_same_order
 from merkit.model.arguments import Floats, flag
 from merkit.model.families import as_family, is_linear
 from merkit.model.keywords import require_keywords

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from merkit.formula.levels import label_of
+from merkit.formula.data.levels import label_of
 from merkit.model.arguments import Floats
 from merkit.model.families import binomial, gaussian, negative_binomial, poisson
 from merkit.model.links import covariate_argument

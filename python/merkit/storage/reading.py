@@ -7,13 +7,12 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from merkit.errors import DataError, MerkitWarning
+from merkit.errors import DataError, silenced
 from merkit.fit.estimates import Estimates, OptInfo
 from merkit.fit.fitted_model import FittedModel
 from merkit.fit.mermod import MerMod
@@ -114,8 +113,7 @@ class _Reader:
 
     def problem(self, saved: dict[str, Any], family: Family) -> Problem:
         call = self._call(Table.from_state(saved["data"], self._arrays), saved["arguments"])
-        with warnings.catch_warnings():  # the user had them when the model was fitted
-            warnings.simplefilter("ignore", MerkitWarning)
+        with silenced():  # the user had the warnings when the model was fitted
             design = call.design(_typed(saved["formula"], str))
         if design.response is None or not design.random:
             raise ValueError("its formula is not that of a mixed model")

@@ -15,8 +15,8 @@ import pandas as pd
 from merkit import _core
 from merkit.errors import DataError, FitError, MerkitWarning, warn
 from merkit.fit.fitted_model import FittedModel
-from merkit.formula.levels import label_of
-from merkit.formula.rows import numeric_argument, subset_positions
+from merkit.formula.data.levels import label_of
+from merkit.formula.data.rows import numeric_argument, subset_positions
 from merkit.model.control import DEFAULT_OPTIMIZER, Control
 from merkit.model.families import FAMILIES, Family, negative_binomial
 from merkit.model.links import BuiltinLink

@@ -8,12 +8,12 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 from merkit.errors import FormulaError, MerkitWarning, warn
-from merkit.formula.bars import RandomTerm, expand_bar
 from merkit.formula.limits import MAX_TERMS
 from merkit.formula.messages import suggestion
-from merkit.formula.parser import parse_sides
-from merkit.formula.syntax import Call, Name, Node, unwrap
-from merkit.formula.terms import Terms, expand_terms, is_bar, is_random, term_source
+from merkit.formula.text.bars import RandomTerm, expand_bar
+from merkit.formula.text.parser import parse_sides
+from merkit.formula.text.syntax import Call, Name, Node, unwrap
+from merkit.formula.text.terms import Terms, expand_terms, is_bar, is_random, term_source
 
 
 @dataclass(frozen=True, eq=False, repr=False)

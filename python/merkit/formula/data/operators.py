@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from merkit.formula.factors import Factor, combine, logical
-from merkit.formula.levels import Levels, label_of
-from merkit.formula.limits import MAX_COLUMNS
-from merkit.formula.messages import ArgumentError, listing
-from merkit.formula.values import (
+from merkit.formula.data.factors import Factor, combine, logical
+from merkit.formula.data.levels import Levels, label_of
+from merkit.formula.data.values import (
     Matrix,
     Value,
     as_factor,
     as_numbers,
     as_vector,
 )
+from merkit.formula.limits import MAX_COLUMNS
+from merkit.formula.messages import ArgumentError, listing
 
 
 def _power(base: Any, exponent: Any) -> Any:

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from merkit.errors import DataError
-from merkit.formula.columns import from_arrow_dictionary
+from merkit.formula.data.columns import from_arrow_dictionary
 
 Description = dict[str, Any]
 

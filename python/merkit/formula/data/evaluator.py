@@ -9,15 +9,13 @@ from typing import Any
 import numpy as np
 
 from merkit.errors import DataError
-from merkit.formula.contrasts import SCHEMES, Contrast, named_contrast
-from merkit.formula.factors import LOGICAL_LEVELS, Factor
-from merkit.formula.functions import FUNCTIONS, bind_columns
-from merkit.formula.memory import Memory
-from merkit.formula.messages import ArgumentError, MissingColumnError, suggestion
-from merkit.formula.operators import apply_binary, apply_unary
-from merkit.formula.syntax import Binary, Call, Constant, Name, Node, Parentheses, Sum, Unary
-from merkit.formula.table import Table
-from merkit.formula.values import (
+from merkit.formula.data.contrasts import SCHEMES, Contrast, named_contrast
+from merkit.formula.data.factors import LOGICAL_LEVELS, Factor
+from merkit.formula.data.functions import FUNCTIONS, bind_columns
+from merkit.formula.data.memory import Memory
+from merkit.formula.data.operators import apply_binary, apply_unary
+from merkit.formula.data.table import Table
+from merkit.formula.data.values import (
     Floats,
     Matrix,
     Value,
@@ -28,6 +26,8 @@ from merkit.formula.values import (
     missing_rows,
     parse_numbers,
 )
+from merkit.formula.messages import ArgumentError, MissingColumnError, suggestion
+from merkit.formula.text.syntax import Binary, Call, Constant, Name, Node, Parentheses, Sum, Unary
 
 State = dict[tuple[str, str], Any]
 

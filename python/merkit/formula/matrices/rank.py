@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from merkit.errors import DataError
-from merkit.formula.values import Floats, Mask
+from merkit.formula.data.values import Floats, Mask
 
 # A column is aliased when what earlier columns leave of it is this small beside its variation about its
 # mean. lme4 has the same figure but measures from zero, and so loses the square of a calendar year.

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from merkit.errors import DataError
-from merkit.formula.contrasts import POLYNOMIAL, TREATMENT, Coding, make_coding
-from merkit.formula.factors import Factor
+from merkit.formula.data.contrasts import POLYNOMIAL, TREATMENT, Coding, make_coding
+from merkit.formula.data.factors import Factor
+from merkit.formula.data.values import Floats, Matrix, Variable
 from merkit.formula.limits import is_small, require_room
-from merkit.formula.terms import Terms
-from merkit.formula.values import Floats, Matrix, Variable
+from merkit.formula.text.terms import Terms
 
 
 class _Block(NamedTuple):

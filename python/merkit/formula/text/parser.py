@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from merkit.errors import FormulaError
 from merkit.formula.limits import MAX_DEPTH, MAX_LENGTH
-from merkit.formula.syntax import (
+from merkit.formula.text.syntax import (
     ESCAPES,
     KEYWORDS,
     NAME_PATTERN,

@@ -8,10 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from merkit.formula.data.memory import Memory
+from merkit.formula.data.values import (
+    Floats,
+    Matrix,
+    Value,
+    as_column,
+    as_count,
+    as_flag,
+    as_numbers,
+    as_vector,
+)
 from merkit.formula.limits import MAX_COLUMNS, MAX_DEGREE, require_room
-from merkit.formula.memory import Memory
 from merkit.formula.messages import ArgumentError
-from merkit.formula.values import Floats, Matrix, Value, as_column, as_count, as_flag, as_numbers, as_vector
 
 
 def finite_values(x: Floats) -> Floats:

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from merkit.errors import DataError
-from merkit.formula.bases import OrthogonalPolynomials
-from merkit.formula.levels import Levels, label_of
+from merkit.formula.data.bases import OrthogonalPolynomials
+from merkit.formula.data.levels import Levels, label_of
+from merkit.formula.data.values import Floats
 from merkit.formula.limits import MAX_DEGREE, require_room
 from merkit.formula.messages import listing
-from merkit.formula.values import Floats
 
 SCHEMES = ("treatment", "sum", "helmert", "poly", "SAS")
 

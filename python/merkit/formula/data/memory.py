@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from merkit.formula.factors import Factor
-from merkit.formula.values import Value, as_factor
+from merkit.formula.data.factors import Factor
+from merkit.formula.data.values import Value, as_factor
 
 _Learned = TypeVar("_Learned")
 

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from merkit.errors import DataError
-from merkit.formula.factors import Factor, logical, text_factor
-from merkit.formula.levels import Levels, label_of
-from merkit.formula.values import Value
+from merkit.formula.data.factors import Factor, logical, text_factor
+from merkit.formula.data.levels import Levels, label_of
+from merkit.formula.data.values import Value
 
 
 def read_column(array: Any, name: str) -> Value:

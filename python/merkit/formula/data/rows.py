@@ -12,13 +12,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from merkit.errors import DataError, DataWarning, warn
-from merkit.formula.columns import read_column
-from merkit.formula.evaluator import Evaluator
-from merkit.formula.factors import Factor
+from merkit.formula.data.columns import read_column
+from merkit.formula.data.evaluator import Evaluator
+from merkit.formula.data.factors import Factor
+from merkit.formula.data.table import Table, own_array
+from merkit.formula.data.values import Floats, Mask, Matrix, Value, Variable, as_column, missing_rows
 from merkit.formula.messages import ArgumentError, listing
-from merkit.formula.syntax import Name, Node
-from merkit.formula.table import Table, own_array
-from merkit.formula.values import Floats, Mask, Matrix, Value, Variable, as_column, missing_rows
+from merkit.formula.text.syntax import Name, Node
 
 Positions = NDArray[np.int64]
 

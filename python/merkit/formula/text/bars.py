@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import cast
 
-from merkit.formula.syntax import Binary, Call, Constant, Name, Node, Parentheses, Sum, Unary, unwrap
-from merkit.formula.terms import Terms, expand_terms, is_bar, term_label
+from merkit.formula.text.syntax import Binary, Call, Constant, Name, Node, Parentheses, Sum, Unary, unwrap
+from merkit.formula.text.terms import Terms, expand_terms, is_bar, term_label
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import or_
 
-from merkit.formula.functions import FUNCTIONS
+from merkit.formula.data.functions import FUNCTIONS
 from merkit.formula.limits import MAX_PRODUCTS, MAX_TERMS
-from merkit.formula.syntax import Binary, Call, Constant, Name, Node, Parentheses, Sum, Unary, unwrap
+from merkit.formula.text.syntax import Binary, Call, Constant, Name, Node, Parentheses, Sum, Unary, unwrap
 
 Term = tuple[Node, ...]
 """The variables that an interaction multiplies, in the order of their first appearance in the formula."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from merkit.formula.syntax import format_number
+from merkit.formula.text.syntax import format_number
 
 Codes = NDArray[np.signedinteger[Any]]
 

@@ -9,14 +9,9 @@ from typing import Any
 import numpy as np
 
 from merkit.errors import DataError, RankDeficiencyWarning, warn
-from merkit.formula.design import Design, Response
-from merkit.formula.evaluator import Evaluator
-from merkit.formula.factors import Factor, combine
-from merkit.formula.formula import Formula, expand_dot, parse_formula
-from merkit.formula.matrix import Layout
-from merkit.formula.messages import listing
-from merkit.formula.rank import aliased_columns, drop_columns
-from merkit.formula.rows import (
+from merkit.formula.data.evaluator import Evaluator
+from merkit.formula.data.factors import Factor, combine
+from merkit.formula.data.rows import (
     Part,
     Positions,
     describe_rows,
@@ -24,11 +19,16 @@ from merkit.formula.rows import (
     select_rows,
     subset_positions,
 )
-from merkit.formula.spec import DesignSpec, RandomDesign, TrainedTerm
-from merkit.formula.syntax import Name, Node
-from merkit.formula.table import Table, as_table
-from merkit.formula.text_checks import warn_if_lookalikes, warn_if_numbers
-from merkit.formula.values import Floats, Mask, Matrix, Variable, take_rows
+from merkit.formula.data.table import Table, as_table
+from merkit.formula.data.text_checks import warn_if_lookalikes, warn_if_numbers
+from merkit.formula.data.values import Floats, Mask, Matrix, Variable, take_rows
+from merkit.formula.matrices.design import Design, Response
+from merkit.formula.matrices.matrix import Layout
+from merkit.formula.matrices.rank import aliased_columns, drop_columns
+from merkit.formula.matrices.spec import DesignSpec, RandomDesign, TrainedTerm
+from merkit.formula.messages import listing
+from merkit.formula.text.formula import Formula, expand_dot, parse_formula
+from merkit.formula.text.syntax import Name, Node
 
 
 def build_design(

@@ -10,15 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from merkit.formula import bases, factor_functions
-from merkit.formula.contrasts import SCHEMES
-from merkit.formula.factors import Factor, text_factor
-from merkit.formula.levels import label_of
-from merkit.formula.limits import MAX_COLUMNS
-from merkit.formula.memory import Memory
-from merkit.formula.messages import ArgumentError
-from merkit.formula.operators import elementwise, is_text, truth_value
-from merkit.formula.values import (
+from merkit.formula.data import bases, factor_functions
+from merkit.formula.data.contrasts import SCHEMES
+from merkit.formula.data.factors import Factor, text_factor
+from merkit.formula.data.levels import label_of
+from merkit.formula.data.memory import Memory
+from merkit.formula.data.operators import elementwise, is_text, truth_value
+from merkit.formula.data.values import (
     Matrix,
     Value,
     as_column,
@@ -30,6 +28,8 @@ from merkit.formula.values import (
     missing_rows,
     parse_numbers,
 )
+from merkit.formula.limits import MAX_COLUMNS
+from merkit.formula.messages import ArgumentError
 
 
 class Function:

@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from merkit.errors import DataError
-from merkit.formula.levels import Codes, CombinedLevels, Levels, label_of
+from merkit.formula.data.levels import Codes, CombinedLevels, Levels, label_of
 from merkit.formula.messages import listing
 
 if TYPE_CHECKING:
-    from merkit.formula.contrasts import Contrast
+    from merkit.formula.data.contrasts import Contrast
 
 LOGICAL_LEVELS = Levels(np.array([False, True]))
 

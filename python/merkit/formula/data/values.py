@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from merkit.formula.factors import Factor, factorize
-from merkit.formula.levels import Codes
+from merkit.formula.data.factors import Factor, factorize
+from merkit.formula.data.levels import Codes
 from merkit.formula.messages import ArgumentError, listing
 
 Floats = NDArray[np.float64]

@@ -12,17 +12,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from merkit.errors import DataError, FormulaError
-from merkit.formula.bars import RandomTerm
-from merkit.formula.evaluator import Evaluator, State
-from merkit.formula.factors import Factor, combine
-from merkit.formula.formula import Formula, parse_formula
-from merkit.formula.levels import Levels
-from merkit.formula.matrix import Layout
-from merkit.formula.rank import drop_columns
-from merkit.formula.rows import Part, Positions, is_clean, require_finite
-from merkit.formula.syntax import Call, Name, Node, unwrap
-from merkit.formula.table import Table, as_table
-from merkit.formula.values import (
+from merkit.formula.data.evaluator import Evaluator, State
+from merkit.formula.data.factors import Factor, combine
+from merkit.formula.data.levels import Levels
+from merkit.formula.data.rows import Part, Positions, is_clean, require_finite
+from merkit.formula.data.table import Table, as_table
+from merkit.formula.data.values import (
     Floats,
     Mask,
     Variable,
@@ -31,6 +26,11 @@ from merkit.formula.values import (
     parse_numbers,
     take_rows,
 )
+from merkit.formula.matrices.matrix import Layout
+from merkit.formula.matrices.rank import drop_columns
+from merkit.formula.text.bars import RandomTerm
+from merkit.formula.text.formula import Formula, parse_formula
+from merkit.formula.text.syntax import Call, Name, Node, unwrap
 
 # Functions whose result has a level for each value of their first argument, or of all their arguments.
 _RECODERS = {

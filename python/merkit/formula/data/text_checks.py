@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from merkit.errors import DataWarning, warn
-from merkit.formula.factors import Factor
+from merkit.formula.data.factors import Factor
 from merkit.formula.messages import listing
 
 _NUMBER = re.compile(r"\s*[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?\s*%?\s*")

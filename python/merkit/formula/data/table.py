@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from merkit.errors import DataError
-from merkit.formula.columns import read_column
-from merkit.formula.levels import as_list
+from merkit.formula.data.columns import read_column
+from merkit.formula.data.levels import as_list
+from merkit.formula.data.table_state import pack_table, unpack_table
+from merkit.formula.data.values import Value
 from merkit.formula.messages import MissingColumnError, listing, suggestion
-from merkit.formula.table_state import pack_table, unpack_table
-from merkit.formula.values import Value
 
 _ALWAYS_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 

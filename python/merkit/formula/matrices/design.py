@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from merkit.formula.evaluator import Evaluator
-from merkit.formula.factors import Factor
-from merkit.formula.formula import Formula
-from merkit.formula.rows import Positions, Selection
-from merkit.formula.spec import DesignSpec, RandomDesign
-from merkit.formula.table import Table
-from merkit.formula.values import Floats, Matrix, Variable, take_rows
+from merkit.formula.data.evaluator import Evaluator
+from merkit.formula.data.factors import Factor
+from merkit.formula.data.rows import Positions, Selection
+from merkit.formula.data.table import Table
+from merkit.formula.data.values import Floats, Matrix, Variable, take_rows
+from merkit.formula.matrices.spec import DesignSpec, RandomDesign
+from merkit.formula.text.formula import Formula
 
 
 class Response(NamedTuple):

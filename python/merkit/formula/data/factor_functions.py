@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from merkit.formula.bases import finite_values, sorted_numbers
-from merkit.formula.contrasts import POLYNOMIAL, TREATMENT, Contrast, named_contrast
-from merkit.formula.factors import Factor, combine, text_factor
-from merkit.formula.levels import Levels, label_of
+from merkit.formula.data.bases import finite_values, sorted_numbers
+from merkit.formula.data.contrasts import POLYNOMIAL, TREATMENT, Contrast, named_contrast
+from merkit.formula.data.factors import Factor, combine, text_factor
+from merkit.formula.data.levels import Levels, label_of
+from merkit.formula.data.memory import Memory
+from merkit.formula.data.values import Floats, Value, as_column, as_count, as_factor, as_flag, as_vector
 from merkit.formula.limits import MAX_COLUMNS
-from merkit.formula.memory import Memory
 from merkit.formula.messages import ArgumentError, listing
-from merkit.formula.values import Floats, Value, as_column, as_count, as_factor, as_flag, as_vector
 
 
 def factor(

@@ -1,0 +1,1 @@
+"""From terms and a table to variables: columns, factors, the functions of a formula, and the rows used."""

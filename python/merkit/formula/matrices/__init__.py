@@ -1,0 +1,1 @@
+"""From variables to matrices, on the training data and on new data."""

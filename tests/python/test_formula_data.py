@@ -166,7 +166,7 @@ VARIED = pd.DataFrame(
         "text": ["é\0", None, ""],
         "string": pd.array(["a", None, "b"], dtype="string"),
         "mixed": [1, DAYS[0], float("inf")],
-        "ordered": pd.Categorical(["lo", None, "hi"], categories=["lo", "mid", "hi"], ordered=True),
+        "ordered": pd.Categorical(["lo", None, "hi"], categories=["lo", "hi"], ordered=True),
         "binned": pd.cut([1, 5, np.nan], [0, 2, 9]),
         "naive": MOMENTS,
         "zoned": MOMENTS.tz_localize("Europe/Paris"),

@@ -219,7 +219,7 @@ def test_rank_is_judged_on_rows_of_positive_weight(years, levels):
         ("y ~ a", {"contrasts": {"a": pd.DataFrame({"c": [1, 2]}, index=["p", "q"])}}, "level 'r'"),
         ("y ~ a", {"contrasts": {"A": "sum"}}, "Did you mean 'a'"),
         ("y ~ dose", {"contrasts": {"dose": "sum"}}, "numeric"),
-        ("y ~ a", {"contrasts": "sum"}, "must be a dict"),
+        ("y ~ a", {"contrasts": ["sum"]}, "must be a dict"),
     ],
 )
 def test_data_errors(formula, options, message):
@@ -235,7 +235,7 @@ def test_data_errors(formula, options, message):
         ("y ~ dose - ‸kep", "Did you mean 'keep'"),
         ("y ~ . - ‸kep", "Did you mean 'keep'"),
         ("y ~ dose + (‸. | g)", "only among the fixed terms"),
-        ("y ~ ‸np.log(dose)", "Did you mean 'log'"),
+        ("y ~ ‸np.lgo(dose)", "Did you mean 'np.log'"),
         ("y ~ ‸eval('1')", "no function eval"),
         ("y ~ ‸log(a)", "Expected numbers, but found the categories 'p'"),
         ("y ~ ‸poly(dose, 9)", "more than 9 distinct values"),

@@ -126,3 +126,82 @@ def test_match_random(re_form, numbers):
 def test_match_random_lists_the_terms_there_are(re_form):
     with pytest.raises(FormulaError, match=r"\(Days \| Subject\)"):
         build_design("Reaction ~ (Days | Subject)", SLEEP).spec.match_random(re_form)
+
+
+@pytest.mark.parametrize("group", ["Subject", "factor(Subject)", "Subject:half"])
+def test_each_missing_group_is_a_new_level(group):
+    spec = build_design(f"Reaction ~ (Days | {group})", SLEEP.assign(half=1)).spec
+    newdata = {"Subject": [None, "309", "new", None], "Days": [1, 2, 3, 4], "half": [1] * 4}
+    new = spec.evaluate(newdata, allow_new_levels=True)
+    assert not new.missing.any()
+    assert new.random[0].codes.tolist() == [19, 1, 18, 20]
+    assert new.random[0].values[:, 1].tolist() == [1, 2, 3, 4]
+    assert (
+        spec.evaluate({**newdata, "Subject": [None] * 4}, allow_new_levels=True).random[0].codes.min() == 18
+    )
+
+
+PARTS = "angle ~ (temp + recipe | replicate) + (temp || recipe)"
+
+
+@pytest.mark.parametrize(
+    ("re_form", "masks"),
+    [
+        (None, {0: [1, 1, 1, 1], 1: [1], 2: [1]}),
+        ("~0", {}),
+        ("~(1 | replicate)", {0: [1, 0, 0, 0]}),
+        ("~(0 + temp | replicate) + (1 | recipe)", {0: [0, 1, 0, 0], 1: [1]}),
+        ("~(recipe | replicate)", {0: [1, 0, 1, 1]}),
+        ("~(temp || replicate)", {0: [1, 1, 0, 0]}),
+        ("~(temp | recipe)", {1: [1], 2: [1]}),
+    ],
+)
+def test_match_effects(re_form, masks):
+    found = build_design(PARTS, CAKE).spec.match_effects(re_form)
+    assert {number: mask.tolist() for number, mask in found.items()} == masks
+
+
+@pytest.mark.parametrize(
+    ("re_form", "message"),
+    [("~(0 + recipe | replicate)", "other columns"), ("~(angle | recipe)", "no random term"), (3, "string")],
+)
+def test_effects_that_the_model_lacks(re_form, message):
+    with pytest.raises(FormulaError, match=message):
+        build_design(PARTS, CAKE).spec.match_effects(re_form)
+
+
+DAYS = pd.to_datetime(["2024-03-09", None, "2024-03-02", "2024-03-09"])
+
+
+@pytest.mark.parametrize("group", ["g", "factor(g)"])
+@pytest.mark.parametrize(
+    ("values", "kind"),
+    [
+        ([9, None, 2, 9], "i"),
+        (pd.array([9, None, 2, 9], dtype="Int16"), "i"),
+        (pd.array([2**60 + 1, None, 2**60, 2**60 + 1], dtype="Int64"), "i"),
+        (np.array([9, None, 2, 9]), "i"),
+        (pd.Categorical([9, None, 2, 9]), "i"),
+        ([9.5, None, 2, 9.5], "f"),
+        (["9", None, "2", "9"], "O"),
+        ([True, None, False, True], "b"),
+        (DAYS, "M"),
+        (DAYS.tz_localize("Asia/Tokyo"), "M"),
+        (DAYS.date, "O"),
+        (DAYS.to_period("D"), "O"),
+    ],
+)
+def test_own_labels_merge_with_the_data(values, kind, group):
+    data = pd.DataFrame({"g": values})
+    labels = build_design(f"~ (1 | {group})", data).random[0].levels.own_labels()
+    assert labels.dtype.kind == kind
+    merged = data.merge(pd.DataFrame({"g": labels, "mode": [10, 20]}), on="g")
+    assert merged["mode"].tolist() == [20, 10, 20]
+
+
+def test_own_labels_of_combinations():
+    data = {"a": list("xxy"), "b": [1, 2, 1], "c": [0.5] * 3}
+    inner, outer = build_design("~ (1 | a/b)", data).random
+    assert inner.levels.own_labels().tolist() == [(1, "x"), (1, "y"), (2, "x")]
+    assert outer.levels.own_labels().tolist() == ["x", "y"]
+    assert build_design("~ (1 | interaction(a, b):c)", data).random[0].levels.own_labels()[0] == ("x", 1, 0.5)

@@ -3,6 +3,9 @@
 This package knows nothing of families or of fitting.
 """
 
+from merkit.formula.data.arguments import argument_columns, numeric_argument, own_argument
+from merkit.formula.data.levels import Levels
+from merkit.formula.data.spellings import looks_like_numbers
 from merkit.formula.data.table import Table, as_table
 from merkit.formula.matrices.build import build_design
 from merkit.formula.matrices.design import Design, Response
@@ -13,12 +16,17 @@ __all__ = [
     "Design",
     "DesignSpec",
     "Formula",
+    "Levels",
     "NewDesign",
     "RandomDesign",
     "Response",
     "Table",
+    "argument_columns",
     "as_table",
     "build_design",
+    "looks_like_numbers",
+    "numeric_argument",
+    "own_argument",
     "parse_formula",
     "update_formula",
 ]

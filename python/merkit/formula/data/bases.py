@@ -52,6 +52,26 @@ def scale(memory: Memory, x: Value, center: Value = True, scale: Value = True) -
     return (column - shift) / spread
 
 
+def center(memory: Memory, x: Value) -> Floats:
+    """Subtract the mean: patsy's ``center``."""
+    return scale(memory, x, True, False)
+
+
+def standardize(
+    memory: Memory, x: Value, center: Value = True, rescale: Value = True, ddof: Value = 0.0
+) -> Floats:
+    """Evaluate patsy's ``standardize``, whose standard deviation divides by n unless `ddof` is given."""
+    column = as_column(x)
+
+    def learn() -> float:
+        known = finite_values(column)
+        lost = as_count(ddof, "ddof", 0, len(known) - 1)
+        return float(known.std(ddof=lost)) if known.min() < known.max() else 0.0
+
+    spread = memory.keep("spread", learn) if as_flag(rescale, "rescale") else False
+    return scale(memory, column, as_flag(center, "center"), spread)
+
+
 class OrthogonalPolynomials(NamedTuple):
     """Polynomials that are orthonormal on some points, as the recurrence that builds each from the last."""
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,37 +11,10 @@ import pandas as pd
 from merkit.errors import DataError
 from merkit.formula.data.bases import OrthogonalPolynomials
 from merkit.formula.data.levels import Levels, label_of
+from merkit.formula.data.schemes import Contrast, named_contrast
 from merkit.formula.data.values import Floats
 from merkit.formula.limits import MAX_DEGREE, require_room
-from merkit.formula.messages import listing
-
-SCHEMES = ("treatment", "sum", "helmert", "poly", "SAS")
-
-
-@dataclass(frozen=True)
-class Contrast:
-    """A named scheme of contrasts, before it meets a factor.
-
-    Attributes
-    ----------
-    scheme : str
-        One of `SCHEMES`.
-    base : int
-        The reference level of treatment contrasts, counted from 1.
-    n_levels : int or None
-        The number of levels, if it was written out, as in ``contr.sum(3)``.
-    how_many : int or None
-        The number of leading columns to keep.
-    is_numbered : bool
-        Whether treatment columns are named by number, as R names them when it is given the function
-        ``contr.treatment`` and not its name.
-    """
-
-    scheme: str
-    base: int = 1
-    n_levels: int | None = None
-    how_many: int | None = None
-    is_numbered: bool = False
+from merkit.formula.messages import ArgumentError, listing
 
 
 class Coding(NamedTuple):
@@ -57,18 +29,6 @@ class Coding(NamedTuple):
     base: int | None = None
 
 
-TREATMENT, POLYNOMIAL = Contrast("treatment"), Contrast("poly")
-
-
-def named_contrast(name: str) -> Contrast:
-    """Return the scheme that a name such as ``"contr.sum"`` or ``"sum"`` means."""
-    for scheme in SCHEMES:
-        if name.lower().removeprefix("contr.") == scheme.lower():
-            return Contrast(scheme)
-    known = ", ".join(f"contr.{scheme}" for scheme in SCHEMES)
-    raise DataError(f"There are no contrasts called {name!r}. Use one of {known}, or a matrix.")
-
-
 def make_coding(contrast: Any, levels: Levels, name: str) -> Coding:
     """Code a factor's levels by a `Contrast`, a scheme's name, a matrix or a DataFrame."""
     if isinstance(contrast, str):
@@ -79,16 +39,58 @@ def make_coding(contrast: Any, levels: Levels, name: str) -> Coding:
     if contrast.n_levels not in (None, size) or contrast.base > size:
         wanted = f"{contrast.n_levels or f'at least {contrast.base}'} levels"
         raise DataError(f"The contrasts of {name!r} are for {wanted}, but it has {size}: {listing(levels)}.")
+    base = _left_out(contrast, levels, name)
     if contrast.scheme in ("treatment", "SAS"):
-        base = size - 1 if contrast.scheme == "SAS" else contrast.base - 1
         labels = _numbers(size) if contrast.is_numbered else levels.labels
         coding = Coding(labels[:base] + labels[base + 1 :], None, base)
         if contrast.how_many is None:
             return coding
         suffixes, matrix = coding.suffixes, np.delete(_identity(size, name), base, axis=1)
+    elif contrast.scheme == "matrix":
+        suffixes, matrix = _completed(contrast, name)
     else:
-        suffixes, matrix = _dense_scheme(contrast.scheme, size, name)
+        suffixes, matrix = _dense_scheme(contrast, size, base, name)
     return Coding(suffixes[: contrast.how_many], matrix[:, : contrast.how_many])
+
+
+def written_out(contrast: Contrast) -> tuple[Floats, tuple[str, ...]]:
+    """Return the matrix of contrasts such as ``contr.sum(3)`` and its columns' names, for arithmetic."""
+    if contrast.scheme == "matrix" and contrast.numbers is not None:
+        return contrast.numbers, contrast.suffixes
+    if contrast.n_levels is None:
+        raise ArgumentError("Arithmetic on contrasts needs their number of levels, as in contr.sum(2)/2.")
+    size, name = contrast.n_levels, f"contr.{contrast.scheme}"
+    suffixes, matrix, base = make_coding(contrast, Levels.from_labels(_numbers(size)), name)
+    return np.delete(_identity(size, name), base or 0, axis=1) if matrix is None else matrix, tuple(suffixes)
+
+
+def _left_out(contrast: Contrast, levels: Levels, name: str) -> int:
+    """Return the position of the level that has no column of its own."""
+    if contrast.reference is None:
+        return len(levels) - 1 if contrast.scheme in ("SAS", "sum") else contrast.base - 1
+    position = int(levels.locate(Levels.from_labels([label_of(contrast.reference)]))[0])
+    if position < 0:
+        raise DataError(
+            f"The contrasts of {name!r} refer to the level {contrast.reference!r}, but the rows used have "
+            f"{listing(levels)}."
+        )
+    return position
+
+
+def _completed(contrast: Contrast, name: str) -> tuple[Sequence[str], Floats]:
+    """Add columns that are orthogonal to the given ones, as R's ``C`` does, until every level is free."""
+    given, suffixes = written_out(contrast)
+    size, width = given.shape
+    with_constant = np.column_stack([np.ones(size), given[:, : size - 1]])
+    if not np.isfinite(given).all() or np.linalg.matrix_rank(with_constant) <= min(width, size - 1):
+        raise DataError(
+            f"The contrasts of {name!r} must be finite, and none may be constant or follow from the others."
+        )
+    require_room(size, size, f"The contrasts of {name!r}", "Make it a grouping factor instead.")
+    others = np.linalg.qr(with_constant, mode="complete")[0][:, width + 1 :]
+    return [*suffixes, *_numbers(size)[len(suffixes) :]][: size - 1], np.hstack(
+        [with_constant[:, 1:], others]
+    )
 
 
 def _numbers(count: int) -> list[str]:
@@ -100,18 +102,22 @@ def _identity(size: int, name: str) -> Floats:
     return np.eye(size)
 
 
-def _dense_scheme(scheme: str, size: int, name: str) -> tuple[list[str], Floats]:
-    if scheme == "poly":
+def _dense_scheme(contrast: Contrast, size: int, base: int, name: str) -> tuple[list[str], Floats]:
+    if contrast.scheme == "poly":
         if size > MAX_DEGREE + 1:
             raise DataError(
                 f"{name!r} has {size:,} levels, too many for polynomial contrasts (at most "
                 f"{MAX_DEGREE + 1}). Make it numeric or unordered, or choose other contrasts."
             )
         suffixes = [".L", ".Q", ".C", *(f"^{power}" for power in range(4, size))][: size - 1]
-        return suffixes, OrthogonalPolynomials.fit(np.arange(size, dtype=np.float64), size - 1)[1]
+        scores = np.arange(size, dtype=np.float64) if contrast.numbers is None else contrast.numbers
+        return suffixes, OrthogonalPolynomials.fit(scores, size - 1)[1]
     identity = _identity(size, name)
-    if scheme == "sum":
-        return _numbers(size - 1), identity[:, :-1] - identity[:, -1:]
+    if contrast.scheme == "sum":
+        numbers = _numbers(size)
+        return numbers[:base] + numbers[base + 1 :], np.delete(identity, base, axis=1) - identity[:, [base]]
+    if contrast.scheme == "diff":
+        return _numbers(size - 1), np.arange(1, size) / size - np.triu(np.ones((size, size - 1)))
     return _numbers(size - 1), identity[:, 1:] * np.arange(1, size) - np.triu(np.ones((size, size - 1)))
 
 
@@ -132,7 +138,7 @@ def _user_coding(given: Any, levels: Levels, name: str) -> Coding:
             given = given.iloc[rows]
     try:
         matrix = np.array(given, dtype=np.float64)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         matrix = np.array(np.nan)
     if not np.isfinite(matrix).all():
         raise DataError(

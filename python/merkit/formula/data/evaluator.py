@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from merkit.errors import DataError
-from merkit.formula.data.contrasts import SCHEMES, Contrast, named_contrast
 from merkit.formula.data.factors import LOGICAL_LEVELS, Factor
 from merkit.formula.data.functions import FUNCTIONS, bind_columns
 from merkit.formula.data.memory import Memory
 from merkit.formula.data.operators import apply_binary, apply_unary
+from merkit.formula.data.schemes import PATSY_SCHEMES, SCHEMES, Contrast, named_contrast
 from merkit.formula.data.table import Table
 from merkit.formula.data.values import (
     Floats,
@@ -26,13 +26,26 @@ from merkit.formula.data.values import (
     missing_rows,
     parse_numbers,
 )
-from merkit.formula.messages import ArgumentError, MissingColumnError, suggestion
+from merkit.formula.messages import ArgumentError, MissingColumnError
 from merkit.formula.text.syntax import Binary, Call, Constant, Name, Node, Parentheses, Sum, Unary
+from merkit.formula.text.vocabulary import FUNCTION_NAMES, describe_unknown
 
 State = dict[tuple[str, str], Any]
 
 # A column of the same name comes first.
-_CONSTANTS = {"pi": math.pi, "T": True, "F": False, "True": True, "False": False}
+_CONSTANTS: dict[str, Value] = {
+    "pi": math.pi,
+    "T": True,
+    "F": False,
+    "True": True,
+    "False": False,
+    "None": None,
+    **{
+        f"{module}.{name}": getattr(math, name)
+        for module in ("np", "numpy", "math")
+        for name in ("pi", "e", "inf", "nan")
+    },
+}
 
 
 class Evaluator:
@@ -62,7 +75,7 @@ class Evaluator:
 
     def variable(self, node: Node) -> Variable:
         """Evaluate a variable of a term, or the response."""
-        value = self._evaluate(node)
+        value = self.value(node)
         if isinstance(value, np.ndarray):
             numbers: Floats = as_numbers(value)
             return numbers
@@ -72,7 +85,7 @@ class Evaluator:
 
     def numbers(self, node: Node) -> Floats:
         """Evaluate an offset, which may be one number for all rows."""
-        value = self._evaluate(node)
+        value = self.value(node)
         try:
             return np.full(self.table.n_rows, value) if isinstance(value, float) else as_column(value)
         except ArgumentError as error:
@@ -80,7 +93,7 @@ class Evaluator:
 
     def factor(self, node: Node) -> Factor:
         """Evaluate a grouping factor."""
-        value = self._evaluate(node)
+        value = self.value(node)
         try:
             return (
                 value if isinstance(value, Factor) else Memory(self.state, node.text).factor("groups", value)
@@ -93,17 +106,18 @@ class Evaluator:
         if node.name not in self.table and node.name not in _CONSTANTS:
             raise node.place.error(self.table.describe_absent(node.name), MissingColumnError)
 
-    def _evaluate(self, node: Node) -> Value:
+    def value(self, node: Node) -> Value:
+        """Evaluate any expression."""
         if isinstance(node, Name):
             return self._name(node)
         if isinstance(node, Constant):
             return node.value
         if isinstance(node, Parentheses):
-            return self._evaluate(node.inner)
+            return self.value(node.inner)
         if isinstance(node, Call):
             operands = self._arguments(node)
         else:
-            operands = [self._evaluate(child) for child in node.children]
+            operands = [self.value(child) for child in node.children]
         try:
             value = self._apply(node, operands)
         except ArgumentError as error:
@@ -130,14 +144,12 @@ class Evaluator:
         return FUNCTIONS[node.function](Memory(self.state, node.text), node.keywords, operands)
 
     def _arguments(self, call: Call) -> list[Value]:
-        if call.function not in FUNCTIONS and call.function != "cbind":
-            hint = suggestion(call.function.removeprefix("np."), [*FUNCTIONS, "cbind"])
-            remedy = hint or " Compute it as a column of the data."
-            raise call.place.error(f"A formula has no function {call.function}().{remedy}")
+        if call.function not in FUNCTION_NAMES:
+            raise call.place.error(describe_unknown(call.function))
         if call.function != "C":
-            return list(map(self._evaluate, call.children))
+            return list(map(self.value, call.children))
         return [
-            _scheme(child) if position and _names_scheme(child) else self._evaluate(child)
+            _scheme(child) if position and _names_scheme(child) else self.value(child)
             for position, child in enumerate(call.children)
         ]
 
@@ -180,10 +192,14 @@ def _placed(error: ArgumentError, node: Node) -> Exception:
 
 
 def _names_scheme(node: Node) -> bool:
-    return isinstance(node, Name) and (node.name in SCHEMES or node.name.startswith("contr."))
+    return isinstance(node, Name) and (
+        node.name in (*SCHEMES, *PATSY_SCHEMES) or node.name.startswith("contr.")
+    )
 
 
 def _scheme(node: Node) -> Contrast:
+    if node.title in PATSY_SCHEMES:
+        return Contrast(PATSY_SCHEMES[node.title])
     return replace(named_contrast(node.title), is_numbered=node.title.startswith("contr."))
 
 

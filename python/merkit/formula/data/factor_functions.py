@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from merkit.formula.data.bases import finite_values, sorted_numbers
-from merkit.formula.data.contrasts import POLYNOMIAL, TREATMENT, Contrast, named_contrast
 from merkit.formula.data.factors import Factor, combine, text_factor
 from merkit.formula.data.levels import Levels, label_of
 from merkit.formula.data.memory import Memory
@@ -72,30 +69,6 @@ def relevel(memory: Memory, x: Value, ref: Value) -> Factor:
     return source.select(order)._replace(kind="factor", contrast=None)
 
 
-def with_contrast(
-    object: Value, contr: Value = None, how_many: Value = None, *, base: Value = None
-) -> Factor:
-    """Attach contrasts to a factor: R's ``C``."""
-    source = to_factor(object)
-    if contr is None:
-        contr = POLYNOMIAL if source.kind == "ordered" else TREATMENT
-    contrast = named_contrast(contr) if isinstance(contr, str) else contr
-    if not isinstance(contrast, Contrast):
-        raise ArgumentError("Name the contrasts, as in C(a, contr.sum). Pass a matrix through contrasts=.")
-    if how_many is not None:
-        contrast = replace(contrast, how_many=as_count(how_many, "how.many", 1, MAX_COLUMNS))
-    if base is not None:
-        contrast = _with_base(contrast, base)
-    return source._replace(contrast=contrast)
-
-
-def sized_contrast(scheme: str, n: Value, base: Value = None) -> Contrast:
-    """Evaluate a call such as ``contr.treatment(3, base = 2)``."""
-    n_levels = as_count(n, "The number of levels", 2, MAX_COLUMNS)
-    contrast = Contrast(scheme, n_levels=n_levels, is_numbered=True)
-    return contrast if base is None else _with_base(contrast, base)
-
-
 def interaction(
     memory: Memory,
     first: Value,
@@ -138,12 +111,6 @@ def cut(
     if labels is not None:
         result = _relabelled(result, labels)
     return result._replace(kind="ordered" if as_flag(ordered_result, "ordered_result") else "factor")
-
-
-def _with_base(contrast: Contrast, base: Value) -> Contrast:
-    if contrast.scheme != "treatment":
-        raise ArgumentError("Only treatment contrasts have a base.")
-    return replace(contrast, base=as_count(base, "base", 1, MAX_COLUMNS))
 
 
 def _relabelled(source: Factor, labels: Value) -> Factor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,8 @@ from numpy.typing import NDArray
 
 from merkit.errors import DataError
 from merkit.formula.data.levels import Codes, CombinedLevels, Levels, label_of
+from merkit.formula.data.schemes import Contrast
 from merkit.formula.messages import listing
-
-if TYPE_CHECKING:
-    from merkit.formula.data.contrasts import Contrast
 
 LOGICAL_LEVELS = Levels(np.array([False, True]))
 

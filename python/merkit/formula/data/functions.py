@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from merkit.formula.data import bases, factor_functions
-from merkit.formula.data.contrasts import SCHEMES
+from merkit.formula.data import bases, contrast_functions, factor_functions
 from merkit.formula.data.factors import Factor, text_factor
 from merkit.formula.data.levels import label_of
 from merkit.formula.data.memory import Memory
-from merkit.formula.data.operators import elementwise, is_text, truth_value
+from merkit.formula.data.operators import apply_binary, elementwise, is_text, truth_value
+from merkit.formula.data.schemes import SCHEMES, Contrast
 from merkit.formula.data.values import (
     Matrix,
     Value,
@@ -25,11 +25,13 @@ from merkit.formula.data.values import (
     as_flag,
     as_numbers,
     as_vector,
+    is_constant_vector,
     missing_rows,
     parse_numbers,
 )
 from merkit.formula.limits import MAX_COLUMNS
 from merkit.formula.messages import ArgumentError
+from merkit.formula.text.vocabulary import NUMPY_NAMES, SCIPY_NAMES
 
 
 class Function:
@@ -116,6 +118,15 @@ def _round(x: Value, digits: Value = 0.0) -> Value:
     return elementwise(partial(np.round, decimals=as_count(digits, "digits", -15, 15)), x)
 
 
+def _power(x: Value, exponent: Value) -> Value:
+    return apply_binary("^", x, exponent)
+
+
+def _clip(x: Value, a_min: Value = None, a_max: Value = None) -> Value:
+    raised = elementwise(np.maximum, x, -math.inf if a_min is None else a_min)
+    return elementwise(np.minimum, raised, math.inf if a_max is None else a_max)
+
+
 def _parallel(function: Callable[..., Any], x: Value, *others: Value) -> Value:
     return reduce(partial(elementwise, function), others, x)
 
@@ -124,6 +135,11 @@ def _summary(function: Callable[..., Any], memory: Memory, x: Value, *, na_rm: V
     """Summarize the training data. Missing values are always left out, or one would void every row."""
     as_flag(na_rm, "na.rm")
     return memory.keep("summary", lambda: float(function(bases.finite_values(as_column(x)))))
+
+
+def _numpy_spread(function: Callable[..., Any], memory: Memory, x: Value, *, ddof: Value = 0.0) -> float:
+    lost = as_count(ddof, "ddof", 0, 1)
+    return _summary(lambda known: function(known, ddof=lost) if len(known) > lost else math.nan, memory, x)
 
 
 def _variance(x: Any) -> Any:
@@ -192,8 +208,10 @@ def _ifelse(test: Value, yes: Value, no: Value) -> Value:
     return text_factor(np.where(unknown, -1, np.where(condition != 0, *codes)), labels).without_unused()
 
 
-def bind_columns(names: Sequence[str], values: Sequence[Value]) -> Matrix:
+def bind_columns(names: Sequence[str], values: Sequence[Value]) -> Matrix | Contrast:
     """Evaluate ``cbind``, given each argument's name or an empty string."""
+    if values and all(map(is_constant_vector, values)):
+        return contrast_functions.bind_constants(names, values)
     columns: list[Any] = []
     suffixes: list[str] = []
     for name, value in zip(names, values, strict=True):
@@ -208,13 +226,6 @@ def bind_columns(names: Sequence[str], values: Sequence[Value]) -> Matrix:
     return Matrix(matrix, tuple(suffixes if any(suffixes) else map(str, range(1, len(columns) + 1))))
 
 
-_NUMPY_NAMES = {
-    **{name: name for name in ("abs", "sqrt", "exp", "expm1", "log2", "log10", "log1p", "floor", "trunc")},
-    **{name: name for name in ("sign", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    "ceiling": "ceil",
-}
-_SCIPY_NAMES = {"plogis": "expit", "qlogis": "logit", "pnorm": "ndtr", "qnorm": "ndtri", "lgamma": "gammaln"}
 _SUMMARIES: dict[str, Callable[..., Any]] = {
     "mean": np.mean,
     "median": np.median,
@@ -225,15 +236,19 @@ _SUMMARIES: dict[str, Callable[..., Any]] = {
     "sd": lambda x: math.sqrt(_variance(x)),
 }
 _IMPLEMENTATIONS: dict[str, Callable[..., Value]] = {
-    **{name: partial(_mathematical, getattr(np, there)) for name, there in _NUMPY_NAMES.items()},
-    **{name: partial(_special, there) for name, there in _SCIPY_NAMES.items()},
+    **{name: partial(_mathematical, getattr(np, there)) for name, there in NUMPY_NAMES.items()},
+    **{name: partial(_special, there) for name, there in SCIPY_NAMES.items()},
     **{name: partial(_summary, function) for name, function in _SUMMARIES.items()},
-    **{f"contr.{scheme}": partial(factor_functions.sized_contrast, scheme) for scheme in SCHEMES},
+    **{f"contr.{scheme}": partial(contrast_functions.sized_contrast, scheme) for scheme in SCHEMES},
     "I": _identity,
     "offset": _identity,
     "c": _concatenate,
     "log": _log,
+    "power": _power,
     "round": _round,
+    "clip": _clip,
+    "np.var": partial(_numpy_spread, np.var),
+    "np.std": partial(_numpy_spread, np.std),
     "pmin": partial(_parallel, np.minimum),
     "pmax": partial(_parallel, np.maximum),
     "quantile": _quantile,
@@ -250,10 +265,18 @@ _IMPLEMENTATIONS: dict[str, Callable[..., Value]] = {
     "droplevels": factor_functions.factor,
     "ordered": factor_functions.ordered,
     "relevel": factor_functions.relevel,
-    "C": factor_functions.with_contrast,
+    "C": contrast_functions.with_contrast,
+    "Treatment": contrast_functions.treatment,
+    "Sum": contrast_functions.sum_to_zero,
+    "Poly": contrast_functions.polynomial,
+    "Helmert": lambda: Contrast("helmert"),
+    "Diff": lambda: Contrast("diff"),
+    "dummy": contrast_functions.dummy,
     "interaction": factor_functions.interaction,
     "cut": factor_functions.cut,
     "scale": bases.scale,
+    "center": bases.center,
+    "standardize": bases.standardize,
     "poly": bases.poly,
     "ns": bases.ns,
     "bs": bases.bs,

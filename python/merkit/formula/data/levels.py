@@ -49,10 +49,13 @@ class Levels(Sequence[str]):
     ----------
     values : numpy.ndarray or pandas.Index
         The distinct values, in level order.
+    originals : array, optional
+        The same as the data stored them, where reading changed them, as it does times with a zone.
     """
 
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: Any, originals: Any = None) -> None:
         self._values = values
+        self._originals = originals
         self._size = len(values)
 
     @classmethod
@@ -96,7 +99,28 @@ class Levels(Sequence[str]):
 
     def take(self, positions: Codes) -> Levels:
         """Return some of the levels."""
-        return Levels(self._values[positions])
+        return Levels(
+            self._values[positions], None if self._originals is None else self._originals[positions]
+        )
+
+    def with_originals(self, originals: Any) -> Levels:
+        """Return the same levels, knowing how the data stored each."""
+        return Levels(self._values, originals)
+
+    def own_labels(self) -> pd.Index:
+        """Return the levels as the data's own values, so that results by level can be merged with the data.
+
+        Whole numbers are integers, also where missing values had made the column one of floats.
+        """
+        values = self._values if self._originals is None else self._originals
+        index: pd.Index = pd.Index(values, tupleize_cols=False, copy=True).rename(None)
+        if index.dtype.kind not in "iuf":
+            return index
+        numbers = index.to_numpy(dtype=getattr(index.dtype, "numpy_dtype", None))
+        is_whole = (
+            numbers.dtype.kind == "f" and ((np.abs(numbers) < 2.0**63) & (numbers == np.trunc(numbers))).all()
+        )
+        return pd.Index(numbers.astype(np.int64) if is_whole else numbers)
 
     def locate(self, others: Levels) -> Codes:
         """Return the position here of each of the other levels, or -1 where it has none."""
@@ -146,6 +170,13 @@ class CombinedLevels(Levels):
     def take(self, positions: Codes) -> Levels:
         """Return some of the combinations."""
         return CombinedLevels(self._parts, [codes[positions] for codes in self._codes], self._separator)
+
+    def own_labels(self) -> pd.Index:
+        """Return a MultiIndex with a level for each column that was combined, in the order written."""
+        parts = [part.own_labels()[codes] for part, codes in zip(self._parts, self._codes, strict=True)]
+        return pd.MultiIndex.from_arrays(
+            [part.get_level_values(level) for part in parts for level in range(part.nlevels)]
+        )
 
     def locate(self, others: Levels) -> Codes:
         """Match combinations part by part, since ("a:b", "c") and ("a", "b:c") share a label."""

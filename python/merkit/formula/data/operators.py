@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from merkit.formula.data.contrasts import written_out
 from merkit.formula.data.factors import Factor, combine, logical
 from merkit.formula.data.levels import Levels, label_of
+from merkit.formula.data.schemes import Contrast
 from merkit.formula.data.values import (
     Matrix,
     Value,
@@ -45,15 +47,18 @@ _COMPARISONS: dict[str, Callable[..., Any]] = {
 
 
 def elementwise(function: Callable[..., Any], *values: Value) -> Value:
-    """Apply a numeric function to columns and constants, or across one matrix or vector of constants."""
+    """Apply a numeric function to columns and constants, or across one matrix, vector or set of contrasts."""
     for position, value in enumerate(values):
-        if type(value) in (tuple, Matrix):
+        if type(value) in (tuple, Matrix, Contrast):
             before = [as_numbers(other) for other in values[:position]]
             after = [as_numbers(other) for other in values[position + 1 :]]
             if isinstance(value, Matrix):
                 return Matrix(function(*before, value.values.T, *after).T, value.suffixes)
             if any(other.ndim for other in before + after):
                 raise ArgumentError("A column cannot be combined with several constants. Use %in% or one.")
+            if isinstance(value, Contrast):
+                matrix, suffixes = written_out(value)
+                return Contrast.from_matrix(function(*before, matrix, *after), suffixes)
             return tuple(float(function(*before, as_numbers(entry), *after)) for entry in value)
     result = function(*map(as_numbers, values))
     return result if result.ndim else float(result)

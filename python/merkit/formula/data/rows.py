@@ -1,34 +1,35 @@
-"""Which rows a model uses: the subset, one mask of missing values, and the arguments with a value a row."""
+"""Which rows a model uses: the subset, less those with missing values."""
 
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from numpy.typing import NDArray
 
 from merkit.errors import DataError, DataWarning, warn
-from merkit.formula.data.columns import read_column
+from merkit.formula.data.arguments import numeric_argument, require_same_order, subset_positions
 from merkit.formula.data.evaluator import Evaluator
 from merkit.formula.data.factors import Factor
-from merkit.formula.data.table import Table, own_array
-from merkit.formula.data.values import Floats, Mask, Matrix, Value, Variable, as_column, missing_rows
-from merkit.formula.messages import ArgumentError, listing
+from merkit.formula.data.table import Table
+from merkit.formula.data.values import Mask, Matrix, Part, Positions, Variable, missing_rows
+from merkit.formula.messages import listing
 from merkit.formula.text.syntax import Name, Node
 
-Positions = NDArray[np.int64]
-
-
-class Part(NamedTuple):
-    """A column that the model needs in each row, with its expression unless it is an argument."""
-
-    name: str
-    value: Variable
-    node: Node | None = None
+__all__ = [
+    "Part",
+    "Positions",
+    "Selection",
+    "describe_rows",
+    "is_clean",
+    "na_action_of",
+    "numeric_argument",
+    "require_finite",
+    "require_same_order",
+    "select_rows",
+    "subset_positions",
+]
 
 
 class Selection(NamedTuple):
@@ -49,37 +50,12 @@ class Selection(NamedTuple):
     complete: Mask | None
 
 
-def numeric_argument(given: Any, role: str, table: Table) -> Floats:
-    """Read weights or an offset: a column's name, an array, or one number for all rows."""
-    if isinstance(given, numbers.Real):
-        return np.full(table.n_rows, float(given))
-    value = _argument(given, role, table)
-    try:
-        column = as_column(value)
-    except ArgumentError as error:
-        raise DataError(f"In {role}: {error}") from None
-    _require_length(len(column), role, table)
-    return column
-
-
-def subset_positions(given: Any, table: Table) -> Positions:
-    """Read a subset: a boolean mask, where missing means false, or positions counted from 0."""
-    value = _argument(given, "subset", table)
-    if isinstance(value, Factor) and value.kind == "logical":
-        _require_length(len(value.codes), "subset", table)
-        return np.flatnonzero(value.codes == 1).astype(np.int64)
-    if isinstance(value, Factor) or isinstance(given, str) or (len(value) and value.dtype.kind not in "iu"):
-        raise DataError(
-            "subset must be true or false for each row, or integer positions. "
-            "Make a mask with a comparison, such as data['x'] > 0."
-        )
-    outside = (value < 0) | (value >= table.n_rows)
-    if outside.any():
-        raise DataError(f"subset holds {value[outside][0]}, but positions run from 0 to {table.n_rows - 1}.")
-    positions: Positions = value.astype(np.int64)
-    if len(positions) == table.n_rows > 2 and positions.max() <= 1:
-        raise DataError("subset holds only 0 and 1, which would be read as positions. Convert it to bool.")
-    return positions
+def na_action_of(given: object) -> str:
+    """Read ``na_action``, in any letter case and with or without R's prefix."""
+    action = given.lower().removeprefix("na.").removeprefix("na_") if isinstance(given, str) else ""
+    if action not in ("omit", "exclude", "fail"):
+        raise DataError(f"na_action must be 'omit', 'exclude' or 'fail', not {given!r}.")
+    return action
 
 
 def select_rows(
@@ -146,36 +122,8 @@ def describe_rows(table: Table, positions: Positions) -> str:
     return f"row {first!r}" if len(positions) == 1 else f"{len(positions):,} rows, first in row {first!r}"
 
 
-def require_same_order(index: pd.Index, original: pd.Index, what: str) -> None:
-    """Refuse values whose positions and labels would give different answers, as either could be meant."""
-    is_alike = len(index) == len(original) and index.nlevels == original.nlevels
-    if is_alike and not index.equals(original) and index.isin(original).all():
-        raise DataError(
-            f"{what} has the data's index in another order. Reindex it to match the data, "
-            "or pass .to_numpy() to use it by position."
-        )
-
-
-def _argument(given: Any, role: str, table: Table) -> Value:
-    if isinstance(given, str):
-        if given not in table:
-            raise DataError(f"In {role}: {table.describe_absent(given)}")
-        return table.column(given)
-    if isinstance(given, pd.Series):
-        require_same_order(given.index, table.index, role)
-    return read_column(own_array(given, role), role)
-
-
-def _require_length(length: int, role: str, table: Table) -> None:
-    if length != table.n_rows:
-        raise DataError(
-            f"{role} has {length:,} values, but the data have {table.n_rows:,} rows. "
-            "Give one for each row, including rows that will be dropped."
-        )
-
-
 def _asks_for_missing(node: Node) -> bool:
-    return node.text == "NA" or any(map(_asks_for_missing, node.children))
+    return any(part.text in ("NA", "np.nan", "numpy.nan", "math.nan") for part in node.walk())
 
 
 def _warn_if_made_missing(part: Part, positions: Positions, source: Evaluator) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import decimal
+import json
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,11 +14,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from merkit.errors import DataError
-from merkit.formula.data.columns import from_arrow_dictionary
+from merkit.formula.data.columns import from_arrow_dictionary, in_plain_form
+from merkit.formula.data.unused_labels import without_unused_labels
 
 Description = dict[str, Any]
 
 _PLAIN_KINDS = "biufcmM"
+_TEXT_PER_ROW = 100
 _READERS: dict[str, Callable[[Any], object]] = {
     "float": float,
     "decimal": decimal.Decimal,
@@ -37,7 +40,7 @@ def pack_table(
         "n_rows": len(index),
         "names": list(names),
         "index": packer.index(index),
-        "columns": [packer.array(column) for column in columns],
+        "columns": [packer.column(column) for column in columns],
     }
     return description, packer.arrays
 
@@ -54,6 +57,8 @@ def unpack_table(
             raise ValueError("the names do not match the columns")
         if any(len(part) != description["n_rows"] for part in (index, *columns)):
             raise ValueError("the columns differ in length")
+        if not columns and len(index):  # whoever uses the table would allocate that many rows
+            raise ValueError("there are rows but no columns")
     except Exception as error:  # pandas and PyArrow reject bad parts with many kinds of exception
         raise DataError(f"The saved data are damaged ({type(error).__name__}: {error}).") from error
     return list(names), index, columns
@@ -99,8 +104,29 @@ class _Packer:
         names = list(map(_pack_object, index.names))
         if isinstance(index, pd.RangeIndex):
             return {"names": names, "range": [index.start, index.stop, index.step]}
-        levels = [self.array(_array_of(index.get_level_values(level))) for level in range(index.nlevels)]
+        arrays = (_array_of(index.get_level_values(level)) for level in range(index.nlevels))
+        levels = [self.column(without_unused_labels(array)) for array in arrays]
         return {"names": names, "levels": levels, "multi": isinstance(index, pd.MultiIndex)}
+
+    def column(self, array: Any) -> Description:
+        """Pack a column as it is, or else as text, or else as missing.
+
+        If a model uses it and that changes the model, saving finds out when it rebuilds the design.
+        """
+        earlier = dict(self.arrays)
+        for convert in (lambda: array, lambda: np.array(list(map(str, array)), dtype=object)):
+            try:
+                packed = self.array(convert())
+                if packed["kind"] != "plain":
+                    json.dumps(packed)
+                    _Unpacker(self.arrays).array(packed)
+            except MemoryError:
+                raise
+            except Exception:  # odd types fail with many kinds of exception
+                self.arrays = dict(earlier)
+            else:
+                return packed
+        return self.array(np.full(len(array), None))
 
     def array(self, array: Any) -> Description:
         array = from_arrow_dictionary(array)
@@ -129,7 +155,7 @@ class _Packer:
         return self._objects(array)
 
     def _objects(self, array: Any) -> Description:
-        objects = array.astype(str) if array.dtype.kind == "S" else np.asarray(array, dtype=object)
+        objects = in_plain_form(array) if isinstance(array, np.ndarray) else np.asarray(array, dtype=object)
         try:
             codes, distinct = pd.factorize(objects)
         except TypeError:  # lists and the like, which no formula can use
@@ -150,6 +176,7 @@ class _Packer:
 class _Unpacker:
     def __init__(self, arrays: Mapping[str, NDArray[Any]]) -> None:
         self._arrays = arrays
+        self._fetched: set[str] = set()
 
     def index(self, packed: Description) -> Any:
         names = list(map(_unpack_object, packed["names"]))
@@ -187,6 +214,10 @@ class _Unpacker:
         codes = self._fetch(packed["codes"], "i")
         if ((codes < -1) | (codes >= len(entries) - 1)).any():
             raise ValueError("a code names no entry")
+        # Objects share one copy of a long entry, where an array of strings would repeat it in every row.
+        lengths = np.array([len(entry) if isinstance(entry, str) else 0 for entry in entries])
+        if lengths[codes].sum() > _TEXT_PER_ROW * len(codes) + lengths.sum():
+            return entries[codes]
         # Before pandas 3, "str" is not a dtype that keeps missing values.
         if packed["dtype"] == "string" or (packed["dtype"] == "str" and pd.Index([""]).dtype != object):
             return pd.array(entries[codes], dtype=packed["dtype"])
@@ -200,6 +231,9 @@ class _Unpacker:
             return moments.array
 
     def _fetch(self, key: str, kinds: str) -> Any:
+        if key in self._fetched:  # each mention would cost a copy
+            raise ValueError(f"{key} is named twice")
+        self._fetched.add(key)
         array = np.array(self._arrays[key])
         if array.ndim != 1 or array.dtype.kind not in kinds:
             raise ValueError(f"{key} has type {array.dtype} and shape {array.shape}")

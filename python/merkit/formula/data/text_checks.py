@@ -1,58 +1,128 @@
-"""Warnings for text columns that are probably not what was meant."""
+"""Warnings for text columns that are probably not what was meant.
+
+A factor may have a million labels, so they are searched as one string, and one by one only to name a fault.
+"""
 
 from __future__ import annotations
 
 import re
+import unicodedata
+from collections.abc import Collection
 
 from merkit.errors import DataWarning, warn
 from merkit.formula.data.factors import Factor
+from merkit.formula.data.spellings import MISSING_MARKERS, looks_like_numbers
 from merkit.formula.messages import listing
 
-_NUMBER = re.compile(r"\s*[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][-+]?\d+)?\s*%?\s*")
-_MISSING_MARKS = {"", ".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing"}
-# Up to this many whole numbers, such as periods "1" to "4", are taken to be labels on purpose.
-_FEW_LABELS = 12
-# The labels of a larger categorical column are not read just for this check.
-_MOST_CATEGORIES = 10_000
+_SEPARATOR = "\0"
+_PRINTED_ALIKE = {
+    **dict.fromkeys("\u2010\u2011\u2012\u2013\u2212", "-"),
+    **dict.fromkeys("\u2018\u2019\u02bc", "'"),
+    **dict.fromkeys(map(chr, (0x034F, *range(0xFE00, 0xFE10))), ""),  # marks that choose a glyph
+}
+_ASCII_BLANKS = [chr(code) for code in (*range(1, 33), 127)]
+_WHOLE_NUMBER = re.compile(r"(?<=\0)(-?)0*(\d+)(?:\.0+)?(?=\0)")
+_REGIONS = {"EU", "EMEA", "APAC", "LATAM", "ROW", "ASIA", "EUR"}
 
 
-def warn_if_numbers(factor: Factor, name: str) -> None:
-    """Warn if a text predictor looks like numbers that were not read as such."""
+def warn_if_numbers(factor: Factor, name: str) -> bool:
+    """Warn if a text predictor looks like numbers or dates that were not read as such, and say if it did."""
+    cause = looks_like_numbers(factor.levels.labels)
+    if cause is not None:
+        kind = "dates" if cause.startswith("dates") else "numbers"
+        warn(
+            f"{name!r} is text, so it enters as a factor of {len(factor.levels):,} levels, but its values "
+            f"look like {kind} ({cause}). Convert it to {kind}, or write factor() around it if a factor "
+            "is meant.",
+            DataWarning,
+        )
+    return cause is not None
+
+
+def warn_of_odd_labels(factor: Factor, name: str, meant: Collection[str]) -> None:
+    """Warn of levels that mark missing values or look like another level, other than those in `meant`."""
+    if not factor.levels.may_be_text:
+        return
     labels = factor.levels.labels
-    numbers = [label for label in labels if _NUMBER.fullmatch(label)]
-    if len(numbers) < 2:
-        return
-    strays = sorted(set(labels) - set(numbers))
-    words = [label for label in strays if label.strip().casefold() not in _MISSING_MARKS]
-    fractions = [label for label in numbers if "." in label or "," in label]
-    is_measured = bool(fractions) or len(numbers) > _FEW_LABELS
-    if len(words) > max(1, len(numbers) // 10) or not (is_measured or (strays and not words)):
-        return
-    apart = f", apart from {listing(strays, 3)}" if strays else ""
-    warn(
-        f"{name!r} is text, so it enters as a factor of {len(labels):,} levels, but its values look like "
-        f"numbers ({listing(fractions or numbers, 3)}){apart}. Convert it to numbers, or write "
-        "factor() around it if a factor is meant.",
-        DataWarning,
+    joined = _SEPARATOR.join(labels)
+    if joined.count(_SEPARATOR) >= len(labels):
+        joined = _SEPARATOR.join(label.replace(_SEPARATOR, " ") for label in labels)
+    visible = _visible(joined)
+    bare = labels if visible == joined else visible.split(_SEPARATOR)
+    if not MISSING_MARKERS.isdisjoint(bare):
+        _warn_of_markers(labels, bare, name, meant)
+    folded = visible.casefold()
+    if visible == joined and (folded == joined or joined.isupper()):
+        folded = joined  # with one case throughout, no two labels differ in it
+    folded = _with_plain_numbers(folded, bare)
+    if folded != joined and len(set(keys := folded.split(_SEPARATOR))) < len(keys):
+        _warn_of_lookalikes(labels, keys, name, meant)
+
+
+def _visible(text: str) -> str:
+    """Keep only what a reader sees: no spaces or format characters, and one form of each letter."""
+    if text.isascii():
+        replacements = dict.fromkeys(_ASCII_BLANKS, "")
+    else:
+        text, replacements = unicodedata.normalize("NFKC", text), dict(_PRINTED_ALIKE)
+        for character in set(text) - {_SEPARATOR}:
+            if character.isspace() or unicodedata.category(character) in ("Cc", "Cf"):
+                replacements[character] = ""
+    for character, replacement in replacements.items():
+        if character in text:
+            text = text.replace(character, replacement)
+    return text
+
+
+def _with_plain_numbers(joined: str, labels: list[str]) -> str:
+    """Write 308.0 and 0308 as 308. Other fractions stay, since 1.1 and 1.10 may be two plots of one block."""
+    padded = _SEPARATOR + joined + _SEPARATOR
+    has_zeros = ".0" in joined or (_SEPARATOR + "0" in padded and len(set(map(len, labels))) > 1)
+    return _WHOLE_NUMBER.sub(lambda match: match[1] + match[2], padded)[1:-1] if has_zeros else joined
+
+
+def _warn_of_markers(labels: list[str], bare: list[str], name: str, meant: Collection[str]) -> None:
+    others = set(bare) - MISSING_MARKERS
+    markers = [
+        label
+        for label, text in zip(labels, bare, strict=True)
+        if text in MISSING_MARKERS and label not in meant and not _is_real_level(text, others)
+    ]
+    if markers:
+        warn(
+            f"{name!r} has the level{'s' * (len(markers) > 1)} {listing(markers, 4)}, which may mark missing "
+            "values but count as data. Replace such entries by None, as na_values= does when pandas reads a "
+            "file, or rename the level if it is real.",
+            DataWarning,
+        )
+
+
+def _is_real_level(marker: str, others: set[str]) -> bool:
+    """Tell whether the other labels make sense of a marker, as "EU" does of "NA", and "+" of "-"."""
+    if marker in ("-", "--", "---"):
+        return "+" in others
+    if marker not in ("NA", "na") or not others:
+        return False
+    is_alike = all(
+        len(label) == 2 and label.isalpha() and label.isupper() == marker.isupper() for label in others
     )
+    are_genotypes = is_alike and set("".join(others)) <= set("ACGT")
+    return (is_alike and not are_genotypes and others != {"no"}) or not _REGIONS.isdisjoint(others)
 
 
-def warn_if_lookalikes(factor: Factor, name: str) -> None:
-    """Warn if two levels differ only in case or spaces."""
-    levels = factor.levels
-    if not levels.may_be_text or (factor.kind != "text" and len(levels) > _MOST_CATEGORIES):
-        return
-    joined = "\0".join(levels.labels)
-    folded = "".join(joined.casefold().split())
-    if folded == joined or len(set(folded.split("\0"))) >= len(levels):
-        return
+def _warn_of_lookalikes(labels: list[str], keys: list[str], name: str, meant: Collection[str]) -> None:
     seen: dict[str, str] = {}
-    for label in levels:
-        earlier = seen.setdefault("".join(label.casefold().split()), label)
-        if earlier != label:
-            warn(
-                f"{name!r} has the levels {earlier!r} and {label!r}, which differ only in case or spaces "
-                "and count as different. If they are the same, clean the column first.",
-                DataWarning,
-            )
-            return
+    for label, key in zip(labels, keys, strict=True):
+        earlier = seen.setdefault(key, label)
+        if earlier == label or not key or (earlier in meant and label in meant):
+            continue
+        show, difference = repr, "in case or spaces"
+        if "".join(earlier.casefold().split()) != "".join(label.casefold().split()):
+            is_number = _visible(earlier).casefold() != _visible(label).casefold()
+            show, difference = ascii, "in how the number is written" if is_number else "invisibly"
+        warn(
+            f"{name!r} has the levels {show(earlier)} and {show(label)}, which differ only {difference} "
+            "and count as different. If they are the same, clean the column first.",
+            DataWarning,
+        )
+        return

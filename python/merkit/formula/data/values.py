@@ -16,9 +16,11 @@ from numpy.typing import NDArray
 from merkit.formula.data.factors import Factor, factorize
 from merkit.formula.data.levels import Codes
 from merkit.formula.messages import ArgumentError, listing
+from merkit.formula.text.syntax import Node
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
+Positions = NDArray[np.int64]
 Value = Any
 
 
@@ -31,6 +33,14 @@ class Matrix(NamedTuple):
 
 Variable = Floats | Factor | Matrix
 """A value that is ready to enter a model matrix."""
+
+
+class Part(NamedTuple):
+    """A column that the model needs in each row, with its expression if it has one."""
+
+    name: str
+    value: Variable
+    node: Node | None = None
 
 
 def is_constant_vector(value: Value) -> bool:

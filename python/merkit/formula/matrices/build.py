@@ -9,26 +9,20 @@ from typing import Any
 import numpy as np
 
 from merkit.errors import DataError, RankDeficiencyWarning, warn
-from merkit.formula.data.evaluator import Evaluator
 from merkit.formula.data.factors import Factor, combine
-from merkit.formula.data.rows import (
-    Part,
-    Positions,
-    describe_rows,
-    numeric_argument,
-    select_rows,
-    subset_positions,
-)
+from merkit.formula.data.rows import describe_rows, na_action_of
+from merkit.formula.data.schemes import named_contrast
 from merkit.formula.data.table import Table, as_table
-from merkit.formula.data.text_checks import warn_if_lookalikes, warn_if_numbers
-from merkit.formula.data.values import Floats, Mask, Matrix, Variable, take_rows
+from merkit.formula.data.values import Floats, Mask, Matrix, Positions, Variable
+from merkit.formula.matrices.checks import warn_of_lost_powers, warn_of_odd_data
 from merkit.formula.matrices.design import Design, Response
 from merkit.formula.matrices.matrix import Layout
+from merkit.formula.matrices.model_frame import ModelFrame
 from merkit.formula.matrices.rank import aliased_columns, drop_columns
 from merkit.formula.matrices.spec import DesignSpec, RandomDesign, TrainedTerm
 from merkit.formula.messages import listing
 from merkit.formula.text.formula import Formula, expand_dot, parse_formula
-from merkit.formula.text.syntax import Name, Node
+from merkit.formula.text.syntax import Node
 
 
 def build_design(
@@ -38,7 +32,7 @@ def build_design(
     weights: Any = None,
     offset: Any = None,
     subset: Any = None,
-    contrasts: Mapping[str, Any] | None = None,
+    contrasts: Mapping[str, Any] | str | None = None,
     na_action: str = "omit",
 ) -> Design:
     """Make the response, the fixed-effects matrix and the random terms of a model.
@@ -48,12 +42,12 @@ def build_design(
     formula : str or Formula
     data : data frame, mapping of arrays, or Table
     weights, offset : str or array_like, optional
-        A column's name, or a value for each row of `data`.
+        A column's name, an expression such as ``"log(n)"``, or a value for each row of `data`.
     subset : str or array_like, optional
-        A boolean column's name, a boolean mask, or integer positions.
-    contrasts : mapping, optional
-        For factors in the fixed part: a name such as ``"contr.sum"``, or a matrix or DataFrame with a
-        row for each level.
+        A boolean column's name, an expression such as ``"age > 18"``, a mask, or integer positions.
+    contrasts : str or mapping, optional
+        A name such as ``"sum"``, for every factor that ``C()`` gives no contrasts, in random terms too. Or,
+        by factor of the fixed part, such a name or a matrix or DataFrame with a row for each level.
     na_action : {"omit", "exclude", "fail"}
         Whether to drop rows with missing values, drop them but pad results, or raise an error.
 
@@ -61,57 +55,21 @@ def build_design(
     ------
     FormulaError, DataError
     """
-    if not isinstance(na_action, str) or na_action not in ("omit", "exclude", "fail"):
-        raise DataError(f"na_action must be 'omit', 'exclude' or 'fail', not {na_action!r}.")
+    na_action = na_action_of(na_action)
     formula, table = parse_formula(formula), as_table(data)
+    powers = formula.idle_powers  # which expanding the dot writes away
     if formula.has_dot:
         formula = expand_dot(formula, table.names)
     with np.errstate(all="ignore"):
-        frame = _ModelFrame(formula, table, weights, offset, subset, na_action)
-        return _assemble(frame, {} if contrasts is None else _contrasts_by_variable(contrasts, frame))
+        frame = ModelFrame(formula, table, weights, offset, subset, na_action)
+        warn_of_lost_powers(powers, frame)
+        if isinstance(contrasts, str):
+            everywhere = _contrasts_for_all(contrasts, frame)
+            return _assemble(frame, everywhere, everywhere)
+        return _assemble(frame, {} if contrasts is None else _contrasts_by_variable(contrasts, frame), {})
 
 
-class _ModelFrame:
-    """Every part of a model, on the rows that it uses.
-
-    As in R, expressions are evaluated on all rows before any is dropped.
-    """
-
-    def __init__(
-        self, formula: Formula, table: Table, weights: Any, offset: Any, subset: Any, na_action: str
-    ) -> None:
-        self.formula, self.table, self.na_action = formula, table, na_action
-        self.evaluator = evaluator = Evaluator(table)
-        _check_names(formula, evaluator)
-        response = [Part(node.title, evaluator.variable(node), node) for node in (formula.response,) if node]
-        variables = [Part(node.title, evaluator.variable(node), node) for node in formula.predictors.values()]
-        offsets = [Part(node.text, evaluator.numbers(node), node) for node in formula.terms.offsets]
-        groups = [
-            Part(node.title, evaluator.factor(node), node) for node in formula.grouping_factors.values()
-        ]
-        arguments = [
-            Part(role, numeric_argument(given, role, table))
-            for role, given in (("weights", weights), ("offset", offset))
-            if given is not None
-        ]
-        positions = None if subset is None else subset_positions(subset, table)
-        parts = response + variables + offsets + groups + arguments
-        self.selection = select_rows(parts, positions, na_action, evaluator)
-        self.rows = self.selection.rows
-        self.n = table.n_rows if self.rows is None else len(self.rows)
-
-        self.response = self._on_rows(response[0]) if response else None
-        self.variables = dict(zip(formula.predictors, map(self._on_rows, variables), strict=True))
-        self.offsets = list(map(self._on_rows, offsets))
-        self.groups = dict(zip(formula.grouping_factors, map(self._on_rows, groups), strict=True))
-        self.arguments = {part.name: np.array(self._on_rows(part)) for part in arguments}
-
-    def _on_rows(self, part: Part) -> Any:
-        value = part.value if self.rows is None else take_rows(part.value, self.rows)
-        return value.without_unused(complete=True) if isinstance(value, Factor) else value
-
-
-def _assemble(frame: _ModelFrame, contrasts: Mapping[str, Any]) -> Design:
+def _assemble(frame: ModelFrame, contrasts: Mapping[str, Any], random_contrasts: Mapping[str, Any]) -> Design:
     formula, variables = frame.formula, frame.variables
     response = None if formula.response is None else _response(formula.response, frame.response)
     weights = frame.arguments.get("weights")
@@ -123,9 +81,9 @@ def _assemble(frame: _ModelFrame, contrasts: Mapping[str, Any]) -> Design:
     offsets = frame.offsets if offset_argument is None else [*frame.offsets, offset_argument]
 
     layout = Layout(formula.terms, variables, contrasts, "The fixed-effects matrix")
-    trained, random = _random_terms(frame)
+    trained, random = _random_terms(frame, random_contrasts)
     X = layout.fill(variables, frame.n)
-    _warn_of_odd_text(frame)
+    warn_of_odd_data(frame)
     names, assign = tuple(layout.names), np.array(layout.assign, dtype=np.int64)
     aliased = aliased_columns(X, names, counted, layout.widest_disjoint_columns())
     dropped = tuple(names[position] for position in aliased)
@@ -162,14 +120,6 @@ def _assemble(frame: _ModelFrame, contrasts: Mapping[str, Any]) -> Design:
     )
 
 
-def _check_names(formula: Formula, evaluator: Evaluator) -> None:
-    for node in formula.terms.removed:
-        if isinstance(node, Name):  # a misspelt name after '-' would otherwise leave its column in
-            evaluator.require_column(node)
-    if formula.response is not None and (node_again := formula.predictors.get(formula.response.text)):
-        raise node_again.place.error(f"The response {node_again.text} cannot also be a predictor. Remove it.")
-
-
 def _response(node: Node, value: Variable | None) -> Response:
     if isinstance(value, Factor):
         levels = None if value.kind == "logical" else tuple(value.levels)
@@ -199,17 +149,29 @@ def _positive_weights(weights: Floats, rows: Positions | None, table: Table) -> 
     return weights > 0
 
 
-def _contrasts_by_variable(contrasts: Mapping[str, Any], frame: _ModelFrame) -> dict[str, Any]:
+def _contrasts_for_all(name: str, frame: ModelFrame) -> dict[str, Any]:
+    contrast = named_contrast(name)
+    factors = {text: value for text, value in frame.variables.items() if isinstance(value, Factor)}
+    return {text: factor.contrast or contrast for text, factor in factors.items()}
+
+
+def _contrasts_by_variable(contrasts: Mapping[str, Any], frame: ModelFrame) -> dict[str, Any]:
     """Find the variable that each key means: itself, or a factor made of that column alone."""
     if not isinstance(contrasts, Mapping):
-        raise DataError(f"contrasts must be a dict such as {{'a': 'contr.sum'}}, not {contrasts!r}.")
+        raise DataError(
+            f"contrasts must be a dict such as {{'a': 'sum'}} or a name such as 'sum', not {contrasts!r}."
+        )
     nodes = frame.formula.terms.variables
     factors = [node for node in nodes if isinstance(frame.variables[node.text], Factor)]
     chosen = {}
     for key, contrast in contrasts.items():
         key = str(key)
+        column = frame.table.stored_name(key)
         matches = [node for node in factors if key in (node.text, node.title)] or [
-            node for node in factors if [name.name for name in node.names()] == [key]
+            node
+            for node in factors
+            if [frame.table.stored_name(name.name) for name in node.names() if name.name in frame.table]
+            == [column]
         ]
         chosen.update({node.text: contrast for node in matches})
         if not matches and any(key == node.title for node in nodes):
@@ -220,7 +182,9 @@ def _contrasts_by_variable(contrasts: Mapping[str, Any], frame: _ModelFrame) -> 
     return chosen
 
 
-def _random_terms(frame: _ModelFrame) -> tuple[list[TrainedTerm], list[RandomDesign]]:
+def _random_terms(
+    frame: ModelFrame, contrasts: Mapping[str, Any]
+) -> tuple[list[TrainedTerm], list[RandomDesign]]:
     groups: dict[str, Factor] = {}
     trained = []
     for term in frame.formula.random:
@@ -233,19 +197,9 @@ def _random_terms(frame: _ModelFrame) -> tuple[list[TrainedTerm], list[RandomDes
                 f"The grouping factor {term.group!r} has only the level {levels[0]!r} in the rows used. "
                 f"A random term needs two or more: remove ({term.label})."
             )
-        layout = Layout(term.effects, frame.variables, {}, f"The matrix of ({term.label})")
+        layout = Layout(term.effects, frame.variables, contrasts, f"The matrix of ({term.label})")
         trained.append(TrainedTerm(term, layout, levels))
     if any(len(first.levels) < len(second.levels) for first, second in pairwise(trained)):
         # lme4 reverses an increasing sort, which also reverses ties, and only if there is a need to sort.
         trained = sorted(trained, key=lambda term: len(term.levels))[::-1]
     return trained, [term.design(groups[term.term.group], frame.variables) for term in trained]
-
-
-def _warn_of_odd_text(frame: _ModelFrame) -> None:
-    formula = frame.formula
-    for text, value in {**frame.groups, **frame.variables}.items():
-        node = formula.predictors.get(text) or formula.grouping_factors[text]
-        if isinstance(value, Factor):
-            if value.kind == "text" and isinstance(node, Name) and text in formula.predictors:
-                warn_if_numbers(value, node.title)
-            warn_if_lookalikes(value, node.title)

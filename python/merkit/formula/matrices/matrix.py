@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from merkit.errors import DataError
-from merkit.formula.data.contrasts import POLYNOMIAL, TREATMENT, Coding, make_coding
+from merkit.formula.data.contrasts import Coding, make_coding
 from merkit.formula.data.factors import Factor
+from merkit.formula.data.schemes import POLYNOMIAL, TREATMENT
 from merkit.formula.data.values import Floats, Matrix, Variable
 from merkit.formula.limits import is_small, require_room
 from merkit.formula.text.terms import Terms
@@ -52,19 +53,17 @@ class Layout:
         self.assign = [0] * len(self.names)
         self._title = title
         self._blocks: list[_Block] = []
-        # With no intercept, the first factor takes its place by having a column for every level.
-        lacks_constant = not terms.intercept
+        factors = {node.text for node in terms.variables if isinstance(variables[node.text], Factor)}
         suffixes = []
         start = len(self.names)
-        for term, flags in zip(terms.fixed, terms.contrasted, strict=True):
+        for term, contrasted in zip(terms.fixed, contrasted_factors(terms, factors), strict=True):
             parts: list[tuple[str, Coding | None]] = []
             endings = []
-            for node, is_contrasted in zip(term, flags, strict=True):
+            for node in term:
                 variable, coding = variables[node.text], None
                 if isinstance(variable, Factor):
                     chosen = contrasts.get(node.text)
-                    coding = _coding(variable, node.title, chosen, is_contrasted and not lacks_constant)
-                    lacks_constant = False
+                    coding = _coding(variable, node.title, chosen, node.text in contrasted)
                 parts.append((node.text, coding))
                 endings.append(_suffixes(variable, coding))
             stop = start + math.prod(map(len, endings))
@@ -106,6 +105,20 @@ class Layout:
                 "a factor with many levels is better as a grouping factor."
             )
             require_room(rows, self._width, self._title, remedy)
+
+
+def contrasted_factors(terms: Terms, factors: Container[str]) -> Iterator[frozenset[str]]:
+    """Yield for each term those of its factors that take contrasts. The others have a column a level."""
+    # With no intercept, the first factor takes its place by having a column for every level.
+    lacks_constant = not terms.intercept
+    for term, flags in zip(terms.fixed, terms.contrasted, strict=True):
+        contrasted = set()
+        for node, is_contrasted in zip(term, flags, strict=True):
+            if node.text in factors:
+                if is_contrasted and not lacks_constant:
+                    contrasted.add(node.text)
+                lacks_constant = False
+        yield frozenset(contrasted)
 
 
 def _coding(factor: Factor, name: str, chosen: Any, is_contrasted: bool) -> Coding:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -28,22 +28,11 @@ from merkit.formula.data.values import (
 )
 from merkit.formula.matrices.matrix import Layout
 from merkit.formula.matrices.rank import drop_columns
+from merkit.formula.matrices.re_form import chosen_effects
 from merkit.formula.text.bars import RandomTerm
 from merkit.formula.text.formula import Formula, parse_formula
-from merkit.formula.text.syntax import Call, Name, Node, unwrap
-
-# Functions whose result has a level for each value of their first argument, or of all their arguments.
-_RECODERS = {
-    "factor",
-    "as.factor",
-    "ordered",
-    "as.ordered",
-    "as.character",
-    "droplevels",
-    "relevel",
-    "C",
-    "I",
-}
+from merkit.formula.text.recoding import dummied_columns, recoded_columns
+from merkit.formula.text.syntax import Node
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +45,7 @@ class RandomDesign:
         The grouping factor's name, such as ``"cask:batch"``.
     codes : numpy.ndarray
         Each row's level, as int32. In new data, a code of `n_levels` or more is a new level.
-    levels : sequence of str
+    levels : Levels
         The levels' labels, which are written on first use.
     n_levels : int
     values : numpy.ndarray or None
@@ -73,7 +62,7 @@ class RandomDesign:
 
     group: str
     codes: NDArray[np.int32]
-    levels: Sequence[str]
+    levels: Levels
     n_levels: int
     values: Floats | None
     names: tuple[str, ...]
@@ -163,44 +152,45 @@ class DesignSpec:
         found: dict[str, list[Any]] = {}
         with np.errstate(all="ignore"):
             for node in self.formula.terms.variables:
-                sources = list(_recoded_columns(node)) if node.text in self.levels else []
+                sources = list(recoded_columns(node)) if node.text in self.levels else []
                 for name in sources:
                     order = evaluator.variable(node) if len(sources) == 1 else None
                     found.setdefault(name, self._observed_values(name, order))
+            dummied = {name for node in self.formula.terms.variables for name in dummied_columns(node)}
             for name in self.variables:
-                if name not in found and isinstance(self.table.column(name), Factor):
+                if name not in found and (name in dummied or isinstance(self.table.column(name), Factor)):
                     found[name] = self._observed_values(name, None)
         return {name: found[name] for name in self.variables if name in found}
 
-    def match_random(self, re_form: str | Formula | None) -> list[int]:
-        """Return the numbers of the random terms that a formula names.
+    def match_effects(self, re_form: str | Formula | None) -> dict[int, Mask]:
+        """Find the random effects that a formula names.
 
         Parameters
         ----------
         re_form : str, Formula or None
-            Such as ``"~(1 | g)"``; ``"~0"`` names none and None names all.
+            Such as ``"~(1 | g)"``, which may be part of a fitted term. ``"~0"`` names none, and None all.
+
+        Returns
+        -------
+        dict
+            The mask of the chosen columns, by the number of each term that has any, in increasing order.
 
         Raises
         ------
         FormulaError
-            If it names a term that the model does not have.
+            If it names an effect that the model does not have.
         """
+        fitted = [(trained.term, trained.layout) for trained in self.terms]
         if re_form is None:
-            return list(range(len(self.terms)))
-        formula = parse_formula(re_form)
-        fitted = [trained.term for trained in self.terms]
-        known = ", ".join(f"({term.label})" for term in fitted)
-        if formula.terms.fixed and not formula.random:
-            raise FormulaError(
-                f"re_form is {formula}, which names no random term. Use '~0' or some of {known}."
-            )
-        numbers: set[int] = set()
-        for wanted in formula.random:
-            matches = [number for number, term in enumerate(fitted) if term.identity == wanted.identity]
-            if not matches:
-                raise FormulaError(f"The model has no random term ({wanted.label}). Its terms are {known}.")
-            numbers.update(matches)
-        return sorted(numbers)
+            return {number: np.ones(len(layout.names), bool) for number, (_, layout) in enumerate(fitted)}
+        return chosen_effects(parse_formula(re_form), fitted, self.levels)
+
+    def match_random(self, re_form: str | Formula | None) -> list[int]:
+        """Return the numbers of the random terms that a formula names, each of them whole."""
+        chosen = self.match_effects(re_form)
+        for number in (number for number, mask in chosen.items() if not mask.all()):
+            raise FormulaError(f"re_form names only part of ({self.terms[number].term.label}).")
+        return list(chosen)
 
     def evaluate(
         self, newdata: Any, *, random: Sequence[int] | None = None, allow_new_levels: bool = False
@@ -214,7 +204,8 @@ class DesignSpec:
         random : sequence of int, optional
             The numbers of the random terms to make. By default, all.
         allow_new_levels : bool
-            Whether a grouping factor may have levels that the training data did not.
+            Whether a grouping factor may have levels that the training data did not. If so, each row whose
+            group is missing has a new level of its own.
         """
         table = as_table(newdata)
         chosen = self.terms if random is None else [self.terms[number] for number in random]
@@ -274,6 +265,10 @@ class DesignSpec:
                 f"The grouping factor {trained.term.group!r}",
                 "Pass allow_new_levels=True, or leave its terms out with re_form.",
             )
+        elif not is_clean(groups):
+            is_missing = groups.codes < 0
+            codes = np.where(is_missing, len(groups.levels) - 1 + np.cumsum(is_missing), groups.codes)
+            return groups._replace(codes=codes)
         return groups
 
     def _observed_values(self, name: str, order: Variable | None) -> list[Any]:
@@ -292,17 +287,3 @@ def _with_first_level(value: Any, missing: Mask) -> Any:
     if not isinstance(value, Factor):
         return value
     return value._replace(codes=np.where(missing, 0, value.codes))
-
-
-def _recoded_columns(node: Node) -> Iterator[str]:
-    node = unwrap(node)
-    if isinstance(node, Name):
-        yield node.name
-    elif isinstance(node, Call) and (node.function in _RECODERS or node.function == "interaction"):
-        unnamed = [
-            child
-            for keyword, child in zip(node.keywords, node.children, strict=True)
-            if keyword in (None, "x", "object")
-        ]
-        for child in unnamed if node.function == "interaction" else unnamed[:1]:
-            yield from _recoded_columns(child)

@@ -24,16 +24,26 @@ class RandomTerm:
     label: str
 
     @property
+    def grouping(self) -> frozenset[str]:
+        """What ``a:b`` and ``b:a`` after the bar have in common."""
+        return frozenset(node.text for node in self.factors)
+
+    @property
     def identity(self) -> tuple[object, ...]:
         """What two spellings of a term have in common, whatever their covariance structures."""
         effects = frozenset(frozenset(node.text for node in term) for term in self.effects.fixed)
-        return self.effects.intercept, effects, frozenset(node.text for node in self.factors)
+        return self.effects.intercept, effects, self.grouping
+
+
+def bar_within(node: Node) -> Binary:
+    """Return a random term's bar, without any structure around it."""
+    return cast(Binary, unwrap(node.children[0]) if isinstance(node, Call) else node)
 
 
 def expand_bar(node: Node) -> list[RandomTerm]:
     """Expand a bar, or a structure around one, in lme4's order."""
     structure, hom = "us", None
-    bar = cast(Binary, unwrap(node.children[0]) if isinstance(node, Call) else node)
+    bar = bar_within(node)
     if isinstance(node, Call):
         structure, hom = node.function, _homogeneity(node)
         if bar.operator == "||":

@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
-from merkit.errors import FormulaError, MerkitWarning, warn
+from merkit.errors import DataWarning, FormulaError, MerkitWarning, warn
 from merkit.formula.limits import MAX_TERMS
 from merkit.formula.messages import suggestion
-from merkit.formula.text.bars import RandomTerm, expand_bar
+from merkit.formula.text.bars import RandomTerm, bar_within, expand_bar
 from merkit.formula.text.parser import parse_sides
-from merkit.formula.text.syntax import Call, Name, Node, unwrap
+from merkit.formula.text.syntax import (
+    Binary,
+    Call,
+    Constant,
+    Name,
+    Node,
+    Parentheses,
+    Sum,
+    normal_form,
+    unwrap,
+)
 from merkit.formula.text.terms import Terms, expand_terms, is_bar, is_random, term_source
 
 
@@ -68,6 +78,12 @@ class Formula:
         """The variables after the bars, by their text."""
         return {node.text: node for term in self.random for node in term.factors}
 
+    @cached_property
+    def idle_powers(self) -> tuple[Binary, ...]:
+        """The powers of a lone variable, fixed or random, which change nothing."""
+        parts = (self.terms, *(expand_terms(bar_within(bar).left) for bar in self.terms.bars))
+        return tuple(power for part in parts for power in part.idle_powers)
+
 
 def parse_formula(text: str | Formula) -> Formula:
     """Read a formula in R's notation.
@@ -94,7 +110,7 @@ def _parse(text: str) -> Formula:
     response, right = parse_sides(text)
     if response is not None:
         if is_bar(right):
-            raise right.place.error("A random term needs parentheses, as in 'y ~ x + (1 | g)'.")
+            right = _enclosed(right)
         if is_random(unwrap(response)):
             raise response.place.error("A random term belongs on the right of the '~'.")
     terms = expand_terms(right)
@@ -104,6 +120,24 @@ def _parse(text: str) -> Formula:
         if len(random) > MAX_TERMS:
             raise bar.place.error(f"The formula has too many random terms; the limit is {MAX_TERMS:,}.")
     return Formula(response, right, terms, tuple(random))
+
+
+def _enclosed(bar: Node) -> Node:
+    """Put parentheses around the bar of ``y ~ 1 | g``, unless it may have swallowed the fixed terms."""
+    effects = bar.children[0]
+    if isinstance(effects, Sum) and not isinstance(effects.children[0], Constant):
+        raise bar.place.error("A random term needs parentheses, as in 'y ~ x + (1 | g)'.")
+    return Parentheses(bar, bar.place)
+
+
+def warn_of_idle_powers(powers: Iterable[Binary]) -> None:
+    """Warn that ``x^2`` among terms is not a square. Parsing is cached, so it cannot do this itself."""
+    for power in {node.text: node for node in powers}.values():
+        warn(
+            f"{power.text} in a formula is just {power.left.text}, because ^ and ** cross terms and do not "
+            f"multiply numbers. For the power, write I({power.text}).",
+            DataWarning,
+        )
 
 
 def update_formula(old: str | Formula, new: str | Formula) -> Formula:
@@ -132,14 +166,15 @@ def update_formula(old: str | Formula, new: str | Formula) -> Formula:
         return parse_formula(_join(response, right.text))
     terms = expand_terms(right)
     _warn_of_idle_removals(old, terms)
+    warn_of_idle_powers(new.terms.idle_powers)  # which the result no longer shows
     return parse_formula(_join(response, terms.source()))
 
 
 def expand_dot(formula: Formula, columns: Sequence[str]) -> Formula:
     """Replace the dot by every column that the response does not use."""
-    used = {node.name for node in formula.response.names()} if formula.response else set()
-    place = _dots(formula.right)[0].place
-    others = [Name(name, place) for name in columns if name and name not in used]
+    used = _spellings(formula.response, columns) if formula.response else {}
+    place, written = _dots(formula.right)[0].place, _spellings(formula.right, columns)
+    others = [written.get(name) or Name(name, place) for name in columns if name and name not in used]
     terms = expand_terms(formula.right, others)
     for term in terms.everything:
         for dot in (dot for variable in term for dot in _dots(variable)):
@@ -150,6 +185,12 @@ def expand_dot(formula: Formula, columns: Sequence[str]) -> Formula:
         in_place = _fill_dots(formula, f"({' + '.join(node.text for node in others)})")[1]
         expanded = parse_formula(_join(response, in_place.text))
     return replace(expanded, terms=replace(expanded.terms, removed=terms.removed))
+
+
+def _spellings(side: Node, columns: Sequence[str]) -> dict[str, Name]:
+    """Return the columns that one side names, each as it is spelt there."""
+    stored = {normal_form(name): name for name in columns} | {name: name for name in columns}
+    return {stored.get(node.name) or stored.get(normal_form(node.name), ""): node for node in side.names()}
 
 
 def _warn_of_idle_removals(old: Formula, terms: Terms) -> None:

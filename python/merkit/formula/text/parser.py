@@ -33,7 +33,7 @@ _TOKEN = re.compile(
     |(?P<name>{NAME_PATTERN})
     |(?P<backticked>`(?:[^`\\]|\\.)*`)
     |(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-    |(?P<symbol>%in%|%/%|%%|\*\*|\|\||&&|[<>=!]=|[-+*/:^~|&!<>=(),])""",
+    |(?P<symbol>%in%|%/%|%%|\*\*|\|\||&&|[<>=!]=|[-+*/:^~|&!<>=(),\[\]])""",
     re.VERBOSE | re.DOTALL,
 )
 
@@ -48,9 +48,12 @@ _PRECEDENCE = {
     ":": 8,
     "^": 10,
 }
+_CLOSING = {"(": ")", "[": "]"}
+_NO_INDEXING = "A formula cannot index. Name a column of the data, in backticks if need be."
+_JOINERS = "\u200c\u200d"  # which Persian and the Indic scripts write inside words
 _STRAY_HINTS = {
     **dict.fromkeys("`\"'", "This quotation mark is never closed."),
-    **dict.fromkeys("$[", "A formula cannot index. Name a column of the data, in backticks if need be."),
+    "$": _NO_INDEXING,
     "%": "The operators written with % are %in%, %% and %/%.",
 }
 
@@ -63,15 +66,20 @@ class _Token(NamedTuple):
 
 def parse_sides(source: str) -> tuple[Node | None, Node]:
     """Parse a formula into its left side, if it has one, and its right side."""
+    return _Parser(source).formula()
+
+
+def parse_expression(source: str) -> Node:
+    """Parse text that stands alone, as an argument such as ``offset="log(n)"`` does."""
+    return _Parser(source).last_expression()
+
+
+def _tokens(source: str) -> Iterator[_Token]:
     if len(source) > MAX_LENGTH:
         raise FormulaError(
             f"The formula has {len(source):,} characters; the limit is {MAX_LENGTH:,}. "
             "A dot stands for all the other columns."
         )
-    return _Parser(source).formula()
-
-
-def _tokens(source: str) -> Iterator[_Token]:
     position = 0
     while position < len(source):
         place = Place(source, position)
@@ -80,10 +88,18 @@ def _tokens(source: str) -> Iterator[_Token]:
             stray = source[position]
             hint = f"Unexpected character {stray!r}. Put a name that holds it in backticks."
             raise place.error(_STRAY_HINTS.get(stray, hint))
+        end = match.end()
+        # A regular expression has no class for combining marks, which most scripts need within a name.
+        while match.lastgroup == "name" and end < len(source) and _continues_name(source[end]):
+            end += 1
+        text, position = source[position:end], end
         if match.lastgroup != "blank":
-            yield _Token(str(match.lastgroup), "^" if match[0] == "**" else match[0], place)
-        position = match.end()
+            yield _Token(str(match.lastgroup), "^" if text == "**" else text, place)
     yield _Token("end", "", Place(source, len(source)))
+
+
+def _continues_name(character: str) -> bool:
+    return character == "." or character in _JOINERS or f"a{character}".isidentifier()
 
 
 def _unquote(text: str) -> str:
@@ -101,6 +117,17 @@ def _name(token: _Token) -> str:
     if not name:
         raise token.place.error("A name cannot be empty.")
     return name
+
+
+def _quoted_name(call: Call) -> Name:
+    """Read patsy's ``Q("a name")``, which is that name in backticks."""
+    argument = call.children[0] if call.keywords == (None,) else None
+    if not (isinstance(argument, Constant) and isinstance(argument.value, str)) or argument.value in (
+        "",
+        ".",
+    ):
+        raise call.place.error("Q() takes the name of one column in quotation marks, as in Q('body mass').")
+    return Name(argument.value, call.place)
 
 
 class _Parser:
@@ -124,10 +151,13 @@ class _Parser:
             raise self._next.place.error("A formula needs a '~', as in 'y ~ x + (1 | g)'.")
         if not self._accept("~"):
             raise self._unexpected()
-        right = self._expression()
+        return left, self.last_expression()
+
+    def last_expression(self) -> Node:
+        node = self._expression()
         if self._next.kind != "end":
             raise self._unexpected()
-        return left, right
+        return node
 
     def _unexpected(self) -> FormulaError:
         token = self._next
@@ -136,6 +166,11 @@ class _Parser:
             "~": "A formula has only one '~', outside all parentheses.",
             "=": "Unexpected '='. Write '~' after the response, or '==' to compare.",
             ",": "Unexpected ','. Join terms with '+'.",
+            "[": _NO_INDEXING,
+            "]": "This ']' closes nothing.",
+            "and": "Write '&' for 'and'.",
+            "or": "Write '|' for 'or', inside I() if it is in a formula.",
+            "in": "Write '%in%' for 'in'.",
         }
         hint = f"An operator is missing before {token.text!r}. Put a name that holds spaces in backticks."
         return token.place.error(hints.get(token.text, hint))
@@ -175,9 +210,12 @@ class _Parser:
         if token.text in KEYWORDS:
             return Constant(KEYWORDS[token.text], token.text, token.place)
         if token.kind in ("name", "function") and self._next.text == "(":
-            return self._call(token)
+            call = self._call(token.text, token.place, self._pending.pop())
+            return _quoted_name(call) if call.function == "Q" else call
+        if token.text == "[":  # Python's list is R's vector
+            return self._call("c", token.place, token)
         if token.kind in ("name", "backticked"):
-            return Name(_name(token), token.place)
+            return Name(_name(token), token.place, is_bare=token.kind == "name")
         if token.text in ("+", "-", "!"):
             operand = self._expression(_COMPARISON - 1 if token.text == "!" else _SIGN)
             return Unary(token.text, operand, token.place)
@@ -188,11 +226,10 @@ class _Parser:
         found = "the formula ends" if token.kind == "end" else f"found {token.text!r}"
         raise token.place.error(f"Expected a name, a number or '(', but {found}.")
 
-    def _call(self, function: _Token) -> Node:
-        opening = self._pending.pop()
+    def _call(self, function: str, place: Place, opening: _Token) -> Call:
         keywords: list[str | None] = []
         arguments: list[Node] = []
-        while self._accept(",") if arguments else self._next.text != ")":
+        while self._accept(",") if arguments else self._next.text != _CLOSING[opening.text]:
             keyword = None
             if self._next.kind in ("name", "backticked") and self._pending[-2].text == "=":
                 keyword = _name(self._pending.pop())
@@ -200,10 +237,10 @@ class _Parser:
             keywords.append(keyword)
             arguments.append(self._expression())
         self._close(opening)
-        return Call(function.text, keywords, arguments, function.place)
+        return Call(function, keywords, arguments, place)
 
     def _close(self, opening: _Token) -> None:
         if self._next.kind == "end":
-            raise opening.place.error("This '(' is never closed.")
-        if not self._accept(")"):
+            raise opening.place.error(f"This {opening.text!r} is never closed.")
+        if not self._accept(_CLOSING[opening.text]):
             raise self._unexpected()

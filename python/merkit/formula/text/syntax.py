@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from merkit.errors import FormulaError
 from merkit.formula.limits import MAX_DEPTH
 from merkit.formula.messages import with_caret
+from merkit.formula.text.vocabulary import canonical_name
 
 NAME_PATTERN = r"(?:[^\W\d]|\.(?![0-9]))[\w.\u0300-\u036f]*"
 KEYWORDS: dict[str, bool | float | None] = {
@@ -62,12 +64,23 @@ class Node:
         for child in self.children:
             yield from child.names()
 
+    def walk(self) -> Iterator[Node]:
+        """Yield this node and every node within it."""
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
 
 class Name(Node):
-    """A column's name, or the dot."""
+    """A column's name, or the dot.
 
-    def __init__(self, name: str, place: Place) -> None:
-        super().__init__(quote_name(name), place)
+    One with the combining marks of a script such as Devanagari has backticks only if it was written with
+    them, which `is_bare` denies: saved fits hold both spellings in the names of their columns.
+    """
+
+    def __init__(self, name: str, place: Place, *, is_bare: bool = False) -> None:
+        keeps_spelling = is_bare and not _PLAIN_NAME.fullmatch(name) and not name.startswith("_")
+        super().__init__(name if keeps_spelling else quote_name(name), place)
         self.name = name
 
     @property
@@ -129,7 +142,10 @@ class Sum(Node):
 
 
 class Call(Node):
-    """``function(...)``. ``keywords`` has each child's keyword, or None for a positional one."""
+    """``function(...)``. ``keywords`` has each child's keyword, or None for a positional one.
+
+    ``function`` is the canonical name, such as ``"log"`` for ``np.log``. The text keeps the spelling.
+    """
 
     def __init__(
         self, function: str, keywords: Sequence[str | None], arguments: Sequence[Node], place: Place
@@ -139,8 +155,7 @@ class Call(Node):
             for keyword, argument in zip(keywords, arguments, strict=True)
         )
         super().__init__(f"{function}({listed})", place, arguments)
-        # splines::ns is ns.
-        self.function = function.rpartition("::")[2]
+        self.function = canonical_name(function)
         self.keywords = tuple(keywords)
 
 
@@ -156,6 +171,11 @@ def unwrap(node: Node) -> Node:
     while isinstance(node, Parentheses):
         node = node.inner
     return node
+
+
+def normal_form(name: str) -> str:
+    """Return the one spelling of a name that Unicode can encode in several ways."""
+    return unicodedata.normalize("NFC", name)
 
 
 def quote(text: str, mark: str) -> str:

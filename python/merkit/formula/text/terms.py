@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import or_
 
-from merkit.formula.data.functions import FUNCTIONS
 from merkit.formula.limits import MAX_PRODUCTS, MAX_TERMS
 from merkit.formula.text.syntax import Binary, Call, Constant, Name, Node, Parentheses, Sum, Unary, unwrap
+from merkit.formula.text.vocabulary import FUNCTION_NAMES
 
 Term = tuple[Node, ...]
 """The variables that an interaction multiplies, in the order of their first appearance in the formula."""
@@ -24,7 +24,7 @@ def is_bar(node: Node) -> bool:
 
 def is_random(node: Node) -> bool:
     """Tell whether a variable is a bar, bare or in a structure. In ``I(a | b)`` the bar means "or"."""
-    if isinstance(node, Call) and node.function not in FUNCTIONS and node.function != "cbind":
+    if isinstance(node, Call) and node.function not in FUNCTION_NAMES:
         return bool(node.children) and is_bar(unwrap(node.children[0]))
     return is_bar(node)
 
@@ -57,12 +57,15 @@ class Terms:
         Variables that the formula names and no term keeps.
     idle_removals : tuple of Node
         Random terms that were subtracted without having been added.
+    idle_powers : tuple of Binary
+        Powers of a lone variable, such as ``x^2``, which is just ``x``.
     """
 
     intercept: bool
     everything: tuple[Term, ...]
     removed: tuple[Node, ...]
     idle_removals: tuple[Node, ...]
+    idle_powers: tuple[Binary, ...] = ()
 
     @cached_property
     def fixed(self) -> tuple[Term, ...]:
@@ -129,8 +132,9 @@ def expand_terms(node: Node, dot: Sequence[Node] | None = None) -> Terms:
                 )
     terms.sort(key=lambda term: is_offset(term[0]))
     unused = ((1 << len(expansion.variables)) - 1) & ~reduce(or_, masks, 0)
+    removed = tuple(expansion.variables_of(unused))
     return Terms(
-        expansion.intercept, tuple(terms), tuple(expansion.variables_of(unused)), tuple(expansion.idle)
+        expansion.intercept, tuple(terms), removed, tuple(expansion.idle), tuple(expansion.idle_powers)
     )
 
 
@@ -147,6 +151,7 @@ class _Expansion:
     def __init__(self, dot: Sequence[Node] | None) -> None:
         self.variables: list[Node] = []
         self.idle: list[Node] = []
+        self.idle_powers: list[Binary] = []
         self.intercept = True
         self._dot = dot
         self._numbers: dict[str, int] = {}
@@ -218,6 +223,17 @@ class _Expansion:
             raise node.right.place.error(
                 "The power of a sum of terms must be a whole number from 1 up. Put arithmetic inside I()."
             )
+        # (x - 1)^2 is a lone variable too, where (a:b)^2 is a deliberate use of the algebra.
+        left = unwrap(node.left)
+        operands = [unwrap(part) for part in (left.children if isinstance(left, Sum | Unary) else [left])]
+        variables = [part for part in operands if not isinstance(part, Constant)]
+        if (
+            power > 1
+            and len(variables) == 1
+            and isinstance(variables[0], Name | Call)
+            and variables[0].text != "."
+        ):
+            self.idle_powers.append(node)
         terms = base
         for _ in range(min(int(power) - 1, len(base))):
             terms = self._product(base, terms, node)

@@ -1,0 +1,53 @@
+"""Warnings about a model's data, on the rows that it uses."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from merkit.formula.data.factors import Factor
+from merkit.formula.data.text_checks import warn_if_numbers, warn_of_odd_labels
+from merkit.formula.data.time_steps import warn_unless_even
+from merkit.formula.data.unused_labels import written_labels
+from merkit.formula.matrices.model_frame import ModelFrame
+from merkit.formula.text.formula import warn_of_idle_powers
+from merkit.formula.text.recoding import recoded_columns
+from merkit.formula.text.syntax import Binary, Name, unwrap
+
+
+def warn_of_lost_powers(powers: Sequence[Binary], frame: ModelFrame) -> None:
+    """Warn of ``x^2`` among the terms. A factor loses nothing by it, since every level has its own effect."""
+    warn_of_idle_powers(
+        power for power in powers if not isinstance(frame.variables.get(unwrap(power.left).text), Factor)
+    )
+
+
+def warn_of_odd_data(frame: ModelFrame) -> None:
+    """Warn of data that can be used, but are probably not what was meant."""
+    _warn_of_odd_text(frame)
+    for term in frame.formula.random:
+        if term.structure == "ar1" and len(term.effects.variables) == 1:
+            node = term.effects.variables[0]
+            if isinstance(times := frame.variables[node.text], Factor):
+                # factor() drops the unused categories, so ask the column itself.
+                sources = [frame.evaluator.columns[name] for name in recoded_columns(node)]
+                is_declared = len(sources) == 1 and getattr(sources[0], "kind", "") in ("factor", "ordered")
+                warn_unless_even(
+                    times.levels, sources[0].levels if is_declared else None, f"ar1({term.label})"
+                )
+
+
+def _warn_of_odd_text(frame: ModelFrame) -> None:
+    """Check the columns and not the variables, since a stray label spoils ``y == "yes"`` as it does ``y``."""
+    formula = frame.formula
+    meant: dict[str, set[str]] = defaultdict(set)
+    nodes = (formula.response, *formula.predictors.values(), *formula.grouping_factors.values())
+    for node in filter(None, nodes):
+        for name in (part.name for part in node.names()):
+            if isinstance(frame.evaluator.columns.get(name), Factor):
+                meant[name].update(written_labels(node))
+    bare = {node.name for node in formula.predictors.values() if isinstance(node, Name)}
+    for name, labels in meant.items():
+        factor = frame.factor_column(name)
+        if not (name in bare and factor.kind == "text" and warn_if_numbers(factor, name)):
+            warn_of_odd_labels(factor, name, labels)

@@ -1,0 +1,103 @@
+"""A formula's variables and a model's arguments, evaluated and cut down to the rows used."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from merkit.formula.data.arguments import numeric_part, subset_positions
+from merkit.formula.data.columns import is_converted
+from merkit.formula.data.evaluator import Evaluator
+from merkit.formula.data.factors import Factor
+from merkit.formula.data.rows import select_rows
+from merkit.formula.data.table import Table
+from merkit.formula.data.values import Part, take_rows
+from merkit.formula.text.formula import Formula
+from merkit.formula.text.syntax import Call, Name, Node
+
+
+class ModelFrame:
+    """Every part of a model, on the rows that it uses.
+
+    As in R, expressions are evaluated on all rows before any is dropped.
+    """
+
+    def __init__(
+        self, formula: Formula, table: Table, weights: Any, offset: Any, subset: Any, na_action: str
+    ) -> None:
+        self.formula, self.table, self.na_action = formula, table, na_action
+        self.evaluator = evaluator = Evaluator(table)
+        _check_names(formula, evaluator)
+        response = [Part(node.title, evaluator.variable(node), node) for node in (formula.response,) if node]
+        variables = [Part(node.title, evaluator.variable(node), node) for node in formula.predictors.values()]
+        offsets = [Part(node.text, evaluator.numbers(node), node) for node in formula.terms.offsets]
+        groups = [
+            Part(node.title, evaluator.factor(node), node) for node in formula.grouping_factors.values()
+        ]
+        arguments = [
+            numeric_part(given, role, evaluator)
+            for role, given in (("weights", weights), ("offset", offset))
+            if given is not None
+        ]
+        positions = None if subset is None else subset_positions(subset, table)
+        parts = response + variables + offsets + groups + arguments
+        self.selection = select_rows(parts, positions, na_action, evaluator)
+        self.rows = self.selection.rows
+        self.n = table.n_rows if self.rows is None else len(self.rows)
+
+        self._columns: dict[str, Factor] = {}
+        self.response = self._on_rows(response[0]) if response else None
+        self.variables = dict(zip(formula.predictors, map(self._on_rows, variables), strict=True))
+        self.offsets = list(map(self._on_rows, offsets))
+        self.groups = {
+            node.text: self._with_originals(self._on_rows(part), node)
+            for node, part in zip(formula.grouping_factors.values(), groups, strict=True)
+        }
+        self.arguments = {part.name: np.array(self._on_rows(part)) for part in arguments}
+
+    def factor_column(self, name: str) -> Factor:
+        """Return a column that was read as a factor, on the rows used and with only their levels."""
+        if name in self._columns:
+            return self._columns[name]
+        column = self.evaluator.columns[name]
+        factor: Factor = column if self.rows is None else take_rows(column, self.rows)
+        return factor.without_unused()
+
+    def _on_rows(self, part: Part) -> Any:
+        value = part.value if self.rows is None else take_rows(part.value, self.rows)
+        if not isinstance(value, Factor):
+            return value
+        factor = value.without_unused(complete=True)
+        if isinstance(part.node, Name):
+            self._columns[part.node.name] = factor
+        return factor
+
+    def _with_originals(self, groups: Factor, node: Node) -> Factor:
+        """Let the levels of a column that reading converted, such as times with a zone, keep its values."""
+        if (
+            isinstance(node, Call)
+            and node.function in ("factor", "as.factor", "C")
+            and len(node.children) == 1
+        ):
+            node = node.children[0]
+        if not isinstance(node, Name):
+            return groups
+        array = self.table.array(node.name)
+        if not is_converted(array):
+            return groups
+        examples = np.empty(len(groups.levels), dtype=np.int64)
+        examples[groups.codes] = np.arange(self.n) if self.rows is None else self.rows
+        originals = array[examples]
+        if pd.api.types.infer_dtype(originals) in ("integer", "floating", "mixed-integer-float", "boolean"):
+            return groups
+        return groups._replace(levels=groups.levels.with_originals(originals))
+
+
+def _check_names(formula: Formula, evaluator: Evaluator) -> None:
+    for node in formula.terms.removed:
+        if isinstance(node, Name):  # a misspelt name after '-' would otherwise leave its column in
+            evaluator.require_column(node)
+    if formula.response is not None and (node_again := formula.predictors.get(formula.response.text)):
+        raise node_again.place.error(f"The response {node_again.text} cannot also be a predictor. Remove it.")

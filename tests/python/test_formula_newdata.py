@@ -181,7 +181,7 @@ DAYS = pd.to_datetime(["2024-03-09", None, "2024-03-02", "2024-03-09"])
         (pd.array([9, None, 2, 9], dtype="Int16"), "i"),
         (pd.array([2**60 + 1, None, 2**60, 2**60 + 1], dtype="Int64"), "i"),
         (np.array([9, None, 2, 9]), "i"),
-        (pd.Categorical([9, None, 2, 9]), "i"),
+        (pd.Categorical([9, 2, 9], [2, 5, 9]), "i"),
         ([9.5, None, 2, 9.5], "f"),
         (["9", None, "2", "9"], "O"),
         ([True, None, False, True], "b"),

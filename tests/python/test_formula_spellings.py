@@ -109,6 +109,7 @@ def test_codings(text, suffixes, rows):
         ("C(f, contr.sum(3)/0)", "finite"),
         ("dummy(f, 'z')", "'z' is not one of"),
         ("Q(x)", "quotation marks"),
+        ("C(f, [[1], [2], [4]])", "by columns"),
         ("x[0]", "cannot index"),
         ("x + a | g", "needs parentheses"),
     ],

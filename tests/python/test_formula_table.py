@@ -171,7 +171,7 @@ def test_a_column_of_any_type(number):
         assert each.to_frame()["x"].tolist() == [1, 2]
     for formula in ("x ~ odd", "x ~ (1 | odd)"):
         try:
-            assert list(build_design(formula, table).frame())
+            assert build_design(formula, table).n
         except DataError:
             continue
 

@@ -68,7 +68,7 @@ def own_index(index: pd.Index) -> pd.Index:
     if isinstance(index.dtype, pd.ArrowDtype):
         copied: pd.Index = pd.Index(_copy(index.array), name=index.name)
         return copied
-    return index.copy(deep=not isinstance(index, pd.RangeIndex))
+    return index.view() if isinstance(index, pd.RangeIndex) else index.copy(deep=True)
 
 
 def _copy(array: Any) -> Any:

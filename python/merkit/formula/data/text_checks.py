@@ -22,6 +22,7 @@ _PRINTED_ALIKE = {
 }
 _ASCII_BLANKS = [chr(code) for code in (*range(1, 33), 127)]
 _WHOLE_NUMBER = re.compile(r"(?<=\0)(-?)0*(\d+)(?:\.0+)?(?=\0)")
+_MARKERS_IN_ANY_CASE = MISSING_MARKERS | {marker.casefold() for marker in MISSING_MARKERS}
 _REGIONS = {"EU", "EMEA", "APAC", "LATAM", "ROW", "ASIA", "EUR"}
 
 
@@ -48,36 +49,42 @@ def warn_of_odd_labels(factor: Factor, name: str, meant: Collection[str]) -> Non
     if joined.count(_SEPARATOR) >= len(labels):
         joined = _SEPARATOR.join(label.replace(_SEPARATOR, " ") for label in labels)
     visible = _visible(joined)
-    bare = labels if visible == joined else visible.split(_SEPARATOR)
-    if not MISSING_MARKERS.isdisjoint(bare):
-        _warn_of_markers(labels, bare, name, meant)
-    folded = visible.casefold()
-    if visible == joined and (folded == joined or joined.isupper()):
-        folded = joined  # with one case throughout, no two labels differ in it
-    folded = _with_plain_numbers(folded, bare)
-    if folded != joined and len(set(keys := folded.split(_SEPARATOR))) < len(keys):
-        _warn_of_lookalikes(labels, keys, name, meant)
+    # Labels of one case throughout cannot differ in it.
+    is_upper = visible.isascii() and visible.upper() == visible
+    folded = _with_plain_numbers(visible if is_upper else visible.casefold(), len(labels))
+    if folded == joined:
+        may_have_markers = not MISSING_MARKERS.isdisjoint(labels)
+    else:
+        keys = folded.split(_SEPARATOR)
+        distinct = set(keys)
+        if len(distinct) < len(keys):
+            _warn_of_lookalikes(labels, keys, name, meant)
+        may_have_markers = not distinct.isdisjoint(_MARKERS_IN_ANY_CASE)
+    if may_have_markers:
+        _warn_of_markers(labels, visible.split(_SEPARATOR), name, meant)
 
 
 def _visible(text: str) -> str:
     """Keep only what a reader sees: no spaces or format characters, and one form of each letter."""
-    if text.isascii():
-        replacements = dict.fromkeys(_ASCII_BLANKS, "")
-    else:
-        text, replacements = unicodedata.normalize("NFKC", text), dict(_PRINTED_ALIKE)
-        for character in set(text) - {_SEPARATOR}:
-            if character.isspace() or unicodedata.category(character) in ("Cc", "Cf"):
-                replacements[character] = ""
+    replacements = dict.fromkeys(_ASCII_BLANKS, "")
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text)
+        beyond_ascii = text.encode("utf-8", "surrogatepass").translate(None, bytes(range(128)))
+        for character in set(beyond_ascii.decode("utf-8", "surrogatepass")):
+            is_blank = character.isspace() or unicodedata.category(character) in ("Cc", "Cf")
+            if is_blank or character in _PRINTED_ALIKE:
+                replacements[character] = _PRINTED_ALIKE.get(character, "")
     for character, replacement in replacements.items():
         if character in text:
             text = text.replace(character, replacement)
     return text
 
 
-def _with_plain_numbers(joined: str, labels: list[str]) -> str:
+def _with_plain_numbers(joined: str, count: int) -> str:
     """Write 308.0 and 0308 as 308. Other fractions stay, since 1.1 and 1.10 may be two plots of one block."""
     padded = _SEPARATOR + joined + _SEPARATOR
-    has_zeros = ".0" in joined or (_SEPARATOR + "0" in padded and len(set(map(len, labels))) > 1)
+    is_one_width = padded[:: padded.index(_SEPARATOR, 1)] == _SEPARATOR * (count + 1)
+    has_zeros = ("." in joined and ".0" in joined) or (not is_one_width and _SEPARATOR + "0" in padded)
     return _WHOLE_NUMBER.sub(lambda match: match[1] + match[2], padded)[1:-1] if has_zeros else joined
 
 
@@ -118,7 +125,7 @@ def _warn_of_lookalikes(labels: list[str], keys: list[str], name: str, meant: Co
             continue
         show, difference = repr, "in case or spaces"
         if "".join(earlier.casefold().split()) != "".join(label.casefold().split()):
-            is_number = _visible(earlier).casefold() != _visible(label).casefold()
+            is_number = key.lstrip("-").isdigit() and (earlier + label).isprintable()
             show, difference = ascii, "in how the number is written" if is_number else "invisibly"
         warn(
             f"{name!r} has the levels {show(earlier)} and {show(label)}, which differ only {difference} "

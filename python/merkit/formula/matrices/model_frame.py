@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import numbers
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from merkit.formula.data.arguments import numeric_part, subset_positions
 from merkit.formula.data.columns import is_converted
@@ -90,7 +90,8 @@ class ModelFrame:
         examples = np.empty(len(groups.levels), dtype=np.int64)
         examples[groups.codes] = np.arange(self.n) if self.rows is None else self.rows
         originals = array[examples]
-        if pd.api.types.infer_dtype(originals) in ("integer", "floating", "mixed-integer-float", "boolean"):
+        if isinstance(originals[0], numbers.Real | np.bool_) and not groups.levels.may_be_text:
+            # Numbers are better as reading left them, in an array of their own type.
             return groups
         return groups._replace(levels=groups.levels.with_originals(originals))
 

@@ -213,6 +213,8 @@ class _Parser:
             call = self._call(token.text, token.place, self._pending.pop())
             return _quoted_name(call) if call.function == "Q" else call
         if token.text == "[":  # Python's list is R's vector
+            if self._next.text == "[":
+                raise token.place.error("Write a matrix by columns, as in cbind(c(1, 0, -1), c(0, 1, -1)).")
             return self._call("c", token.place, token)
         if token.kind in ("name", "backticked"):
             return Name(_name(token), token.place, is_bare=token.kind == "name")

@@ -171,9 +171,10 @@ def test_a_column_of_any_type(number):
         assert each.to_frame()["x"].tolist() == [1, 2]
     for formula in ("x ~ odd", "x ~ (1 | odd)"):
         try:
-            assert build_design(formula, table).n
+            design = build_design(formula, table)
         except DataError:
             continue
+        assert all(len(term.levels.own_labels()) == 2 for term in design.random)
 
 
 def test_claimed_sizes_allocate_nothing():

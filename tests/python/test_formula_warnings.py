@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from merkit.errors import DataWarning
+from merkit.errors import DataWarning, FormulaError
 from merkit.formula import build_design, looks_like_numbers, update_formula
 
 MARKERS = [
@@ -188,6 +188,13 @@ def test_gaps_in_times(times):
 def test_times_out_of_order():
     with pytest.warns(DataWarning, match="not that of time"):
         serial(pd.Categorical([1, 2, 3], [2, 1, 3]), "t")
+    with pytest.warns(DataWarning, match="order of text: 't10h', 't8h'"):
+        serial(["8h", "9h", "10h"], "t")
+
+
+def test_arithmetic_on_text_names_the_cause():
+    with pytest.raises(FormulaError, match="decimal commas"):
+        build_design("~ log(s)", {"s": ["1,5", "2,25"]})
 
 
 @pytest.mark.parametrize(

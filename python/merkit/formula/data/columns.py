@@ -52,14 +52,12 @@ def read_column(array: Any, name: str) -> Value:
 
 
 def in_plain_form(array: NDArray[Any]) -> NDArray[Any]:
-    """Convert the NumPy types that pandas cannot use: foreign byte order, odd floats, bytes, records."""
+    """Convert the NumPy types that pandas cannot use: foreign byte order, bytes, records."""
     dtype = array.dtype
     if dtype.kind == "S":
         return np.char.decode(array, "utf-8", "backslashreplace").astype(object)
     if dtype.kind == "V":
         return np.fromiter(array.tolist(), dtype=object, count=len(array))
-    if dtype.kind == "f" and dtype.itemsize not in (4, 8):
-        return array.astype(np.float64)
     return array if dtype.isnative else array.astype(dtype.newbyteorder("="))
 
 
@@ -110,7 +108,7 @@ def _read_extension(array: Any, name: str) -> Value:
     if kind in "iu" and not missing.any():
         return array.to_numpy(dtype=array.dtype.numpy_dtype)
     if kind == "f":
-        return in_plain_form(array.to_numpy(dtype=array.dtype.numpy_dtype, na_value=np.nan))
+        return array.to_numpy(dtype=array.dtype.numpy_dtype, na_value=np.nan)
     if kind in "iu":
         return _read_integers(array.to_numpy(dtype=array.dtype.numpy_dtype, na_value=0), missing)
     if kind == "M":

@@ -113,7 +113,12 @@ class Levels(Sequence[str]):
         Whole numbers are integers, also where missing values had made the column one of floats.
         """
         values = self._values if self._originals is None else self._originals
-        index: pd.Index = pd.Index(values, tupleize_cols=False, copy=True).rename(None)
+        if isinstance(values, np.ndarray) and values.dtype.kind == "f" and values.itemsize not in (4, 8):
+            values = values.astype(np.float64)  # an Index has no such width
+        try:
+            index: pd.Index = pd.Index(values, tupleize_cols=False, copy=True).rename(None)
+        except UnicodeError:  # undecodable text, which only an index of objects can hold
+            return pd.Index(values, dtype=object, copy=True)
         if index.dtype.kind not in "iuf":
             return index
         numbers = index.to_numpy(dtype=getattr(index.dtype, "numpy_dtype", None))

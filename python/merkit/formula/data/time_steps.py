@@ -19,8 +19,8 @@ _ROUNDING = 0.035  # of a step, for times such as 0.33, 0.67 and 1
 _CLOCK_CHANGES = 2.01 / 24  # in days: one step may be an hour short, and another an hour long
 
 
-def warn_unless_even(times: Levels, declared: Levels | None, term: str) -> None:
-    """Warn unless the levels of an ``ar1`` term's factor are equal steps in time.
+def warn_unless_even(times: Levels, declared: Levels | None, variable: str, term: str) -> None:
+    """Warn unless the levels of an ``ar1`` term's factor are equal steps in time, in order.
 
     `declared` has all the categories of its column, which show the gaps where the labels are only words.
     """
@@ -46,10 +46,11 @@ def warn_unless_even(times: Levels, declared: Levels | None, term: str) -> None:
             "occur, not the time between them.",
             DataWarning,
         )
-    elif np.ptp(np.diff(order)) and labels != sorted(labels):  # the order of text has its own warning
+    if np.ptp(np.diff(order)):
+        which = "the order of text" if labels == sorted(labels) else "an order that is not that of time"
         warn(
-            f"{term} takes its times in the order {listing(labels)}, which is not that of time. Put the "
-            "factor's levels in order.",
+            f"{term} takes its times in {which}: {listing([variable + label for label in labels])}. Make "
+            "them numbers and use factor(), or make them a Categorical with its categories in order of time.",
             DataWarning,
         )
 

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from merkit.formula.data.factors import Factor, factorize
 from merkit.formula.data.levels import Codes
+from merkit.formula.data.spellings import looks_like_numbers
 from merkit.formula.messages import ArgumentError, listing
 from merkit.formula.text.syntax import Node
 
@@ -69,9 +70,10 @@ def as_numbers(value: Value) -> Any:
     if isinstance(value, Factor):
         if value.kind == "logical":
             return np.where(value.codes < 0, np.nan, value.codes)
+        cause = looks_like_numbers(value.levels) if value.kind == "text" else None
         raise ArgumentError(
-            f"Expected numbers, but found the categories {listing(value.levels, 4)}. "
-            "Convert the column to numbers first."
+            f"Expected numbers, but found the categories {listing(value.levels, 4)}"
+            f"{f' ({cause})' if cause else ''}. Convert the column to numbers first."
         )
     if isinstance(value, Matrix):
         raise ArgumentError(f"Expected one column, but found {len(value.suffixes)}.")

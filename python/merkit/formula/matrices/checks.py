@@ -32,9 +32,8 @@ def warn_of_odd_data(frame: ModelFrame) -> None:
                 # factor() drops the unused categories, so ask the column itself.
                 sources = [frame.evaluator.columns[name] for name in recoded_columns(node)]
                 is_declared = len(sources) == 1 and getattr(sources[0], "kind", "") in ("factor", "ordered")
-                warn_unless_even(
-                    times.levels, sources[0].levels if is_declared else None, f"ar1({term.label})"
-                )
+                declared = sources[0].levels if is_declared else None
+                warn_unless_even(times.levels, declared, node.text, f"ar1({term.label})")
 
 
 def _warn_of_odd_text(frame: ModelFrame) -> None:

@@ -118,7 +118,7 @@ class Levels(Sequence[str]):
         try:
             index: pd.Index = pd.Index(values, tupleize_cols=False, copy=True).rename(None)
         except UnicodeError:  # undecodable text, which only an index of objects can hold
-            return pd.Index(values, dtype=object, copy=True)
+            index = pd.Index(values, dtype=object, copy=True)
         if index.dtype.kind not in "iuf":
             return index
         numbers = index.to_numpy(dtype=getattr(index.dtype, "numpy_dtype", None))

@@ -1,8 +1,9 @@
 # The body of `./run lint`.
-say "ruff, mypy and the manual"
+say "ruff, mypy, import-linter and the manual"
 ruff check python tests docs .ci
 ruff format --check python tests docs .ci
 mypy
+lint-imports --no-cache
 mkdocs build --strict --quiet --site-dir build/site
 
 say "clang-format and clang-tidy"

@@ -102,6 +102,8 @@ bool BlockMode::find(double tolerance) {
 bool BlockMode::iterate(double tolerance) {
   const double enough = std::max(100 * static_cast<double>(block_.size()) * tolerance * tolerance, 1e-13);
   bool refresh = !z_.isCostly() || !block_.hasFactor, wasNewton = false;
+  // Under a huge Lambda a tiny step in u still moves eta far, and with it the weights in log det H.
+  const double reach = std::max(1.0, point_.lambda.lpNorm<Eigen::Infinity>() / response_.etaScale);
   double lastSize = kInfinity;
   int timesAtEdge = 0;
   for (int iteration = 0; iteration < kMaxIterations && timesAtEdge < kMaxTimesAtEdge; ++iteration) {
@@ -120,7 +122,8 @@ bool BlockMode::iterate(double tolerance) {
     work_.gradient -= block_.u;
     work_.step = work_.gradient;
     z_.solveInPlace(work_.step.data());
-    const double decrement = work_.gradient.dot(work_.step), size = work_.step.lpNorm<Eigen::Infinity>();
+    const double decrement = work_.gradient.dot(work_.step);
+    const double size = reach * work_.step.lpNorm<Eigen::Infinity>();
     if (!std::isfinite(decrement)) return false;
 
     const bool small = size < tolerance && decrement < enough;

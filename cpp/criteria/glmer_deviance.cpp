@@ -17,7 +17,6 @@ class GlmerDeviance final : public Deviance {
         evaluator_(predictor, response, options),
         profiled_(options.nAGQ == 0),
         tolerance_(options.tolPwrss) {
-    if (response.etaScale == 0) response.etaScale = findEtaScale(response);
     setEtaScale(response.etaScale);
   }
 

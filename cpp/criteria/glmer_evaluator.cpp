@@ -11,6 +11,7 @@
 #include <cmath>
 
 #include "criteria/block_mode.hpp"
+#include "criteria/starting_values.hpp"
 #include "linalg/vector_ops.hpp"
 #include "runtime/checks.hpp"
 
@@ -65,6 +66,7 @@ GlmerEvaluator::GlmerEvaluator(PredictorState& predictor, ResponseState& respons
   }
   const ThreadScope scope(predictor.threads);
   response.arrange(predictor.layout->order);
+  if (response.etaScale == 0) response.etaScale = findEtaScale(response);
 }
 
 bool GlmerEvaluator::evaluateBlock(Index index, const Point& point, const Wanted& wanted, Worker& worker,

@@ -21,14 +21,13 @@ from merkit.runtime import build_info
 # Each of these modules is imported when one of its names is first used.
 _SUBPACKAGES = ("datasets", "diagnostics")
 _NAMES = {
-    "fit.mermod": ("MerMod",),
-    "fit.simulation": ("simulate",),
-    "inference.all_fit": ("allFit",),
-    "inference.bootstrap": ("bootMer",),
-    "inference.comparison": ("anova",),
+    "api.fitting": ("glmer", "glmer_nb", "lmer", "load", "mkMerMod"),
+    "api.mermod": ("MerMod",),
+    "api.several_fits": ("allFit", "anova", "bootMer"),
+    "inference.simulation": ("simulate",),
     "model.control": ("glmerControl", "lmerControl"),
-    "model.families": (
-        "Family",
+    "model.family": ("Family",),
+    "model.builtin_families": (
         "Gamma",
         "binomial",
         "gaussian",
@@ -39,23 +38,17 @@ _NAMES = {
     "model.links": ("Link",),
     "model.quadrature": ("GHrule",),
     "stages.deviance": ("mkGlmerDevfun", "mkLmerDevfun", "updateGlmerDevfun"),
-    "stages.fitting": ("glmer", "glmer_nb", "lmer"),
-    "stages.make_fit": ("mkMerMod",),
     "stages.optimize": ("optimizeGlmer", "optimizeLmer"),
     "stages.parse": ("glFormula", "lFormula"),
-    "storage": ("load",),
 }
 
 if TYPE_CHECKING:
     from merkit import datasets, diagnostics
-    from merkit.fit.mermod import MerMod
-    from merkit.fit.simulation import simulate
-    from merkit.inference.all_fit import allFit
-    from merkit.inference.bootstrap import bootMer
-    from merkit.inference.comparison import anova
-    from merkit.model.control import glmerControl, lmerControl
-    from merkit.model.families import (
-        Family,
+    from merkit.api.fitting import glmer, glmer_nb, lmer, load, mkMerMod
+    from merkit.api.mermod import MerMod
+    from merkit.api.several_fits import allFit, anova, bootMer
+    from merkit.inference.simulation import simulate
+    from merkit.model.builtin_families import (
         Gamma,
         binomial,
         gaussian,
@@ -63,14 +56,13 @@ if TYPE_CHECKING:
         negative_binomial,
         poisson,
     )
+    from merkit.model.control import glmerControl, lmerControl
+    from merkit.model.family import Family
     from merkit.model.links import Link
     from merkit.model.quadrature import GHrule
     from merkit.stages.deviance import mkGlmerDevfun, mkLmerDevfun, updateGlmerDevfun
-    from merkit.stages.fitting import glmer, glmer_nb, lmer
-    from merkit.stages.make_fit import mkMerMod
     from merkit.stages.optimize import optimizeGlmer, optimizeLmer
     from merkit.stages.parse import glFormula, lFormula
-    from merkit.storage import load
 else:
 
     def __getattr__(name: str) -> object:

@@ -11,7 +11,7 @@ import rdata
 from diagnostic_models import cbpp, close_figures, of_kind, sleep  # noqa: F401
 from matplotlib import pyplot
 from merkit.diagnostics import compare_intervals, plot_intervals
-from merkit.diagnostics.smoothing import local_line, normal_scores
+from merkit.graphics.smoothing import local_line, normal_scores
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -167,7 +167,7 @@ def test_intervals_are_collected_and_drawn():
         (lambda fit: fit.plot_ranef(level=95), "level must"),
         (lambda fit: fit.plot_predictions("h"), "x must be"),
         (lambda fit: fit.plot_predictions("x", by="x"), "different"),
-        (lambda fit: fit.plot_predictions("x", at={"f": ["a", "b"]}), "one value"),
+        (lambda fit: fit.plot_predictions("x", at={"f": []}), "no value"),
         (lambda fit: fit.plot_predictions("x", at={"f": "z"}), "'z'"),
         (lambda fit: fit.plot_predictions("f", by="x", at={"x": range(9)}), "told apart"),
         (lambda fit: fit.plot_predictions("x", groups="h"), "groups must be"),
@@ -176,7 +176,7 @@ def test_intervals_are_collected_and_drawn():
         (lambda fit: fit.profile("x").plot_pairs(), "2 to 10"),
         (lambda fit: fit.profile("x").plot(parm="fb"), "parm must be"),
         (lambda fit: compare_intervals([fit]), "dict of fits"),
-        (lambda fit: compare_intervals(fit, "wald"), "method must be"),
+        (lambda fit: compare_intervals(fit, "wold"), "method must be"),
         (lambda fit: plot_intervals(pd.DataFrame()), "needs a table"),
     ],
 )

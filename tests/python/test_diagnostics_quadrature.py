@@ -44,9 +44,9 @@ def test_a_groups_curves_and_error_against_direct_integration(toenail, patient):
 @pytest.mark.parametrize("kind", ["probit", "observed", "gamma", "zero_weights", "offsets", "own_link"])
 def test_the_errors_add_up_to_what_the_cores_quadrature_finds(kind):
     fit = of_kind(kind)
-    problem = fit._problem
+    problem = fit._record.problem
     devfun = mk.updateGlmerDevfun(DevianceFunction(problem, problem.predictor(), problem.core_response()), 41)
-    exact = -devfun(fit._estimates.par) / 2
+    exact = -devfun(fit.getME("devarg")) / 2
     assert fit.check_laplace().errors.sum() == pytest.approx(exact - fit.logLik(), abs=1e-6)
 
 

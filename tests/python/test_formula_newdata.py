@@ -117,15 +117,15 @@ def test_description_of_the_variables():
         ("~(temp || recipe)", [2, 3]),
     ],
 )
-def test_match_random(re_form, numbers):
+def test_re_form_finds_whole_terms(re_form, numbers):
     formula = "angle ~ (1 | replicate:recipe) + cs(temp | replicate) + (temp || recipe)"
-    assert build_design(formula, CAKE).spec.match_random(re_form) == numbers
+    assert list(build_design(formula, CAKE).spec.match_effects(re_form)) == numbers
 
 
-@pytest.mark.parametrize("re_form", ["~(1 | Subject)", "~Subject"])
-def test_match_random_lists_the_terms_there_are(re_form):
+@pytest.mark.parametrize("re_form", ["~(1 | Days)", "~Subject"])
+def test_re_form_lists_the_terms_there_are(re_form):
     with pytest.raises(FormulaError, match=r"\(Days \| Subject\)"):
-        build_design("Reaction ~ (Days | Subject)", SLEEP).spec.match_random(re_form)
+        build_design("Reaction ~ (Days | Subject)", SLEEP).spec.match_effects(re_form)
 
 
 @pytest.mark.parametrize("group", ["Subject", "factor(Subject)", "Subject:half"])

@@ -124,9 +124,11 @@ def test_a_dask_cluster_gives_the_same_result(herds):
 
 
 def test_workers_use_one_thread_each(herds):
-    boot = mk.bootMer(herds, lambda f: f._problem.control.threads or 0, 4, n_jobs=2)
+    boot = mk.bootMer(herds, lambda f: f._record.problem.control.threads or 0, 4, n_jobs=2)
     assert (boot.t == 1).all(axis=None)
-    assert mk.allFit(herds, ["quasi_newton"], n_jobs=2)["quasi_newton"]._problem.control.threads is None
+    assert (
+        mk.allFit(herds, ["quasi_newton"], n_jobs=2)["quasi_newton"]._record.problem.control.threads is None
+    )
 
 
 def test_progress_is_shown_on_long_runs_alone(herds, capsys, monkeypatch):

@@ -4,7 +4,7 @@ import merkit as mk
 import numpy as np
 import pytest
 from inference_cases import EXPECTED, HERDS
-from merkit.inference.curve import Curve
+from merkit.inference.profiles.curve import Curve
 from numpy.testing import assert_allclose
 from rdata import load
 from scipy import optimize
@@ -141,7 +141,7 @@ def test_wald_limits_of_a_singular_fit_leave_out_the_random_effects():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "wald"}, "'Wald'"),
+        ({"method": "wold"}, "'Wald'"),
         ({"level": 95}, "level"),
         ({"parm": "period9"}, "period9"),
         ({"parm": [1]}, "names, not positions"),

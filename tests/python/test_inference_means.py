@@ -101,7 +101,7 @@ def test_labels_are_escaped_in_html():
         (lambda fit: fit.emmeans("recipe", at={"heat": "300"}), "300"),
         (lambda fit: fit.emmeans("recipe", at={"recipe": ["A", "A"]}), "twice"),
         (lambda fit: fit.emmeans("recipe", at={"x": np.nan}), "undefined"),
-        (lambda fit: fit.emmeans("recipe").pairs("scheffe"), "adjust"),
+        (lambda fit: fit.emmeans("recipe").pairs("duncan"), "adjust"),
         (lambda fit: fit.emmeans("x").pairs(), "one mean"),
     ],
 )

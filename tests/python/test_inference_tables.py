@@ -4,7 +4,7 @@ import merkit as mk
 import numpy as np
 import pytest
 from inference_cases import CALLS, EXPECTED, HERDS, unbalanced
-from merkit.inference import kenward_roger
+from merkit.estimands import kenward_roger
 from numpy.testing import assert_allclose
 from rdata import load
 
@@ -173,13 +173,13 @@ def test_refusals_name_their_cause(monkeypatch):
         fit.anova(ddf="Kenward-Roger")
 
 
-def test_separation_spoils_wald_tests_and_profiles_but_not_drop1():
+def test_separation_spoils_wald_tests_and_its_own_profile_but_not_drop1():
     data = load("cbpp")
     with pytest.warns(mk.SeparationWarning):
         fit = mk.glmer(HERDS, data.assign(incidence=data.incidence * (data.period != "4")), "binomial")
     with pytest.warns(mk.SeparationWarning, match="period4"):
         fit.anova()
     with pytest.raises(mk.FitError, match="finite optimum"):
-        fit.profile()
+        fit.profile("period4")
     assert fit.confint("Wald").loc["period4"].isna().all()
     assert fit.drop1().loc["period", "Pr(Chi)"] < 1e-6

@@ -36,7 +36,8 @@ def test_accessors(kind):
     assert fit.nobs() == (fit.weights() > 0).sum() == fit.npar() + fit.df_residual()
     assert len(fit.ranef().to_frame().dropna()) == len(part["b"])
     assert list(fit.coef()) == list(fit.rePCA()) == list(fit.ngrps().index)
-    assert len(fit.tidy(ddf=None)) == len(fit.fixef()) + len(fit.VarCorr().to_frame())
+    estimates_theta = "nb_theta" in fit.confint("Wald").index
+    assert len(fit.tidy(ddf=None)) == len(fit.fixef()) + len(fit.VarCorr().to_frame()) + estimates_theta
     assert fit.glance()["logLik"][0] == fit.logLik()
     assert all(fit.formula in text for text in (str(fit), str(fit.summary()), fit._repr_html_()))
 

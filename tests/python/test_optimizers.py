@@ -102,7 +102,7 @@ def test_verbose(optimizer, capsys):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"optimizer": "nelder_mead"}, "Did you mean 'Nelder_Mead'"),
+        ({"optimizer": "neldermead"}, "Did you mean 'Nelder_Mead'"),
         ({"optimizer": NAMES}, "a pair"),
         ({"optCtrl": {"maxit": 5}}, "'maxfun', 'tol', not 'maxit'"),
         ({"tolPwrss": 0}, "positive"),

@@ -1,6 +1,5 @@
 """Threads, signals, forks and imports."""
 
-import ast
 import os
 import subprocess
 import sys
@@ -128,27 +127,16 @@ def test_heavy_packages_are_not_imported_for_a_plain_fit():
     assert run_python(code) == "[]"
 
 
-def test_imports_run_one_way():
-    layers = [
-        "errors",
-        "_core",
-        "runtime",
-        "datasets",
-        "formula",
-        "model",
-        "fit",
-        "stages",
-        "storage",
-        "inference",
-        "diagnostics",
-    ]
-    package = Path(mk.__file__).parent
-    for path in package.glob("*/**/*.py"):
-        layer = path.relative_to(package).parts[0]
-        for statement in ast.parse(path.read_text()).body:
-            if isinstance(statement, ast.ImportFrom) and statement.module.startswith("merkit"):
-                names = statement.module.split(".")[1:2] or [alias.name for alias in statement.names]
-                assert all(layers.index(name) <= layers.index(layer) for name in names), path
-        assert (
-            layer == "diagnostics" or "import matplotlib" not in path.read_text().split("TYPE_CHECKING")[0]
-        ), path
+def test_everything_but_drawing_works_without_matplotlib():
+    code = """
+        import sys
+        sys.modules["matplotlib"] = None  # importing it now fails
+        fit = mk.lmer("Reaction ~ Days + (1 | Subject)", mk.datasets.load("sleepstudy"))
+        fit.check_model(as_frame=True), fit.plot_predictions("Days", as_frame=True), fit.emmeans("Days")
+        fit.profile("Days").plot(as_frame=True), mk.diagnostics.compare_intervals(fit, "Wald")
+        try:
+            fit.plot()
+        except mk.MerkitError as error:
+            print("merkit[plot]" in str(error))
+    """
+    assert run_python(code) == "True"

@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 
 from merkit.errors import FitError
-from merkit.fit.fitted_model import FittedModel
+from merkit.fit.record import Fit
 
 
-def variance_inflation(fit: FittedModel) -> pd.DataFrame:
+def variance_inflation(fit: Fit) -> pd.DataFrame:
     """Return Fox and Monette's generalized factor for each fixed term."""
-    problem = fit._problem
-    if problem.has_own_X:
+    problem = fit.problem
+    if problem.own_X is not None:
         terms = np.array(problem.x_names, dtype=object)
     else:
         terms = np.array(["(Intercept)", *problem.design.term_labels], dtype=object)[problem.design.assign]
     kept = terms != "(Intercept)"
-    terms, covariance = terms[kept], fit._estimates.vcov[np.ix_(kept, kept)]
+    terms, covariance = terms[kept], fit.estimates.vcov[np.ix_(kept, kept)]
     if not (np.isfinite(covariance).all() and (np.diag(covariance) > 0).all()):
         raise FitError("Variance inflation needs the fixed effects' covariance matrix, which this fit lacks.")
     scale = np.diag(covariance) ** -0.5

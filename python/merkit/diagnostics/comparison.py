@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from merkit.diagnostics import canvas
-from merkit.diagnostics.estimates import labelled_estimates
 from merkit.errors import DataError
-from merkit.fit.mermod import MerMod
-from merkit.inference.refits import maximum_likelihood_fit
-from merkit.model.arguments import Seed, one_of, whole_number
+from merkit.fit.record import record_in
+from merkit.graphics import canvas
+from merkit.inference.intervals import METHODS, confint
+from merkit.model.arguments import Seed, as_list, one_of, whole_number
+from merkit.model.keywords import explains_keywords
+from merkit.stages.refitting import maximum_likelihood_fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,8 +22,9 @@ if TYPE_CHECKING:
 _COLUMNS = ("model", "method", "parameter", "estimate", "lower", "upper")
 
 
+@explains_keywords
 def compare_intervals(
-    fits: MerMod | Mapping[str, MerMod],
+    fits: Any,
     methods: str | Sequence[str] = ("Wald", "profile"),
     *,
     level: float = 0.95,
@@ -48,25 +50,26 @@ def compare_intervals(
         With ``model, method, parameter, estimate, lower, upper``, for `plot_intervals`. An REML fit's profile
         rows hold its ML estimates, which the profile surrounds.
     """
-    named = {"model": fits} if isinstance(fits, MerMod) else fits
-    if not (isinstance(named, Mapping) and named and all(isinstance(fit, MerMod) for fit in named.values())):
+    given = fits if isinstance(fits, Mapping) else {"model": fits}
+    named = {name: record for name, fit in given.items() if (record := record_in(fit))}
+    if not named or len(named) < len(given):
         raise DataError(
             "fits must be a fit, or a dict of fits by name such as {'small': fit1, 'large': fit2}."
         )
-    wanted = [methods] if isinstance(methods, str) or not isinstance(methods, Sequence) else list(methods)
-    chosen = [one_of(method, ("Wald", "profile", "boot"), "Each method") for method in wanted]
+    chosen = [one_of(method, METHODS, "Each method") for method in as_list(methods)]
     if not chosen:
         raise DataError("methods is empty. Give any of 'Wald', 'profile' and 'boot'.")
     parts = []
     for name, fit in named.items():
         for method in dict.fromkeys(chosen):
-            limits = fit.confint(method, level, nsim=nsim, seed=seed, n_jobs=n_jobs, progress=progress)
-            estimates = labelled_estimates(maximum_likelihood_fit(fit) if method == "profile" else fit)
+            limits = confint(fit, method, level, None, nsim, "percentile", None, seed, n_jobs, progress)
+            estimates = (maximum_likelihood_fit(fit) if method == "profile" else fit).labelled
             columns = (name, method, limits.index, estimates.to_numpy(), *limits.to_numpy().T)
             parts.append(pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True))))
     return pd.concat(parts, ignore_index=True)
 
 
+@explains_keywords
 def plot_intervals(table: pd.DataFrame, *, columns: int | None = None, ax: Any = None) -> Figure:
     """Draw a panel for each parameter, with a row for each model and a bar for each method.
 

@@ -12,19 +12,19 @@ import math
 import numpy as np
 
 from merkit.diagnostics.leverage import Linearization
-from merkit.fit.fitted_model import FittedModel
+from merkit.fit.record import Fit
 from merkit.model.arguments import Floats
 
 _TRAJECTORIES = 30
 _MAX_STEPS = 25
 
 
-def draw_linear_predictor(fit: FittedModel, rng: np.random.Generator) -> Floats:
+def draw_linear_predictor(fit: Fit, rng: np.random.Generator) -> Floats:
     """Return the linear predictor at one draw, with the variance parameters held at their estimates."""
     target = _Target(fit)
     position = target.velocity(target.momentum(rng))
-    if fit.isLMM():
-        return fit._estimates.eta + fit.sigma() * target.eta_change(position)
+    if fit.is_lmm:
+        return fit.estimates.eta + fit.sigma * target.eta_change(position)
     energy, force = target.evaluate(position)
     while not math.isfinite(energy):  # outside the family's domain, and the mode is inside
         position = position / 2
@@ -47,22 +47,21 @@ def draw_linear_predictor(fit: FittedModel, rng: np.random.Generator) -> Floats:
         if rng.random() < chance:
             position, energy, force = new_position, new_energy, new_force
         step = min(0.8, step * math.exp(0.7 * (chance - 0.75)))
-    return fit._estimates.eta + target.eta_change(position)
+    return fit.estimates.eta + target.eta_change(position)
 
 
 class _Target:
     """The density of the departures of u, then beta, from their estimates, under a flat prior for beta."""
 
-    def __init__(self, fit: FittedModel) -> None:
-        problem, linear = fit._problem, Linearization(fit)
+    def __init__(self, fit: Fit) -> None:
+        problem, linear = fit.problem, Linearization(fit)
         # Under separation beta has no proper distribution, so it stays where it is.
         p = 0 if fit.optinfo.separated else len(problem.x_names)
         self._X, self._shift, self._unscaled = problem.X[:, :p], linear.shift[:, :p], linear.pp.unsc()[:p, :p]
         self._U, self._Ut, self._pp = linear.U, linear.U.T.tocsr(), linear.pp
-        self._root_weights, self._u, self._q = np.sqrt(linear.weights), fit._estimates.u, problem.random.q
+        self._root_weights, self._u, self._q = np.sqrt(linear.weights), fit.estimates.u, problem.random.q
         self._fitted = linear.pp.linPred()
-        self._resp = problem.core_response()
-        self._resp.dispersion = fit._estimates.dispersion
+        self._resp = fit.new_response()
 
     def eta_change(self, position: Floats) -> Floats:
         return np.asarray(self._U @ position[: self._q] + self._X @ position[self._q :])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from merkit.diagnostics.observations import is_binary
 from merkit.errors import FitError
-from merkit.fit.fitted_model import FittedModel
+from merkit.fit.record import Fit
 from merkit.fit.residuals import residuals
 
 
@@ -36,11 +36,11 @@ class Overdispersion:
         )
 
 
-def overdispersion(fit: FittedModel) -> Overdispersion:
+def overdispersion(fit: Fit) -> Overdispersion:
     """Test whether the responses vary more than their family allows."""
     from scipy.special import chdtrc
 
-    family, df = fit._problem.family, fit.df_residual()
+    family, df = fit.problem.family, fit.df_residual
     if family.has_dispersion:
         raise FitError(
             f"The {family.name} family estimates its dispersion, sigma(), so it cannot be overdispersed."

@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from merkit.diagnostics.observations import weighted
 from merkit.errors import FitError
-from merkit.fit.components import scaled_Z
-from merkit.fit.fitted_model import FittedModel
-from merkit.inference.refits import fit_afresh
+from merkit.fit.matrices import scaled_Z
+from merkit.fit.record import Fit
 from merkit.model.arguments import Floats
-from merkit.model.families import binomial
-from merkit.model.links import covariate_argument
-
-# The variance of the latent error whose distribution function is the inverse link.
-_LATENT_VARIANCES = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
+from merkit.model.links import apply_link
+from merkit.stages.refitting import fit_afresh
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +61,7 @@ class ICC:
         return f"ICC: adjusted {self.adjusted:.3f}, unadjusted {self.unadjusted:.3f}"
 
 
-def r2(fit: FittedModel) -> R2:
+def r2(fit: Fit) -> R2:
     """Return the marginal and conditional R-squared."""
     fixed, by_group, residual = _variances(fit)
     random = float(by_group.sum())
@@ -74,7 +70,7 @@ def r2(fit: FittedModel) -> R2:
     return R2(fixed / total, (fixed + random) / total, variances)
 
 
-def icc(fit: FittedModel) -> ICC:
+def icc(fit: Fit) -> ICC:
     """Return the intraclass correlations."""
     fixed, by_group, residual = _variances(fit)
     random = float(by_group.sum())
@@ -83,9 +79,9 @@ def icc(fit: FittedModel) -> ICC:
     )
 
 
-def _variances(fit: FittedModel) -> tuple[float, pd.Series[float], float]:
+def _variances(fit: Fit) -> tuple[float, pd.Series[float], float]:
     """Return the variance due to the fixed effects, to each grouping factor, and to neither."""
-    problem, rows = fit._problem, weighted(fit)
+    problem, rows = fit.problem, weighted(fit)
     random, Z = problem.random, problem.random.Z()[rows]
     by_group: dict[str, float] = {}
     residual = _distribution_variance(fit)
@@ -95,46 +91,45 @@ def _variances(fit: FittedModel) -> tuple[float, pd.Series[float], float]:
             residual += float(variances.mean())
         else:
             by_group[term.group] = by_group.get(term.group, 0.0) + float(variances.mean())
-    fixed = float(np.var((problem.X @ fit._estimates.beta)[rows], ddof=1))
+    fixed = float(np.var((problem.X @ fit.estimates.beta)[rows], ddof=1))
     return fixed, pd.Series(by_group, dtype=float), residual
 
 
-def _row_variances(fit: FittedModel) -> list[Floats]:
+def _row_variances(fit: Fit) -> list[Floats]:
     """Return the variance that each term adds to each row's linear predictor."""
-    squares = scaled_Z(fit)[weighted(fit)].power(2) * fit._effect_scale**2
-    return [np.asarray(squares[:, part].sum(axis=1)).ravel() for part in fit._problem.random.effect_slices]
+    squares = scaled_Z(fit)[weighted(fit)].power(2) * fit.effect_scale**2
+    return [np.asarray(squares[:, part].sum(axis=1)).ravel() for part in fit.problem.random.effect_slices]
 
 
-def _distribution_variance(fit: FittedModel) -> float:
+def _distribution_variance(fit: Fit) -> float:
     """Return the variance of a response about its mean, carried to the link's scale."""
-    family, data, rows = fit.family, fit._problem.response, weighted(fit)
+    family, data, rows = fit.family, fit.problem.response, weighted(fit)
     link, weights = family.link, data.full_weights()[rows]
-    if isinstance(family, binomial) and link.name in _LATENT_VARIANCES:
-        return _LATENT_VARIANCES[link.name]
-    if link.name == "cauchit":
+    if math.isfinite(family._latent_variances.get(link.name, math.inf)):
+        return family._latent_variances[link.name]
+    if link.name in family._latent_variances:
         raise FitError(
-            "Under the cauchit link the latent error has no variance, so R2 and the ICC do not exist."
+            f"Under the {link.name} link the latent error has no variance, so R2 and the ICC do not exist."
         )
-    scale = fit.sigma() ** 2 * float(np.mean(1 / weights)) if family.has_dispersion else 1.0
-    if link.name == "log" and not isinstance(family, binomial):
+    scale = fit.phi * float(np.mean(1 / weights)) if family.has_dispersion else 1.0
+    if link.name == "log" and not family._support.has_trials:
         mean = _null_mean(fit)
         return math.log1p(scale * float(family.variance(np.array([mean]))[0]) / mean**2)
     means = np.full(len(weights), np.average(data.y[rows], weights=weights))
-    covariate = covariate_argument(data.covariate, rows)
-    slopes = link.mu_eta(link.linkfun(means, *covariate), *covariate)
+    covariate = None if data.covariate is None else data.covariate[rows]
+    slopes = apply_link(link.mu_eta, apply_link(link.linkfun, means, covariate), covariate)
     return scale * float(np.mean(family.variance(means) / slopes**2))
 
 
-def _null_mean(fit: FittedModel) -> float:
+def _null_mean(fit: Fit) -> float:
     """Return the mean response under a log link with no fixed effect but an intercept."""
-    old = fit._problem
-    problem = replace(old, X=np.ones((old.design.n, 1)), x_names=("(Intercept)",))
-    null = fit_afresh(problem, problem.predictor())
+    old = fit.problem
+    null = fit_afresh(old.with_X(np.ones((old.design.n, 1)), ("(Intercept)",)))
     if not null.converged:
         raise FitError(
             "R2 and the ICC take the mean response from the model with only an intercept and the random "
             f"terms, and that did not converge: {null.optinfo.message}."
         )
-    offset = 0.0 if old.response.offset is None else old.response.offset[weighted(fit)]
+    offset = old.response.full_offset()[weighted(fit)]
     variance = float(np.sum(_row_variances(null), axis=0).mean())
-    return float(np.mean(np.exp(null._estimates.beta[0] + offset + variance / 2)))
+    return float(np.mean(np.exp(null.estimates.beta[0] + offset + variance / 2)))

@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from merkit.diagnostics import canvas
-from merkit.diagnostics.estimates import labelled_estimates
 from merkit.diagnostics.observations import factor, weighted
-from merkit.errors import ConvergenceWarning, DataError, FitError, MerkitError, warn
-from merkit.fit.mermod import MerMod
+from merkit.errors import ConvergenceWarning, DataError, FitError, MerkitError, silenced, warn
+from merkit.estimands.uncertainty import standard_errors
+from merkit.fit.record import Fit
+from merkit.graphics import canvas
 from merkit.inference.parallel import run_tasks
-from merkit.inference.parameters import first_fixed
-from merkit.inference.refits import fit_afresh, fit_from
 from merkit.model.arguments import Floats
+from merkit.model.keywords import explains_methods
 from merkit.model.problem import Problem
+from merkit.reports.components import fixed_effects
+from merkit.stages.refitting import fit_afresh, fit_from
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,6 +35,7 @@ class _Deletion(NamedTuple):
     message: str
 
 
+@explains_methods
 class Influence:
     """The estimates without each row, or each group, in turn. Every table has a row for each.
 
@@ -48,14 +50,14 @@ class Influence:
         Why a refit failed or lacks a coefficient; otherwise empty.
     """
 
-    def __init__(self, fit: MerMod, groups: str | None, n_jobs: int | None, progress: bool | None) -> None:
+    def __init__(self, fit: Fit, groups: str | None, n_jobs: int | None, progress: bool | None) -> None:
         if fit.optinfo.separated:
             raise FitError(f"Influence is measured from finite estimates. {fit.optinfo.message}")
         index, members = _cases(fit, groups)
         results = run_tasks(_without, fit, members, n_jobs=n_jobs, progress=progress, label="influence")
         spreads, beta, errors, converged, messages = zip(*results, strict=True)
-        self._full, self._vcov = fit.fixef(), fit._estimates.vcov
-        names = labelled_estimates(fit).index[: first_fixed(fit._problem)]
+        self._full, self._vcov = fixed_effects(fit), fit.estimates.vcov
+        names = fit.labelled.index[fit.problem.layout.variance_parameters]
         self.fixef = pd.DataFrame(np.array(beta), index, self._full.index)
         self.sdcor = pd.DataFrame(np.array(spreads), index, names)
         self.converged, self.messages = pd.Series(converged, index), pd.Series(messages, index)
@@ -125,11 +127,11 @@ class Influence:
         return figure
 
 
-def _cases(fit: MerMod, groups: str | None) -> tuple[pd.Index, list[Rows]]:
+def _cases(fit: Fit, groups: str | None) -> tuple[pd.Index, list[Rows]]:
     """Return the label and the rows of each thing to delete."""
     rows = np.flatnonzero(weighted(fit))
     if groups is None:
-        return fit._problem.design.index[rows], list(rows[:, None])
+        return fit.problem.design.index[rows], list(rows[:, None])
     values = factor(fit, groups, "groups")[rows].remove_unused_categories()
     if len(values.categories) < 2:
         raise DataError(f"{groups!r} has a single level, so that nothing is left without it.")
@@ -137,14 +139,14 @@ def _cases(fit: MerMod, groups: str | None) -> tuple[pd.Index, list[Rows]]:
     return values.categories.rename(groups), np.split(ordered, np.cumsum(np.bincount(values.codes))[:-1])
 
 
-def _without(fit: MerMod, rows: Rows) -> _Deletion:
+def _without(fit: Fit, rows: Rows) -> _Deletion:
     """Refit with these rows at weight zero, which keeps the matrices and their symbolic analysis."""
-    whole = fit._problem
+    whole = fit.problem
     weights = whole.response.full_weights().copy()
     weights[rows] = 0
     problem = replace(whole, response=replace(whole.response, weights=weights))
     beta, errors = np.full(len(whole.x_names), np.nan), np.full(len(whole.x_names), np.nan)
-    spreads = np.full(first_fixed(whole), np.nan)
+    spreads = np.full(whole.layout.n_reported, np.nan)[whole.layout.variance_parameters]
     try:
         left = whole.response.y[weights > 0]
         if left.min() == left.max():
@@ -154,22 +156,22 @@ def _without(fit: MerMod, rows: Rows) -> _Deletion:
             refit = fit_from(fit, problem)
         else:
             names = tuple(np.array(whole.x_names, dtype=object)[kept])
-            problem = replace(problem, X=whole.X[:, kept], x_names=names)
-            refit = fit_afresh(problem, problem.predictor())
+            refit = fit_afresh(problem.with_X(whole.X[:, kept], names))
     except MerkitError as error:
         return _Deletion(spreads, beta, errors, False, str(error))
-    beta[kept], errors[kept] = refit._estimates.beta, np.sqrt(np.abs(refit._estimates.vcov.diagonal()))
+    with silenced():
+        beta[kept], errors[kept] = refit.estimates.beta, standard_errors(refit.estimates.vcov.diagonal())
     message = "" if refit.converged else refit.optinfo.message
     if lost.any():
         message += f" The other rows do not determine {', '.join(np.array(whole.x_names)[lost])}."
     beta[lost | np.isin(whole.x_names, refit.optinfo.separated)] = np.nan
-    spreads[:] = labelled_estimates(refit).to_numpy()[: len(spreads)]
+    spreads[:] = refit.labelled.to_numpy()[refit.problem.layout.variance_parameters]
     return _Deletion(spreads, beta, errors, refit.converged, message.strip())
 
 
 def _estimable_columns(problem: Problem, rows: Rows) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     """Return the columns of X to keep without these rows, and those whose coefficients lose their meaning."""
-    used = problem.response.full_weights() > 0
+    used = problem.response.counted
     kept = np.ones(problem.X.shape[1], dtype=bool)
     if not len(kept):
         return kept, ~kept

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from merkit.diagnostics import canvas
-from merkit.diagnostics.observations import mean_at, weighted
+from merkit.diagnostics.observations import weighted
 from merkit.errors import DataError, FitError
-from merkit.fit.components import pirls_weights
-from merkit.fit.fitted_model import FittedModel
-from merkit.model.arguments import Floats, one_of, whole_number
+from merkit.fit.matrices import pirls_weights
+from merkit.fit.record import Fit
+from merkit.graphics import canvas
+from merkit.model.arguments import Floats, as_list, one_of, whole_number
+from merkit.model.keywords import explains_methods
 from merkit.model.quadrature import GHrule
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ _MAX_PANELS = 16
 _MAX_NODES = 25
 
 
+@explains_methods
 class LaplaceCheck:
     """Each group's integrand, as a function of ``z``: the distance from the mode in conditional SDs.
 
@@ -34,7 +36,7 @@ class LaplaceCheck:
         For each level, its exact log-likelihood less the Laplace approximation, at the fit's parameters.
     """
 
-    def __init__(self, fit: FittedModel, nAGQ: int) -> None:
+    def __init__(self, fit: Fit, nAGQ: int) -> None:
         self._nAGQ = whole_number(nAGQ, "nAGQ", 1, _MAX_NODES)
         integrands = _Integrands(fit)
         nodes = GHrule(self._nAGQ)["z"].to_numpy()
@@ -107,7 +109,7 @@ class LaplaceCheck:
             # Groups with the same responses have the same curves, so distinct errors are spread over.
             firsts = np.unique(self.errors.to_numpy().round(4), return_index=True)[1]
             return list(firsts[np.unique(np.linspace(0, len(firsts) - 1, 9).round().astype(int))])
-        names = [str(level) for level in np.atleast_1d(np.array(levels, dtype=object))]
+        names = [str(level) for level in as_list(levels)]
         if not names:
             raise DataError("levels is empty. Name at least one, or leave it out.")
         for name in names:
@@ -119,11 +121,11 @@ class LaplaceCheck:
 class _Integrands:
     """The one-dimensional integrands into which the likelihood of a model with one scalar term factorizes."""
 
-    def __init__(self, fit: FittedModel) -> None:
-        problem, random = fit._problem, fit._problem.random
+    def __init__(self, fit: Fit) -> None:
+        problem, random = fit.problem, fit.problem.random
         if problem.is_lmm:
             raise FitError("A linear mixed model's likelihood is exact: there is no approximation to check.")
-        if random.own_Z is not None or len(random.terms) > 1 or random.terms[0].width > 1:
+        if len(random.grouped) != 1 or random.terms[0].width > 1:
             raise FitError(
                 "The likelihood splits into one-dimensional integrals only with a single scalar random "
                 "term from the formula, such as (1 | g). For vector-valued or nested terms, see climb_nAGQ()."
@@ -131,7 +133,7 @@ class _Integrands:
         design, rows = random.designs[0], weighted(fit)
         self._fit, self._family, self._rows, self._codes = fit, fit.family, rows, design.codes
         values = np.ones(len(rows)) if design.values is None else design.values[:, 0]
-        self._slope = values * random.templates(fit._estimates.theta)[0][0, 0]
+        self._slope = values * random.templates(fit.estimates.theta)[0][0, 0]
         self._step = (1 + np.bincount(self._codes, pirls_weights(fit) * self._slope**2, random.q)) ** -0.5
         self._has_data = np.bincount(self._codes, rows, random.q) > 0
         self.levels = pd.Index(list(design.levels), name=design.group)[self._has_data]
@@ -149,12 +151,12 @@ class _Integrands:
         return np.asarray(np.log(total * spacing / math.sqrt(2 * math.pi)))
 
     def _log_density(self, z: float) -> Floats:
-        fit, data, rows, move = self._fit, self._fit._problem.response, self._rows, z * self._step
-        mu = mean_at(fit, fit._estimates.eta + self._slope * move[self._codes])[rows]
+        fit, data, rows, move = self._fit, self._fit.problem.response, self._rows, z * self._step
+        mu = fit.mean_at(fit.estimates.eta + self._slope * move[self._codes])[rows]
         with np.errstate(all="ignore"):
-            terms = self._family.log_density(data.y[rows], mu, data.full_weights()[rows], fit.sigma() ** 2)
+            terms = self._family.log_density(data.y[rows], mu, data.full_weights()[rows], fit.phi)
         terms = np.where(np.isfinite(terms), terms, -np.inf)  # outside the family's domain
-        by_level = np.bincount(self._codes[rows], terms, len(move)) - (fit._estimates.u + move) ** 2 / 2
+        by_level = np.bincount(self._codes[rows], terms, len(move)) - (fit.estimates.u + move) ** 2 / 2
         return np.asarray(by_level[self._has_data])
 
 

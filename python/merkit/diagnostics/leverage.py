@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from merkit.errors import FitError
-from merkit.fit.components import scaled_Z
-from merkit.fit.fitted_model import FittedModel
+from merkit.fit.matrices import scaled_Z
+from merkit.fit.record import Fit
 from merkit.fit.residuals import residuals
 from merkit.model.arguments import Floats
 
@@ -24,34 +24,34 @@ class Linearization:
         ``inv(H) U'WX``: how far the modes fall as beta rises.
     """
 
-    def __init__(self, fit: FittedModel) -> None:
-        problem = fit._problem
+    def __init__(self, fit: Fit) -> None:
+        problem = fit.problem
         self.weights = (
-            problem.response.full_weights() if problem.is_lmm else fit._at_optimum[1].workingWeights()
+            problem.response.full_weights() if problem.is_lmm else fit.at_optimum[1].workingWeights()
         )
-        self.U, self.pp = scaled_Z(fit), fit._new_predictor()
+        self.U, self.pp = scaled_Z(fit), fit.new_predictor()
         self.pp.updateDecomp(self.weights)
         coupling = np.asarray(self.U.T @ (self.weights[:, None] * problem.X))
         self.shift = self.pp.solveH(coupling) if coupling.size else coupling
 
 
-def hat_values(fit: FittedModel) -> Floats:
+def hat_values(fit: Fit) -> Floats:
     """Return the diagonal of the matrix that takes the working response to the linear predictor."""
     linear = Linearization(fit)
-    X = fit._problem.X - linear.U @ linear.shift
+    X = fit.problem.X - linear.U @ linear.shift
     whitened = np.linalg.solve(linear.pp.RX().T, X.T) if X.size else X.T
     return np.asarray(linear.weights * (linear.pp.leverages() + (whitened**2).sum(axis=0))).clip(0, 1)
 
 
-def standardized_residuals(fit: FittedModel, hat: Floats) -> Floats:
+def standardized_residuals(fit: Fit, hat: Floats) -> Floats:
     """Return Pearson residuals over their standard deviations: NaN where a row is fitted exactly."""
     room = np.where(hat < 1 - 1e-10, 1 - hat, np.nan)
-    return np.asarray(residuals(fit, "pearson") / (fit.sigma() * np.sqrt(room)))
+    return np.asarray(residuals(fit, "pearson") / (fit.sigma * np.sqrt(room)))
 
 
-def cooks_distances(fit: FittedModel, hat: Floats | None = None) -> Floats:
+def cooks_distances(fit: Fit, hat: Floats | None = None) -> Floats:
     """Return the one-step approximation to each row's Cook's distance."""
-    p = len(fit._problem.x_names)
+    p = len(fit.problem.x_names)
     if p == 0:
         raise FitError("Cook's distance is scaled by the number of fixed effects, and this model has none.")
     hat = hat_values(fit) if hat is None else hat

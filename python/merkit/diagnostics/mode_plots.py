@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from merkit.diagnostics import canvas
-from merkit.diagnostics.smoothing import normal_scores
-from merkit.fit.fitted_model import FittedModel
-from merkit.fit.modes import RanEf
-from merkit.model.arguments import confidence_level, flag, one_of
+from merkit.fit.record import Fit
+from merkit.graphics import canvas
+from merkit.graphics.smoothing import normal_scores
+from merkit.model.arguments import confidence_level, flag, name_among, one_of
 from merkit.model.random_effects import make_unique
+from merkit.reports.modes import RanEf
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,14 +22,14 @@ _MAX_NAMED_LEVELS = 60
 
 
 def plot_modes(
-    fit: FittedModel, kind: str, group: str | None, term: str | None, level: float, ax: Any, as_frame: bool
+    fit: Fit, kind: str, group: str | None, term: str | None, level: float, ax: Any, as_frame: bool
 ) -> Any:
     """Do the work of `MerMod.plot_ranef`."""
-    one_of(kind, ("caterpillar", "qq"), "kind")
+    kind = one_of(kind, ("caterpillar", "qq"), "kind")
     frame = mode_frame(fit, level)
     for column, wanted, argument in (("grpvar", group, "group"), ("term", term, "term")):
         if wanted is not None:
-            frame = frame[frame[column] == one_of(wanted, list(frame[column].unique()), argument)]
+            frame = frame[frame[column] == name_among(wanted, list(frame[column].unique()), argument)]
     if flag(as_frame, "as_frame"):
         return frame.reset_index(drop=True)
     parts = effects_in(frame)
@@ -42,18 +42,18 @@ def plot_modes(
     return figure
 
 
-def mode_frame(fit: FittedModel, level: float) -> pd.DataFrame:
+def mode_frame(fit: Fit, level: float) -> pd.DataFrame:
     """Return ``ranef().to_frame()`` with limits and normal quantiles, sorted within each effect."""
     multiple = NormalDist().inv_cdf(0.5 + confidence_level(level) / 2)
     modes = RanEf(fit)
     for values in modes.values():
         values.columns = pd.Index(make_unique(values.columns))
     frame = modes.to_frame()
-    if fit._problem.random.own_Z is None and fit.nobs() < fit._problem.design.n:
-        weights = fit._problem.response.full_weights()
+    if fit.problem.random.grouped and fit.nobs < fit.problem.design.n:
+        weights = fit.problem.response.full_weights()
         has_data = {
             design.group: np.bincount(design.codes, weights, design.n_levels) > 0
-            for design in fit._problem.random.designs
+            for design in fit.problem.random.designs
         }
         frame = frame[np.concatenate([np.tile(has_data[name], modes[name].shape[1]) for name in modes])]
     margin = multiple * frame["condsd"]

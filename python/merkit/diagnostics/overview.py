@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from merkit.diagnostics import canvas, mode_plots, residual_plots
+from merkit.diagnostics import mode_plots, residual_plots
 from merkit.diagnostics.collinearity import variance_inflation
 from merkit.diagnostics.observations import is_binary, weighted
 from merkit.diagnostics.quantile_residuals import QuantileResiduals, draw_uniformity
 from merkit.errors import FitError
-from merkit.fit.fitted_model import FittedModel
-from merkit.fit.rows import row_weights
-from merkit.fit.simulation import Simulator
+from merkit.estimands.rows import row_weights
+from merkit.fit.record import Fit
+from merkit.graphics import canvas
+from merkit.inference.simulation import Simulator
 from merkit.model.arguments import Floats, Seed, flag, one_of, random_generator, whole_number
-from merkit.model.families import binomial
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +26,7 @@ _MAX_EFFECTS = 4
 _MAX_TERMS = 12
 
 
-def check_model(fit: FittedModel, nsim: int, seed: Seed, effects: str, as_frame: bool) -> Any:
+def check_model(fit: Fit, nsim: int, seed: Seed, effects: str, as_frame: bool) -> Any:
     """Do the work of `MerMod.check_model`."""
     nsim, rng = whole_number(nsim, "nsim", 20), random_generator(seed)
     re_form = "~0" if one_of(effects, ("new", "modes"), "effects") == "new" else None
@@ -39,7 +39,7 @@ def check_model(fit: FittedModel, nsim: int, seed: Seed, effects: str, as_frame:
         frames["binned"] = residual_plots.binned_frame(fit)
     else:
         frames["scale_location"] = residual_plots.scale_frame(fit, "pearson")
-    if fit._problem.x_names:
+    if fit.problem.x_names:
         frames["leverage"] = residual_plots.leverage_frame(fit)
     if len(inflation := variance_inflation(fit)) > 1:
         frames["vif"] = inflation
@@ -48,9 +48,7 @@ def check_model(fit: FittedModel, nsim: int, seed: Seed, effects: str, as_frame:
     if flag(as_frame, "as_frame"):
         return frames | {"ranef": modes}
 
-    response = fit._problem.design.response
-    assert response is not None
-    outcome = "Successes" if isinstance(fit._problem.family, binomial) else response.name
+    outcome = "Successes" if fit.problem.family._support.has_trials else fit.problem.response_name
     painters: dict[str, tuple[str, Any]] = {
         "predictive": ("Predictive check", lambda ax, frame: _draw_predictive(ax, frame, outcome)),
         "binned": ("Binned residuals", residual_plots.draw_binned),
@@ -69,12 +67,10 @@ def check_model(fit: FittedModel, nsim: int, seed: Seed, effects: str, as_frame:
     return figure
 
 
-def _predictive_frame(
-    fit: FittedModel, simulator: Simulator, nsim: int, rng: np.random.Generator
-) -> pd.DataFrame:
+def _predictive_frame(fit: Fit, simulator: Simulator, nsim: int, rng: np.random.Generator) -> pd.DataFrame:
     """Count the responses in bins, as observed and in simulations. The outer bins are open-ended."""
-    problem, rows = fit._problem, weighted(fit)
-    trials = row_weights(problem, None, None) if isinstance(problem.family, binomial) else None
+    problem, rows = fit.problem, weighted(fit)
+    trials = row_weights(problem, None, None) if problem.family._support.has_trials else None
 
     def as_counts(y: Floats) -> Floats:
         return np.asarray((y if trials is None else np.rint(y * trials))[rows])

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from merkit.diagnostics import canvas
 from merkit.diagnostics.conditional_draw import draw_linear_predictor
-from merkit.diagnostics.observations import is_binary, mean_at, population_eta, table, weighted
-from merkit.diagnostics.smoothing import local_quantiles
+from merkit.diagnostics.observations import is_binary, population_eta, table, weighted
 from merkit.errors import FitError
-from merkit.fit.fitted_model import FittedModel
-from merkit.fit.rows import row_weights
-from merkit.fit.simulation import Simulator
+from merkit.estimands.rows import row_weights
+from merkit.fit.record import Fit
+from merkit.graphics import canvas
+from merkit.graphics.smoothing import local_quantiles
+from merkit.inference.simulation import Simulator
 from merkit.model.arguments import Floats, Seed, one_of, random_generator, whole_number
-from merkit.model.families import binomial
+from merkit.model.keywords import explains_methods
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _QUARTILES = (0.25, 0.5, 0.75)
 
 
+@explains_methods
 class QuantileResiduals:
     """Each response's quantile among simulated ones: uniform on (0, 1) if the model is right.
 
@@ -39,9 +40,9 @@ class QuantileResiduals:
         A binary response has only the first and the last.
     """
 
-    def __init__(self, fit: FittedModel, nsim: int, seed: Seed, effects: str) -> None:
+    def __init__(self, fit: Fit, nsim: int, seed: Seed, effects: str) -> None:
         self._nsim = whole_number(nsim, "nsim", 20)
-        one_of(effects, ("drawn", "modes", "new"), "effects")
+        effects = one_of(effects, ("drawn", "modes", "new"), "effects")
         rng, rows = random_generator(seed), weighted(fit)
         y = _observed(fit)[rows]
         draw, mean, variance = (
@@ -54,12 +55,12 @@ class QuantileResiduals:
         quantiles = (tally.below + rng.random(len(y)) * (tally.ties + 1)) / (self._nsim + 1)
         residuals, outside = np.full(len(rows), np.nan), np.zeros(len(rows), dtype=bool)
         residuals[rows], outside[rows] = quantiles, (tally.holders == 0).any(axis=0)
-        self.residuals: pd.Series[float] = fit._problem.design.label_rows(residuals)
+        self.residuals: pd.Series[float] = fit.problem.design.label_rows(residuals)
         self.tests = _tests(quantiles, tally)
         if is_binary(fit):  # the mean of a binary response fixes its variance and its share of zeros
             self.tests = self.tests.loc[["uniformity", "outliers"]]
         self._frame = table(
-            fit, predicted=mean_at(fit, population_eta(fit)), residual=residuals, outlier=outside
+            fit, predicted=fit.mean_at(population_eta(fit)), residual=residuals, outlier=outside
         )
 
     def __repr__(self) -> str:
@@ -79,22 +80,22 @@ class QuantileResiduals:
         return figure
 
 
-def _observed(fit: FittedModel) -> Floats:
+def _observed(fit: Fit) -> Floats:
     """Return the response, with proportions rounded just as simulated ones are, so that ties are exact."""
-    problem = fit._problem
-    if not isinstance(problem.family, binomial):
+    problem = fit.problem
+    if not problem.family._support.has_trials:
         return problem.response.y
     trials = row_weights(problem, None, None)
     return np.asarray(np.rint(problem.response.y * trials) / np.maximum(np.rint(trials), 1))
 
 
 def _conditional(
-    fit: FittedModel, effects: str, rng: np.random.Generator
+    fit: Fit, effects: str, rng: np.random.Generator
 ) -> tuple[Callable[[], Floats], Floats, Floats]:
     """Return a source of responses at fixed values of the random effects, with their means and variances."""
-    rows, family, phi = weighted(fit), fit.family, fit.sigma() ** 2
-    mu = mean_at(fit, draw_linear_predictor(fit, rng) if effects == "drawn" else fit._estimates.eta)[rows]
-    weights = row_weights(fit._problem, None, None)[rows]
+    rows, family, phi = weighted(fit), fit.family, fit.phi
+    mu = fit.mean_at(draw_linear_predictor(fit, rng) if effects == "drawn" else fit.estimates.eta)[rows]
+    weights = row_weights(fit.problem, None, None)[rows]
     return (
         lambda: np.asarray(family.simulate(rng, mu, weights, phi), dtype=float),
         mu,
@@ -103,7 +104,7 @@ def _conditional(
 
 
 def _unconditional(
-    fit: FittedModel, y: Floats, nsim: int, rng: np.random.Generator
+    fit: Fit, y: Floats, nsim: int, rng: np.random.Generator
 ) -> tuple[Callable[[], Floats], Floats, Floats]:
     """Return a source of responses with new random effects, and moments that include the observed ones."""
     simulator, rows, seed = Simulator.of(fit), weighted(fit), int(rng.integers(2**63))

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from merkit.diagnostics import canvas
 from merkit.diagnostics.leverage import cooks_distances, hat_values, standardized_residuals
-from merkit.diagnostics.observations import factor, mean_at, population_eta, table, weighted
-from merkit.diagnostics.smoothing import local_line, normal_scores
+from merkit.diagnostics.observations import factor, population_eta, table, weighted
 from merkit.errors import DataError
-from merkit.fit.fitted_model import FittedModel
-from merkit.fit.residuals import residuals
+from merkit.fit.record import Fit
+from merkit.fit.residuals import RESIDUAL_KINDS, residuals
+from merkit.graphics import canvas
+from merkit.graphics.smoothing import local_line, normal_scores
 from merkit.model.arguments import Floats, flag, one_of
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ _MAX_BOXES = 500
 
 
 def plot_residuals(
-    fit: FittedModel, kind: str | None, by: str | None, residual: str | None, ax: Any, as_frame: bool
+    fit: Fit, kind: str | None, by: str | None, residual: str | None, ax: Any, as_frame: bool
 ) -> Any:
     """Do the work of `MerMod.plot`."""
     kind = one_of(("fitted" if by is None else "box") if kind is None else kind, _KINDS, "kind")
@@ -35,7 +35,7 @@ def plot_residuals(
         raise DataError("by= and kind='box' go together: by names the factor whose levels get a box each.")
     if residual is not None and kind in ("binned", "leverage"):
         raise DataError(f"The {kind} plot has residuals of its own kind, so it takes no type=.")
-    residual = "pearson" if residual is None else residual
+    residual = one_of("pearson" if residual is None else residual, RESIDUAL_KINDS, "type")
     if kind == "box":
         frame = table(fit, level=factor(fit, by, "by"), residual=residuals(fit, residual))
     elif kind in ("binned", "leverage"):
@@ -57,8 +57,8 @@ def plot_residuals(
     return figure
 
 
-def _fitted_frame(fit: FittedModel, residual: str) -> pd.DataFrame:
-    frame = table(fit, fitted=fit._mu, residual=residuals(fit, residual))
+def _fitted_frame(fit: Fit, residual: str) -> pd.DataFrame:
+    frame = table(fit, fitted=fit.mu, residual=residuals(fit, residual))
     return frame.assign(smooth=local_line(frame["fitted"].to_numpy(), frame["residual"].to_numpy()))
 
 
@@ -68,9 +68,9 @@ def _draw_fitted(ax: Axes, frame: pd.DataFrame, name: str) -> None:
     ax.set_ylabel(f"{name.capitalize()} residual")
 
 
-def scale_frame(fit: FittedModel, residual: str) -> pd.DataFrame:
+def scale_frame(fit: Fit, residual: str) -> pd.DataFrame:
     """Return the roots of the scaled residuals' sizes, and their trend over the fitted values."""
-    frame = table(fit, fitted=fit._mu, root_residual=np.sqrt(np.abs(residuals(fit, residual)) / fit.sigma()))
+    frame = table(fit, fitted=fit.mu, root_residual=np.sqrt(np.abs(residuals(fit, residual)) / fit.sigma))
     return frame.assign(smooth=local_line(frame["fitted"].to_numpy(), frame["root_residual"].to_numpy()))
 
 
@@ -87,8 +87,8 @@ def _draw_with_smooth(ax: Axes, frame: pd.DataFrame, column: str) -> None:
     ax.set_xlabel("Fitted value")
 
 
-def _qq_frame(fit: FittedModel, residual: str) -> pd.DataFrame:
-    frame = table(fit, residual=residuals(fit, residual) / fit.sigma()).sort_values("residual", kind="stable")
+def _qq_frame(fit: Fit, residual: str) -> pd.DataFrame:
+    frame = table(fit, residual=residuals(fit, residual) / fit.sigma).sort_values("residual", kind="stable")
     return frame.assign(quantile=normal_scores(len(frame)))
 
 
@@ -130,14 +130,14 @@ def _plot_boxes(ax: Any, frame: pd.DataFrame, name: str, by: str) -> Any:
     return figure
 
 
-def binned_frame(fit: FittedModel) -> pd.DataFrame:
+def binned_frame(fit: Fit) -> pd.DataFrame:
     """Return the mean response residual in bins, with the limits that should hold 95% of such means.
 
     The bins follow the fixed effects alone: by the fitted values, shrinkage would tilt the plot.
     """
-    rows, data = weighted(fit), fit._problem.response
-    variance = fit.sigma() ** 2 * fit.family.variance(fit._mu[rows]) / data.full_weights()[rows]
-    frame = table(fit, predicted=mean_at(fit, population_eta(fit)), residual=data.y - fit._mu)
+    rows, data = weighted(fit), fit.problem.response
+    variance = fit.phi * fit.family.variance(fit.mu[rows]) / data.full_weights()[rows]
+    frame = table(fit, predicted=fit.mean_at(population_eta(fit)), residual=data.y - fit.mu)
     frame = frame.assign(variance=variance).dropna()
     bins = frame.groupby(_bins(frame["predicted"].to_numpy()))
     result = bins.mean().assign(n=bins.size()).reset_index(drop=True)
@@ -169,7 +169,7 @@ def draw_binned(ax: Axes, frame: pd.DataFrame) -> None:
     ax.set(xlabel="Prediction from the fixed effects", ylabel="Mean residual in bin")
 
 
-def leverage_frame(fit: FittedModel) -> pd.DataFrame:
+def leverage_frame(fit: Fit) -> pd.DataFrame:
     """Return each row's leverage, standardized residual and Cook's distance."""
     hat = hat_values(fit)
     return table(

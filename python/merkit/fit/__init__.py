@@ -1,1 +1,1 @@
-"""The fitted model: its accessors, printing, prediction, simulation and saving."""
+"""The record of a fit, and what follows from it with no choice to make."""

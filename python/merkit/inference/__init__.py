@@ -1,1 +1,1 @@
-"""Tests and intervals: profiles, the bootstrap, comparisons of fits and marginal means."""
+"""Predictions, simulations, tests and intervals."""

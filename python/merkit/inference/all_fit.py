@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from merkit.errors import DataError
-from merkit.fit.mermod import MerMod
-from merkit.inference.bootstrap import require_fit
+from merkit.fit.concerns import concerns
+from merkit.fit.record import Fit
 from merkit.inference.parallel import run_tasks
-from merkit.inference.parameters import first_fixed, parameter_names, parameter_values, reciprocal
-from merkit.inference.refits import fit_afresh
+from merkit.model.arguments import as_list
 from merkit.model.control import OPTIMIZERS, Control, Optimizer, glmerControl
-from merkit.model.keywords import explains_keywords
+from merkit.model.keywords import explains_methods
 from merkit.model.random_effects import make_unique
+from merkit.stages.refitting import fit_afresh
+
+_Shown = TypeVar("_Shown")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,15 +49,17 @@ class AllFitSummary:
         return "\n\n".join(f"{name}\n{part.to_string()}" for name, part in parts.items() if len(part))
 
 
-class AllFit(Mapping[str, MerMod]):
+@explains_methods
+class AllFit(Mapping[str, _Shown]):
     """What `allFit` returns: a mapping from each optimizer that gave a fit to that fit."""
 
-    def __init__(self, original: MerMod, outcomes: dict[str, MerMod | str]) -> None:
+    def __init__(self, original: Fit, outcomes: dict[str, Fit | str], show: Callable[[Fit], _Shown]) -> None:
         self._original, self._outcomes = original, outcomes
         self._fits = {name: fit for name, fit in outcomes.items() if not isinstance(fit, str)}
+        self._shown = {name: show(fit) for name, fit in self._fits.items()}
 
-    def __getitem__(self, name: str) -> MerMod:
-        return self._fits[name]
+    def __getitem__(self, name: str) -> _Shown:
+        return self._shown[name]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._fits)
@@ -64,84 +68,60 @@ class AllFit(Mapping[str, MerMod]):
         return len(self._fits)
 
     def __repr__(self) -> str:
-        def status(outcome: MerMod | str) -> str:
+        def status(outcome: Fit | str) -> str:
             if isinstance(outcome, str):
                 return f"[failed] {outcome}"
-            return f"[{'OK' if outcome.converged else 'not converged'}] logLik {outcome.logLik():.5f}"
+            return f"[{'OK' if outcome.converged else 'not converged'}] logLik {outcome.logLik:.5f}"
 
         return "\n".join(f"{name} : {status(outcome)}" for name, outcome in self._outcomes.items())
 
     def summary(self) -> AllFitSummary:
         """Return the estimates side by side."""
-        problem, fits = self._original._problem, self._fits.values()
+        problem, fits = self._original.problem, self._fits.values()
 
         def table(rows: Iterable[Any], columns: Iterable[str]) -> pd.DataFrame:
             return pd.DataFrame([list(row) for row in rows], list(self), list(columns), dtype=float)
 
-        count, entries = first_fixed(problem), problem.random.cholesky_theta
-        sdcor = table((parameter_values(fit)[:count] for fit in fits), parameter_names(problem)[:count])
-        if problem.dispersion_name == "nb_theta":
-            sdcor["nb_theta"] = reciprocal(sdcor["nb_theta"])
+        spreads, entries = problem.layout.variance_parameters, problem.random.cholesky_theta
+        sdcor = table((fit.labelled.iloc[spreads] for fit in fits), problem.layout.names[spreads])
         messages = {
-            name: outcome if isinstance(outcome, str) else " ".join(text for text, _ in outcome._concerns())
+            name: outcome if isinstance(outcome, str) else " ".join(text for text, _ in concerns(outcome))
             for name, outcome in self._outcomes.items()
         }
         return AllFitSummary(
             pd.Series({name: name in self for name in self._outcomes}),
-            pd.Series([fit.logLik() for fit in fits], list(self), dtype=float),
-            table((fit._estimates.beta for fit in fits), problem.x_names),
+            pd.Series([fit.logLik for fit in fits], list(self), dtype=float),
+            table((fit.estimates.beta for fit in fits), problem.x_names),
             sdcor,
             table(
-                (entries(fit._estimates.theta).values() for fit in fits),
-                entries(self._original._estimates.theta),
+                (entries(fit.estimates.theta).values() for fit in fits),
+                entries(self._original.estimates.theta),
             ),
             pd.Series(messages),
         )
 
 
-@explains_keywords
-def allFit(
-    fit: MerMod,
-    optimizers: Iterable[Any] | Mapping[str, Any] | None = None,
-    *,
-    maxfun: int | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-) -> AllFit:
-    """Fit a model again with each optimizer, from the data's own starting values.
-
-    An optimizer that fails is recorded, and the others go on.
-
-    Parameters
-    ----------
-    fit : MerMod
-    optimizers : list or dict, optional
-        Anything that `glmerControl` takes as ``optimizer``; a dict names them. By default, all built in.
-    maxfun : int, optional
-        The limit on each optimizer's evaluations. The fit's own ``optCtrl`` is not inherited.
-    n_jobs, progress
-        As in `bootMer`.
-
-    Returns
-    -------
-    AllFit
-        The fits by optimizer, with ``summary()``.
-    """
-    require_fit(fit, "allFit")
+def fit_with_each(
+    fit: Fit, optimizers: Any, maxfun: int | None, n_jobs: int | None, progress: bool | None
+) -> dict[str, Fit | str]:
+    """Return each optimizer's fit, or its error. The arguments are those of `allFit`."""
     if not isinstance(optimizers, Mapping):
-        given: Any = OPTIMIZERS if optimizers is None else optimizers
-        listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        listed = as_list(OPTIMIZERS if optimizers is None else optimizers)
         optimizers = dict(zip(make_unique(map(_name_of, listed)), listed, strict=True))
     if not optimizers:
         raise DataError(f"optimizers is empty. The built-in ones are {', '.join(OPTIMIZERS)}.")
     limit = None if maxfun is None else {"maxfun": maxfun}
     controls = [glmerControl(optimizer, optCtrl=limit) for optimizer in optimizers.values()]
     outcomes = run_tasks(_fit_with, fit, controls, n_jobs=n_jobs, progress=progress, label="allFit")
-    for outcome in outcomes:
-        if not isinstance(outcome, str):  # what is done with it later may use every thread again
-            control = replace(outcome._problem.control, threads=fit._problem.control.threads)
-            outcome._problem, outcome._prototype = replace(outcome._problem, control=control), fit._prototype
-    return AllFit(fit, dict(zip(optimizers, outcomes, strict=True)))
+    return {name: _with_threads_of(fit, outcome) for name, outcome in zip(optimizers, outcomes, strict=True)}
+
+
+def _with_threads_of(original: Fit, outcome: Fit | str) -> Fit | str:
+    """Let what is done later with a worker's fit use every thread again."""
+    if isinstance(outcome, str):
+        return outcome
+    problem = outcome.problem.with_control(threads=original.problem.control.threads)
+    return replace(outcome, problem=problem, prototype=original.prototype)
 
 
 def _name_of(optimizer: Optimizer | tuple[Optimizer, Optimizer]) -> str:
@@ -152,9 +132,9 @@ def _name_of(optimizer: Optimizer | tuple[Optimizer, Optimizer]) -> str:
     )
 
 
-def _fit_with(fit: MerMod, chosen: Control) -> MerMod | str:
-    control = replace(fit._problem.control, optimizer=chosen.optimizer, optCtrl=chosen.optCtrl)
+def _fit_with(fit: Fit, chosen: Control) -> Fit | str:
+    problem = fit.problem.with_control(optimizer=chosen.optimizer, optCtrl=chosen.optCtrl)
     try:
-        return fit_afresh(replace(fit._problem, control=control), fit._new_predictor())
+        return fit_afresh(problem, fit.new_predictor())
     except Exception as error:  # a user's optimizer may raise anything
         return f"{type(error).__name__}: {error}"

@@ -12,18 +12,19 @@ import numpy as np
 import pandas as pd
 
 from merkit.errors import ConvergenceWarning, DataError, FitError, MerkitError, warn
-from merkit.fit.mermod import MerMod
-from merkit.fit.simulation import Simulator
+from merkit.fit.record import Fit
 from merkit.inference.parallel import run_tasks
 from merkit.inference.parameters import interval_table
-from merkit.inference.refits import refit_to_draw
+from merkit.inference.simulation import Simulator
 from merkit.model.arguments import Floats, Seed, confidence_level, one_of, random_generator, whole_number
-from merkit.model.keywords import explains_keywords
+from merkit.model.keywords import explains_methods
+from merkit.stages.refitting import refit_to_draw
 
 INTERVAL_TYPES = ("percentile", "basic", "normal")
 _R_NAMES = {"perc": "percentile", "norm": "normal"}
 
 
+@explains_methods
 class Bootstrap:
     """What `bootMer` returns.
 
@@ -76,44 +77,16 @@ class Bootstrap:
         return interval_table(limits, self.t0.index, level)
 
 
-@explains_keywords
-def bootMer(
-    fit: MerMod,
-    FUN: Callable[[MerMod], Any],
-    nsim: int = 500,
-    *,
-    seed: Seed = None,
-    re_form: str | None = "~0",
-    n_jobs: int | None = None,
-    progress: bool | None = None,
+def bootstrap(
+    fit: Fit,
+    FUN: Callable[[Fit], Any],
+    nsim: int,
+    seed: Seed,
+    re_form: str | None,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> Bootstrap:
-    """Simulate responses from a fit, refit each, and apply a function to the refits.
-
-    A replicate fails if it cannot be fitted, does not converge, or makes `FUN` raise. Failures are counted
-    and warned of. Singular and separated refits are kept, since they belong to the tails.
-
-    Parameters
-    ----------
-    fit : MerMod
-    FUN : callable
-        Takes a fit, and returns a number, an array, a Series or a dict of numbers.
-    nsim : int
-    seed : int or numpy.random.Generator, optional
-        It gives the same result whatever the workers.
-    re_form : str or None
-        The terms to hold at their conditional modes, as in ``simulate``. By default all are drawn anew.
-    n_jobs : int, optional
-        The number of workers, or -1 for every core. ``joblib.parallel_config`` is honoured.
-    progress : bool, optional
-        By default a bar appears on long runs.
-
-    Returns
-    -------
-    Bootstrap
-    """
-    require_fit(fit, "bootMer")
-    if not callable(FUN):
-        raise DataError(f"FUN must be a function of a fit, such as lambda fit: fit.fixef(), not {FUN!r:.60}.")
+    """Do the work of `bootMer`, for a function of the record."""
     seeds, original = replicate_seeds(seed, nsim), FUN(fit)
     values = _as_numbers(original)
     labels = original.index if isinstance(original, pd.Series) else pd.RangeIndex(len(values))
@@ -125,15 +98,9 @@ def bootMer(
     return Bootstrap(t0, pd.DataFrame(np.array(rows), columns=t0.index), failures)
 
 
-def require_fit(fit: Any, function: str) -> None:
-    """Refuse anything but a fitted model."""
-    if not isinstance(fit, MerMod):
-        raise DataError(f"{function} needs a fit from glmer or lmer, not a {type(fit).__name__}.")
-
-
 def interval_type(name: Any) -> str:
     """Return a valid kind of bootstrap interval. R's short names are taken too."""
-    return one_of(_R_NAMES.get(str(name), name), INTERVAL_TYPES, "The type of bootstrap interval")
+    return one_of(_R_NAMES.get(str(name).casefold(), name), INTERVAL_TYPES, "The type of bootstrap interval")
 
 
 def replicate_seeds(seed: Seed, nsim: int) -> list[np.random.SeedSequence]:
@@ -160,10 +127,10 @@ def report_failures(outcomes: Sequence[Any]) -> pd.Series[str]:
 
 
 def _replicate(
-    fit: MerMod, seed: np.random.SeedSequence, simulator: Simulator, statistic: Callable[..., Any], size: int
+    fit: Fit, seed: np.random.SeedSequence, simulator: Simulator, statistic: Callable[..., Any], size: int
 ) -> Floats | str:
     try:
-        refit = refit_to_draw(fit, simulator.draw(np.random.default_rng(seed)), fit._problem.control.threads)
+        refit = refit_to_draw(fit, simulator.draw(np.random.default_rng(seed)), fit.problem.control.threads)
     except MerkitError as error:
         return str(error)
     try:

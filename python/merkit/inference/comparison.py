@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -10,76 +11,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from merkit.errors import ConvergenceWarning, DataError, MerkitError, warn
-from merkit.fit.mermod import MerMod
-from merkit.fit.simulation import Simulator
-from merkit.inference.bootstrap import replicate_seeds, report_failures, require_fit
+from merkit.errors import ConvergenceWarning, DataError, MerkitError, MerkitWarning, warn
+from merkit.fit.record import Fit
+from merkit.inference.bootstrap import replicate_seeds, report_failures
 from merkit.inference.parallel import run_tasks
-from merkit.inference.refits import is_maximum, maximum_likelihood_fit, refit_to_draw
-from merkit.model.arguments import Floats, Seed, flag
-from merkit.model.families import BuiltinFamily
-from merkit.model.keywords import explains_keywords
+from merkit.inference.simulation import Simulator
+from merkit.model.arguments import Floats, Seed, as_list, flag
+from merkit.model.problem import Problem
+from merkit.stages.refitting import fit_from, maximum_likelihood_fit, refit_to_draw
+from merkit.tables import result_table
 
 _TIE = 1e-4  # deviances this close are equal, as they often are when a variance is zero
 
 
-@explains_keywords
-def anova(
-    *fits: MerMod,
-    names: Sequence[str] | None = None,
-    refit: bool = True,
-    nsim: int | None = None,
-    seed: Seed = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
+def compare_fits(
+    fits: Sequence[Fit],
+    names: Sequence[str] | None,
+    refit: bool,
+    nsim: int | None,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> pd.DataFrame:
-    """Compare fits to the same rows, testing each against the next smaller one.
-
-    The tests assume that the models are nested. AIC and BIC do not.
-
-    Parameters
-    ----------
-    *fits : MerMod
-        A single fit gives its own table of terms, ``fit.anova()``.
-    names : sequence of str, optional
-        The rows' labels. By default ``model1``, ``model2`` and so on, in the order given.
-    refit : bool
-        Whether REML fits are refitted by ML. If not, all must be REML fits with the same fixed effects.
-    nsim : int, optional
-        Adds ``Pr(boot)``, from this many responses simulated from the smaller model of each test. Use it
-        to test a variance, where the chi-squared p-value is too large.
-    seed, n_jobs, progress
-        As in `bootMer`.
-
-    Returns
-    -------
-    pandas.DataFrame
-        By increasing ``npar``, with ``AIC, BIC, logLik, -2*log(L), Chisq, Df, Pr(>Chisq)``.
-    """
-    for fit in fits or [None]:
-        require_fit(fit, "anova")
-    if len(fits) == 1:
-        if nsim is not None:
-            raise DataError("A bootstrap test compares two fits, and anova was given one.")
-        return fits[0].anova()
-    labels = [f"model{number + 1}" for number in range(len(fits))] if names is None else list(names)
-    if isinstance(names, str) or len(labels) != len(fits) or len(set(labels)) < len(labels):
+    """Do the work of `merkit.anova`, for two or more fits."""
+    labels = (
+        [f"model{number + 1}" for number in range(len(fits))]
+        if names is None
+        else list(map(str, as_list(names)))
+    )
+    if len(labels) != len(fits) or len(set(labels)) < len(labels):
         raise DataError(f"names must hold a different name for each of the {len(fits)} fits, not {names!r}.")
     for label, fit in zip(labels[1:], fits[1:], strict=True):
         _require_same_data(fits[0], fit, f"{labels[0]} and {label}", in_order=nsim is not None)
-    if flag(refit, "refit"):
-        fits = tuple(map(maximum_likelihood_fit, fits))
-    elif any(fit.isREML() for fit in fits) and not all(
-        fit.isREML() and np.array_equal(fit._problem.X, fits[0]._problem.X) for fit in fits
-    ):
-        raise DataError(
-            "REML criteria compare only among REML fits with the same fixed effects. Use refit=True."
-        )
-    warn_of_unconverged(labels, map(is_maximum, fits))
-
+    fits, notes = _comparable(fits, flag(refit, "refit"))
+    warn_of_unconverged(labels, (fit.is_maximum for fit in fits))
     labels, ordered = map(list, zip(*sorted(zip(labels, fits, strict=True), key=_size), strict=True))
     table = pd.DataFrame(
-        [(fit.npar(), fit.AIC(), fit.BIC(), fit.logLik(), -2 * fit.logLik()) for fit in ordered],
+        [(fit.npar, fit.AIC, fit.BIC, fit.logLik, -2 * fit.logLik) for fit in ordered],
         pd.Index(labels, dtype=object),
         ["npar", "AIC", "BIC", "logLik", "-2*log(L)"],
     )
@@ -89,7 +57,8 @@ def anova(
         seeds = replicate_seeds(seed, nsim)
         tests = (_bootstrap_test(*pair, seeds, n_jobs, progress) for pair in pairwise(ordered))
         table["Pr(boot)"] = [np.nan, *tests]
-    return table
+    heading = [f"{label}: {fit.formula}" for label, fit in zip(labels, ordered, strict=True)]
+    return result_table(table, notes, heading)
 
 
 def chi_squared_tail(statistic: Any, df: Any) -> Floats:
@@ -108,16 +77,66 @@ def warn_of_unconverged(labels: Sequence[str], are_maxima: Iterable[bool]) -> No
             )
 
 
-def _size(entry: tuple[str, MerMod]) -> int:
-    return entry[1].npar()
-
-
-def _require_same_data(first: MerMod, second: MerMod, pair: str, in_order: bool) -> None:
-    remedy = "Fit both to the same rows: drop those with a missing value in either model first."
-    if first.nobs() != second.nobs():
-        raise DataError(
-            f"{pair} were fitted to different rows: {first.nobs():,} and {second.nobs():,}. {remedy}"
+def _comparable(fits: Sequence[Fit], refit: bool) -> tuple[list[Fit], list[str]]:
+    """Bring the fits to one criterion and one approximation, and say what that took."""
+    notes = []
+    if any(fit.is_REML for fit in fits):
+        if refit:
+            fits, notes = list(map(maximum_likelihood_fit, fits)), ["REML fits were refitted by ML."]
+        elif not all(fit.is_REML and np.array_equal(fit.problem.X, fits[0].problem.X) for fit in fits):
+            raise DataError(
+                "REML criteria compare only among REML fits with the same fixed effects. Use refit=True."
+            )
+    problems, settings = _one_approximation([fit.problem for fit in fits])
+    if settings:
+        outcome = f"They were brought to {settings}" if refit else "With refit=False the tests mean little"
+        notes.append(
+            "The fits approximate the likelihood in different ways, which alone would set them apart. "
+            f"{outcome}."
         )
+        warn(notes[-1], MerkitWarning)
+    pairs = zip(fits, problems, strict=True)
+    return [
+        fit_from(fit, problem) if refit and problem is not fit.problem else fit for fit, problem in pairs
+    ], notes
+
+
+def _one_approximation(problems: list[Problem]) -> tuple[list[Problem], str]:
+    """Return the problems under the best approximation that all can have, and the settings that changed."""
+    changed = []
+    inexact = [problem for problem in problems if not problem.is_exact]
+    if len({problem.nAGQ for problem in inexact}) > 1:
+        nodes = max(problem.nAGQ for problem in inexact)
+        nodes = nodes if all(_can_have(problem, nodes) for problem in inexact) else 1
+        problems = [p if p.is_exact or p.nAGQ == nodes else replace(p, nAGQ=nodes) for p in problems]
+        changed.append(f"nAGQ={nodes}")
+    if len({problem.curvature for problem in problems if problem.depends_on_curvature}) > 1:
+        problems = [
+            p.with_control(curvature="observed")
+            if p.depends_on_curvature and p.curvature != "observed"
+            else p
+            for p in problems
+        ]
+        changed.append("curvature='observed'")
+    return problems, " and ".join(changed)
+
+
+def _can_have(problem: Problem, nodes: int) -> bool:
+    try:
+        replace(problem, nAGQ=nodes).criterion(problem.predictor(), problem.core_response())
+    except MerkitError:
+        return False
+    return True
+
+
+def _size(entry: tuple[str, Fit]) -> int:
+    return entry[1].npar
+
+
+def _require_same_data(first: Fit, second: Fit, pair: str, in_order: bool) -> None:
+    remedy = "Fit both to the same rows: drop those with a missing value in either model first."
+    if first.nobs != second.nobs:
+        raise DataError(f"{pair} were fitted to different rows: {first.nobs:,} and {second.nobs:,}. {remedy}")
     (ours, our_values), (theirs, their_values) = map(_observations, (first, second))
     is_moved = False
     if not ours.equals(theirs):
@@ -125,10 +144,8 @@ def _require_same_data(first: MerMod, second: MerMod, pair: str, in_order: bool)
             their_values, is_moved = their_values[places], True
         elif not (_is_renumbered(first) or _is_renumbered(second)):
             raise DataError(f"{pair} were fitted to different rows, though to as many. {remedy}")
-    families = first._problem.family, second._problem.family
-    if all(isinstance(family, BuiltinFamily) for family in families) and (
-        families[0].has_dispersion != families[1].has_dispersion
-    ):
+    families = first.problem.family, second.problem.family
+    if {family._support.is_discrete for family in families} == {True, False}:
         raise DataError(
             f"{pair} cannot be compared: one likelihood is a probability and the other a density "
             f"({families[0].name} and {families[1].name})."
@@ -139,47 +156,45 @@ def _require_same_data(first: MerMod, second: MerMod, pair: str, in_order: bool)
             raise DataError(
                 f"{pair} were fitted to different {what} or rows, so their likelihoods do not compare."
             )
-    if in_order and (is_moved or not np.array_equal(_is_used(first), _is_used(second))):
+    if in_order and (
+        is_moved or not np.array_equal(first.problem.response.counted, second.problem.response.counted)
+    ):
         raise DataError(f"The bootstrap test needs {pair} to hold the same rows in the same order.")
 
 
-def _is_used(fit: MerMod) -> Any:
-    return fit._problem.response.full_weights() > 0
+def _observations(fit: Fit) -> tuple[pd.Index, Floats]:
+    data, used = fit.problem.response, fit.problem.response.counted
+    return fit.problem.design.index[used], np.column_stack([data.y, data.full_weights()])[used]
 
 
-def _observations(fit: MerMod) -> tuple[pd.Index, Floats]:
-    data, used = fit._problem.response, _is_used(fit)
-    return fit._problem.design.index[used], np.column_stack([data.y, data.full_weights()])[used]
-
-
-def _is_renumbered(fit: MerMod) -> bool:
+def _is_renumbered(fit: Fit) -> bool:
     """Whether the rows' labels only count them, as after ``dropna().reset_index()``."""
-    design = fit._problem.design
-    return design.table.n_rows == fit.nobs() and design.index.equals(pd.RangeIndex(design.n))
+    design = fit.problem.design
+    return design.table.n_rows == fit.nobs and design.index.equals(pd.RangeIndex(design.n))
 
 
 def _bootstrap_test(
-    small: MerMod,
-    large: MerMod,
+    small: Fit,
+    large: Fit,
     seeds: list[np.random.SeedSequence],
     n_jobs: int | None,
     progress: bool | None,
 ) -> float:
-    if large.npar() == small.npar():
+    if large.npar == small.npar:
         return np.nan
     task = partial(_simulated_statistic, simulator=Simulator.of(small), large=large)
     outcomes = run_tasks(task, small, seeds, n_jobs=n_jobs, progress=progress, label="bootstrap")
     report_failures(outcomes)
     statistics = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
-    observed = 2 * (large.logLik() - small.logLik())
+    observed = 2 * (large.logLik - small.logLik)
     return float((1 + np.sum(statistics >= observed - _TIE)) / (1 + len(statistics)))
 
 
 def _simulated_statistic(
-    small: MerMod, seed: np.random.SeedSequence, simulator: Simulator, large: MerMod
+    small: Fit, seed: np.random.SeedSequence, simulator: Simulator, large: Fit
 ) -> float | str:
     try:
-        y, threads = simulator.draw(np.random.default_rng(seed)), small._problem.control.threads
-        return 2 * (refit_to_draw(large, y, threads).logLik() - refit_to_draw(small, y, threads).logLik())
+        y, threads = simulator.draw(np.random.default_rng(seed)), small.problem.control.threads
+        return 2 * (refit_to_draw(large, y, threads).logLik - refit_to_draw(small, y, threads).logLik)
     except MerkitError as error:
         return str(error)

@@ -2,38 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from merkit.errors import FitError, MerkitError
-from merkit.fit.mermod import MerMod
+from merkit.estimands.fixed_terms import FixedTerms
+from merkit.fit.record import Fit
 from merkit.inference.comparison import chi_squared_tail, warn_of_unconverged
-from merkit.inference.fixed_terms import FixedTerms, require_formula_X
 from merkit.inference.parallel import run_tasks
-from merkit.inference.refits import fit_afresh, is_maximum, maximum_likelihood_fit
-from merkit.model.arguments import one_of
+from merkit.model.arguments import as_list, name_among
+from merkit.stages.refitting import fit_afresh, maximum_likelihood_fit
 
 
 def drop1(
-    fit: MerMod, scope: str | Sequence[str] | None, n_jobs: int | None, progress: bool | None
+    fit: Fit, scope: str | Sequence[str] | None, n_jobs: int | None, progress: bool | None
 ) -> pd.DataFrame:
     """Do the work of `MerMod.drop1`."""
-    require_formula_X(fit._problem, "drop terms")
-    labels, held = fit._problem.design.term_labels, fit._problem.design.spec.term_variables
+    fit.problem.require_formula_X("drop terms")
+    labels, held = fit.problem.design.term_labels, fit.problem.design.spec.term_variables
     if scope is None:
         chosen = [label for label, own in zip(labels, held, strict=True) if not any(own < o for o in held)]
     else:
-        wanted = scope if isinstance(scope, Iterable) and not isinstance(scope, str) else [scope]
-        chosen = list(dict.fromkeys(one_of(label, labels, "A term of scope") for label in wanted))
+        chosen = list(dict.fromkeys(name_among(label, labels, "A term of scope") for label in as_list(scope)))
     full = maximum_likelihood_fit(fit)
-    warn_of_unconverged(["the full model"], [is_maximum(full)])
+    warn_of_unconverged(["the full model"], [full.is_maximum])
     reduced = run_tasks(_fit_without, full, chosen, n_jobs=n_jobs, progress=progress, label="drop1")
     warn_of_unconverged([f"the model without {label}" for label in chosen], [row[2] for row in reduced])
 
-    npar = np.array([full.npar(), *(row[0] for row in reduced)])
-    deviance = np.array([full._estimates.criterion, *(row[1] for row in reduced)])
+    npar = np.array([full.npar, *(row[0] for row in reduced)])
+    deviance = np.array([full.estimates.criterion, *(row[1] for row in reduced)])
     df, statistic = np.r_[np.nan, npar[0] - npar[1:]], np.r_[np.nan, (deviance[1:] - deviance[0]).clip(min=0)]
     return pd.DataFrame(
         {
@@ -46,12 +45,12 @@ def drop1(
     )
 
 
-def _fit_without(fit: MerMod, label: str) -> tuple[int, float, bool]:
+def _fit_without(fit: Fit, label: str) -> tuple[int, float, bool]:
     """Return the smaller model's number of parameters, its deviance, and whether that is a minimum."""
-    fixed = FixedTerms(fit._problem, "drop terms")
+    fixed = FixedTerms(fit.problem, "drop terms")
     problem = fixed.without(fixed.terms.fixed[fixed.terms.labels.index(label)])
     try:
-        reduced = fit_afresh(problem, problem.predictor())
+        reduced = fit_afresh(problem)
     except MerkitError as error:
         raise FitError(f"The model without {label} could not be fitted: {error}") from error
-    return reduced.npar(), reduced._estimates.criterion, is_maximum(reduced)
+    return reduced.npar, reduced.estimates.criterion, reduced.is_maximum

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from operator import attrgetter
 from statistics import NormalDist
 from typing import Any
 
@@ -11,75 +11,79 @@ import numpy as np
 import pandas as pd
 
 from merkit.errors import DataError
-from merkit.fit.mermod import MerMod
-from merkit.inference.bootstrap import bootMer, interval_type
-from merkit.inference.parameters import (
-    choose_parameters,
-    first_fixed,
-    interval_table,
-    parameter_bounds,
-    parameter_names,
-    parameter_values,
-    reciprocal,
-    reciprocal_place,
-)
-from merkit.inference.profile import profile
+from merkit.estimands.sensitivity import sensitivity
+from merkit.estimands.uncertainty import standard_errors
+from merkit.fit.record import Fit
+from merkit.inference.bootstrap import bootstrap, interval_type
+from merkit.inference.parameters import choose_parameters, interval_table
+from merkit.inference.profiles.tracing import profile
 from merkit.model.arguments import Floats, Seed, confidence_level, one_of
 
-_METHODS = ("profile", "Wald", "boot")
+METHODS = ("profile", "Wald", "boot")
 _ZETA_STEP = 0.4
 
 
 def confint(
-    fit: MerMod,
+    fit: Fit,
     method: str,
     level: float,
     parm: Any,
     nsim: int,
     boot_type: str,
-    FUN: Callable[[MerMod], Any] | None,
+    FUN: Callable[[Fit], Any] | None,
     seed: Seed,
     n_jobs: int | None,
     progress: bool | None,
 ) -> pd.DataFrame:
     """Do the work of `MerMod.confint`."""
-    names = parameter_names(fit._problem)
-    if method not in _METHODS and (isinstance(method, list) or method in ("beta_", "theta_", *names)):
+    layout = fit.problem.layout
+    rows = {"beta_", "theta_", *layout.names}.difference(METHODS)
+    if isinstance(method, list) or (isinstance(method, str) and method in rows):
         raise DataError(f"confint's first argument is the method. To choose rows, pass parm={method!r}.")
-    one_of(method, _METHODS, "method")
-    problem, cutoff = fit._problem, NormalDist().inv_cdf((1 + confidence_level(level)) / 2)
+    method, cutoff = (
+        one_of(method, METHODS, "method"),
+        NormalDist().inv_cdf((1 + confidence_level(level)) / 2),
+    )
     if FUN is not None and (method != "boot" or parm is not None):
         raise DataError("FUN goes with method='boot', and takes the place of parm.")
     if method == "profile":
         return profile(fit, parm, cutoff + _ZETA_STEP, _ZETA_STEP, n_jobs, progress).confint(level)
-
-    places = choose_parameters(parm, names, first_fixed(problem))
+    places = choose_parameters(parm, layout)
     if method == "Wald":
-        errors = _standard_errors(fit, min(places) < first_fixed(problem))
-        limits = parameter_values(fit)[:, None] + cutoff * np.outer(errors, [-1, 1])
+        errors = wald_errors(fit, min(places) < layout.variance_parameters.stop)
+        limits = fit.reported[:, None] + cutoff * np.outer(errors, [-1, 1])
     else:
-        run = partial(bootMer, nsim=nsim, seed=seed, n_jobs=n_jobs, progress=progress)
-        kind = interval_type(boot_type)
-        table = run(fit, parameter_values if FUN is None else FUN).confint(level, kind)
+        kind, statistic = interval_type(boot_type), attrgetter("reported") if FUN is None else FUN
+        table = bootstrap(fit, statistic, nsim, seed, "~0", n_jobs, progress).confint(level, kind)
         if FUN is not None:
             return table
         limits = table.to_numpy()
-    limits = np.clip(limits.T, *parameter_bounds(problem)).T
-    if (inverted := reciprocal_place(problem)) is not None:
-        limits[inverted] = reciprocal(limits[inverted])[::-1]
-    return interval_table(limits[places], [names[place] for place in places], level)
+    return interval_table(shown_limits(fit, limits)[places], [layout.names[place] for place in places], level)
 
 
-def _standard_errors(fit: MerMod, with_variances: bool) -> Floats:
-    """Return each parameter's standard error: NaN where a boundary or separation makes it meaningless."""
-    problem, estimates = fit._problem, fit._estimates
-    variances = np.full(first_fixed(problem), np.nan)
-    if not problem.is_lmm:
-        variances = np.delete(estimates.covariance.diagonal(), problem.beta_slice)
+def shown_limits(fit: Fit, working: Floats) -> Floats:
+    """Turn each parameter's working limits into those to show, within its range."""
+    layout = fit.problem.layout
+    lower, upper = layout.bounds()
+    limits = np.clip(working.T, lower, upper).T
+    for place, deviations in layout.random.deviations_behind().items():
+        if any(limits[deviation, 0] == 0 for deviation in deviations):  # then any correlation fits as well
+            limits[place] = lower[place], upper[place]
+    return np.where(layout.is_inverted, layout.shown(limits.T)[::-1], limits.T).T
+
+
+def wald_errors(fit: Fit, with_variances: bool = True) -> Floats:
+    """Return each working parameter's standard error: NaN on a boundary or under separation."""
+    layout, estimates = fit.problem.layout, fit.estimates
+    variances, is_searched = np.full(layout.n_reported, np.nan), layout.searched_places >= 0
+    if not fit.is_lmm:
+        variances[is_searched] = estimates.covariance.diagonal()[layout.searched_places[is_searched]]
     elif with_variances:
-        variances = np.square(fit._sensitivity.spreads).sum(axis=0)
-    if fit.isSingular():
-        variances[: problem.random.n_theta] = np.nan
-    variances = np.concatenate([variances, estimates.vcov.diagonal()])
-    variances[np.isin(parameter_names(problem), fit.optinfo.separated)] = np.nan
-    return np.sqrt(np.where(variances > 0, variances, np.nan))
+        variances[layout.variance_parameters] = np.square(sensitivity(fit).spreads).sum(axis=0)
+    variances[layout.beta.reported] = estimates.vcov.diagonal()
+    if any(estimates.singular):
+        variances[layout.theta.reported] = np.nan
+    if fit.has_zero_residual:
+        variances[layout.variance_parameters] = np.nan
+    variances[np.isin(layout.names, fit.optinfo.separated) | (variances == 0)] = np.nan
+    return standard_errors(variances)

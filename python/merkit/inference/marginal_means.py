@@ -1,198 +1,187 @@
-"""Estimated marginal means, and contrasts among them."""
+"""Estimated marginal means."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from html import escape
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from merkit.errors import DataError
-from merkit.fit.mermod import MerMod
-from merkit.formula.data.levels import label_of
-from merkit.inference.linear_tests import LinearTests
-from merkit.inference.reference_grid import margins
-from merkit.inference.term_tests import warn_if_separated
-from merkit.model.arguments import Floats, confidence_level, one_of
-from merkit.model.links import covariate_argument
+from merkit.estimands.estimate import estimate
+from merkit.estimands.grid import Margins, ReferenceGrid
+from merkit.estimands.scales import Scale
+from merkit.estimands.uncertainty import Uncertainty
+from merkit.fit.concerns import rows_left_out, warn_if_separated
+from merkit.fit.record import Fit
+from merkit.inference.contrasts import Request, contrast_table
+from merkit.model.arguments import as_list, confidence_level, flag, name_among
+from merkit.model.keywords import explains_methods
+from merkit.tables import ResultTable, result_table
 
-ADJUSTMENTS = ("tukey", "bonferroni", "holm", "sidak", "fdr", "none")
-_ESTIMABLE = 1e-7
 
-
+@explains_methods
 class MarginalMeans:
     """What ``fit.emmeans()`` returns. A mean or contrast that the data do not determine is NaN."""
 
     def __init__(
         self,
-        fit: MerMod,
-        specs: str | Sequence[str],
-        by: str | Sequence[str] | None,
-        at: Mapping[str, Any] | None,
-        type: str,
+        fit: Fit,
+        grid: ReferenceGrid,
+        margins: Margins,
+        by: Sequence[str],
+        uncertainty: Uncertainty,
+        scale: Scale,
         level: float,
-        ddf: str | None,
-        offset: float | None,
+        name: str = "emmean",
     ) -> None:
-        self._compared, self._by = _read_specs(specs, by, fit._problem.design.spec.variables)
-        self._level, self._link = confidence_level(level), fit._problem.family.link
-        self._on_response = one_of(type, ("link", "response"), "type") == "response" and not fit.isLMM()
-        self._margins = margins(fit._problem, [*self._compared, *self._by], at, offset)
-        self._tests = LinearTests.of(fit, ddf)
-        self._eta = self._margins.X @ self._tests.beta + self._margins.offset
+        self._fit, self._grid, self._margins, self._by = fit, grid, margins, list(by)
+        self._uncertainty, self._scale, self._level, self._name = (
+            uncertainty,
+            scale,
+            confidence_level(level),
+            name,
+        )
         warn_if_separated(fit)
 
     def __repr__(self) -> str:
-        return f"{self.to_frame().to_string(index=False)}\n\n{self._note()}"
+        return repr(self.to_frame())
 
     def _repr_html_(self) -> str:
-        return f"{self.to_frame().to_html(index=False)}<p>{escape(self._note())}</p>"
+        table = self.to_frame()
+        assert isinstance(table, ResultTable)
+        return table._repr_html_()
 
     def to_frame(self) -> pd.DataFrame:
         """Return the variables, then ``emmean, SE, df, lower.CL, upper.CL``.
 
         On the response's scale the limits are transformed, and the error comes by the delta method.
         """
-        from scipy import special
+        labels, function = self._margins
+        result = estimate(self._fit, function, self._uncertainty)
+        shown = self._scale.show(result, result.margin(self._level), function.covariate)
+        table = pd.DataFrame(
+            {
+                self._name: shown.value,
+                "SE": shown.error,
+                "df": result.df,
+                "lower.CL": shown.lower,
+                "upper.CL": shown.upper,
+            }
+        )
+        return result_table(pd.concat([labels, table], axis=1), self._notes())
 
-        X, mean = self._margins.X, self._eta
-        errors, df = self._tests.errors(X), self._tests.df(X)
-        margin = errors * special.stdtrit(df, (1 + self._level) / 2)
-        lower, upper = mean - margin, mean + margin
-        if self._on_response:
-            ends = [self._through(self._link.linkinv, end) for end in (lower, upper)]
-            lower, upper = np.minimum(*ends), np.maximum(*ends)
-            errors = errors * np.abs(self._through(self._link.mu_eta, mean))
-            mean = self._through(self._link.linkinv, mean)
-        table = pd.DataFrame({"emmean": mean, "SE": errors, "df": df, "lower.CL": lower, "upper.CL": upper})
-        table.loc[~_is_estimable(self._margins.aliasing)] = np.nan
-        return pd.concat([self._margins.labels, table], axis=1)
+    def contrast(
+        self,
+        method: str | Mapping[str, Any] = "eff",
+        *,
+        adjust: str | None = None,
+        by: str | Sequence[str] | None = None,
+        ref: Any = None,
+        interaction: Any = False,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """Estimate and test contrasts among the means, within each level of the ``by`` variables.
 
-    def pairs(self, adjust: str = "tukey") -> pd.DataFrame:
-        """Compare each mean with each later one, within each level of the ``by`` variables.
-
-        On the response's scale, the log link gives ratios and the logit link odds ratios, both tested on the
-        link's scale. Any other link gives differences of the means, by the delta method.
+        On the response's scale, a logarithm gives ratios and a logit odds ratios, both tested on the linear
+        predictor's scale. Anything else gives contrasts of the means themselves, by the delta method.
 
         Parameters
         ----------
-        adjust : {"tukey", "bonferroni", "holm", "sidak", "fdr", "none"}
-            For the number of comparisons within one level of the ``by`` variables.
+        method : {"pairwise", "revpairwise", "trt.vs.ctrl", "consec", "poly", "eff"} or dict
+            A dict gives each contrast's weights: a list in the order of the means, or a dict by level.
+        adjust : {"tukey", "dunnettx", "mvt", "scheffe", "sidak", "bonferroni", "holm", "fdr", "none"},
+        optional
+            By default, as in emmeans: Tukey's for pairs, Dunnett's against a control, the multivariate t for
+            consecutive means, the false discovery rate for effects, and otherwise none.
+        by : str or list of str, optional
+            In place of the means' own. An empty list compares all the means.
+        ref : optional
+            The control's level. By default, the first.
+        interaction : bool, str or list
+            Contrasts of contrasts: by `method`, by this method, or by one method for each variable.
+        level : float, optional
+            By default, that of the means.
 
         Returns
         -------
         pandas.DataFrame
-            ``contrast``, any ``by`` variables, ``estimate, SE, df, t.ratio`` (or ``z.ratio``), ``p.value``.
+            ``contrast``, any ``by`` variables, ``estimate, SE, df, lower.CL, upper.CL``, ``t.ratio`` (or
+            ``z.ratio``) and ``p.value``.
         """
-        one_of(adjust, ADJUSTMENTS, "adjust")
-        labels, X, means, aliasing = self._margins.labels, self._margins.X, self._eta, self._margins.aliasing
-        size = len(labels[self._compared].drop_duplicates()) if self._compared else 1
-        if size < 2:
-            raise DataError("There is one mean, and so no pair. Give a covariate several values with at=.")
-        starts = np.arange(0, len(labels), size)[:, None]
-        first, second = ((starts + side).ravel() for side in np.triu_indices(size, 1))
-        is_ratio = self._on_response and self._link.name in ("log", "logit")
-        estimable = _is_estimable(aliasing[first] - aliasing[second])
-        if self._on_response and not is_ratio:
-            X, means = (
-                X * self._through(self._link.mu_eta, means)[:, None],
-                self._through(self._link.linkinv, means),
-            )
-            estimable &= _is_estimable(aliasing[first])
+        return self._contrast(method, adjust, by, ref, interaction, self._level if level is None else level)
 
-        L, estimate = X[first] - X[second], np.where(estimable, means[first] - means[second], np.nan)
-        errors, df = (
-            np.where(estimable, part, np.nan) for part in (self._tests.errors(L), self._tests.df(L))
+    def pairs(
+        self,
+        adjust: str = "tukey",
+        *,
+        by: str | Sequence[str] | None = None,
+        reverse: bool = False,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """Compare each mean with each later one, or with `reverse` each earlier one.
+
+        This is ``contrast("pairwise")``, except that it has confidence limits only if `level` is given.
+        """
+        return self._contrast(
+            "revpairwise" if flag(reverse, "reverse") else "pairwise", adjust, by, None, False, level
         )
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = estimate / errors
-        families = zip(np.split(ratio, len(starts)), np.split(df, len(starts)), strict=True)
-        names = np.array(self._mean_names(), dtype=object)
-        table = labels.loc[first, self._by].reset_index(drop=True)
-        table.insert(0, "contrast", names[first] + (" / " if is_ratio else " - ") + names[second], True)
-        results = {
-            "estimate": np.exp(estimate) if is_ratio else estimate,
-            "SE": np.exp(estimate) * errors if is_ratio else errors,
-            "df": df,
-            "t.ratio" if self._tests.method else "z.ratio": ratio,
-            "p.value": np.concatenate([_p_values(*family, adjust) for family in families]),
-        }
-        return pd.concat([table, pd.DataFrame(results)], axis=1)
 
-    def _through(self, function: Any, eta: Floats) -> Floats:
-        covariate = self._margins.covariate
-        return np.asarray(function(eta, *covariate_argument(covariate)), dtype=float)
-
-    def _mean_names(self) -> list[str]:
-        """Label the means. A number takes its variable's name, so that "1 - 2" is never read as a sum."""
-        columns = []
-        for name in self._compared:
-            texts = [label_of(value) for value in self._margins.labels[name].tolist()]
-            columns.append([name + text for text in texts] if all(map(_is_number, texts)) else texts)
-        return [" ".join(parts) for parts in zip(*columns, strict=True)]
-
-    def _note(self) -> str:
-        scale = (
-            "response's"
-            if self._on_response or self._link.name == "identity"
-            else f"{self._link.name} link's"
+    def _contrast(
+        self, method: Any, adjust: str | None, by: Any, ref: Any, interaction: Any, level: float | None
+    ) -> pd.DataFrame:
+        variables = list(self._margins.labels.columns)
+        if by is not None:
+            by = self._grid.with_parents(name_among(name, variables, "by") for name in _names(by, variables))
+        by = self._by if by is None else by
+        request = Request(
+            method, [name for name in variables if name not in by], by, ref, interaction, adjust, level
         )
-        return f"On the {scale} scale, with {100 * self._level:g}% {self._tests.method or 'Wald'} limits."
+        return contrast_table(self._fit, self._margins, self._uncertainty, self._scale, request)
+
+    def _notes(self) -> list[str]:
+        grid, scale = self._grid, self._scale
+        averaged = [
+            name
+            for name in grid.fixed_variables
+            if name not in self._margins.labels and len(grid.values[name]) > 1
+        ]
+        nests = [f"{name} in {' and '.join(outer)}" for name, outer in grid.parents.items() if outer]
+        shown = f"the scale of {scale.quantity}"
+        if scale.steps:
+            shown = f"the response's scale, {scale.quantity}, back-transformed from {scale.linear_quantity}"
+        return [
+            f"On {shown}, with {100 * self._level:g}% {self._uncertainty.method or 'Wald'} limits.",
+            f"Averaged over {', '.join(averaged)}." if averaged else "",
+            f"Nested: {'; '.join(nests)}." if nests else "",
+            rows_left_out(self._fit),
+        ]
 
 
-def _read_specs(specs: Any, by: Any, variables: Sequence[str]) -> tuple[list[str], list[str]]:
-    """Return the variables to compare, and those to compare them within."""
-
-    def names(given: Any) -> list[str]:
-        if isinstance(given, str) and given not in variables:
-            pieces = re.findall(r"`[^`]*`|[^~*:+`]+", given)
-            return [piece.strip().strip("`") for piece in pieces if piece.strip() not in ("", "1")]
-        return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
-
-    within = ""
+def read_specs(grid: ReferenceGrid, specs: Any, by: Any) -> tuple[list[str], list[str]]:
+    """Return all the variables to keep, and those of them to compare the others within."""
+    variables, within = grid.fixed_variables, ""
     if isinstance(specs, str) and specs not in variables:
-        if re.match(r"\s*pairwise\s*~", specs):
-            raise DataError("Leave out 'pairwise', and call .pairs() on the result.")
-        specs, _, within = specs.partition("|")
-    compared, groups = names(specs), names(within) + names(by)
-    if len(set(map(str, compared + groups))) < len(compared + groups):
-        raise DataError(f"emmeans was given a variable twice: {', '.join(map(str, compared + groups))}.")
-    return compared, groups
+        if re.match(r"\s*(pairwise|revpairwise|trt.vs.ctrl|consec|poly|eff)\s*~", specs):
+            method = specs.split("~")[0].strip()
+            raise DataError(
+                f"Leave out {method!r}, and call .pairs() or .contrast({method!r}) on the result."
+            )
+        sides = re.fullmatch(r"((?:`[^`]*`|[^|])*)\|?(.*)", specs, re.DOTALL)
+        assert sides is not None
+        specs, within = sides.groups()
+    compared, groups = _names(specs, variables), _names(within, variables) + _names(by, variables)
+    for name in compared + groups:
+        name_among(name, variables, "A variable of emmeans, which must be among the fixed effects,")
+    if len(set(compared + groups)) < len(compared + groups):
+        raise DataError(f"emmeans was given a variable twice: {', '.join(compared + groups)}.")
+    groups = grid.with_parents(groups)
+    return [name for name in grid.with_parents(compared) if name not in groups] + groups, groups
 
 
-def _is_number(text: str) -> bool:
-    return re.fullmatch(r"-?[\d.]+(e[-+]?\d+)?", text) is not None
-
-
-def _is_estimable(aliasing: Floats) -> Any:
-    return (np.abs(aliasing) < _ESTIMABLE).all(axis=1)
-
-
-def _p_values(ratio: Floats, df: Floats, adjust: str) -> Floats:
-    """Return the two-sided p-values of one family of pairs, which counts only those that are estimable."""
-    from scipy import special
-
-    known, result = np.flatnonzero(~np.isnan(ratio)), np.full(len(ratio), np.nan)
-    known = known[np.argsort(special.stdtr(df[known], -np.abs(ratio[known])))]
-    count, size = len(known), np.abs(ratio[known])
-    p = 2 * special.stdtr(df[known], -size)
-    if adjust == "tukey" and count > 1:
-        from scipy import stats
-
-        means = (1 + np.sqrt(1 + 8 * count)) / 2
-        # Far in the tail the integral is rounding error, and the bounds that hold for it are nearly exact.
-        tail = stats.studentized_range.sf(np.sqrt(2) * size, means, df[known])
-        p = np.where(count * p < 1e-10, count * p, np.clip(tail, p, count * p))
-    elif adjust == "bonferroni":
-        p = count * p
-    elif adjust == "sidak":
-        p = -special.expm1(count * special.log1p(-p))
-    elif adjust == "holm":
-        p = np.maximum.accumulate(p * np.arange(count, 0, -1))
-    elif adjust == "fdr":
-        p = np.minimum.accumulate((p * count / np.arange(1, count + 1))[::-1])[::-1]
-    result[known] = p.clip(max=1)
-    return result
+def _names(given: Any, variables: Sequence[str]) -> list[Any]:
+    if isinstance(given, str) and given not in variables:
+        pieces = re.findall(r"`[^`]*`|[^~*:+`]+", given)
+        return [piece.strip().strip("`") for piece in pieces if piece.strip() not in ("", "1")]
+    return [] if given is None else as_list(given)

@@ -10,10 +10,9 @@ from time import monotonic
 from typing import Any, TypeVar
 
 from merkit.errors import DataError
-from merkit.fit.fitted_model import FittedModel
+from merkit.fit.record import Fit
 from merkit.model.arguments import flag
 
-Fit = TypeVar("Fit", bound=FittedModel)
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -32,8 +31,8 @@ def run_tasks(
 ) -> list[Result]:
     """Return ``task(fit, item)`` for each item, in order.
 
-    The workers are threads, since the core releases the GIL, unless ``joblib.parallel_config`` names a
-    backend. So a task must be picklable, give no warnings, and take any randomness from its item. Among
+    The workers are threads, since the core releases the GIL, unless ``joblib.parallel_config`` asks for
+    others. So a task must be picklable, give no warnings, and take any randomness from its item. Among
     several workers it gets a fit whose control has ``threads=1``.
 
     Parameters
@@ -68,9 +67,11 @@ def _finished_batches(
         return ([task(fit, item)] for item in items)
     size = -(-len(items) // (max(workers, 1) * _BATCHES_PER_WORKER))
     lean = _with_one_thread(fit)
+    with joblib.parallel_config() as config:
+        prefers_processes = config["prefer"] == "processes"
     parallel = joblib.Parallel(
         n_jobs,
-        prefer="threads",
+        prefer="processes" if prefers_processes else "threads",
         batch_size=1,
         return_as="generator" if backend.supports_return_generator else "list",
     )
@@ -86,10 +87,9 @@ def _run_batch(task: Callable[[Fit, Item], Result], fit: Fit, items: Sequence[It
 
 
 def _with_one_thread(fit: Fit) -> Fit:
-    problem, prototype = fit._problem, fit._new_predictor()
+    prototype = fit.new_predictor()
     prototype.threads = 1
-    lean = replace(problem, control=replace(problem.control, threads=1))
-    return type(fit)(lean, fit._estimates, fit.optinfo, prototype)
+    return replace(fit, problem=fit.problem.with_control(threads=1), prototype=prototype)
 
 
 @contextmanager

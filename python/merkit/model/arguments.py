@@ -3,25 +3,40 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from merkit.errors import DataError
-from merkit.formula.messages import suggestion
+from merkit.formula.messages import listing, suggestion
 
 Floats: TypeAlias = NDArray[np.float64]
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
 
 def one_of(value: Any, choices: Collection[str], what: str) -> str:
-    """Return `value` if it is among `choices`, and otherwise list them."""
-    if isinstance(value, str) and value in choices:
+    """Return the option among `choices` that `value` spells, in any letter case, or else list them."""
+    if isinstance(value, str) and value not in choices:
+        value = next((choice for choice in choices if choice.casefold() == value.casefold()), value)
+    return name_among(value, choices, what)
+
+
+def name_among(value: Any, names: Collection[str], what: str) -> str:
+    """Return `value` if it is exactly one of `names`, such as the data's columns, or else list them."""
+    if isinstance(value, str) and value in names:
         return value
-    hint = suggestion(value, list(choices)) if isinstance(value, str) else ""
-    raise DataError(f"{what} must be one of {', '.join(map(repr, choices))}, not {value!r}.{hint}")
+    if not names:
+        raise DataError(f"{what} cannot be {value!r:.60}: this model has none to choose from.")
+    hint = suggestion(value, list(names)) if isinstance(value, str) else ""
+    raise DataError(f"{what} must be one of {listing(list(names), 60)}, not {value!r:.80}.{hint}")
+
+
+def as_list(given: Any) -> list[Any]:
+    """Return the items of an argument that may also be a single one."""
+    is_single = isinstance(given, str) or not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0
+    return [given] if is_single else list(given)
 
 
 def whole_number(value: Any, what: str, lowest: int, highest: int = 2**31 - 1) -> int:
@@ -69,7 +84,7 @@ def float_vector(values: Any, length: int | None, what: str) -> Floats:
     """Return a copy of `values` as finite doubles, of the given length if there is one."""
     try:
         vector = np.array(values, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise DataError(f"{what} must be numbers, not {values!r:.60}.") from None
     if vector.ndim != 1 or length not in (None, len(vector)):
         wanted = "one dimension" if length is None else f"{length:,} value{'s' * (length != 1)}"

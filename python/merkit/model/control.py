@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from merkit.errors import DataError
-from merkit.model.arguments import flag, one_of, positive_number, whole_number
+from merkit.model.arguments import flag, name_among, one_of, positive_number, whole_number
 from merkit.model.keywords import explains_keywords
 
 Optimizer: TypeAlias = str | Callable[..., Any]
@@ -23,7 +26,7 @@ class Control:
     optimizer: tuple[Optimizer, Optimizer] = (DEFAULT_OPTIMIZER, DEFAULT_OPTIMIZER)
     nAGQ0initStep: bool = True
     tolPwrss: float = 1e-10
-    curvature: str = "expected"
+    curvature: str | None = None
     threads: int | None = None
     optCtrl: Mapping[str, Any] = field(default_factory=dict)
 
@@ -37,7 +40,7 @@ def glmerControl(
     *,
     nAGQ0initStep: bool = True,
     tolPwrss: float = 1e-10,
-    curvature: str = "expected",
+    curvature: str | None = None,
     threads: int | None = None,
     optCtrl: Mapping[str, Any] | None = None,
 ) -> Control:
@@ -53,8 +56,9 @@ def glmerControl(
         Whether the search starts from a fit with ``nAGQ=0``.
     tolPwrss : float
         PIRLS ends when its largest step in the spherical random effects is smaller than this.
-    curvature : {"expected", "observed"}
-        The weights in the log-determinant: Fisher's, as in lme4, or the observed ones, as in glmmTMB.
+    curvature : {"expected", "observed"}, optional
+        The weights in the log-determinant: Fisher's, as in lme4, or the observed ones, as in glmmTMB. By
+        default they are expected for the binomial and Poisson, and otherwise observed.
     threads : int, optional
         By default ``OMP_NUM_THREADS``, or else every available core. It never changes a result.
     optCtrl : mapping, optional
@@ -69,7 +73,7 @@ def glmerControl(
         (first, second),
         flag(nAGQ0initStep, "nAGQ0initStep"),
         positive_number(tolPwrss, "tolPwrss"),
-        one_of(curvature, ("expected", "observed"), "curvature"),
+        None if curvature is None else one_of(curvature, ("expected", "observed"), "curvature"),
         None if threads is None else whole_number(threads, "threads", 1),
         check_options(optCtrl, free_form=callable(first) or callable(second)),
     )
@@ -87,10 +91,10 @@ def lmerControl(
 
 
 def as_control(control: Control | None) -> Control:
-    """Return the settings that a ``control=`` argument stands for."""
+    """Return a private copy of the settings that a ``control=`` argument stands for."""
     if control is not None and not isinstance(control, Control):
         raise DataError(f"control must come from glmerControl() or lmerControl(), not be {control!r:.60}.")
-    return control or DEFAULT_CONTROL
+    return DEFAULT_CONTROL if control is None else replace(control, optCtrl=_private(control.optCtrl))
 
 
 def check_optimizer(optimizer: Optimizer) -> Optimizer:
@@ -106,12 +110,20 @@ def check_options(options: Mapping[str, Any] | None, free_form: bool) -> dict[st
     """Return a copy of a valid ``optCtrl``."""
     if options is not None and not isinstance(options, Mapping):
         raise DataError(f"optCtrl must be a dict such as {{'maxfun': 10000}}, not {options!r}.")
-    checked = dict(options or {})
+    checked = _private(options or {})
     for key, value in checked.items():
         if key == "maxfun":
             checked[key] = whole_number(value, "optCtrl['maxfun']", 1)
         elif key == "tol":
             checked[key] = positive_number(value, "optCtrl['tol']")
         elif not free_form:
-            one_of(key, ("maxfun", "tol"), "A key of optCtrl")
+            name_among(key, ("maxfun", "tol"), "A key of optCtrl")
     return checked
+
+
+def _private(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Copy the containers among a callable optimizer's options. Other objects may be meant to be shared."""
+    return {
+        key: copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
+        for key, value in options.items()
+    }

@@ -9,7 +9,8 @@ from merkit.formula import Design, RandomDesign
 from merkit.model.arguments import Floats
 from merkit.model.random_effects import Term
 
-_VALUES_AT_ONCE = 2_000_000
+_FEW_LEVELS = 50
+_MAX_ITERATIONS = 300
 
 
 def warn_if_also_fixed(design: Design) -> None:
@@ -27,15 +28,14 @@ def warn_if_also_fixed(design: Design) -> None:
             )
 
 
-def require_two_weighted_levels(design: Design, weights: Floats) -> None:
+def require_two_weighted_levels(term: RandomDesign, counted: np.ndarray) -> None:
     """Refuse a grouping factor that is left with one level once rows of weight zero are set aside."""
-    for term in design.random:
-        codes = term.codes[weights > 0]
-        if codes.min() == codes.max():
-            raise DataError(
-                f"The grouping factor {term.group!r} has only the level {term.levels[codes[0]]!r} in the "
-                f"rows of positive weight. A random term needs two or more: remove ({term.label})."
-            )
+    codes = term.codes[counted]
+    if codes.min() == codes.max():
+        raise DataError(
+            f"The grouping factor {term.group!r} has only the level {term.levels[codes[0]]!r} in the "
+            f"rows of positive weight. A random term needs two or more: remove ({term.label})."
+        )
 
 
 def require_distinct_from_residual(
@@ -65,35 +65,68 @@ def require_distinct_from_residual(
 
 
 def _can_imitate_identity(term: Term, codes: np.ndarray, values: Floats) -> bool:
-    """Regress the identity on the derivatives of Z Sigma Z', level by level, and see if nothing is left."""
-    tangents = _tangents(term)
-    if term.structure == "us" and not term.hom:  # any basis will do, so take a well-conditioned one
-        values = np.linalg.qr(values)[0] if len(values) >= term.width else values
+    """Whether some change S in the term's covariance has Z S Z' = I in every level."""
+    changes = _Changes(term)
+    if changes.are_free and len(values) >= term.width:  # any basis will do, so take a well-conditioned one
+        values = np.linalg.qr(values)[0]
     order = np.argsort(codes, kind="stable")
-    starts = np.flatnonzero(np.diff(codes[order], prepend=-1, append=-1))
-    gram, target = np.zeros((len(tangents),) * 2), np.zeros(len(tangents))
-    batch = max(1, _VALUES_AT_ONCE // (term.width**2 * max(len(tangents), term.width)))
-    for first in range(0, len(starts) - 1, batch):
-        bounds = starts[first : first + batch + 1]
-        rows = values[order[bounds[0] : bounds[-1]]]
-        cross = np.add.reduceat(rows[:, :, None] * rows[:, None, :], bounds[:-1] - bounds[0])
-        products = cross @ tangents[:, None]
-        gram += products.reshape(len(tangents), -1) @ products.swapaxes(2, 3).reshape(len(tangents), -1).T
-        target += np.einsum("tgii->t", products)
-        scale = 1 / np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
-        solution = np.linalg.lstsq(gram * np.outer(scale, scale), target * scale, rcond=1e-12)[0]
-        if bounds[-1] - solution @ (target * scale) > 1e-8 * bounds[-1]:
-            return False
-    return True
+    _, firsts, levels, sizes = np.unique(
+        codes[order], return_index=True, return_inverse=True, return_counts=True
+    )
+    Z = np.zeros((len(sizes), sizes.max(), term.width))
+    Z[levels, np.arange(len(codes)) - firsts[levels]] = values[order]
+    identity = np.eye(sizes.max()) * (np.arange(sizes.max()) < sizes[:, None])[:, None]
+    # A few levels are usually enough to show that there is no such change.
+    return all(_is_reached(changes, Z[:count], identity[:count]) for count in (_FEW_LEVELS, None))
 
 
-def _tangents(term: Term) -> Floats:
-    """Return the derivatives of the term's covariance matrix at a point with no special symmetry."""
-    count = len(term.parameters)
-    theta = np.array([1.0 if p.is_scale else 0.4 for p in term.parameters]) + 0.1 * np.cos(np.arange(count))
+class _Changes:
+    """The directions in which a term's covariance can move, at a point with no special symmetry.
 
-    def covariance(at: Floats) -> Floats:
-        template = term.core.template(at)
-        return template @ template.T
+    An unstructured one can move in any. For the others, scaling by a diagonal D gives D C + C D, and each
+    correlation parameter gives one more direction. Nothing here is larger than the matrix itself.
+    """
 
-    return np.array([covariance(theta + step) - covariance(theta - step) for step in 1e-4 * np.eye(count)])
+    def __init__(self, term: Term) -> None:
+        self.are_free, self._is_homogeneous = term.structure == "us" and not term.hom, term.hom
+        if self.are_free:
+            return
+        is_scale = np.array([parameter.is_scale for parameter in term.parameters])
+        theta = np.where(is_scale, 1.0, 0.4 + 0.1 * np.cos(np.arange(len(is_scale))))
+
+        def covariance(place: int = 0, step: float = 0.0) -> Floats:
+            template = term.core.template(theta + step * (np.arange(len(theta)) == place))
+            return template @ template.T
+
+        self._centre = covariance()
+        turns = [
+            covariance(place, 1e-4) - covariance(place, -1e-4) for place in np.flatnonzero(~is_scale).tolist()
+        ]
+        self._turns = [turn / np.linalg.norm(turn) for turn in turns]
+
+    def along(self, slope: Floats) -> tuple[Floats, float]:
+        """Return the change that follows a slope in the matrix, and the squared slope in the parameters."""
+        if self.are_free:
+            return slope, float(np.vdot(slope, slope))
+        scales = 2 * (slope * self._centre).sum(axis=1)
+        scales = np.full(len(scales), scales.mean()) if self._is_homogeneous else scales
+        amounts = np.array([np.vdot(slope, turn) for turn in self._turns])
+        change = (scales[:, None] + scales) * self._centre + sum(map(np.multiply, amounts, self._turns))
+        return change, float(scales @ scales + amounts @ amounts)
+
+
+def _is_reached(changes: _Changes, Z: Floats, target: Floats) -> bool:
+    """Fit Z S Z' to `target` in least squares, by conjugate gradients, and see if nothing is left."""
+    residual, total, rows = target.copy(), float(target.sum()), Z.reshape(-1, Z.shape[2])
+    direction, previous, first = np.zeros((Z.shape[2],) * 2), np.inf, None
+    for _ in range(_MAX_ITERATIONS):
+        change, slope = changes.along(rows.T @ (residual @ Z).reshape(rows.shape))
+        first = slope if first is None else first
+        if slope <= 1e-20 * first:
+            break
+        direction, previous = change + slope / previous * direction, slope
+        moved = Z @ direction @ Z.swapaxes(1, 2)
+        residual -= slope / np.vdot(moved, moved) * moved
+        if np.vdot(residual, residual) < 1e-8 * total:
+            return True
+    return False

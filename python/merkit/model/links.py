@@ -96,12 +96,23 @@ def as_link(link: str | Link | type[Link], allowed: tuple[str, ...], family: str
         link = link()
     if isinstance(link, Link):
         return link
+    if type(link).__module__.startswith("statsmodels"):
+        raise DataError(f"{type(link).__name__} is statsmodels' link. Give a name: {', '.join(allowed)}.")
     return BuiltinLink(one_of(link, allowed, f"The link of the {family} family, unless it is a merkit.Link,"))
 
 
 def require_consistent(link: Link, mean: float, covariate: Floats | None) -> None:
     """Refuse a user's link whose methods contradict each other near a typical mean."""
     extra = _NO_COVARIATE if covariate is None else np.array([np.median(covariate)])
+    two = np.array([mean, mean / 2])
+    for method in (link.linkfun, link.linkinv):
+        with np.errstate(all="ignore"):
+            result = method(two, *([] if covariate is None else [extra.repeat(2)]))
+        if np.ndim(result) == 0:
+            raise DataError(
+                f"{link.name}.{method.__name__} must return an array with a value for each one that it is "
+                f"given, not {result!r:.60}."
+            )
     given, numeric = link._to_core(), link._to_core(numeric_slope=True)
     eta = given.linkfun([mean], extra)
     mu = given.linkinv(eta, extra)  # not always `mean`, which may lie outside the link's range
@@ -122,13 +133,18 @@ def array_function(method: Callable[..., Any]) -> Callable[..., Floats]:
 
     def call(first: Floats, *rest: Any) -> Floats:
         with np.errstate(all="ignore"):
-            values = np.asarray(method(first, *rest), dtype=float)
+            result = method(first, *rest)
+        name = getattr(method, "__qualname__", method)
+        try:
+            values = np.asarray(result, dtype=float)
+        except (TypeError, ValueError):
+            raise DataError(f"{name} must return numbers, not {result!r:.60}.") from None
         if values.ndim and values.shape != first.shape:
             raise DataError(
-                f"{getattr(method, '__qualname__', method)} was given {len(first)} values and returned shape "
+                f"{name} was given {len(first)} values and returned shape "
                 f"{values.shape}. It must treat each element alone; for per-row data, set Link.covariate."
             )
-        return np.broadcast_to(values, first.shape)
+        return np.array(np.broadcast_to(values, first.shape)) if not values.ndim else values
 
     return call
 
@@ -140,6 +156,7 @@ def _elementwise(
     return function(first.ravel(), rest[0].ravel() if rest else _NO_COVARIATE).reshape(first.shape)
 
 
-def covariate_argument(covariate: Floats | None, rows: Any = slice(None)) -> list[Floats]:
-    """Return what follows eta or mu in a call of a link's method, on some rows."""
-    return [] if covariate is None else [covariate[rows]]
+def apply_link(method: Callable[..., Any], values: Floats, covariate: Floats | None) -> Floats:
+    """Apply a link's method to values whose last axis runs over the rows that `covariate` is for."""
+    extra = [] if covariate is None else [np.broadcast_to(covariate, values.shape).ravel()]
+    return array_function(method)(values.ravel(), *extra).reshape(values.shape)

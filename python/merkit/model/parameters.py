@@ -3,40 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 from merkit.errors import DataError
-from merkit.model.arguments import Floats, float_vector, one_of, positive_number
+from merkit.model.arguments import Floats, float_vector, name_among, positive_number
+from merkit.model.layout import ParameterLayout, Parameters
 from merkit.model.random_effects import RandomEffects
 
 
-class Parameters(NamedTuple):
-    """Any of a model's parameters. The dispersion is ``sigma``, or the negative binomial's ``1 / theta``."""
-
-    theta: Floats | None = None
-    beta: Floats | None = None
-    dispersion: float | None = None
-
-
-def read_parameters(
-    given: Any, random: RandomEffects, x_names: Sequence[str], dispersion_name: str | None, what: str
-) -> Parameters:
-    """Check a mapping with any of the keys theta or par, fixef or beta, and sigma or nb_theta."""
+def read_parameters(given: Any, layout: ParameterLayout, what: str) -> Parameters:
+    """Check a mapping with any of the keys theta or par, fixef or beta, and the family's parameters."""
     if not isinstance(given, Mapping):
         raise DataError(
             f"{what} must be a dict such as {{'theta': [...], 'fixef': [...]}}, not {given!r:.60}."
         )
-    keys = ["theta", "par", "fixef", "beta", *filter(None, [dispersion_name])]
+    random, own = layout.random, {parameter.name: parameter for parameter in layout.family_parameters}
+    keys = ["theta", "par", "fixef", "beta", *own]
     for one, other in (("theta", "par"), ("fixef", "beta")):
         if one in given and other in given:
             raise DataError(
                 f"{what} has both {one!r} and {other!r}, which set the same parameters. Give one."
             )
-    theta = beta = dispersion = None
+    theta, beta, family = None, None, {}
     for key, value in given.items():
-        subject = f"{what}[{one_of(key, keys, f'For this model, a key of {what}')!r}]"
+        subject = f"{what}[{name_among(key, keys, f'For this model, a key of {what}')!r}]"
         if key in ("theta", "par"):
             theta = _covariance_parameters(value, key, random, subject)
             lower, upper = random.bounds()
@@ -46,11 +38,11 @@ def read_parameters(
                     f"and {upper.tolist()}."
                 )
         elif key in ("fixef", "beta"):
-            beta = _coefficients(value, x_names, subject)
+            beta = _coefficients(value, layout.x_names, subject)
         else:
-            number = positive_number(value, subject, may_be_infinite=key == "nb_theta")
-            dispersion = 1 / number if key == "nb_theta" else number
-    return Parameters(theta, beta, dispersion)
+            number = positive_number(value, subject, may_be_infinite=own[key].is_inverted)
+            family[key] = 1 / number if own[key].is_inverted else number
+    return Parameters(theta, beta, family)
 
 
 def _covariance_parameters(values: Any, key: str, random: RandomEffects, subject: str) -> Floats:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from merkit import _core
 from merkit.errors import FitError
 from merkit.formula import Design, Formula, Table, build_design
 from merkit.model.arguments import Floats
 from merkit.model.control import Control
-from merkit.model.families import Family, estimates_theta
+from merkit.model.family import Family
+from merkit.model.layout import ParameterLayout
 from merkit.model.random_effects import RandomEffects
 from merkit.model.response import ResponseData
 
@@ -30,7 +32,7 @@ class Call:
     weights: Any = None
     offset: Any = None
     subset: Any = None
-    contrasts: Mapping[str, Any] | None = None
+    contrasts: Mapping[str, Any] | str | None = None
     na_action: str = "omit"
     data_name: str | None = None
     new_response: Floats | None = None
@@ -48,28 +50,34 @@ class Call:
         )
 
 
+class FixedMatrix(NamedTuple):
+    """A fixed-effects matrix that does not come from the formula."""
+
+    values: Floats
+    names: tuple[str, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Everything that defines a criterion.
 
     Attributes
     ----------
-    X : numpy.ndarray
-        `design.X`, unless the user has replaced it.
     REML : bool or None
         None for a generalized model.
+    own_X : FixedMatrix or None
+        What stands in the place of the design's X.
     """
 
     call: Call
     design: Design
     family: Family
     response: ResponseData
-    X: Floats
-    x_names: tuple[str, ...]
     random: RandomEffects
     control: Control
     REML: bool | None
     nAGQ: int = 0
+    own_X: FixedMatrix | None = None
 
     @property
     def is_lmm(self) -> bool:
@@ -77,31 +85,65 @@ class Problem:
         return self.REML is not None
 
     @property
-    def has_own_X(self) -> bool:
-        """Whether the user has replaced X."""
-        return self.X is not self.design.X
+    def X(self) -> Floats:
+        """The fixed-effects matrix."""
+        return self.design.X if self.own_X is None else self.own_X.values
 
     @property
-    def dispersion_name(self) -> str | None:
-        """The name of the dispersion parameter, if the model has one to estimate."""
-        if estimates_theta(self.family):
-            return "nb_theta"
-        return "sigma" if self.family.has_dispersion else None
+    def x_names(self) -> tuple[str, ...]:
+        """The names of its columns."""
+        return self.design.x_names if self.own_X is None else self.own_X.names
 
     @property
-    def searches_dispersion(self) -> bool:
-        """Whether the dispersion is the last of the criterion's parameters."""
-        return self.dispersion_name is not None and not self.is_lmm
+    def response_name(self) -> str:
+        """The left side of the formula."""
+        assert self.design.response is not None
+        return self.design.response.name
 
     @property
-    def beta_slice(self) -> slice:
-        """Where beta stands among the criterion's parameters; empty if it is profiled out."""
-        start = self.random.n_theta
-        return slice(start, start + (len(self.x_names) if self.nAGQ > 0 else 0))
+    def success(self) -> str | None:
+        """The level whose probability is modelled, if the response is a factor or text."""
+        levels = self.design.response and self.design.response.levels
+        return levels[-1] if levels else None
+
+    @cached_property
+    def curvature(self) -> str:
+        """The weights of the log-determinant: "expected" or "observed"."""
+        return self.control.curvature or self.family._default_curvature
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the likelihood needs no approximation."""
+        return self.is_lmm
+
+    @property
+    def depends_on_curvature(self) -> bool:
+        """Whether the expected and observed weights give different criteria."""
+        return not self.is_exact and self.family.link.name != self.family._canonical_link
+
+    @cached_property
+    def layout(self) -> ParameterLayout:
+        """Where each parameter stands."""
+        return ParameterLayout(
+            self.random, self.x_names, self.family._parameters, self.nAGQ > 0, not self.is_lmm
+        )
+
+    def with_X(self, values: Floats, names: tuple[str, ...]) -> Problem:
+        """Return the model with another fixed-effects matrix."""
+        return replace(self, own_X=FixedMatrix(values, names))
+
+    def with_control(self, **changes: Any) -> Problem:
+        """Return the model with some other settings."""
+        return replace(self, control=replace(self.control, **changes))
+
+    def require_formula_X(self, action: str) -> None:
+        """Refuse to go back to the fixed terms when X no longer comes from them."""
+        if self.own_X is not None:
+            raise FitError(f"Cannot {action}: X was replaced between the stages, so it has no terms.")
 
     def require_formula_matrices(self, action: str) -> None:
         """Refuse to go back to the formula when the matrices no longer come from it."""
-        if self.has_own_X or self.random.own_Z is not None:
+        if self.own_X is not None or self.random.is_hand_made:
             raise FitError(
                 f"Cannot {action}: this model's matrices were replaced between the stages, "
                 "so the formula no longer describes them."
@@ -123,12 +165,10 @@ class Problem:
         """Build the criterion over a predictor and a response of this problem."""
         if isinstance(resp, _core.lmerResp):
             return _core.lmer_criterion(pp, resp)
-        return _core.glmer_criterion(
-            pp, resp, self.nAGQ, self.control.curvature == "observed", self.control.tolPwrss
-        )
+        return _core.glmer_criterion(pp, resp, self.nAGQ, self.curvature == "observed", self.control.tolPwrss)
 
     def pirls_weights(self, resp: _core.glmResp) -> Floats:
         """Return the weights that the criterion's log-determinant uses, at the response's current means."""
         if self.is_lmm:
             return self.response.full_weights()
-        return resp.workingWeights(self.control.curvature == "observed")
+        return resp.workingWeights(self.curvature == "observed")

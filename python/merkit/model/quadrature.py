@@ -6,10 +6,12 @@ import pandas as pd
 
 from merkit import _core
 from merkit.model.arguments import whole_number
+from merkit.model.keywords import explains_keywords
 
 MAX_NODES = 100
 
 
+@explains_keywords
 def GHrule(k: int) -> pd.DataFrame:
     """Return the Gauss-Hermite rule with `k` nodes, from 1 to 100, for the standard normal density.
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -105,61 +105,91 @@ class Term:
         return [f"{name(parameter)}|{self.group}" for parameter in self.parameters]
 
 
-class LambdaPattern(NamedTuple):
-    """A hand-made Lambda, in which entry ``(rows[i], columns[i])`` is ``theta[index[i]]``."""
-
-    rows: NDArray[np.int32]
-    columns: NDArray[np.int32]
-    parameters: NDArray[np.int32]
-    lower: Floats
-
-
 @dataclass(frozen=True, eq=False)
 class RandomEffects:
-    """All the random terms. Z is given by level codes, unless the user has replaced it or Lambda."""
+    """All the random terms of a formula. `hand_made` has the forms whose Z or Lambda a user has replaced."""
 
     terms: tuple[Term, ...]
     designs: Sequence[RandomDesign]
-    own_Z: Any = None
-    pattern: LambdaPattern | None = None
 
-    @classmethod
-    def of(cls, designs: Sequence[RandomDesign]) -> RandomEffects:
+    is_hand_made: ClassVar[bool] = False
+
+    @staticmethod
+    def of(designs: Sequence[RandomDesign]) -> RandomEffects:
         """Describe the terms of a formula."""
-        return cls(tuple(map(Term.of, designs)), designs)
+        return RandomEffects(tuple(map(Term.of, designs)), designs)
+
+    @property
+    def grouped(self) -> list[tuple[Term, RandomDesign]]:
+        """The terms whose part of Z is given by each row's level, with those levels."""
+        return list(zip(self.terms, self.designs, strict=True))
+
+    @cached_property
+    def structured(self) -> list[tuple[Term, slice]]:
+        """The terms whose covariance has one of the `STRUCTURES`, with the place of their parameters."""
+        return list(zip(self.terms, _slices(len(term.parameters) for term in self.terms), strict=True))
 
     @cached_property
     def effect_slices(self) -> list[slice]:
         """Each term's place in u and b."""
         return _slices(term.size for term in self.terms)
 
-    @cached_property
-    def theta_slices(self) -> list[slice]:
-        """Each term's place among the covariance parameters, unless there is a `pattern`."""
-        return _slices(len(term.parameters) for term in self.terms)
-
     @property
     def q(self) -> int:
         """The number of random effects."""
-        return int(self.effect_slices[-1].stop)
+        return sum(term.size for term in self.terms)
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        """The elements of theta."""
+        return [parameter for term in self.terms for parameter in term.parameters]
 
     @property
     def n_theta(self) -> int:
         """The number of covariance parameters."""
-        return int(self.theta_slices[-1].stop) if self.pattern is None else len(self.pattern.lower)
+        return len(self.parameters)
 
     def bounds(self) -> tuple[Floats, Floats]:
         """Return the lower and upper bounds of the covariance parameters."""
-        if self.pattern is not None:
-            return self.pattern.lower.copy(), np.full(self.n_theta, np.inf)
-        parameters = [parameter for term in self.terms for parameter in term.parameters]
-        return np.array([p.lower for p in parameters]), np.array([p.upper for p in parameters])
+        return np.array([p.lower for p in self.parameters]), np.array([p.upper for p in self.parameters])
+
+    def reported(self, theta: Floats, scale: float) -> Floats:
+        """Return the SD or correlation that each element of theta stands for; NaN beside a zero variance."""
+        values = []
+        for term, template in zip(self.terms, self.templates(theta), strict=True):
+            covariance = template @ template.T
+            sd = np.sqrt(covariance.diagonal())
+            for is_scale, row, column, *_ in term.parameters:
+                product = sd[row] * sd[column]
+                if is_scale:
+                    values.append(scale * sd[row])
+                else:
+                    values.append(np.clip(covariance[row, column] / product, -1, 1) if product else np.nan)
+        return np.array(values)
+
+    def reported_bounds(self) -> tuple[Floats, Floats]:
+        """Return the range of each of the `reported` values."""
+        lower, is_sd = self.bounds()[0], self.is_sd()
+        return np.where(is_sd, 0.0, lower.clip(min=-1)), np.where(is_sd, np.inf, 1.0)
 
     def reported_names(self) -> list[str]:
         """Name the standard deviations and correlations."""
-        if self.pattern is not None:
-            return [f"theta{number + 1}" for number in range(self.n_theta)]
         return make_unique(name for term in self.terms for name in term.reported_names())
+
+    def is_sd(self) -> NDArray[np.bool_]:
+        """Return which of the `reported` values are standard deviations."""
+        return np.array([parameter.is_scale for parameter in self.parameters], dtype=bool)
+
+    def deviations_behind(self) -> dict[int, set[int]]:
+        """For the place of each correlation, those of the SDs that leave it free if any one of them is 0."""
+        found = {}
+        for term, part in self.structured:
+            own = dict(enumerate(term.parameters, part.start))
+            scales = {parameter.row: place for place, parameter in own.items() if parameter.is_scale}
+            for place, parameter in own.items():
+                if not parameter.is_scale and (term.structure == "us" or len(scales) <= 2):
+                    found[place] = {scales.get(row, scales[0]) for row in (parameter.row, parameter.column)}
+        return found
 
     def theta_names(self) -> list[str]:
         """Name the distinct entries of the templates."""
@@ -171,58 +201,42 @@ class RandomEffects:
 
     def Z(self) -> Any:
         """Return Z as a SciPy matrix in compressed rows."""
-        if self.own_Z is not None:
-            return self.own_Z.copy()
         return sparse_Z(
             self.designs, [design.n_levels for design in self.designs], len(self.designs[0].codes)
         )
 
     def Lambda(self, theta: Floats) -> Any:
         """Return Lambda as a SciPy matrix."""
+        return repeated_blocks(self.templates(theta), [len(term.levels) for term in self.terms])
+
+    def numbered_Lambda(self) -> Any:
+        """Return Lambda's pattern, holding the place of each entry in the Cholesky-scale theta, from 1."""
         from scipy import sparse
 
-        if self.pattern is not None:
-            rows, columns, parameters, _ = self.pattern
-            return sparse.csc_matrix((theta[parameters], (rows, columns)), shape=(self.q, self.q))
-        blocks = [
-            sparse.kron(sparse.identity(len(term.levels)), template)
-            for term, template in zip(self.terms, self.templates(theta), strict=True)
-        ]
-        return sparse.block_diag(blocks, format="csc")
+        blocks, used = [], 0
+        for term in self.terms:
+            rows, columns, places = term.template_entries()
+            blocks.append(sparse.coo_matrix((used + places + 1.0, (rows, columns)), shape=(term.width,) * 2))
+            used += int(places[-1]) + 1
+        return repeated_blocks(blocks, [len(term.levels) for term in self.terms])
 
     def templates(self, theta: Floats) -> list[Floats]:
-        """Return each term's block of Lambda; under a `pattern`, that of its first level."""
-        if self.pattern is None:
-            return [
-                term.core.template(theta[part])
-                for term, part in zip(self.terms, self.theta_slices, strict=True)
-            ]
-        whole = self.Lambda(theta)
-        firsts = [
-            slice(part.start, part.start + term.width)
-            for term, part in zip(self.terms, self.effect_slices, strict=True)
-        ]
-        return [whole[first, first].toarray() for first in firsts]
+        """Return each term's block of Lambda."""
+        return [term.core.template(theta[part]) for term, part in self.structured]
 
     def predictor(self, X: Floats, threads: int) -> _core.merPredictor:
         """Build the core's predictor."""
-        if self.own_Z is None:
-            terms = [
-                (d.codes, d.n_levels, d.values, t.core) for d, t in zip(self.designs, self.terms, strict=True)
-            ]
-            return _core.merPredictor(X, terms, threads)
-        entries = self.own_Z.tocoo()
-        Z = (entries.row, entries.col, entries.data, self.q)
-        if self.pattern is not None:
-            return _core.merPredictor.from_pattern(X, Z, *self.pattern, threads)
-        return _core.merPredictor.from_sparse(
-            X, Z, [(len(term.levels), term.core) for term in self.terms], threads
+        return _core.merPredictor(
+            X, [(d.codes, d.n_levels, d.values, t.core) for t, d in self.grouped], threads
         )
+
+    def predictor_for(self, Z: Any, X: Floats, threads: int) -> _core.merPredictor:
+        """Build a predictor with this Lambda and any sparse Z."""
+        terms = [(len(term.levels), term.core) for term in self.terms]
+        return _core.merPredictor.from_sparse(X, sparse_entries(Z), terms, threads)
 
     def cholesky_theta(self, theta: Floats) -> dict[str, float]:
         """Return lme4's theta, the distinct entries of the templates, by name."""
-        if self.pattern is not None:
-            return dict(zip(self.reported_names(), theta.tolist(), strict=True))
         names, values = [], []
         for term, template in zip(self.terms, self.templates(theta), strict=True):
             rows, columns, places = term.template_entries()
@@ -233,18 +247,44 @@ class RandomEffects:
 
     def from_cholesky_theta(self, entries: Floats) -> Floats:
         """Invert `cholesky_theta`. Values of the parameters' own, shorter length pass through."""
-        counts = [int(term.template_entries()[2][-1]) + 1 for term in self.terms]
-        if self.pattern is not None or len(entries) != sum(counts):
-            if len(entries) != self.n_theta:
-                raise DataError(
-                    f"theta has {len(entries)} values, but this model has {self.n_theta} "
-                    "covariance parameters."
-                )
-            return entries
-        parts = [entries[part] for part in _slices(counts)]
-        return np.concatenate(
-            [p if t.is_linear else _parameters_of(t, p) for t, p in zip(self.terms, parts, strict=True)]
-        )
+        terms = [term for term, _ in self.structured]
+        counts = [int(term.template_entries()[2][-1]) + 1 for term in terms]
+        if terms and len(entries) == sum(counts):
+            parts = zip(terms, (entries[part] for part in _slices(counts)), strict=True)
+            return np.concatenate(
+                [own if term.is_linear else _parameters_of(term, own) for term, own in parts]
+            )
+        if len(entries) != self.n_theta:
+            raise DataError(
+                f"theta has {len(entries)} values, but this model has {self.n_theta} covariance parameters."
+            )
+        return entries
+
+    def describe_singular(self, theta: Floats, singular: Sequence[bool]) -> list[str]:
+        """Say what is on the boundary in each term that is singular."""
+        return [
+            f"the {'variance' if term.width == 1 else 'covariance matrix'} of ({term.label}) is "
+            + ("zero" if term.width == 1 or not template.any() else "not of full rank")
+            for term, template, is_singular in zip(self.terms, self.templates(theta), singular, strict=True)
+            if is_singular
+        ]
+
+
+def repeated_blocks(blocks: Sequence[Any], counts: Sequence[int]) -> Any:
+    """Return the sparse block-diagonal matrix that repeats each block so many times."""
+    from scipy import sparse
+
+    parts = [
+        sparse.kron(sparse.identity(count), block, format="coo")
+        for block, count in zip(blocks, counts, strict=True)
+    ]
+    return sparse.csc_matrix(sparse.block_diag(parts) if parts else (0, 0))
+
+
+def sparse_entries(Z: Any) -> tuple[Any, Any, Any, int]:
+    """Return a SciPy matrix as the core takes it."""
+    entries = Z.tocoo()
+    return entries.row, entries.col, entries.data, Z.shape[1]
 
 
 def sparse_Z(designs: Sequence[RandomDesign], level_counts: Sequence[int], n: int) -> Any:

@@ -11,8 +11,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from merkit.errors import DataError
-from merkit.model.arguments import Floats, float_vector, one_of
-from merkit.model.random_effects import LambdaPattern, RandomEffects, Term, make_unique
+from merkit.model.arguments import Floats, float_vector, name_among
+from merkit.model.hand_made import HandMadeLambda, HandMadeZ, LambdaPattern
+from merkit.model.random_effects import RandomEffects, Term, make_unique
 
 _PARTS = ("Zt", "Lambdat", "Lind", "theta", "lower", "flist", "cnms", "Gp")
 
@@ -51,7 +52,7 @@ class ReTrms:
         return f"<ReTrms {' + '.join(f'({term.label})' for term in self._random.terms)}>"
 
     def __setattr__(self, name: str, value: Any) -> None:
-        one_of(name, _PARTS, "A part of reTrms")
+        name_among(name, _PARTS, "A part of reTrms")
         if name in ("flist", "cnms") and not isinstance(value, dict):
             raise DataError(f"reTrms.{name} must be a dict by the groups' names, not {value!r:.60}.")
         if name == "lower" and not (np.ndim(value) == 1 and set(value) <= {0, -np.inf}):
@@ -64,13 +65,13 @@ class ReTrms:
 
     @cached_property
     def Lambdat(self) -> Any:  # noqa: D102
-        numbered = _numbered_lambdat(self._random)
+        numbered = self._random.numbered_Lambda().T.tocsc()
         numbered.data = (numbered.tocoo().row == numbered.tocoo().col).astype(float)
         return numbered
 
     @cached_property
     def Lind(self) -> NDArray[np.intp]:  # noqa: D102
-        return np.asarray(_numbered_lambdat(self._random).data - 1, dtype=np.intp)
+        return np.asarray(self._random.numbered_Lambda().T.tocsc().data - 1, dtype=np.intp)
 
     @cached_property
     def theta(self) -> Floats:  # noqa: D102
@@ -109,9 +110,9 @@ class ReTrms:
         random = self._random
         if changed - {"theta"}:
             Z = self._checked_Z()
-            random = RandomEffects(self._terms(changed, Z.shape[1]), random.designs, Z)
-            if changed & {"Lambdat", "Lind", "lower"}:
-                random = replace(random, pattern=self._pattern(random, changed))
+            random = HandMadeZ(self._terms(changed, Z.shape[1]), random.designs, Z)
+            if changed & {"Lambdat", "Lind", "lower"} and (pattern := self._pattern(random, changed)):
+                random = HandMadeLambda(random.terms, random.designs, Z, pattern)
         theta = float_vector(self.theta, random.n_theta, "reTrms.theta") if "theta" in changed else None
         return random, theta
 
@@ -194,21 +195,6 @@ class ReTrms:
                 f"but it holds {np.unique(index).tolist()!s:.60}."
             )
         return LambdaPattern(entries.col, entries.row, index.astype(np.int32), np.array(lower, dtype=float))
-
-
-def _numbered_lambdat(random: RandomEffects) -> Any:
-    """Return Lambda transposed, holding the place of each entry in theta, counted from 1."""
-    from scipy import sparse
-
-    if random.pattern is not None:
-        return random.Lambda(np.arange(1.0, random.n_theta + 1)).T.tocsc()
-    blocks, used = [], 0
-    for term in random.terms:
-        rows, columns, places = term.template_entries()
-        block = sparse.coo_matrix((used + places + 1.0, (columns, rows)), shape=(term.width, term.width))
-        blocks.append(sparse.kron(sparse.identity(len(term.levels)), block, format="coo"))
-        used += int(places[-1]) + 1
-    return sparse.csc_matrix(sparse.block_diag(blocks, format="csc"))
 
 
 def _checked_sparse(matrix: Any, name: str) -> Any:

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import NDArray
 
-from merkit.errors import DataError, DataWarning, warn
+from merkit.errors import DataError
 from merkit.formula import Design, Response, Table
+from merkit.formula.data.values import as_numbers
 from merkit.model.arguments import Floats
-from merkit.model.families import Family, Gamma, binomial, inverse_gaussian, negative_binomial, poisson
-from merkit.model.links import BuiltinLink, Link, require_consistent
-
-_WHOLE_NUMBER_SLACK = 1e-3
+from merkit.model.family import Family
+from merkit.model.links import BuiltinLink, Link, array_function, require_consistent
+from merkit.model.support import ResponseCheck
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,15 @@ class ResponseData:
         """The number of rows with a positive weight."""
         return len(self.y) if self.weights is None else int(np.count_nonzero(self.weights))
 
+    @property
+    def counted(self) -> NDArray[np.bool_]:
+        """Which rows have a positive weight."""
+        return np.ones(len(self.y), dtype=bool) if self.weights is None else self.weights > 0
+
+    def full_offset(self) -> Floats:
+        """Return the offset, with zeros where none was given."""
+        return np.zeros(len(self.y)) if self.offset is None else self.offset
+
     def full_weights(self) -> Floats:
         """Return the weights, with ones where none were given."""
         return np.ones(len(self.y)) if self.weights is None else self.weights
@@ -50,8 +59,8 @@ class ResponseData:
 
 def read_response(design: Design, response: Response, family: Family) -> ResponseData:
     """Check that a response suits the family, and put it in the form that the core takes."""
-    reader = _Reader(design, response, family)
-    y, weights, trials = reader.binomial() if isinstance(family, binomial) else reader.plain()
+    check = ResponseCheck(design, response, family.name)
+    y, weights, trials = family._support.read(check)
     used = y if weights is None else y[weights > 0]
     if len(used) == 0:
         raise DataError("No rows are left to fit: every row has a weight of zero, or no trials.")
@@ -64,122 +73,34 @@ def read_response(design: Design, response: Response, family: Family) -> Respons
     covariate = link_covariate(family.link, design.table)
     if covariate is not None:
         covariate = covariate if design.rows is None else covariate[design.rows]
-        reader.require(
+        check.require(
             np.isfinite(covariate), covariate, "must be finite", f"The column {family.link.covariate!r}"
         )
     if type(family.link) is not BuiltinLink:
         require_consistent(family.link, float(used.mean()), covariate)
-    return ResponseData(y, weights, trials, design.offset, covariate)
+    data = ResponseData(y, weights, trials, design.offset, covariate)
+    if not family._is_in_core:
+        _require_density(check, family, data)
+    return data
+
+
+def _require_density(check: ResponseCheck, family: Family, data: ResponseData) -> None:
+    """Name a row whose response is impossible under a user's family, even at a mean close to it."""
+    y, weights = data.y[data.counted], data.full_weights()[data.counted]
+    means = array_function(family.start_mean)(y, weights)
+    is_possible = np.ones(len(data.y), dtype=bool)
+    is_possible[data.counted] = np.isfinite(array_function(family.log_density)(y, means, weights, 1.0))
+    if is_possible[data.counted].any():  # otherwise the fault is the family's, and the core says so
+        check.require(
+            is_possible, data.y, f"must be a value to which the {family.name} family gives a density"
+        )
 
 
 def link_covariate(link: Link, table: Table) -> Floats | None:
-    """Return the column on which a link depends, if there is one."""
-    return None if link.covariate is None else numeric_column(table, link.covariate)
-
-
-def numeric_column(table: Table, name: str) -> Floats:
-    """Return a copy of a column that must hold numbers."""
-    column = table.column(name)
+    """Return a copy of the column on which a link depends, if there is one."""
+    if link.covariate is None:
+        return None
+    column = table.column(link.covariate)
     if not isinstance(column, np.ndarray):
-        raise DataError(f"The column {name!r} must hold numbers.")
-    return np.array(column, dtype=float)
-
-
-class _Reader:
-    def __init__(self, design: Design, response: Response, family: Family) -> None:
-        self.design, self.response, self.family = design, response, family
-        self.subject = f"The response {response.name!r}"
-
-    def require(self, holds: Any, values: Floats, rule: str, subject: str | None = None) -> None:
-        if holds.all():
-            return
-        weights = self.design.weights
-        offenders = np.flatnonzero(~holds if weights is None else ~holds & (weights > 0))
-        if len(offenders):
-            raise DataError(f"{subject or self.subject} {self._first(offenders, values)}, but it {rule}.")
-
-    def plain(self) -> tuple[Floats, Floats | None, None]:
-        y, name = self.response.values, self.family.name
-        if self.response.levels is not None:
-            self._refuse(f"is a factor or text, with values such as {self.response.levels[0]!r}")
-        if y.ndim == 2:
-            self._refuse(f"has {y.shape[1]} columns")
-        if isinstance(self.family, poisson | negative_binomial):
-            self.require(
-                y >= 0, y, f"must be a count of 0 or more for the {name} family. Correct or drop such rows"
-            )
-            self._expect_whole(
-                y, self.subject, "Counts are expected; for a rate, model the count with an offset"
-            )
-        elif isinstance(self.family, Gamma | inverse_gaussian):
-            self.require(
-                y > 0, y, f"must be positive for the {name} family. Drop such rows, or change the family"
-            )
-        return y, self.design.weights, None
-
-    def binomial(self) -> tuple[Floats, Floats | None, Floats | None]:
-        y, weights, levels = self.response.values, self.design.weights, self.response.levels
-        if y.ndim == 2:
-            return self._successes_and_failures()
-        if levels is not None:
-            if len(levels) > 2:
-                raise DataError(
-                    f"{self.subject} has {len(levels)} levels, among them "
-                    f"{', '.join(map(repr, levels[:3]))}, and a binomial response needs two. "
-                    f"Say which is the success, as in I({self.response.name} == {levels[-1]!r})."
-                )
-            return y, weights, None
-        is_binary = (y == 0) | (y == 1)
-        if is_binary.all():
-            return y, weights, None
-        remedy = "Write cbind(successes, failures), or give a proportion with the trials as weights="
-        self.require(
-            (y >= 0) & (y <= 1), y, f"must lie between 0 and 1: successes cannot exceed trials. {remedy}"
-        )
-        if weights is None:
-            self.require(is_binary, y, f"is a proportion with no weights to say of how many trials. {remedy}")
-        else:
-            successes = np.where(is_binary, 0, y * weights)
-            self._expect_whole(
-                successes, f"{self.subject} times the weights", "Weights are numbers of trials"
-            )
-        return y, weights, None
-
-    def _successes_and_failures(self) -> tuple[Floats, Floats, Floats]:
-        counts = self.response.values
-        if counts.shape[1] != 2:
-            raise DataError(
-                f"{self.subject} has {counts.shape[1]} columns. Write cbind(successes, failures)."
-            )
-        successes, failures = counts.T
-        if counts.min() < 0:
-            self.require(
-                successes >= 0, successes, "cannot be negative", f"The successes of {self.response.name}"
-            )
-            rule = "cannot be negative: the successes exceed the trials there. Correct or drop such rows"
-            self.require(failures >= 0, failures, rule, f"The number of failures in {self.response.name}")
-        if (counts != np.rint(counts)).any():
-            self._expect_whole(successes, f"The successes of {self.response.name}", "Counts are expected")
-        trials = successes + failures
-        weights = trials if self.design.weights is None else trials * self.design.weights
-        return successes / np.where(trials > 0, trials, 1), weights, trials
-
-    def _expect_whole(self, counts: Floats, subject: str, advice: str) -> None:
-        offenders = np.flatnonzero(np.abs(counts - np.rint(counts)) > _WHOLE_NUMBER_SLACK)
-        if self.design.weights is not None:
-            offenders = offenders[self.design.weights[offenders] > 0]
-        if len(offenders):
-            warn(
-                f"{subject} {self._first(offenders, counts)}, which is not a whole number. {advice}.",
-                DataWarning,
-            )
-
-    def _first(self, offenders: Any, values: Floats) -> str:
-        more = f" (one of {len(offenders):,} such rows)" if len(offenders) > 1 else ""
-        return f"is {values[offenders[0]]:g} in row {self.design.index[offenders[0]]}{more}"
-
-    def _refuse(self, fault: str) -> NoReturn:
-        raise DataError(
-            f"{self.subject} {fault}, and the {self.family.name} family needs one column of numbers. "
-            "Convert it, or use family='binomial'."
-        )
+        raise DataError(f"The column {link.covariate!r} must hold numbers.")
+    return np.array(as_numbers(column))

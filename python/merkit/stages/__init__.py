@@ -1,1 +1,1 @@
-"""The steps from a formula to a fit, and `glmer` and `lmer` made of them."""
+"""The steps from a formula to the record of a fit."""

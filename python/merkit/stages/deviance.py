@@ -11,12 +11,13 @@ from merkit import _core
 from merkit.errors import DataError
 from merkit.model.arguments import Floats, whole_number
 from merkit.model.control import Control, as_control
-from merkit.model.keywords import explains_keywords
+from merkit.model.keywords import explains_keywords, explains_methods
 from merkit.model.problem import Problem
 from merkit.model.quadrature import MAX_NODES
 from merkit.stages.parse import ParsedModel
 
 
+@explains_methods
 class DevianceFunction:
     """Minus twice the log-likelihood, or the REML criterion, as a function of one vector.
 
@@ -57,7 +58,7 @@ class DevianceFunction:
         """Return starting values from the data."""
         par = self._criterion.start()
         if self._theta is not None:
-            par[: len(self._theta)] = self._theta
+            par[self._problem.layout.theta.searched] = self._theta
         return par
 
     @property
@@ -80,14 +81,10 @@ class DevianceFunction:
             values = np.asarray(par, dtype=float).ravel()
         except (TypeError, ValueError):
             raise DataError(f"A deviance function takes a vector of numbers, not {par!r:.60}.") from None
-        problem = self._problem
-        has_dispersion = problem.searches_dispersion
-        if len(values) != problem.beta_slice.stop + has_dispersion:
-            parts = [f"{problem.random.n_theta} covariance parameters"]
-            parts += [f"{len(problem.x_names)} fixed effects"] * (self.nAGQ > 0)
-            parts += ["the dispersion"] * has_dispersion
+        layout = self._problem.layout
+        if len(values) != layout.n_searched:
             raise DataError(
-                f"This deviance function takes {', then '.join(parts)}; it was given {len(values)} values."
+                f"This deviance function takes {layout.describe_search()}; it was given {len(values)} values."
             )
         return values
 
@@ -105,7 +102,7 @@ def mkGlmerDevfun(parsed: ParsedModel, *, control: Control | None = None) -> Dev
     """
     if not isinstance(parsed, ParsedModel) or parsed.REML is not None:
         raise DataError("mkGlmerDevfun takes the result of glFormula. After lFormula, use mkLmerDevfun.")
-    return _make(parsed, control)
+    return make_devfun(parsed, control)
 
 
 @explains_keywords
@@ -121,7 +118,7 @@ def mkLmerDevfun(parsed: ParsedModel, *, control: Control | None = None) -> Devi
     """
     if not isinstance(parsed, ParsedModel) or parsed.REML is None:
         raise DataError("mkLmerDevfun takes the result of lFormula. After glFormula, use mkGlmerDevfun.")
-    return _make(parsed, control)
+    return make_devfun(parsed, control)
 
 
 @explains_keywords
@@ -148,6 +145,7 @@ def check_nodes(nAGQ: int) -> int:
     return whole_number(nAGQ, "nAGQ", 0, MAX_NODES)
 
 
-def _make(parsed: ParsedModel, control: Control | None) -> DevianceFunction:
-    problem, theta = parsed._to_problem(as_control(control))
+def make_devfun(parsed: ParsedModel, control: Control | None, nAGQ: int = 0) -> DevianceFunction:
+    """Build the criterion of a parsed model as it now stands."""
+    problem, theta = parsed._to_problem(as_control(control), nAGQ)
     return DevianceFunction(problem, problem.predictor(), problem.core_response(), theta)

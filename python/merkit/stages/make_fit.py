@@ -2,43 +2,38 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from merkit.errors import DataError, FitError, warn
+from merkit.errors import FitError
 from merkit.fit.estimates import SINGULAR_TOLERANCE, Estimates, OptInfo
-from merkit.fit.mermod import MerMod
+from merkit.fit.record import Fit
 from merkit.model.arguments import float_vector
-from merkit.model.keywords import explains_keywords
-from merkit.stages.deviance import DevianceFunction
-from merkit.stages.exact_fits import find_unanimous_groups, require_residual_variation
-from merkit.stages.optimize import judge
+from merkit.model.control import Control
+from merkit.stages.deviance import DevianceFunction, make_devfun
+from merkit.stages.optimize import judge, optimize_in_stages
+from merkit.stages.parse import ParsedModel
 from merkit.stages.result import OptResult, parameters_in
 from merkit.stages.separation import find_separation
+from merkit.stages.variance_limits import (
+    find_infinite_variance,
+    is_lost_in_rounding,
+    require_residual_variation,
+)
 
 
-@explains_keywords
-def mkMerMod(devfun: DevianceFunction, opt: Any) -> MerMod:
-    """Make the fitted model, and warn of anything that its user should know.
-
-    Parameters
-    ----------
-    devfun : DevianceFunction
-        The fit does not depend on what is done with it afterwards.
-    opt : OptResult, scipy.optimize.OptimizeResult or array_like
-        The optimum of `devfun`. One from elsewhere is tested for convergence here, whatever it claims.
-    """
-    if not isinstance(devfun, DevianceFunction):
-        raise DataError(f"mkMerMod needs a deviance function and then its optimum, not {devfun!r:.60}.")
-    fit = make_fit(devfun, opt)
-    for message, category in fit._concerns():
-        warn(message, category)
-    return fit
+def fit_parsed(parsed: ParsedModel, nAGQ: int, start: Any, control: Control | None, verbose: int) -> Fit:
+    """Take a parsed model through the remaining stages."""
+    if parsed.REML is None and parsed.family._is_linear:
+        parsed.REML = False  # the likelihood is known exactly, so every nAGQ gives the same fit
+    devfun = make_devfun(parsed, control, nAGQ if parsed.REML is None else 0)
+    return make_fit(devfun, optimize_in_stages(devfun, start, verbose))
 
 
-def make_fit(devfun: DevianceFunction, opt: Any) -> MerMod:
-    """Make the fitted model in silence."""
+def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
+    """Record an optimum. It gives no warnings, so workers may call it."""
     problem, criterion, pp, resp = devfun._problem, devfun._criterion, devfun.pp, devfun.resp
     opt = _judged(devfun, opt)
     assert opt._judged is not None
@@ -48,17 +43,17 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> MerMod:
         raise FitError(
             "The deviance is undefined at the optimum found, which lies on the edge of the family's domain."
         )
-    covariance, eta = optimum.covariance, resp.eta
+    layout, covariance, eta = problem.layout, optimum.covariance, resp.eta
+    found = layout.unpack(optimum.par)
     if problem.nAGQ > 0:
-        vcov = covariance[problem.beta_slice, problem.beta_slice]
+        vcov = covariance[layout.beta.searched, layout.beta.searched]
     else:
-        pp.updateDecomp(resp.weights if problem.is_lmm else resp.workingWeights())
+        pp.updateDecomp(problem.pirls_weights(resp))
         vcov = pp.unsc() * (resp.dispersion if problem.is_lmm else 1.0)
-
     estimates = Estimates(
         par=optimum.par,
-        theta=optimum.par[: problem.random.n_theta],
-        beta=optimum.par[problem.beta_slice] if problem.nAGQ > 0 else pp.beta(),
+        theta=optimum.par[layout.theta.searched],
+        beta=pp.beta() if found.beta is None else found.beta,
         dispersion=resp.dispersion,
         u=pp.u(),
         eta=eta,
@@ -67,18 +62,20 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> MerMod:
         covariance=covariance,
         singular=tuple(criterion.singular_terms(opt.par, SINGULAR_TOLERANCE)),
     )
-    require_residual_variation(problem, estimates, opt.converged)
-    separation = find_separation(problem, eta) or find_unanimous_groups(problem, estimates)
     info = OptInfo(
-        opt.optimizer,
-        opt.converged and separation is None,
-        opt.feval,
-        opt.message if separation is None else separation.message,
-        optimum.decrement,
-        () if separation is None else separation.coefficients,
-        optimum.identified,
+        opt.optimizer, opt.converged, opt.feval, opt.message, optimum.decrement, (), optimum.identified
     )
-    return MerMod(problem, estimates, info, pp)
+    fit = Fit(problem, estimates, info, pp)
+    require_residual_variation(fit)
+    if separation := find_separation(fit) or find_infinite_variance(fit):
+        info = replace(info, converged=False, message=separation.message, separated=separation.parameters)
+        return replace(fit, optinfo=info)
+    if is_lost_in_rounding(fit):
+        message = (
+            "met rounding errors: the residual SD is too small beside the random effects' for any to be found"
+        )
+        return replace(fit, optinfo=replace(info, converged=False, message=message))
+    return fit
 
 
 def _judged(devfun: DevianceFunction, opt: Any) -> OptResult:

@@ -12,10 +12,10 @@ from merkit.errors import DataError, FitError
 from merkit.model.arguments import Floats, whole_number
 from merkit.model.control import DEFAULT_OPTIMIZER, Optimizer, check_optimizer, check_options
 from merkit.model.keywords import explains_keywords
-from merkit.stages.deviance import DevianceFunction
+from merkit.stages.deviance import DevianceFunction, updateGlmerDevfun
 from merkit.stages.optimizers import Recorder, Trace, run_optimizer
 from merkit.stages.result import OptResult
-from merkit.stages.start import starting_point
+from merkit.stages.start import has_fixed_effects, starting_point
 
 # Remaining decreases in the deviance: what the default optimizer must reach, and what any other must.
 _TOLERANCE = 1e-5
@@ -92,6 +92,16 @@ def optimizeLmer(
 ) -> OptResult:
     """Minimize the deviance function of an LMM. The arguments are as in `optimizeGlmer`."""
     return optimizeGlmer(devfun, optimizer=optimizer, start=start, verbose=verbose, optCtrl=optCtrl)
+
+
+def optimize_in_stages(devfun: DevianceFunction, start: Any = None, verbose: int = 0) -> OptResult:
+    """Minimize a deviance function, after a rough search with ``nAGQ=0`` wherever that helps."""
+    if devfun.nAGQ == 0 or not devfun._problem.control.nAGQ0initStep or has_fixed_effects(start):
+        return optimizeGlmer(devfun, start=start, verbose=verbose)
+    rough = optimizeGlmer(updateGlmerDevfun(devfun, 0), start=start, verbose=verbose, rough=True)
+    result = optimizeGlmer(devfun, start=rough, verbose=verbose)
+    result.feval += rough.feval
+    return result
 
 
 def judge(

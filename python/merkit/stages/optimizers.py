@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from merkit.errors import FitError
+from merkit.errors import DataError, FitError
 from merkit.model.arguments import Floats, float_vector
 from merkit.model.control import Optimizer
 from merkit.stages.deviance import DevianceFunction
@@ -133,7 +133,15 @@ def _run_callable(optimizer: Callable[..., Any], function: Recorder, options: Ma
         "jac": devfun.gradient,
         "control": dict(options),
     }
-    declared = inspect.signature(optimizer).parameters
+    try:
+        signature = inspect.signature(optimizer)
+        declared = signature.parameters
+        signature.bind(None, None, **{name: None for name in offered if name in declared})
+    except (TypeError, ValueError):
+        raise DataError(
+            f"The optimizer {optimizer!r:.60} cannot be called as optimizer(fn, par), with those of the "
+            f"keywords {', '.join(offered)} that it declares. Wrap it in a Python function that can."
+        ) from None
     keywords = {name: value for name, value in offered.items() if name in declared}
     result = optimizer(function, function.best.copy(), **keywords)
     return float_vector(parameters_in(result), len(devfun.lower), "The optimizer's result")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import sys
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -12,23 +11,23 @@ import numpy as np
 import pandas as pd
 
 from merkit.errors import DataError, FormulaError
-from merkit.formula import Design, Formula, as_table
-from merkit.model.arguments import Floats, flag, one_of
+from merkit.formula import Design, Formula, as_table, own_argument
+from merkit.model.arguments import Floats, flag, name_among
+from merkit.model.builtin_families import FamilyLike, as_family, gaussian
 from merkit.model.control import Control
-from merkit.model.families import Family, FamilyLike, as_family, gaussian, is_linear
+from merkit.model.family import Family
 from merkit.model.identifiability import (
     require_distinct_from_residual,
     require_two_weighted_levels,
     warn_if_also_fixed,
 )
 from merkit.model.keywords import explains_keywords
-from merkit.model.problem import Call, Problem
+from merkit.model.problem import Call, FixedMatrix, Problem
 from merkit.model.random_effects import RandomEffects
 from merkit.model.re_terms import ReTrms
 from merkit.model.response import read_response
 from merkit.model.serial_order import warn_unless_serial
-
-_ENTRY_PACKAGES = ("merkit.stages", "merkit.fit", "merkit.model")
+from merkit.stages.caller import name_in_caller
 
 
 class ParsedModel:
@@ -78,7 +77,7 @@ class ParsedModel:
             _call=call,
             _design=design,
             _values=response,
-            _checked=(family, read_response(design, response, family)),
+            _checked=(family, family.link, read_response(design, response, family)),
             family=family,
             reTrms=ReTrms(random),
             REML=REML,
@@ -89,7 +88,7 @@ class ParsedModel:
 
     def __setattr__(self, name: str, value: Any) -> None:
         self.__dict__[
-            one_of(name, ("X", "reTrms", "family", "REML"), "What can be replaced in a parsed model")
+            name_among(name, ("X", "reTrms", "family", "REML"), "What can be replaced in a parsed model")
         ] = value
 
     @property
@@ -105,7 +104,7 @@ class ParsedModel:
         design = self._design
         return pd.DataFrame(design.X, index=design.index.copy(), columns=list(design.x_names), copy=True)
 
-    def _to_problem(self, control: Control) -> tuple[Problem, Floats | None]:
+    def _to_problem(self, control: Control, nAGQ: int) -> tuple[Problem, Floats | None]:
         """Return the model as it now stands, and the starting theta if the user has set one."""
         design = self._design
         if "fr" in self.__dict__ and not self.fr.equals(design.frame()):
@@ -113,22 +112,21 @@ class ParsedModel:
                 "The model frame was changed, which has no effect. Change the data and parse them again, "
                 "or replace X or reTrms."
             )
-        family, response = self.__dict__["_checked"]
-        if self.family is not family:
-            family = as_family(self.family)
+        family, (checked_family, checked_link, response) = as_family(self.family), self.__dict__["_checked"]
+        if self.family is not checked_family or self.family.link is not checked_link:
             response = read_response(design, self.__dict__["_values"], family)
-        if self.REML is not None and not is_linear(family):
+        if self.REML is not None and not family._is_linear:
             raise DataError(f"A model from lFormula is Gaussian. For {family}, start from glFormula.")
         random, theta = self.reTrms._resolve()
-        if response.nobs < design.n and random.own_Z is None:
-            require_two_weighted_levels(design, response.full_weights())
-        if is_linear(family) and random.own_Z is None:
-            for term, rows in zip(random.terms, random.designs, strict=True):
+        for term, rows in random.grouped:
+            if response.nobs < design.n:
+                require_two_weighted_levels(rows, response.counted)
+            if family._is_linear:
                 require_distinct_from_residual(term, rows, response.weights, response.nobs)
-        X, names = self._current_X() if "X" in self.__dict__ else (design.X, design.x_names)
-        return Problem(self._call, design, family, response, X, names, random, control, self.REML), theta
+        own_X = self._replaced_X() if "X" in self.__dict__ else None
+        return Problem(self._call, design, family, response, random, control, self.REML, nAGQ, own_X), theta
 
-    def _current_X(self) -> tuple[Floats, tuple[str, ...]]:
+    def _replaced_X(self) -> FixedMatrix | None:
         design, given = self._design, self.__dict__["X"]
         try:
             X = np.array(given.toarray() if hasattr(given, "toarray") else given, dtype=float, order="F")
@@ -148,7 +146,7 @@ class ParsedModel:
             )
         for column in np.flatnonzero(~np.isfinite(X).all(axis=0)):
             raise DataError(f"Column {names[column]!r} of X holds a missing or infinite value.")
-        return (design.X, names) if names == design.x_names and np.array_equal(X, design.X) else (X, names)
+        return None if names == design.x_names and np.array_equal(X, design.X) else FixedMatrix(X, names)
 
 
 @explains_keywords
@@ -160,7 +158,7 @@ def glFormula(
     weights: Any = None,
     offset: Any = None,
     subset: Any = None,
-    contrasts: Mapping[str, Any] | None = None,
+    contrasts: Mapping[str, Any] | str | None = None,
     na_action: str = "omit",
 ) -> ParsedModel:
     """Build and check the matrices of a generalized linear mixed model. The arguments are as in `glmer`."""
@@ -177,7 +175,7 @@ def lFormula(
     weights: Any = None,
     offset: Any = None,
     subset: Any = None,
-    contrasts: Mapping[str, Any] | None = None,
+    contrasts: Mapping[str, Any] | str | None = None,
     na_action: str = "omit",
 ) -> ParsedModel:
     """Build and check the matrices of a linear mixed model. The arguments are as in `lmer`."""
@@ -187,23 +185,17 @@ def lFormula(
 
 def make_call(data: Any, weights: Any, offset: Any, subset: Any, contrasts: Any, na_action: str) -> Call:
     """Take private copies of the arguments."""
-    arguments = (weights, offset, subset, contrasts)
-    weights, offset, subset, contrasts = (
-        value if value is None else copy.deepcopy(value) for value in arguments
-    )
-    return Call(as_table(data), weights, offset, subset, contrasts, na_action, _name_in_caller(data))
+    given = {"weights": weights, "offset": offset, "subset": subset}
+    weights, offset, subset = (own_argument(value, role) for role, value in given.items())
+    try:
+        contrasts = copy.deepcopy(contrasts)
+    except TypeError:
+        raise DataError(
+            f"contrasts must be a scheme's name, or a dict of names or matrices, not {contrasts!r:.60}."
+        ) from None
+    return Call(as_table(data), weights, offset, subset, contrasts, na_action, name_in_caller(data))
 
 
 def parse(formula: str | Formula, call: Call, family: Family, REML: bool | None) -> ParsedModel:
     """Parse a model from arguments that are already private."""
     return ParsedModel(call, call.design(formula), family, REML)
-
-
-def _name_in_caller(data: Any) -> str | None:
-    """Find what the user's code calls the data, for the printed fit."""
-    frame = sys._getframe(1)
-    while frame.f_back is not None and frame.f_globals.get("__package__") in _ENTRY_PACKAGES:
-        frame = frame.f_back
-    return next(
-        (name for name, value in list(frame.f_locals.items()) if value is data and name[0] != "_"), None
-    )

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from merkit.fit.record import Fit
 from merkit.formula.data.levels import label_of
 from merkit.model.arguments import Floats
-from merkit.model.families import binomial, gaussian, negative_binomial, poisson
-from merkit.model.links import covariate_argument
+from merkit.model.links import apply_link
 from merkit.model.problem import Problem
 
 _NEARLY_CERTAIN = 1e-3
@@ -24,27 +24,22 @@ _NO_ROWS = np.empty(0, dtype=np.intp)
 class Separation(NamedTuple):
     """The parameters with no finite estimate, and a sentence that says why."""
 
-    coefficients: tuple[str, ...]
+    parameters: tuple[str, ...]
     message: str
 
 
-def find_separation(problem: Problem, eta: Floats) -> Separation | None:
+def find_separation(fit: Fit) -> Separation | None:
     """Look for a direction of beta that moves some rows towards their own response and leaves the rest alone.
 
     Such rows end up at a limit of the link, so most fits are cleared by their extreme values of `eta`.
     """
+    problem, eta, limits = fit.problem, fit.estimates.eta, fit.family._limits
     if not problem.x_names:
         return None
-    if isinstance(problem.family, binomial | poisson | negative_binomial):
-        rows, outwards = _nearly_certain_rows(problem, eta), eta
-    elif isinstance(problem.family, gaussian) and problem.family.link.name in ("log", "inverse"):
-        rows = _vanishing_rows(problem, eta)
-        outwards = -np.ones(len(eta)) if problem.family.link.name == "log" else eta
-    else:
-        return None
+    rows, outwards = (_nearly_certain_rows(fit, limits), eta) if limits else _vanishing_rows(fit)
     if len(rows) == 0:
         return None
-    used = problem.response.full_weights() > 0
+    used = problem.response.counted
     rows = rows[used[rows]]
     X = problem.X if used.all() else problem.X * used[:, None]
     if len(rows) == 0 or not _may_have_private_direction(X, rows):
@@ -60,26 +55,32 @@ def find_separation(problem: Problem, eta: Floats) -> Separation | None:
     names = tuple(
         name for name, size in zip(problem.x_names, sizes, strict=True) if size > 1e-6 * sizes.max()
     )
-    return Separation(names, _explain(problem, rows, used, names))
+    return Separation(names, _explain(problem, rows, names, is_at_limit=bool(limits)))
 
 
-def _nearly_certain_rows(problem: Problem, eta: Floats) -> NDArray[np.intp]:
-    family, data = problem.family, problem.response
+def _nearly_certain_rows(fit: Fit, limits: tuple[float, ...]) -> NDArray[np.intp]:
+    """Return the rows whose response is at an end of the mean's range, and whose mean is nearly there."""
+    eta, data, link = fit.estimates.eta, fit.problem.response, fit.problem.family.link
     if data.covariate is None:
-        low, high = sorted(family.link.linkinv(np.array([eta.min(), eta.max()])))
-        if low > _NEARLY_CERTAIN and (high < 1 - _NEARLY_CERTAIN or not isinstance(family, binomial)):
+        extremes = apply_link(link.linkinv, np.array([eta.min(), eta.max()]), None).tolist()
+        if all(abs(mean - limit) > _NEARLY_CERTAIN for mean in extremes for limit in limits):
             return _NO_ROWS
-    at_limit = (data.y == 0) | ((data.y == 1) & isinstance(family, binomial))
-    rows = np.flatnonzero(at_limit & (np.abs(eta) > _FAR_OUT))
-    mu = family.link.linkinv(eta[rows], *covariate_argument(data.covariate, rows))
+    rows = np.flatnonzero(np.isin(data.y, limits) & (np.abs(eta) > _FAR_OUT))
+    mu = apply_link(link.linkinv, eta[rows], None if data.covariate is None else data.covariate[rows])
     return np.asarray(rows[np.abs(mu - data.y[rows]) < _NEARLY_CERTAIN])
 
 
-def _vanishing_rows(problem: Problem, eta: Floats) -> NDArray[np.intp]:
-    """Return the rows of a Gaussian model whose means have gone to zero, which its link cannot reach."""
-    y = np.abs(problem.response.y)
-    mu = np.abs(problem.family.link.linkinv(eta, *covariate_argument(problem.response.covariate)))
-    return np.flatnonzero(mu < np.where(y == 0, _NEARLY_CERTAIN * y.max(), _VANISHING * y))
+def _vanishing_rows(fit: Fit) -> tuple[NDArray[np.intp], Floats]:
+    """Return the rows whose means have gone to zero under a link that cannot reach it, and which way that is.
+
+    Only a response that can be zero or less draws a mean there.
+    """
+    link, eta = fit.problem.family.link.name, fit.estimates.eta
+    if link not in ("log", "inverse") or not fit.family._admits(np.zeros(1)).all():
+        return _NO_ROWS, eta
+    y = np.abs(fit.problem.response.y)
+    rows = np.flatnonzero(np.abs(fit.mu) < np.where(y == 0, _NEARLY_CERTAIN * y.max(), _VANISHING * y))
+    return rows, -np.ones(len(eta)) if link == "log" else eta
 
 
 def _may_have_private_direction(X: Floats, rows: NDArray[np.intp]) -> bool:
@@ -114,19 +115,13 @@ def _movable(moves: Floats) -> NDArray[np.bool_]:
     ]
 
 
-def _explain(
-    problem: Problem, rows: NDArray[np.intp], used: NDArray[np.bool_], names: tuple[str, ...]
-) -> str:
-    separated = np.zeros(len(used), dtype=bool)
-    separated[rows] = True
-    cells = [] if problem.has_own_X else _separated_cells(problem, separated, used)
+def _explain(problem: Problem, rows: NDArray[np.intp], names: tuple[str, ...], is_at_limit: bool) -> str:
+    cells = _separated_cells(problem, rows, is_at_limit) if problem.own_X is None else []
     more = f" and {len(cells) - 5} more" if len(cells) > 5 else ""
-    limit = (
-        "the fitted mean tends to zero" if problem.family.has_dispersion else "the response is at its limit"
-    )
+    limit = "the response is at its limit" if is_at_limit else "the fitted mean tends to zero"
     if cells:
         where = f"{limit} in every row with {'; '.join(cells[:5])}{more}"
-    elif problem.family.has_dispersion:
+    elif not is_at_limit:
         where = f"{limit} in {len(rows):,} of the rows"
     else:
         where = f"the predictors fit {len(rows):,} of the rows perfectly"
@@ -137,8 +132,9 @@ def _explain(
     )
 
 
-def _separated_cells(problem: Problem, separated: NDArray[np.bool_], used: NDArray[np.bool_]) -> list[str]:
+def _separated_cells(problem: Problem, rows: NDArray[np.intp], is_at_limit: bool) -> list[str]:
     """Name the levels, and the cells of interactions, all of whose rows are separated."""
+    used, separated = problem.response.counted, np.isin(np.arange(problem.design.n), rows)
     frame = problem.design.frame().reset_index(drop=True)[used]
     outcome = pd.DataFrame({"separated": separated, "y": problem.response.y})[used]
     cells, unexplained = [], outcome["separated"].to_numpy().copy()
@@ -149,7 +145,7 @@ def _separated_cells(problem: Problem, separated: NDArray[np.bool_], used: NDArr
             continue
         for key, members in outcome.groupby(columns, observed=True).indices.items():
             cell = outcome.iloc[members]
-            at_one_limit = problem.family.has_dispersion or cell["y"].nunique() == 1
+            at_one_limit = not is_at_limit or cell["y"].nunique() == 1
             if cell["separated"].all() and at_one_limit and unexplained[members].any():
                 levels = zip(columns, key if isinstance(key, tuple) else (key,), strict=True)
                 cells.append(" and ".join(f"{column.name} = '{label_of(level)}'" for column, level in levels))

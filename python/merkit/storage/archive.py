@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import io
 import json
 import math
 import os
@@ -16,18 +15,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from merkit.errors import DataError
+from merkit.formula.limits import memory_size
 
 Path: TypeAlias = str | os.PathLike[str]
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 
 FORMAT = "merkit-fit"
-VERSION = 1
+VERSION = 2
 _DESCRIPTION = "fit.json"
+# A description is refused if it is both larger than this and compressed more than any real text can be.
+_PLAUSIBLE_TEXT, _PLAUSIBLE_RATIO = 1 << 22, 500
 
 
 def write_archive(path: Path, description: Mapping[str, Any], arrays: Arrays) -> None:
     """Write the file whole or not at all. The same contents always give the same bytes."""
-    text = json.dumps({"format": FORMAT, "version": VERSION, **description}, allow_nan=False)
+    text = json.dumps({"format": FORMAT, **description}, allow_nan=False)
     with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_member(_DESCRIPTION), text)
         for name, array in arrays.items():
@@ -35,12 +37,17 @@ def write_archive(path: Path, description: Mapping[str, Any], arrays: Arrays) ->
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
 
 
-def read_archive(path: Path) -> tuple[dict[str, Any], Arrays]:
-    """Return the description and the arrays of a file whose version this release can read."""
+@contextlib.contextmanager
+def open_archive(path: Path) -> Iterator[tuple[dict[str, Any], StoredArrays]]:
+    """Yield the description and the arrays of a file whose version this release can read."""
     with open(_checked(path), "rb") as file:
         with reporting_damage(path):
             archive = zipfile.ZipFile(file)
-            description = json.loads(archive.read(_DESCRIPTION))
+            member = archive.getinfo(_DESCRIPTION)
+            if member.file_size > max(_PLAUSIBLE_TEXT, _PLAUSIBLE_RATIO * member.compress_size):
+                raise ValueError(f"its description would inflate to {member.file_size:,} bytes")
+            with archive.open(member) as text:
+                description = json.loads(text.read(member.file_size))
             version = description["version"]
             if description["format"] != FORMAT or type(version) is not int or version < 1:
                 raise ValueError(f"its format is {description['format']!r:.40}, version {version!r:.20}")
@@ -49,9 +56,54 @@ def read_archive(path: Path) -> tuple[dict[str, Any], Arrays]:
                 f"{os.fspath(path)} was saved by merkit {description.get('merkit')!s:.20} in format version "
                 f"{version}, and this release reads up to version {VERSION}. Upgrade merkit."
             )
-        with reporting_damage(path):
-            names = (name for name in archive.namelist() if name.endswith(".npy"))
-            return description, {name.removesuffix(".npy"): _array(archive.read(name)) for name in names}
+        yield description, StoredArrays(archive)
+
+
+class StoredArrays(Mapping[str, NDArray[Any]]):
+    """An open file's arrays. Each is inflated only when asked for, and its shape can be read before that."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive, self._room = archive, memory_size()
+        self._names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        with self._opened(name) as (stream, shape, is_fortran, dtype):
+            size = math.prod(shape) * dtype.itemsize
+            self._room -= size
+            if self._room < 0:
+                raise ValueError("its arrays would not fit in this machine's memory")
+            array = np.frombuffer(stream.read(size), dtype)
+        return array.reshape(shape, order="F" if is_fortran else "C").astype(dtype.newbyteorder("="))
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """Return an array's shape, from its header alone."""
+        with self._opened(name) as (_, shape, _, _):
+            return shape
+
+    @contextlib.contextmanager
+    def _opened(self, name: str) -> Iterator[tuple[IO[bytes], tuple[int, ...], bool, np.dtype[Any]]]:
+        """Open a member past its header, which must agree with the size that the archive gives."""
+        if name not in self._names:
+            raise KeyError(name)
+        member = self._archive.getinfo(f"{name}.npy")
+        with self._archive.open(member) as stream:
+            if np.lib.format.read_magic(stream) != (1, 0):
+                raise ValueError("an array is not in version 1.0 of NumPy's format")
+            shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+            if (
+                dtype.kind not in "biufcmM"
+                or math.prod(shape) * dtype.itemsize != member.file_size - stream.tell()
+            ):
+                raise ValueError(
+                    f"an array of type {dtype} and shape {shape} is not plain numbers of that size"
+                )
+            yield stream, shape, is_fortran, dtype
 
 
 @contextlib.contextmanager
@@ -78,18 +130,6 @@ def _member(name: str) -> zipfile.ZipInfo:
     member = zipfile.ZipInfo(name)
     member.compress_type, member.external_attr = zipfile.ZIP_DEFLATED, 0o644 << 16
     return member
-
-
-def _array(content: bytes) -> NDArray[Any]:
-    """Read a ``.npy`` file without trusting its header to say how much to allocate."""
-    stream = io.BytesIO(content)
-    if np.lib.format.read_magic(stream) != (1, 0):
-        raise ValueError("an array is not in version 1.0 of NumPy's format")
-    shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(stream)
-    if dtype.kind not in "biufcmM" or math.prod(shape) * dtype.itemsize != len(content) - stream.tell():
-        raise ValueError(f"an array of type {dtype} and shape {shape} is not plain numbers of that size")
-    array = np.frombuffer(content, dtype, offset=stream.tell())
-    return array.reshape(shape, order="F" if is_fortran else "C").astype(dtype.newbyteorder("="))
 
 
 @contextlib.contextmanager

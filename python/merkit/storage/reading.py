@@ -14,41 +14,36 @@ import pandas as pd
 
 from merkit.errors import DataError, silenced
 from merkit.fit.estimates import Estimates, OptInfo
-from merkit.fit.fitted_model import FittedModel
-from merkit.fit.mermod import MerMod
+from merkit.fit.record import Fit
 from merkit.formula import Design, Table
-from merkit.model.arguments import whole_number
+from merkit.formula.limits import MAX_COLUMNS
+from merkit.model.arguments import positive_number, whole_number
+from merkit.model.builtin_families import FAMILIES, FamilyLike, as_family
 from merkit.model.control import DEFAULT_OPTIMIZER, Control, glmerControl
-from merkit.model.families import FAMILIES, Family, FamilyLike, as_family, is_linear, negative_binomial
-from merkit.model.problem import Call, Problem
+from merkit.model.family import Family
+from merkit.model.hand_made import HandMadeLambda, HandMadeZ, LambdaPattern
+from merkit.model.problem import Call, FixedMatrix, Problem
 from merkit.model.quadrature import MAX_NODES
-from merkit.model.random_effects import LambdaPattern, RandomEffects, Term
+from merkit.model.random_effects import RandomEffects, Term
 from merkit.model.response import ResponseData
-from merkit.storage.archive import Arrays, Path, read_archive, reporting_damage
+from merkit.storage.archive import Arrays, Path, StoredArrays, open_archive, reporting_damage
 
 _AGREEMENT = 1e-6
+_MOST_CATEGORIES = 1 << 28
+_MOST_REPEATS = 1000  # of each row, in a subset of positions
 
 
-def load(path: Path, *, family: FamilyLike | None = None) -> MerMod:
-    """Read a fit that `MerMod.save` wrote. No code in the file is ever run.
+def load(path: Path, family: FamilyLike | None) -> Fit:
+    """Do the work of `merkit.load`."""
+    with open_archive(path) as (description, arrays):
+        return _read(path, description, arrays, family)
 
-    Parameters
-    ----------
-    path : str or path-like
-    family : Family or its class, optional
-        For a fit with a family or link of your own, the same ``family=`` that it was fitted with.
 
-    Raises
-    ------
-    DataError
-        If the file is damaged or in a newer format, or if `family` is needed or does not match.
-    """
-    description, arrays = read_archive(path)
+def _read(path: Path, description: dict[str, Any], arrays: StoredArrays, family: FamilyLike | None) -> Fit:
     with reporting_damage(path):
         saved = description["family"]
         name = f"{_typed(saved['name'], str)}(link={_typed(saved['link'], str)!r})"
         is_builtin = _typed(saved["builtin"], bool) and _typed(saved["builtin_link"], bool)
-        theta = None if saved["theta"] is None else float(saved["theta"])
         has_dispersion = _typed(saved["has_dispersion"], bool)
         known: Family | None = FAMILIES[saved["name"]](link=saved["link"]) if is_builtin else None
     if family is not None:
@@ -65,8 +60,9 @@ def load(path: Path, *, family: FamilyLike | None = None) -> MerMod:
     if family is not None and known.has_dispersion != has_dispersion:
         raise mismatch
     with reporting_damage(path):
-        if isinstance(known, negative_binomial):
-            known.theta = negative_binomial(theta).theta  # the file says whether it was estimated
+        for setting in known._settings:  # the file says whether each was estimated
+            value = None if saved[setting] is None else positive_number(float(saved[setting]), setting, True)
+            setattr(known, setting, value)
         expected = float(description["estimates"]["conditional_deviance"])
         fit = rebuild(description, arrays, known)
         if family is None and not _agree(conditional_deviance(fit), expected):
@@ -76,7 +72,7 @@ def load(path: Path, *, family: FamilyLike | None = None) -> MerMod:
     return fit
 
 
-def rebuild(description: dict[str, Any], arrays: Arrays, family: Family) -> MerMod:
+def rebuild(description: dict[str, Any], arrays: Arrays | StoredArrays, family: Family) -> Fit:
     """Make the fit, and check that its matrices give the saved linear predictor."""
     reader, info = _Reader(arrays), description["optinfo"]
     problem = reader.problem(description, family)
@@ -89,30 +85,28 @@ def rebuild(description: dict[str, Any], arrays: Arrays, family: Family) -> MerM
         _texts(info["separated"]),
         _typed(info["identified"], bool),
     )
-    fit = MerMod(problem, reader.estimates(description["estimates"], problem), optinfo)
-    eta, offset = fit._estimates.eta, problem.response.offset
+    fit = Fit(problem, reader.estimates(description["estimates"], problem), optinfo)
+    eta = fit.estimates.eta
     with np.errstate(all="ignore"):
-        error = np.abs(fit._new_predictor().linPred() + (0.0 if offset is None else offset) - eta).max()
+        error = np.abs(fit.new_predictor().linPred() + problem.response.full_offset() - eta).max()
         # Columns far from zero cancel, and leave rounding errors in proportion to their own size.
-        rounding = 1e-12 * (np.abs(problem.X).max(axis=0) @ np.abs(fit._estimates.beta))
+        rounding = 1e-12 * (np.abs(problem.X).max(axis=0) @ np.abs(fit.estimates.beta))
     if not error <= _AGREEMENT * np.abs(eta).max() + rounding:
         raise ValueError("its formula and data do not give the saved linear predictor")
     return fit
 
 
-def conditional_deviance(fit: FittedModel) -> float:
+def conditional_deviance(fit: Fit) -> float:
     """Return -2 log p(y | b) at the estimates, which tells one family or link from another."""
-    resp, offset = fit._problem.core_response(), fit._problem.response.offset
-    resp.dispersion = fit._estimates.dispersion
-    return resp.updateMu(fit._estimates.eta - (0.0 if offset is None else offset))
+    return fit.new_response().updateMu(fit.estimates.eta - fit.problem.response.full_offset())
 
 
 class _Reader:
-    def __init__(self, arrays: Arrays) -> None:
+    def __init__(self, arrays: Arrays | StoredArrays) -> None:
         self._arrays = arrays
 
     def problem(self, saved: dict[str, Any], family: Family) -> Problem:
-        call = self._call(Table.from_state(saved["data"], self._arrays), saved["arguments"])
+        call = self._call(self._table(saved["data"]), saved["arguments"])
         with silenced():  # the user had the warnings when the model was fitted
             design = call.design(_typed(saved["formula"], str))
         if design.response is None or not design.random:
@@ -123,34 +117,33 @@ class _Reader:
             raise ValueError(f"its formula gives the columns {design.x_names}, and not {names}")
         REML = None if saved["REML"] is None else _typed(saved["REML"], bool)
         nAGQ = whole_number(saved["nAGQ"], "nAGQ", 0, MAX_NODES if REML is None else 0)
-        if REML is not None and not is_linear(family):
+        if REML is not None and not family._is_linear:
             raise ValueError(f"it is a linear mixed model, but its family is {family}")
         return Problem(
             call,
             design,
             family,
             self._response(saved["response"], design.n),
-            design.X if X is None else np.asfortranarray(X),
-            names,
             self._random(saved["random"], design),
-            _control(saved["control"]),
+            _control(saved["control"], family),
             REML,
             nAGQ,
+            None if X is None else FixedMatrix(np.asfortranarray(X), names),
         )
 
     def estimates(self, saved: dict[str, Any], problem: Problem) -> Estimates:
         random, p = problem.random, len(problem.x_names)
-        size = problem.beta_slice.stop + (problem.dispersion_name is not None and not problem.is_lmm)
+        size = problem.layout.n_searched
         par, dispersion = self._array(saved["par"], size), float(saved["dispersion"])
         eta, criterion = self._array(saved["eta"], problem.design.n), float(saved["criterion"])
         singular = tuple(_typed(entry, bool) for entry in saved["singular"])
         if not (np.isfinite(par).all() and np.isfinite(eta).all() and math.isfinite(criterion + dispersion)):
             raise ValueError("an estimate is not finite")
-        if dispersion < 0 or (random.pattern is None and len(singular) != len(random.terms)):
+        if dispersion < 0 or (random.structured and len(singular) != len(random.terms)):
             raise ValueError("its estimates do not suit its model")
         return Estimates(
             par=par,
-            theta=par[: random.n_theta],
+            theta=par[problem.layout.theta.searched],
             beta=self._array(saved["beta"], p),
             dispersion=dispersion,
             u=self._array(saved["u"], random.q),
@@ -161,12 +154,32 @@ class _Reader:
             singular=singular,
         )
 
+    def _shape(self, name: str) -> tuple[int, ...]:
+        arrays = self._arrays
+        return arrays.shape(name) if isinstance(arrays, StoredArrays) else arrays[name].shape
+
+    def _length(self, name: str, most: int) -> int:
+        """Return the length of an array whose size the model only bounds."""
+        if math.prod(shape := self._shape(name)) > most or not shape:
+            raise ValueError(f"the array {name} has shape {shape}")
+        return shape[0]
+
     def _array(self, name: str, *shape: int, dtype: Any = np.float64) -> Any:
-        """Return an array of this type and, if one is given, this shape."""
-        array = self._arrays[name]
-        if array.dtype != dtype or (shape and array.shape != shape):
-            raise ValueError(f"the array {name} has type {array.dtype} and shape {array.shape}")
+        """Return an array of this type and shape. One of another shape is never inflated."""
+        if (found := self._shape(name)) != shape:
+            raise ValueError(f"the array {name} has shape {found}")
+        if (array := self._arrays[name]).dtype != dtype:
+            raise ValueError(f"the array {name} has type {array.dtype}")
         return array
+
+    def _table(self, saved: dict[str, Any]) -> Table:
+        for column in (*saved["columns"], *saved["index"].get("levels", ())):
+            for name in _array_names(column):
+                self._length(name, saved["n_rows"])
+            categories = column.get("categories", {})
+            for name in _array_names(categories):  # there may be more of them than rows
+                self._length(name, max(saved["n_rows"], _MOST_CATEGORIES))
+        return Table.from_state(saved, self._arrays)
 
     def _optional(self, name: str | None, *shape: int) -> Any:
         return None if name is None else self._array(name, *shape)
@@ -178,31 +191,37 @@ class _Reader:
         return positions.astype(np.int32)
 
     def _call(self, table: Table, saved: dict[str, Any]) -> Call:
-        new_response = self._optional(saved["new_response"])
-        if new_response is not None and new_response.shape not in ((table.n_rows,), (table.n_rows, 2)):
-            raise ValueError(f"its new response has shape {new_response.shape}")
+        n, name, contrasts = table.n_rows, saved["new_response"], saved["contrasts"]
+        is_pair = name is not None and len(self._shape(name)) == 2
+        if not isinstance(contrasts, str):
+            contrasts = {key: self._contrast(value) for key, value in contrasts.items()} or None
         return Call(
             table,
-            self._per_row(saved["weights"]),
-            self._per_row(saved["offset"]),
-            self._per_row(saved["subset"]),
-            {key: self._contrast(value) for key, value in saved["contrasts"].items()} or None,
+            self._per_row(saved["weights"], n),
+            self._per_row(saved["offset"], n),
+            self._per_row(saved["subset"], _MOST_REPEATS * n),
+            contrasts,
             saved["na_action"],
             None if saved["data_name"] is None else _typed(saved["data_name"], str),
-            new_response,
+            self._optional(name, n, 2) if is_pair else self._optional(name, n),
         )
 
-    def _per_row(self, saved: dict[str, Any] | None) -> Any:
+    def _per_row(self, saved: dict[str, Any] | None, most: int) -> Any:
         if saved is None:
             return None
-        if "column" in saved:
-            return _typed(saved["column"], str)
-        return _typed(saved["number"], int | float) if "number" in saved else self._arrays[saved["array"]]
+        for key in ("column", "expression"):
+            if key in saved:
+                return _typed(saved[key], str)
+        if "number" in saved:
+            return _typed(saved["number"], int | float)
+        self._length(saved["array"], most)
+        return self._arrays[saved["array"]]
 
     def _contrast(self, saved: dict[str, Any]) -> Any:
         if "name" in saved:
             return _typed(saved["name"], str)
-        matrix = self._array(saved["matrix"])
+        self._length(saved["matrix"], MAX_COLUMNS**2)
+        matrix = self._array(saved["matrix"], *self._shape(saved["matrix"]))
         return pd.DataFrame(matrix, saved["rows"], saved["columns"]) if "rows" in saved else matrix
 
     def _response(self, saved: dict[str, Any], n: int) -> ResponseData:
@@ -219,21 +238,30 @@ class _Reader:
 
         from scipy import sparse
 
-        q, values = sum(term.size for term in terms), self._array(saved["Z"]["values"])
+        q = sum(term.size for term in terms)
+        values = self._array(saved["Z"]["values"], self._length(saved["Z"]["values"], design.n * q))
         rows = self._positions(saved["Z"]["rows"], len(values), design.n)
         columns = self._positions(saved["Z"]["columns"], len(values), q)
         Z = sparse.csr_matrix((values, (rows, columns)), shape=(design.n, q))
-        pattern = None if saved["Lambda"] is None else self._pattern(saved["Lambda"], q)
-        return RandomEffects(terms, design.random, Z, pattern)
+        if saved["Lambda"] is None:
+            return HandMadeZ(terms, design.random, Z)
+        return HandMadeLambda(terms, design.random, Z, self._pattern(saved["Lambda"], q))
 
     def _pattern(self, saved: dict[str, Any], q: int) -> LambdaPattern:
-        lower, count = self._array(saved["lower"]), len(self._arrays[saved["rows"]])
+        count = self._length(saved["rows"], q * q)
+        lower = self._array(saved["lower"], self._length(saved["lower"], count))
         return LambdaPattern(
             self._positions(saved["rows"], count, q),
             self._positions(saved["columns"], count, q),
             self._positions(saved["parameters"], count, len(lower)),
             lower,
         )
+
+
+def _array_names(column: dict[str, Any]) -> list[str]:
+    """Return the arrays that have an entry for each of a saved column's."""
+    sides = [name for side in ("left", "right") if side in column for name in _array_names(column[side])]
+    return [column[part] for part in ("values", "missing", "codes") if part in column] + sides
 
 
 def _term(saved: dict[str, Any]) -> Term:
@@ -251,14 +279,16 @@ def _outline(term: Term) -> tuple[Any, ...]:
     return term.group, term.names, len(term.levels), term.structure, term.hom
 
 
-def _control(saved: dict[str, Any]) -> Control:
+def _control(saved: dict[str, Any], family: Family) -> Control:
     first, second = (DEFAULT_OPTIMIZER if name is None else name for name in saved["optimizer"])
     options = {"maxfun": saved["maxfun"], "tol": None if saved["tol"] is None else float(saved["tol"])}
+    # A fit keeps the curvature that it had. One that was never chosen follows the family in an update.
+    is_default = saved.get("default_curvature") is True and saved["curvature"] == family._default_curvature
     return glmerControl(
         (first, second),
         nAGQ0initStep=saved["nAGQ0initStep"],
         tolPwrss=float(saved["tolPwrss"]),
-        curvature=saved["curvature"],
+        curvature=None if is_default else saved["curvature"],
         threads=saved["threads"],
         optCtrl={key: value for key, value in options.items() if value is not None},
     )

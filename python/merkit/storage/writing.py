@@ -14,11 +14,13 @@ import pandas as pd
 
 from merkit import _core
 from merkit.errors import DataError, FitError, MerkitWarning, warn
-from merkit.fit.fitted_model import FittedModel
+from merkit.fit.record import Fit
+from merkit.formula.data.arguments import numeric_argument, subset_positions
 from merkit.formula.data.levels import label_of
-from merkit.formula.data.rows import numeric_argument, subset_positions
-from merkit.model.control import DEFAULT_OPTIMIZER, Control
-from merkit.model.families import FAMILIES, Family, negative_binomial
+from merkit.model.builtin_families import FAMILIES
+from merkit.model.control import DEFAULT_OPTIMIZER
+from merkit.model.family import Family
+from merkit.model.hand_made import HandMadeLambda
 from merkit.model.links import BuiltinLink
 from merkit.model.problem import Call, Problem
 from merkit.model.random_effects import RandomEffects
@@ -26,18 +28,18 @@ from merkit.storage.archive import Arrays, Path, write_archive
 from merkit.storage.reading import conditional_deviance, rebuild
 
 
-def save(fit: FittedModel, path: Path) -> None:
+def save(fit: Fit, path: Path) -> None:
     """Write a fit to a file, which replaces any of that name only once it is complete."""
     writer = _Writer()
     description = writer.fit(fit)
     try:  # a file that will not load should fail now, while the fit still exists
-        rebuild(description, writer.arrays, fit._problem.family)
+        rebuild(description, writer.arrays, fit.problem.family)
     except (DataError, ValueError) as error:
         raise FitError(
             f"This fit cannot be saved, because its data would not come back the same ({error}). "
             "Convert the model's columns of Python objects to numbers, text or categories, and fit it again."
         ) from error
-    if any(map(callable, fit._problem.control.optimizer)):
+    if any(map(callable, fit.problem.control.optimizer)):
         warn(
             "A callable optimizer cannot be saved. The estimates are kept, but new fits made from the loaded "
             f"one will use {DEFAULT_OPTIMIZER} unless update() is given a control.",
@@ -50,22 +52,23 @@ class _Writer:
     def __init__(self) -> None:
         self.arrays: Arrays = {}
 
-    def fit(self, fit: FittedModel) -> dict[str, Any]:
-        problem, info = fit._problem, fit.optinfo
-        table, self.arrays = problem.call.table.to_state()
+    def fit(self, fit: Fit) -> dict[str, Any]:
+        problem, info = fit.problem, fit.optinfo
+        table, self.arrays = problem.call.table.to_state([fit.formula, *_texts(problem.call)])
         return {
+            "version": _version(problem.call),
             "merkit": _core.build_info()["version"],
             "formula": fit.formula,
             "family": _family(problem.family),
             "REML": problem.REML,
             "nAGQ": problem.nAGQ,
-            "control": _control(problem.control),
+            "control": _control(problem),
             "data": table,
-            "arguments": self._arguments(problem.call),
+            "arguments": self._arguments(problem.call, problem.design.na_action),
             "response": self._response(problem),
             "fixed": {
                 "names": list(problem.x_names),
-                "X": self._store("X", problem.X if problem.has_own_X else None),
+                "X": self._store("X", problem.own_X and problem.X),
             },
             "random": self._random(problem.random),
             "estimates": self._estimates(fit),
@@ -86,14 +89,19 @@ class _Writer:
         self.arrays[name] = np.asarray(values, dtype=dtype)
         return name
 
-    def _arguments(self, call: Call) -> dict[str, Any]:
-        contrasts = enumerate((call.contrasts or {}).items())
+    def _arguments(self, call: Call, na_action: str) -> dict[str, Any]:
+        contrasts: Any = call.contrasts or {}
+        if not isinstance(contrasts, str):
+            contrasts = {
+                str(key): self._contrast(value, number)
+                for number, (key, value) in enumerate(contrasts.items())
+            }
         return {
             "weights": self._per_row(call, call.weights, "weights"),
             "offset": self._per_row(call, call.offset, "offset"),
             "subset": self._per_row(call, call.subset, "subset"),
-            "contrasts": {str(key): self._contrast(value, number) for number, (key, value) in contrasts},
-            "na_action": call.na_action,
+            "contrasts": contrasts,
+            "na_action": na_action,
             "data_name": call.data_name,
             "new_response": self._store("new_response", call.new_response),
         }
@@ -102,7 +110,7 @@ class _Writer:
         if given is None:
             return None
         if isinstance(given, str):
-            return {"column": given}
+            return {"column" if given in call.table else "expression": given}
         if isinstance(given, numbers.Real):
             return {"number": int(given) if isinstance(given, numbers.Integral) else float(given)}
         if role != "subset":
@@ -144,14 +152,15 @@ class _Writer:
             for term in random.terms
         ]
         packed: dict[str, Any] = {"terms": terms, "Z": None, "Lambda": None}
-        if random.own_Z is not None:
-            entries = random.own_Z.tocoo()
+        if random.is_hand_made:
+            entries = random.Z().tocoo()
             packed["Z"] = {
                 "rows": self._store("Z_rows", entries.row, np.int64),
                 "columns": self._store("Z_columns", entries.col, np.int64),
                 "values": self._store("Z_values", entries.data),
             }
-        if (pattern := random.pattern) is not None:
+        if isinstance(random, HandMadeLambda):
+            pattern = random.pattern
             packed["Lambda"] = {
                 "rows": self._store("Lambda_rows", pattern.rows, np.int64),
                 "columns": self._store("Lambda_columns", pattern.columns, np.int64),
@@ -160,13 +169,13 @@ class _Writer:
             }
         return packed
 
-    def _estimates(self, fit: FittedModel) -> dict[str, Any]:
-        estimates = fit._estimates
+    def _estimates(self, fit: Fit) -> dict[str, Any]:
+        estimates = fit.estimates
         return {
             "par": self._store("par", estimates.par),
             "beta": self._store("beta", estimates.beta),
             "u": self._store("u", estimates.u),
-            "b": self._store("b", fit._b),
+            "b": self._store("b", fit.b),
             "eta": self._store("eta", estimates.eta),
             "vcov": self._store("vcov", estimates.vcov),
             "covariance": self._store("covariance", estimates.covariance),
@@ -177,8 +186,17 @@ class _Writer:
         }
 
 
+def _texts(call: Call) -> list[str]:
+    return [given for given in (call.weights, call.offset, call.subset) if isinstance(given, str)]
+
+
+def _version(call: Call) -> int:
+    """Return the oldest version that can hold the fit, so that as many releases as possible can open it."""
+    return 2 if isinstance(call.contrasts, str) or not all(text in call.table for text in _texts(call)) else 1
+
+
 def _family(family: Family) -> dict[str, Any]:
-    link, theta = family.link, family.theta if isinstance(family, negative_binomial) else None
+    link, theta = family.link, family._settings.get("theta")
     return {
         "name": family.name,
         "builtin": FAMILIES.get(family.name) is type(family),
@@ -189,13 +207,14 @@ def _family(family: Family) -> dict[str, Any]:
     }
 
 
-def _control(control: Control) -> dict[str, Any]:
-    options = control.optCtrl
+def _control(problem: Problem) -> dict[str, Any]:
+    control, options = problem.control, problem.control.optCtrl
     return {
         "optimizer": [None if callable(optimizer) else optimizer for optimizer in control.optimizer],
         "nAGQ0initStep": control.nAGQ0initStep,
         "tolPwrss": _number(control.tolPwrss),
-        "curvature": control.curvature,
+        "curvature": problem.curvature,
+        "default_curvature": control.curvature is None,
         "threads": control.threads,
         "maxfun": options.get("maxfun"),
         "tol": _number(options["tol"]) if "tol" in options else None,

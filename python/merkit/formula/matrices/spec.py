@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from merkit.errors import DataError, FormulaError
+from merkit.errors import DataError
 from merkit.formula.data.evaluator import Evaluator, State
 from merkit.formula.data.factors import Factor, combine
 from merkit.formula.data.levels import Levels
@@ -147,20 +147,23 @@ class DesignSpec:
 
     @cached_property
     def factor_levels(self) -> dict[str, list[Any]]:
-        """For each of `variables` that is or becomes a factor, its observed values in level order."""
-        evaluator = Evaluator(self.table, self.state)
+        """For each column of a fixed or random term that acts as a factor, its values in level order."""
+        evaluator, nodes = Evaluator(self.table, self.state), self.formula.predictors.values()
         found: dict[str, list[Any]] = {}
         with np.errstate(all="ignore"):
-            for node in self.formula.terms.variables:
+            for node in nodes:
                 sources = list(recoded_columns(node)) if node.text in self.levels else []
                 for name in sources:
                     order = evaluator.variable(node) if len(sources) == 1 else None
                     found.setdefault(name, self._observed_values(name, order))
-            dummied = {name for node in self.formula.terms.variables for name in dummied_columns(node)}
-            for name in self.variables:
+            dummied = {name for node in nodes for name in dummied_columns(node)}
+            columns = dict.fromkeys(
+                name.name for node in nodes for name in node.names() if name.name in self.table
+            )
+            for name in columns:
                 if name not in found and (name in dummied or isinstance(self.table.column(name), Factor)):
                     found[name] = self._observed_values(name, None)
-        return {name: found[name] for name in self.variables if name in found}
+        return {name: found[name] for name in columns if name in found}
 
     def match_effects(self, re_form: str | Formula | None) -> dict[int, Mask]:
         """Find the random effects that a formula names.
@@ -184,13 +187,6 @@ class DesignSpec:
         if re_form is None:
             return {number: np.ones(len(layout.names), bool) for number, (_, layout) in enumerate(fitted)}
         return chosen_effects(parse_formula(re_form), fitted, self.levels)
-
-    def match_random(self, re_form: str | Formula | None) -> list[int]:
-        """Return the numbers of the random terms that a formula names, each of them whole."""
-        chosen = self.match_effects(re_form)
-        for number in (number for number, mask in chosen.items() if not mask.all()):
-            raise FormulaError(f"re_form names only part of ({self.terms[number].term.label}).")
-        return list(chosen)
 
     def evaluate(
         self, newdata: Any, *, random: Sequence[int] | None = None, allow_new_levels: bool = False

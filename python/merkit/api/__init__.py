@@ -1,0 +1,1 @@
+"""The facade: `MerMod`, and the public functions that return one."""

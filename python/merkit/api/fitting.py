@@ -1,0 +1,164 @@
+"""The functions that make a fit: `glmer`, `lmer`, `glmer_nb`, the last stage, and `load`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from merkit import storage
+from merkit.api.mermod import MerMod, announced
+from merkit.errors import DataError
+from merkit.model.builtin_families import FamilyLike, negative_binomial
+from merkit.model.control import Control
+from merkit.model.keywords import explains_keywords, require_keywords
+from merkit.model.links import Link
+from merkit.stages.deviance import DevianceFunction, check_nodes
+from merkit.stages.make_fit import fit_parsed, make_fit
+from merkit.stages.parse import glFormula, lFormula
+from merkit.stages.refitting import GLMER_KEYWORDS
+from merkit.storage.archive import Path
+
+
+@explains_keywords
+def glmer(
+    formula: str,
+    data: Any,
+    family: FamilyLike,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    nAGQ: int = 1,
+    start: Any = None,
+    contrasts: Mapping[str, Any] | str | None = None,
+    na_action: str = "omit",
+    control: Control | None = None,
+    verbose: int = 0,
+) -> MerMod:
+    """Fit a generalized linear mixed model by maximum likelihood.
+
+    Parameters
+    ----------
+    formula : str
+        In R's language, such as ``"y ~ x + (1 + x | g)"``.
+    data : pandas or Polars DataFrame, PyArrow Table, or dict of arrays
+    family : str, Family or its class
+        Gaussian with the identity link gives the ML fit of `lmer`.
+    weights, offset, subset : str or array_like, optional
+        A column's name, an expression such as ``"1 / v"``, or a value for each row.
+    nAGQ : int
+        1 is the Laplace approximation. From 2 to 100 is adaptive Gauss-Hermite quadrature, for one grouping
+        factor or two nested scalar terms. 0 is faster and rougher.
+    start : dict or MerMod, optional
+        Any of ``theta`` (or ``par``), ``fixef``, and ``sigma`` or ``nb_theta``; or an earlier fit.
+    contrasts : dict or str, optional
+        For a fixed factor's name, its contrasts; or one scheme, such as ``"sum"``, for every factor.
+    na_action : {"omit", "exclude", "fail"}
+        ``"exclude"`` drops incomplete rows too, but gives them NaN in fitted values and residuals.
+    control : Control, optional
+        From `glmerControl`.
+    verbose : int
+        1 prints each stage's outcome, and 2 each improvement as well.
+
+    Returns
+    -------
+    MerMod
+    """
+    nAGQ = check_nodes(nAGQ)
+    parsed = glFormula(
+        formula,
+        data,
+        family,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        contrasts=contrasts,
+        na_action=na_action,
+    )
+    return announced(fit_parsed(parsed, nAGQ, start, control, verbose))
+
+
+@explains_keywords
+def lmer(
+    formula: str,
+    data: Any,
+    *,
+    REML: bool = True,
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    start: Any = None,
+    contrasts: Mapping[str, Any] | str | None = None,
+    na_action: str = "omit",
+    control: Control | None = None,
+    verbose: int = 0,
+) -> MerMod:
+    """Fit a linear mixed model, by REML or, with ``REML=False``, by maximum likelihood.
+
+    The other arguments are as in `glmer`. Weights are precisions, and `control` comes from `lmerControl`.
+
+    Returns
+    -------
+    MerMod
+    """
+    parsed = lFormula(
+        formula,
+        data,
+        REML=REML,
+        weights=weights,
+        offset=offset,
+        subset=subset,
+        contrasts=contrasts,
+        na_action=na_action,
+    )
+    return announced(fit_parsed(parsed, 0, start, control, verbose))
+
+
+@explains_keywords
+def glmer_nb(
+    formula: str, data: Any, *, theta: float | None = None, link: str | Link = "log", **options: Any
+) -> MerMod:
+    """Fit a negative binomial mixed model, estimating its theta with the other parameters.
+
+    The estimate is the fit's ``family.theta``; giving `theta` holds it fixed. The options are `glmer`'s.
+
+    Returns
+    -------
+    MerMod
+    """
+    require_keywords("glmer_nb", options, ("theta", "link", *GLMER_KEYWORDS))
+    return glmer(formula, data, negative_binomial(theta, link), **options)
+
+
+@explains_keywords
+def mkMerMod(devfun: DevianceFunction, opt: Any) -> MerMod:
+    """Make the fitted model, and warn of anything that its user should know.
+
+    Parameters
+    ----------
+    devfun : DevianceFunction
+        The fit does not depend on what is done with it afterwards.
+    opt : OptResult, scipy.optimize.OptimizeResult or array_like
+        The optimum of `devfun`. One from elsewhere is tested for convergence here, whatever it claims.
+    """
+    if not isinstance(devfun, DevianceFunction):
+        raise DataError(f"mkMerMod needs a deviance function and then its optimum, not {devfun!r:.60}.")
+    return announced(make_fit(devfun, opt))
+
+
+@explains_keywords
+def load(path: Path, *, family: FamilyLike | None = None) -> MerMod:
+    """Read a fit that `MerMod.save` wrote. No code in the file is ever run.
+
+    Parameters
+    ----------
+    path : str or path-like
+    family : Family or its class, optional
+        For a fit with a family or link of your own, the same ``family=`` that it was fitted with.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged or in a newer format, or if `family` is needed or does not match.
+    """
+    return MerMod(storage.load(path, family))

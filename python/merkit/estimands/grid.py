@@ -1,0 +1,278 @@
+"""The grid of predictor values over which marginal means and plotted curves are averaged."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from merkit.errors import DataError, FitError
+from merkit.estimands.linear import LinearFunction
+from merkit.estimands.nesting import Codes, find_nesting
+from merkit.fit.record import Fit
+from merkit.formula import Table, as_table
+from merkit.formula.data.factors import Factor
+from merkit.formula.data.levels import Levels, label_of
+from merkit.formula.data.values import as_factor, take_rows
+from merkit.formula.text.syntax import Node
+from merkit.model.arguments import Floats, as_list, flag, float_vector, name_among, one_of
+from merkit.model.response import link_covariate
+
+MAX_ENTRIES = 50_000_000  # of the model matrix of the cells
+WEIGHTINGS = ("equal", "proportional", "cells")
+_WEIGHT, _MARGIN = "\0weight", "\0margin"  # labels that no variable has
+
+
+class Margins(NamedTuple):
+    """Averages over the grid, one for each combination of the kept variables' values in `labels`."""
+
+    labels: pd.DataFrame
+    function: LinearFunction
+
+
+class Cells(NamedTuple):
+    """Positions among the variables' values, and the SciPy matrix that averages over them."""
+
+    positions: pd.DataFrame
+    weights: Any
+
+
+class ReferenceGrid:
+    """Each factor at its levels, a number with only two values at both, and any other at its mean.
+
+    The grid is never formed whole. Each term is averaged over its own variables alone, which comes to the
+    same.
+
+    Attributes
+    ----------
+    values : dict of list
+        For each column of the data that the model reads, its values in the grid.
+    discrete : dict of numpy.ndarray
+        For the columns that act as factors, the level of each row of the data.
+    parents : dict of list
+        For each nested factor, those that it lies within.
+    """
+
+    def __init__(self, fit: Fit, at: Mapping[str, Any] | None, nesting: bool = True) -> None:
+        problem, design = fit.problem, fit.problem.design
+        problem.require_formula_X("average over a grid of predictors")
+        if at is not None and not isinstance(at, Mapping):
+            raise DataError(f"at must be a dict such as {{'age': [20, 40]}}, not {at!r:.60}.")
+        self._fit, self._chosen = fit, set(at or ())
+        counted = problem.response.counted
+        self._rows = np.flatnonzero(counted) if design.rows is None else design.rows[counted]
+        linked = [] if problem.family.link.covariate is None else [problem.family.link.covariate]
+        self.fixed_variables = list(dict.fromkeys([*design.spec.variables, *linked]))
+        self.values: dict[str, list[Any]] = {}
+        self.discrete: dict[str, Codes] = {}
+        self._levels: dict[str, Levels] = {}
+        for name in dict.fromkeys(
+            [*self.fixed_variables, *self.columns_in(design.formula.predictors.values())]
+        ):
+            self._add_variable(name)
+        factors = self.columns_in(design.formula.terms.variables)
+        codes = {name: own for name, own in self.discrete.items() if name in factors and np.ptp(own)}
+        self.parents = find_nesting(design.spec, codes) if flag(nesting, "nesting") else {}
+        for name, given in (at or {}).items():
+            self.hold(name_among(name, self.values, "A key of at"), given)
+
+    def column(self, name: str) -> Any:
+        """Return a column of the data, on the rows of positive weight."""
+        return take_rows(self._fit.problem.design.table.column(name), self._rows)
+
+    def columns_in(self, nodes: Iterable[Node]) -> list[str]:
+        """Return the columns of the data that some expressions read."""
+        table = self._fit.problem.design.table
+        return list(dict.fromkeys(name.name for node in nodes for name in node.names() if name.name in table))
+
+    def hold(self, name: str, given: Any) -> None:
+        """Give a variable these values. A number at values that it never has no longer acts as a factor."""
+        values = self.values[name] = as_list(given)
+        if not values:
+            raise DataError(f"at gives no value for {name!r}.")
+        if len(set(map(str, values))) < len(values):
+            raise DataError(f"at gives a value of {name!r} twice: {values}.")
+        if name in self.discrete and (self._levels[name].locate(self._labels(name)) < 0).any():
+            del self.discrete[name]
+            self.parents = {
+                child: [other for other in own if other != name]
+                for child, own in self.parents.items()
+                if child != name
+            }
+
+    def with_parents(self, names: Iterable[str]) -> list[str]:
+        """Return the variables, and after them any that they are nested in."""
+        names = list(names)
+        return list(
+            dict.fromkeys([*names, *(other for name in names for other in self.parents.get(name, ()))])
+        )
+
+    def table(self, cells: pd.DataFrame) -> Table:
+        """Turn positions among the variables' values into data. Any not given takes its first value."""
+        return as_table(self._frame(cells, self.values) if self.values else {"": np.zeros(len(cells))})
+
+    def cells(self, names: Sequence[str]) -> pd.DataFrame:
+        """Return the positions of every combination that can exist, the first variable running fastest."""
+        cells = self._extended(pd.DataFrame({_WEIGHT: [1.0]}), names)
+        order = np.lexsort([cells[name] for name in names]) if names else [0]
+        return cells.iloc[order][list(names)].reset_index(drop=True)
+
+    def margins(self, kept: Sequence[str], offset: Any = None, weighting: str = "equal") -> Margins:
+        """Average over every variable but `kept`, which must include the factors that those are nested in."""
+        fit, weighting = self._fit, one_of(weighting, WEIGHTINGS, "weights")
+        spec, margins = replace(fit.problem.design.spec, aliased=[]), self.cells(kept)
+        # The formula's offset and the link's covariate are averaged as two more columns.
+        width, link = len(spec.fixed.names), fit.problem.family.link
+        needs = [
+            [],
+            *map(self.columns_in, spec.formula.terms.fixed),
+            self.columns_in(spec.formula.terms.offsets),
+        ]
+        needs.append([] if link.covariate is None else [link.covariate])
+        owners = np.array([*spec.fixed.assign, len(needs) - 2, len(needs) - 1])
+        sets = [self._averaged(names, kept) for names in needs]
+        parts = {own: self.divided(margins, own, weighting) for own in dict.fromkeys(sets)}
+
+        cells = pd.concat([part.positions for part in parts.values()], ignore_index=True)
+        self._require_room(len(cells))
+        table = self.table(cells)
+        new = spec.evaluate(table, random=[])
+        if new.missing.any():
+            point = self._frame(cells[new.missing][:1], self.fixed_variables).iloc[0].to_dict()
+            raise DataError(f"The fixed terms are undefined at {point}. Choose other values with at=.")
+        extra = [
+            np.zeros(len(cells)) if part is None else part
+            for part in (new.offset, link_covariate(link, table))
+        ]
+        rows = np.column_stack([new.X, *extra])
+
+        means, is_whole, first = np.zeros((len(margins), width + 2)), np.ones(len(margins), dtype=bool), 0
+        for own, (part, weights) in parts.items():
+            columns = np.isin(owners, [number for number, each in enumerate(sets) if each == own])
+            means[:, columns] = weights @ rows[first : first + len(part), columns]
+            is_whole &= np.isclose(weights @ np.ones(len(part)), 1)
+            first += len(part)
+        offsets = np.where(is_whole, self._offsets(means[:, width], kept, offset), np.nan)
+        covariate = None if link.covariate is None else means[:, width + 1]
+        function = LinearFunction.of_all_columns(fit, means[:, :width], offsets, covariate=covariate)
+        return Margins(self._frame(margins, kept), function)
+
+    def divided(self, margins: pd.DataFrame, names: Sequence[str], weighting: str = "equal") -> Cells:
+        """Divide each margin among further variables. Its weights sum to 1, unless it lacks a cell."""
+        from scipy import sparse
+
+        start = pd.DataFrame({_WEIGHT: 1.0, _MARGIN: np.arange(len(margins))}, margins.index)
+        cells = self._extended(pd.concat([margins, start], axis=1), names)
+        weights, owners = cells.pop(_WEIGHT).to_numpy(), cells.pop(_MARGIN).to_numpy()
+        if weighting != "equal":
+            counts = self._counts(cells, list(margins.columns), names, weighting)
+            weights = counts / np.bincount(owners, counts).clip(min=1)[owners]
+        matrix = sparse.csr_matrix((weights, (owners, np.arange(len(cells)))), (len(margins), len(cells)))
+        return Cells(cells, matrix)
+
+    def _add_variable(self, name: str) -> None:
+        column, levels = self.column(name), self._fit.problem.design.spec.factor_levels.get(name)
+        if levels is None and not isinstance(column, Factor) and _has_many_values(column):
+            self.values[name] = [pd.Series(column).mean()]
+            return
+        factor = as_factor(column).without_unused()
+        self.values[name] = factor.levels.values if levels is None else levels
+        self.discrete[name], self._levels[name] = factor.codes.astype(np.intp), factor.levels
+
+    def _labels(self, name: str) -> Levels:
+        return Levels.from_labels([label_of(value) for value in self.values[name]])
+
+    def _frame(self, cells: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+        frame = pd.DataFrame(index=pd.RangeIndex(len(cells)))
+        positions = cells.reindex(columns=list(names)).fillna(0).astype(np.intp)
+        columns = {
+            name: pd.Series(self.values[name]).array.take(positions[name].to_numpy())
+            for name in positions.columns
+        }
+        return pd.DataFrame(columns, frame.index)
+
+    def positions_in_data(self, names: Iterable[str]) -> pd.DataFrame:
+        """Return the rows of the data as positions among the grid's values, where those have them."""
+        positions = {
+            name: self._labels(name).locate(self._levels[name])[self.discrete[name]] for name in names
+        }
+        frame = pd.DataFrame(positions, pd.RangeIndex(len(self._rows)))
+        return frame[(frame >= 0).all(axis=1)]
+
+    def _averaged(self, names: Iterable[str], kept: Sequence[str]) -> tuple[str, ...]:
+        """Return the variables to average a term over: its own, and all that nesting ties to them."""
+        tied = set(names)
+        for _ in self.parents:
+            for child, own in self.parents.items():
+                if tied & {child, *own} - set(kept):
+                    tied |= {child, *own}
+        return tuple(
+            name for name in self.values if name in tied and name not in kept and len(self.values[name]) > 1
+        )
+
+    def _extended(self, cells: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+        """Divide each cell, and its weight, equally among the values that further variables have in it."""
+        for name in sorted(names, key=lambda name: len(self.parents.get(name, ()))):
+            outer = [other for other in self.parents.get(name, ()) if other in cells]
+            relatives = [child for child, own in self.parents.items() if name in own]
+            if name in self.parents or relatives:
+                choices = self.positions_in_data([*self.with_parents([name]), *relatives])[
+                    [name, *outer]
+                ].drop_duplicates()
+            else:
+                choices = pd.DataFrame({name: range(len(self.values[name]))})
+            self._require_room(len(cells) * (1 if outer else len(choices)))
+            cells = cells.merge(choices, on=outer) if outer else cells.merge(choices, how="cross")
+            shares = (
+                cells[outer].merge(choices.groupby(outer, as_index=False).size(), "left")["size"]
+                if outer
+                else len(choices)
+            )
+            cells[_WEIGHT] /= shares
+        if cells.empty:
+            raise DataError(
+                f"The values in at= leave no cell of the nested factors {', '.join(self.parents)}."
+            )
+        return cells
+
+    def _counts(self, cells: pd.DataFrame, kept: Sequence[str], names: Sequence[str], weighting: str) -> Any:
+        """Return how many rows of the data have each cell's values of the averaged variables."""
+        outer = {other for own in self.parents.values() for other in own}
+        given = [name for name in kept if weighting == "cells" or name in outer]
+        keys = [name for name in (*names, *given) if name in self.discrete]
+        rows = self.positions_in_data(name for name in self.fixed_variables if name in self.discrete)
+        if not keys:
+            return np.ones(len(cells))
+        return (
+            cells[keys]
+            .merge(rows.value_counts(keys).rename(_WEIGHT).reset_index(), "left")[_WEIGHT]
+            .fillna(0)
+            .to_numpy()
+        )
+
+    def _offsets(self, on_grid: Floats, kept: Sequence[str], given: Any) -> Floats:
+        """Return the mean offset, unless the formula's depends on a variable whose values the user chose."""
+        if given is not None:
+            return np.repeat(float_vector(given, 1, "offset"), len(on_grid))
+        problem, design = self._fit.problem, self._fit.problem.design
+        follows_grid = not {*kept, *self._chosen}.isdisjoint(self.columns_in(design.formula.terms.offsets))
+        averaged = design._offset_argument if follows_grid else design.offset
+        return on_grid * follows_grid + (
+            0.0 if averaged is None else averaged[problem.response.counted].mean()
+        )
+
+    def _require_room(self, cells: int) -> None:
+        width = len(self._fit.problem.design.spec.fixed.names)
+        if cells * width > MAX_ENTRIES:
+            raise FitError(
+                f"The reference grid has {cells:,} cells of {width:,} columns, and the limit is "
+                f"{MAX_ENTRIES:,} entries. Hold some factors at a few levels with at=."
+            )
+
+
+def _has_many_values(column: Any) -> bool:
+    """Whether a number has more than two values, which its first few rows usually show."""
+    return any(len(pd.unique(part)) > 2 for part in (column[:100], column))

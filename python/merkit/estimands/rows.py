@@ -1,0 +1,256 @@
+"""The rows that a prediction or simulation is for: the fitted ones, or new data."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from operator import length_hint
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from merkit.errors import DataError, FitError, FormulaError
+from merkit.estimands.fixed_terms import FixedTerms
+from merkit.estimands.linear import LinearFunction, null_space
+from merkit.fit.record import Fit
+from merkit.formula import RandomDesign, Table, argument_columns, as_table, numeric_argument
+from merkit.formula.data.evaluator import Evaluator
+from merkit.formula.data.rows import Part, require_finite
+from merkit.formula.text.syntax import Call
+from merkit.model.arguments import Floats, flag
+from merkit.model.problem import Problem
+from merkit.model.random_effects import Term, repeated_blocks, sparse_Z
+from merkit.model.response import link_covariate
+
+Effects: TypeAlias = Mapping[int, NDArray[np.bool_]]
+"""For the number of each random term that is in use, which of its columns are."""
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A model's matrices on some rows. The random effects are split by whether their modes are to be used.
+
+    Attributes
+    ----------
+    known : LinearFunction
+        The fixed part, and the effects that are held at their modes.
+    free_Z : scipy.sparse.csr_matrix
+        The rest of Z, for effects that are left out and for new levels.
+    free_levels : list of int or None
+        For each term, the number of levels that `free_Z` has columns for; None if they are the model's own.
+    label : callable
+        Gives values the rows' index.
+    """
+
+    known: LinearFunction
+    free_Z: Any
+    free_levels: list[int] | None
+    label: Callable[[Any, Any], Any]
+
+    def free_factor(self, problem: Problem, theta: Floats) -> Any:
+        """Return the matrix that turns standard normal draws into the free effects' part of eta."""
+        random = problem.random
+        if not self.free_Z.shape[1]:
+            return self.free_Z
+        if self.free_levels is None:
+            return self.free_Z @ random.Lambda(theta)
+        return self.free_Z @ repeated_blocks(random.templates(theta), self.free_levels)
+
+
+def whole_terms(problem: Problem, numbers: Iterable[int]) -> Effects:
+    """Choose every column of some terms."""
+    return {number: np.ones(problem.random.terms[number].width, dtype=bool) for number in numbers}
+
+
+def chosen_effects(problem: Problem, re_form: Any) -> Effects:
+    """Return the random effects that ``re_form`` names."""
+    terms, designs = problem.random.terms, problem.random.designs
+    if re_form is None:
+        return whole_terms(problem, range(len(terms)))
+    if isinstance(re_form, str | float) and str(re_form).upper() in ("NA", "NAN"):  # R's NA
+        return {}
+    if not isinstance(re_form, str):
+        raise FormulaError(f"re_form must be None, '~0', or a formula such as '~(1 | g)', not {re_form!r}.")
+    chosen = problem.design.spec.match_effects(re_form)
+    if chosen and [term.width for term in terms] != [len(design.names) for design in designs]:
+        raise FitError(
+            "This model's random terms were replaced between the stages, so re_form can only be None or '~0'."
+        )
+    return chosen
+
+
+def fitted_rows(problem: Problem, chosen: Effects) -> Rows:
+    """Describe the rows that the model was built on."""
+    random, data = problem.random, problem.response
+    masks = [
+        np.tile(chosen.get(number, np.zeros(term.width, dtype=bool)), len(term.levels))
+        for number, term in enumerate(random.terms)
+    ]
+    Z, is_known = random.Z(), np.concatenate([np.empty(0, dtype=bool), *masks])
+    is_whole, aliasing = bool(is_known.all()), np.empty((problem.design.n, 0))
+    known = LinearFunction(
+        problem.X, data.full_offset(), aliasing, _masked(Z, is_known), data.covariate, is_whole
+    )
+    return Rows(known, Z[:, :0] if is_whole else _masked(Z, ~is_known), None, problem.design.label_rows)
+
+
+def new_rows(
+    fit: Fit, table: Table, chosen: Effects, allow_new_levels: bool, offset: Any, others: str
+) -> Rows:
+    """Describe new data.
+
+    `others` says what is needed of the effects not chosen: "nothing", "values", or their "groups" too.
+    """
+    problem = fit.problem
+    terms, spec = problem.random.terms, replace(problem.design.spec, aliased=[])
+    rest = [number for number in range(len(terms)) if number not in chosen and others != "nothing"]
+    if problem.own_X is not None or chosen or rest:
+        problem.require_formula_matrices("use new data")
+    new = spec.evaluate(table, random=list(chosen), allow_new_levels=allow_new_levels)
+    designs, missing = dict(zip(chosen, new.random, strict=True)), new.missing
+    if rest:
+        filled = table if others == "groups" else _with_any_groups(problem, table, rest)
+        unknown = spec.evaluate(filled, random=rest, allow_new_levels=True)
+        designs, missing = designs | dict(zip(rest, unknown.random, strict=True)), missing | unknown.missing
+    known_Z, free_Z, free_levels = _split_Z(terms, designs, chosen, table.n_rows, others != "nothing")
+
+    total = row_argument(problem, table, offset, "offset", 0.0) + (0.0 if new.offset is None else new.offset)
+    covariate = link_covariate(problem.family.link, table)
+    total[missing if covariate is None else missing | np.isnan(covariate)] = np.nan
+
+    def label(values: Any, name: Any) -> Any:
+        index = new.index.copy()
+        return pd.Series(values, index, name=name) if values.ndim == 1 else pd.DataFrame(values, index, name)
+
+    known = LinearFunction.of_all_columns(fit, new.X, total, Z=known_Z, covariate=covariate)
+    return Rows(known, free_Z, free_levels, label)
+
+
+def select_rows(
+    fit: Fit, newdata: Any, re_form: Any, allow_new_levels: bool, offset: Any, others: str
+) -> Rows:
+    """Describe the fitted rows, or new data if there are any."""
+    problem = fit.problem
+    chosen, allow_new_levels = chosen_effects(problem, re_form), flag(allow_new_levels, "allow_new_levels")
+    if newdata is not None:
+        return new_rows(fit, new_table(newdata), chosen, allow_new_levels, offset, others)
+    if offset is not None:
+        raise DataError(
+            "offset= goes with newdata. The fitted rows keep the offset that they were fitted with."
+        )
+    rows = fitted_rows(problem, chosen)
+    if problem.design.dropped and problem.own_X is None and fit.nobs < problem.design.n:
+        # A row of weight zero may lie in a cell that the others leave empty.
+        aliasing = FixedTerms(problem, "predict").unreduced_X() @ null_space(fit)
+        return replace(rows, known=replace(rows.known, aliasing=aliasing))
+    return rows
+
+
+def _masked(Z: Any, is_kept: NDArray[np.bool_]) -> Any:
+    """Return a matrix in compressed rows, with zeros in all but some columns."""
+    kept = Z.copy()
+    kept.data *= is_kept[kept.indices]
+    kept.eliminate_zeros()
+    return kept
+
+
+def _split_Z(
+    terms: Sequence[Term], designs: Mapping[int, RandomDesign], chosen: Effects, n: int, wants_others: bool
+) -> tuple[Any, Any, list[int]]:
+    """Return the known and the free part of Z on new rows, and the number of levels in each free block."""
+    from scipy import sparse
+
+    known, free = [sparse.csr_matrix((n, 0))], [sparse.csr_matrix((n, 0))]
+    for number, term in enumerate(terms):
+        if number not in designs:
+            known.append(sparse.csr_matrix((n, term.size)))
+            free.append(sparse.csr_matrix((n, 0)))
+            continue
+        count = max(len(term.levels), int(designs[number].codes.max(initial=0)) + 1)
+        Z = sparse_Z([designs[number]], [count], n)
+        is_chosen = np.tile(chosen.get(number, np.zeros(term.width, dtype=bool)), count)
+        is_known = is_chosen & (np.arange(len(is_chosen)) < term.size)
+        known.append(_masked(Z, is_known)[:, : term.size])
+        first_free = term.size if is_chosen.all() else 0
+        free.append(_masked(Z, ~is_known & (is_chosen | wants_others))[:, first_free:])
+    levels = [block.shape[1] // term.width for term, block in zip(terms, free[1:], strict=True)]
+    return sparse.hstack(known, format="csr"), sparse.hstack(free, format="csr"), levels
+
+
+def row_weights(problem: Problem, newdata: Any, weights: Any) -> Floats:
+    """Return the weights, or the binomial's trials, of the fitted rows or of new data."""
+    data = problem.response
+    if newdata is None:
+        if weights is not None:
+            raise DataError(
+                "weights= goes with newdata. The fitted rows keep the weights that they were fitted with."
+            )
+        return data.full_weights() if data.trials is None else data.trials
+    table = new_table(newdata)
+    if weights is None and problem.family._support.weights_are_frequencies:
+        return np.ones(table.n_rows)
+    if weights is not None or data.trials is None:
+        values = row_argument(problem, table, weights, "weights", 1.0)
+    else:
+        values = _trials_in(problem, table)
+    if (values < 0).any():
+        raise DataError(f"weights cannot be negative, as {values[values < 0][0]} is.")
+    return values
+
+
+def row_argument(problem: Problem, table: Table, given: Any, name: str, default: float) -> Floats:
+    """Return an argument's values for new data: as given now, or else the fit's column or number."""
+    fitted = getattr(problem.call, name)
+    columns = argument_columns(fitted, problem.call.table) if isinstance(fitted, str) else []
+    absent = [column for column in columns if column not in table]
+    if given is None and (absent or not isinstance(fitted, str | numbers.Real | None)):
+        source = f"the column {absent[0]!r}, which the new data lack" if absent else "an array"
+        raise DataError(
+            f"The model was fitted with {name}= from {source}. Give {name}= for the new rows too."
+        )
+    value = next(each for each in (given, fitted, default) if each is not None)
+    values = numeric_argument(value, name, table, problem.design.spec.state)
+    require_finite(Part(name, values), np.arange(table.n_rows, dtype=np.int64), table)
+    return values
+
+
+def new_table(newdata: Any) -> Table:
+    """Read new data, which may also be one row as a Series, or a dict with single values for all rows."""
+    if isinstance(newdata, pd.Series):
+        newdata = newdata.to_dict()
+    if isinstance(newdata, Mapping):
+        single = {name for name, values in newdata.items() if pd.api.types.is_scalar(values)}
+        n = max((length_hint(values) for name, values in newdata.items() if name not in single), default=1)
+        newdata = {name: [values] * n if name in single else values for name, values in newdata.items()}
+    return as_table(newdata)
+
+
+def _trials_in(problem: Problem, table: Table) -> Floats:
+    response = problem.design.formula.response
+    assert response is not None
+    if isinstance(response, Call) and all(name.name in table for name in response.names()):
+        with np.errstate(all="ignore"):
+            counts: Any = Evaluator(table, problem.design.spec.state).variable(response)
+        return np.asarray(counts.values.sum(axis=1))
+    raise DataError(
+        f"The new data lack the columns of {response.text}. Give their numbers of trials as weights=."
+    )
+
+
+def _with_any_groups(problem: Problem, table: Table, terms: Sequence[int]) -> Table:
+    """Fill in absent grouping columns, for terms whose variance is wanted but not their modes."""
+    design = problem.design
+    factors = (factor for number in terms for factor in design.spec.terms[number].term.factors)
+    absent = {
+        name.name
+        for factor in factors
+        for name in factor.names()
+        if name.name not in table and name.name in design.table
+    }
+    first = np.full(table.n_rows, 0 if design.rows is None else design.rows[0])
+    for name in absent:
+        table = table.with_column(name, design.table.array(name)[first])
+    return table

@@ -1,0 +1,138 @@
+"""How an LMM's estimates move with its variance parameters, for Satterthwaite's method and Wald intervals."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from merkit.fit.record import Fit, once_per_fit
+from merkit.model.arguments import Floats
+from merkit.model.problem import Problem
+
+_STEP = 1e-3  # in standard errors
+# Beyond this relative rounding error, differences are taken over long steps and averaged over many.
+_NOISY, _NOISY_NODES = 1e-9, 16
+_ILL_CONDITIONED = 1e-2
+_RIDGE = 1e-13  # keeps a term with aliased columns factorable
+_FLAT = 1e-6  # a curvature, in the same units, that is rounding error
+
+
+class Sensitivity(NamedTuple):
+    """Derivatives along directions in which the variance parameters' errors are independent and of unit size.
+
+    The first axis of each array runs over the directions, so a sum of squares along it is a variance.
+
+    Attributes
+    ----------
+    vcov : numpy.ndarray
+        Of the fixed effects' covariance matrix.
+    spreads : numpy.ndarray
+        Of the standard deviations and correlations, then sigma.
+    """
+
+    vcov: Floats
+    spreads: Floats
+
+
+@once_per_fit
+def sensitivity(fit: Fit) -> Sensitivity:
+    """Differentiate an LMM at its optimum, with the parameters on the boundary held there.
+
+    The criterion is profiled over sigma. What is left of sigma's error, once theta is given, is independent
+    of theta's, and log(sigma) has variance 1 / (2 df). So only theta needs differences.
+    """
+    problem, theta = fit.problem, fit.estimates.theta
+    pp, resp = fit.new_predictor(), problem.core_response()
+    criterion, weights = problem.criterion(pp, resp), problem.response.full_weights()
+
+    def evaluate(at: Floats) -> tuple[Floats, Floats, Floats]:
+        gradient = criterion.value_and_gradient(at)[1]
+        sigma = np.sqrt(resp.dispersion)
+        pp.updateDecomp(weights)
+        return gradient, sigma**2 * pp.unsc(), np.append(problem.random.reported(at, sigma), sigma)
+
+    lower, upper = problem.random.bounds()
+    room = np.minimum(theta - lower, upper - theta)
+    free = room > 0
+    is_noisy = fit.rounding > _NOISY
+    stencil = _stencil(_NOISY_NODES if is_noisy else 1)
+    reach, share_of_room = (min(1.0, 3 * fit.rounding ** (1 / 7)), 0.3) if is_noisy else (_STEP, 1.0)
+    _, vcov, spreads = centre = evaluate(theta)
+
+    def differentiate(basis: Floats) -> tuple[Floats, Floats, list[Floats]]:
+        """Return the Hessian's eigenvalues and eigenvectors in a basis, and the slopes along the basis."""
+        slopes = [np.zeros((len(basis), *part.shape)) for part in centre]
+        for number, direction in enumerate(basis):
+            step = 1 / max(1 / reach, np.abs(direction[free] / room[free]).max() / share_of_room)
+            for node, weight in zip(*stencil, strict=True):
+                ends = evaluate(theta + node * step * direction), evaluate(theta - node * step * direction)
+                for slope, after, before in zip(slopes, *ends, strict=True):
+                    slope[number] += weight * (after - before) / (2 * step)
+        hessian = slopes[0] @ basis.T
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        return curvatures, axes, slopes
+
+    basis = _basis(problem, theta, np.linalg.norm(criterion.scaling(theta), axis=1))[free]
+    if fit.has_zero_residual:  # theta is relative to sigma, so holding one of its scales holds sigma at zero
+        basis = np.delete(basis, _largest_scale(problem, theta, free), axis=0)
+    curvatures, axes, slopes = differentiate(basis)
+    if (curvatures < _ILL_CONDITIONED).any():
+        # The differences' errors swamp the weak directions, so stretch those and try again.
+        curvatures, axes, slopes = differentiate((axes / np.sqrt(curvatures.clip(min=_FLAT))).T @ basis)
+    kept = curvatures > _FLAT
+    directions = (axes[:, kept] * np.sqrt(2 / curvatures[kept])).T
+    error = 1 / np.sqrt(2 * (fit.nobs - len(problem.x_names) * fit.is_REML))
+    return Sensitivity(
+        np.concatenate([np.tensordot(directions, slopes[1], 1), [2 * error * vcov]]),
+        np.vstack([directions @ slopes[2], error * spreads * np.append(problem.random.is_sd(), True)]),
+    )
+
+
+def _stencil(count: int) -> tuple[Floats, Floats]:
+    """Return nodes in (0, 1], and the weights that give the slope at 0 of an odd polynomial fitted there."""
+    nodes = np.arange(1, count + 1) / count
+    return nodes, np.linalg.pinv(nodes[:, None] ** np.array([1, 3, 5])[:count])[0]
+
+
+def _largest_scale(problem: Problem, theta: Floats, free: Any) -> int:
+    """Return the place, among the free elements of theta, of the largest that grows as sigma shrinks."""
+    return int(np.argmax((np.abs(theta) * (problem.random.bounds()[1] == np.inf))[free]))
+
+
+def whiteners(problem: Problem) -> list[Floats]:
+    """Return for each term a lower triangular B that makes a typical level's columns of Z orthonormal.
+
+    An unstructured covariance is the same model in those columns, and there a slope on a date is no harder
+    than one on a centred variable. For other structures B is the identity.
+    """
+    random, weights = problem.random, problem.response.full_weights()
+    result = [np.eye(term.width) for term in random.terms]
+    wide = [k for k, (term, _) in enumerate(random.structured) if term.structure == "us" and term.width > 1]
+    if not wide:
+        return result
+    Z = random.Z().tocsc()
+    for number in wide:
+        term, part = random.terms[number], random.effect_slices[number]
+        columns = [Z[:, part.start + j : part.stop : term.width] for j in range(term.width)]
+        gram = np.array([[(weights @ a.multiply(b)).sum() for a in columns] for b in columns])
+        sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+        cosines = gram / np.outer(sizes, sizes) + _RIDGE * np.eye(term.width)
+        root = np.linalg.cholesky(cosines[::-1, ::-1])[::-1, ::-1].T
+        result[number] = np.tril(np.linalg.inv(root)) * np.sqrt(len(term.levels)) / sizes[:, None]
+    return result
+
+
+def _basis(problem: Problem, theta: Floats, units: Floats) -> Floats:
+    """Return a direction for each element of theta, about one standard error long."""
+    random, basis = problem.random, np.diag(units)
+    for (term, own), B in zip(random.structured, whiteners(problem), strict=False):
+        if term.structure == "us" and term.width > 1:
+            rows, columns, _ = term.template_entries()
+            whitened = np.linalg.solve(B, term.core.template(theta[own]))
+            errors = np.sqrt((1 + np.square(whitened).sum(axis=1)) / len(term.levels))
+            basis[own, own] = (B * errors)[np.ix_(rows, rows)].T * (columns[:, None] == columns)
+        else:  # whatever rounding has made of `units`, an SD is known no better than from observed effects
+            least = theta[own] * random.is_sd()[own] / np.sqrt(2 * term.size)
+            basis[own, own] = np.diag(np.maximum(units[own], least))
+    return basis

@@ -1,0 +1,75 @@
+"""What a user should be told about a fit: as warnings when it is made, and at the foot of its printout."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from merkit.errors import ConvergenceWarning, MerkitWarning, SeparationWarning, SingularFitWarning, warn
+from merkit.fit.record import Fit
+
+_BLINDING = 1e-6  # rounding errors beyond this make the Hessian look flat
+_ZERO_RESIDUAL = "the residual variance is zero, since the random effects can fit every row"
+_NOT_IDENTIFIED = (
+    "The data do not identify every covariance parameter: other values fit equally well. Look for terms that "
+    "group the rows alike, and for random slopes that are aliased or never vary within a group."
+)
+
+
+class Concern(NamedTuple):
+    """A sentence or two, and the kind of warning that carries them."""
+
+    message: str
+    category: type[MerkitWarning]
+
+
+def concerns(fit: Fit) -> list[Concern]:
+    """Return all that the user should know."""
+    problem, info = fit.problem, fit.optinfo
+    if info.separated:
+        return [Concern(info.message, SeparationWarning)]
+    found = []
+    if not info.converged:
+        advice = "See whether allFit() finds a better optimum, or simplify the model."
+        found.append(
+            Concern(
+                f"The fit did not converge: {info.optimizer} {info.message}. {advice}", ConvergenceWarning
+            )
+        )
+    if fit.is_singular:
+        causes = problem.random.describe_singular(fit.estimates.theta, fit.estimates.singular)
+        causes += [_ZERO_RESIDUAL] * fit.has_zero_residual
+        verdict = "This is the best fit, and it lies" if info.converged else "The search ended"
+        found.append(
+            Concern(f"Singular fit: {'; '.join(causes)}. {verdict} on the boundary.", SingularFitWarning)
+        )
+    elif info.converged and not info.identified and not (fit.is_lmm and fit.rounding > _BLINDING):
+        found.append(Concern(_NOT_IDENTIFIED, SingularFitWarning))
+    for parameter in problem.layout.family_parameters:
+        if parameter.at_zero and fit.parameters.family[parameter.name] == 0:
+            found.append(Concern(parameter.at_zero, SingularFitWarning))
+    return found
+
+
+def rows_left_out(fit: Fit) -> str:
+    """Say how many of the data's rows the fit did not use, and why; or nothing if it used all."""
+    design = fit.problem.design
+    _, subset, complete = design._selection
+    counts = {
+        "with missing values": 0 if complete is None else len(complete) - design.n,
+        "outside the subset": 0 if subset is None else design.table.n_rows - len(np.unique(subset)),
+        "of weight zero": design.n - fit.nobs,
+    }
+    parts = [f"{count:,} row{'s' * (count > 1)} {cause}" for cause, count in counts.items() if count]
+    return f"Dropped: {', '.join(parts)}." if parts else ""
+
+
+def warn_if_separated(fit: Fit) -> None:
+    """Say that Wald tests fail under separation, where they find nothing however strong the effect."""
+    if fit.optinfo.separated:
+        warn(
+            f"There is no finite estimate of {', '.join(fit.optinfo.separated)}, so the standard errors and "
+            "Wald tests concerned mean nothing. drop1() gives likelihood-ratio tests, which still hold.",
+            SeparationWarning,
+        )

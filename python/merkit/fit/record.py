@@ -1,0 +1,275 @@
+"""The record of a fit. Every function that works on a fit takes one, and `MerMod` wraps it for users."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from merkit import _core
+from merkit.errors import DataError
+from merkit.fit.estimates import SINGULAR_TOLERANCE, Estimates, OptInfo
+from merkit.model.arguments import Floats
+from merkit.model.family import Family
+from merkit.model.layout import Parameters
+from merkit.model.links import apply_link
+from merkit.model.problem import Problem
+
+_Result = TypeVar("_Result")
+
+# The residual variance is on its boundary when it is this small a share of each row's variance.
+_VANISHING_SHARE = 1e-4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A model with its optimum. All else is derived from those, and must not be written to.
+
+    Attributes
+    ----------
+    prototype : merPredictor or None
+        A predictor of this problem, which is only ever copied, for its symbolic analysis.
+    """
+
+    problem: Problem
+    estimates: Estimates
+    optinfo: OptInfo
+    prototype: _core.merPredictor | None = None
+    memo: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fit, (self.problem, self.estimates, self.optinfo)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimates are at an optimum, and finite."""
+        return self.optinfo.converged
+
+    @property
+    def is_maximum(self) -> bool:
+        """Whether the likelihood can rise no further. That holds under separation too."""
+        return self.converged or bool(self.optinfo.separated)
+
+    @property
+    def is_lmm(self) -> bool:
+        """Whether this is a linear mixed model."""
+        return self.problem.is_lmm
+
+    @property
+    def is_REML(self) -> bool:
+        """Whether the model was fitted by REML."""
+        return bool(self.problem.REML)
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether some variance or correlation is on its boundary."""
+        return any(self.estimates.singular) or self.has_zero_residual
+
+    def is_singular_within(self, tolerance: float) -> bool:
+        """Whether some variance or correlation is that close to its boundary."""
+        if tolerance == SINGULAR_TOLERANCE:
+            return self.is_singular
+        return self.has_zero_residual or any(
+            self.new_criterion().singular_terms(self.estimates.par, tolerance)
+        )
+
+    @cached_property
+    def has_zero_residual(self) -> bool:
+        """Whether the random effects take up all the variance, so that sigma is on its boundary.
+
+        That needs an effect for each row. Then the squared residuals over ``phi`` add up, at the optimum, to
+        the residual's share of each row's variance.
+        """
+        problem, data = self.problem, self.problem.response
+        if not problem.family.has_dispersion or problem.random.q + len(problem.x_names) < self.nobs:
+            return False
+        y, mu, weights = (values[data.counted] for values in (data.y, self.mu, data.full_weights()))
+        squares = float(weights @ ((y - mu) ** 2 / self.family.variance(mu)))
+        return squares <= self.phi * min(_VANISHING_SHARE * self.nobs, 0.5)
+
+    @cached_property
+    def rounding(self) -> float:
+        """The relative rounding error of an LMM's gradient and covariance matrix.
+
+        Both are differences of terms that cancel as far as the random effects outweigh the residual. That
+        ratio is an eigenvalue of U'WU, and is taken along the modes.
+        """
+        estimates, data = self.estimates, self.problem.response
+        effects = estimates.eta - data.full_offset() - self.problem.X @ estimates.beta
+        size = float(estimates.u @ estimates.u)
+        return np.finfo(float).eps.item() * float(data.full_weights() @ effects**2) / size if size else 0.0
+
+    @property
+    def formula(self) -> str:
+        """The model's formula."""
+        return str(self.problem.design.formula)
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """The estimates, by block."""
+        estimates = self.estimates
+        own = {p.name: estimates.dispersion ** (1 / p.power) for p in self.problem.layout.family_parameters}
+        return Parameters(estimates.theta, estimates.beta, own)
+
+    @cached_property
+    def family(self) -> Family:
+        """The family at the estimates of its parameters."""
+        return self.problem.family._given(self.parameters.family)[0]
+
+    @property
+    def phi(self) -> float:
+        """The scale of the response's variance: 1 unless the family has a dispersion."""
+        return self.estimates.dispersion if self.problem.family.has_dispersion else 1.0
+
+    @property
+    def sigma(self) -> float:
+        """The root of `phi`."""
+        return math.sqrt(self.phi)
+
+    @property
+    def effect_scale(self) -> float:
+        """What Lambda is relative to: sigma in an LMM, and otherwise 1."""
+        return self.sigma if self.is_lmm else 1.0
+
+    @property
+    def logLik(self) -> float:
+        """The log-likelihood; for REML, minus half its criterion."""
+        return -self.estimates.criterion / 2
+
+    @property
+    def AIC(self) -> float:
+        """Akaike's information criterion."""
+        return self.estimates.criterion + 2 * self.npar
+
+    @property
+    def BIC(self) -> float:
+        """The Bayesian information criterion."""
+        return self.estimates.criterion + math.log(self.nobs) * self.npar
+
+    @property
+    def deviance(self) -> float:
+        """The sum of the squared deviance residuals; for an LMM, its criterion."""
+        return self.estimates.criterion if self.is_lmm else self.at_optimum[1].resDev()
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows of positive weight."""
+        return self.problem.response.nobs
+
+    @property
+    def npar(self) -> int:
+        """The number of estimated parameters."""
+        return self.problem.layout.n_reported
+
+    @property
+    def df_residual(self) -> int:
+        """The number of rows less the number of parameters."""
+        return self.nobs - self.npar
+
+    @property
+    def ngrps(self) -> dict[str, int]:
+        """The number of levels of each grouping factor, less any whose weights are all zero."""
+        random, data = self.problem.random, self.problem.response
+        counts = {term.group: len(term.levels) for term in random.terms}
+        if self.nobs < len(data.y):
+            counts |= {term.group: len(np.unique(rows.codes[data.counted])) for term, rows in random.grouped}
+        return counts
+
+    @property
+    def fixed_index(self) -> pd.Index:
+        """The names of the fixed effects."""
+        return pd.Index(self.problem.x_names, dtype=object)
+
+    @property
+    def reported(self) -> Floats:
+        """The working value of every parameter, in the order of reports."""
+        spreads = self.problem.random.reported(self.estimates.theta, self.effect_scale)
+        return np.concatenate([spreads, list(self.parameters.family.values()), self.estimates.beta])
+
+    @property
+    def labelled(self) -> pd.Series[float]:
+        """Every parameter as users see it, under the names of ``confint``."""
+        layout = self.problem.layout
+        return pd.Series(layout.shown(self.reported), pd.Index(layout.names, dtype=object))
+
+    @cached_property
+    def covariances(self) -> list[Floats]:
+        """Each term's covariance matrix."""
+        templates = self.problem.random.templates(self.estimates.theta)
+        return [self.effect_scale**2 * template @ template.T for template in templates]
+
+    @cached_property
+    def b(self) -> Floats:
+        """The conditional modes, numbered by term, level and column."""
+        return self.new_predictor().b()
+
+    @cached_property
+    def mu(self) -> Floats:
+        """The fitted means."""
+        return self.mean_at(self.estimates.eta)
+
+    def mean_at(self, eta: Floats) -> Floats:
+        """Return the means for a linear predictor with an entry for each row used."""
+        return apply_link(self.problem.family.link.linkinv, eta, self.problem.response.covariate)
+
+    @cached_property
+    def at_optimum(self) -> tuple[_core.merPredictor, _core.glmResp]:
+        """A factorized predictor and a response at the estimates, which must be left as they are."""
+        pp, resp = self.new_predictor(), self.new_response()
+        resp.updateMu(pp.linPred())
+        pp.updateDecomp(self.problem.pirls_weights(resp))
+        return pp, resp
+
+    def new_predictor(self) -> _core.merPredictor:
+        """Return a predictor at the estimates, for the caller to use as it likes."""
+        pp = self._analysed.copy()
+        pp.setTheta(self.estimates.theta)
+        pp.setBeta(self.estimates.beta)
+        pp.setU(self.estimates.u)
+        return pp
+
+    def new_response(self) -> _core.glmResp:
+        """Return a response at the estimated dispersion, for the caller to use as it likes."""
+        resp = self.problem.core_response()
+        resp.dispersion = self.estimates.dispersion
+        return resp
+
+    def new_criterion(self) -> _core.Criterion:
+        """Return the fit's criterion, over objects of its own."""
+        return self.problem.criterion(self.new_predictor(), self.problem.core_response())
+
+    @cached_property
+    def _analysed(self) -> _core.merPredictor:
+        return self.problem.predictor() if self.prototype is None else self.prototype
+
+
+def once_per_fit(function: Callable[[Fit], _Result]) -> Callable[[Fit], _Result]:
+    """Keep a costly function's result for as long as its fit lives."""
+
+    @functools.wraps(function)
+    def remembered(fit: Fit) -> _Result:
+        if function not in fit.memo:
+            fit.memo[function] = function(fit)
+        result: _Result = fit.memo[function]
+        return result
+
+    return remembered
+
+
+def record_in(given: Any) -> Fit | None:
+    """Return the record of what a user has passed, if that is a fit."""
+    record = getattr(given, "_record", given)
+    return record if isinstance(record, Fit) else None
+
+
+def require_record(given: Any, function: str) -> Fit:
+    """Return the record of what a user has passed, or refuse anything but a fit."""
+    if (record := record_in(given)) is None:
+        raise DataError(f"{function} needs a fit from glmer or lmer, not a {type(given).__name__}.")
+    return record

@@ -1,0 +1,1 @@
+"""What all plots share. It knows nothing of models, and it alone imports matplotlib."""

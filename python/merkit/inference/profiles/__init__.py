@@ -1,0 +1,1 @@
+"""Likelihood profiles: tracing them, reading limits from them, and drawing them."""

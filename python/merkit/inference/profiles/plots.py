@@ -1,0 +1,219 @@
+"""Plots of likelihood profiles. The methods of `Profile` call these."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import combinations
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from merkit.errors import DataError
+from merkit.graphics import canvas
+from merkit.inference.profiles.curves import ProfileCurves
+from merkit.model.arguments import Floats, as_list, confidence_level, flag, name_among, one_of
+from merkit.model.keywords import explains_keywords
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 201
+_DENSITY_REACH = 3.3  # in zeta
+_MAX_PAIRED = 10
+
+
+@explains_keywords
+def plot_zeta(
+    profile: ProfileCurves,
+    *,
+    parm: str | Sequence[str] | None = None,
+    levels: Sequence[float] = (0.5, 0.8, 0.95, 0.99),
+    absolute: bool = False,
+    ax: Any = None,
+    as_frame: bool = False,
+) -> Any:
+    """Plot zeta, or with `absolute` its size, against each parameter, with the intervals of `levels`."""
+    names, cutoffs = _chosen(profile, parm), [NormalDist().inv_cdf(0.5 + p / 2) for p in _levels(levels)]
+    reach, signs = max(cutoffs) + 0.3, np.abs if flag(absolute, "absolute") else np.positive
+    curves = {name: _curve(profile, name, reach) for name in names}
+    if flag(as_frame, "as_frame"):
+        return pd.concat(curves.values(), ignore_index=True)
+    figure, axes = canvas.panels(len(names), ax, 2.7, 2.3)
+    for panel, (name, curve) in zip(axes, curves.items(), strict=True):
+        panel.plot(curve["value"].to_numpy(), signs(curve["zeta"].to_numpy()), color=canvas.BLUE)
+        marks = np.r_[cutoffs, np.negative(cutoffs)]
+        values = profile.value(name, marks)
+        found = np.isfinite(values)
+        panel.vlines(values[found], 0, signs(marks[found]), color=canvas.GREY, linewidth=0.6)
+        canvas.reference(panel, y=0)
+        panel.set(ylim=(-0.1 if absolute else -reach, reach), ylabel="|ζ|" if absolute else "ζ")
+        _label_parameter(panel, name)
+    return figure
+
+
+@explains_keywords
+def plot_density(
+    profile: ProfileCurves, *, parm: str | Sequence[str] | None = None, ax: Any = None, as_frame: bool = False
+) -> Any:
+    """Plot the density under which each parameter's zeta is standard normal."""
+    curves = {name: _curve(profile, name, _DENSITY_REACH) for name in _chosen(profile, parm)}
+    for curve in curves.values():
+        zeta = curve["zeta"].to_numpy()
+        slope = np.gradient(zeta, curve["value"].to_numpy()) if len(curve) else zeta
+        curve["density"] = np.exp(-(zeta**2) / 2) / math.sqrt(2 * math.pi) * slope
+    if flag(as_frame, "as_frame"):
+        return pd.concat(curves.values(), ignore_index=True)
+    figure, axes = canvas.panels(len(curves), ax, 2.7, 2.3)
+    for panel, (name, curve) in zip(axes, curves.items(), strict=True):
+        x, y = curve["value"].to_numpy(), curve["density"].to_numpy()
+        panel.fill_between(x, y, color=canvas.SKY, alpha=0.3, linewidth=0)
+        panel.plot(x, y, color=canvas.BLUE)
+        panel.set(ylabel="Density", ylim=(0, None))
+        _label_parameter(panel, name)
+    return figure
+
+
+@explains_keywords
+def plot_pairs(
+    profile: ProfileCurves,
+    *,
+    parm: str | Sequence[str] | None = None,
+    levels: Sequence[float] = (0.5, 0.8, 0.95),
+    scale: str = "original",
+    as_frame: bool = False,
+) -> Any:
+    """Plot each pair's traces and joint confidence regions, on the ``"original"`` or ``"zeta"`` scale."""
+    names, levels = _chosen(profile, parm), _levels(levels)
+    on_zeta = one_of(scale, ("original", "zeta"), "scale") == "zeta"
+    if not 2 <= len(names) <= _MAX_PAIRED:
+        raise DataError(
+            f"plot_pairs takes 2 to {_MAX_PAIRED} parameters, not {len(names)}. Choose them with parm=."
+        )
+    points = profile.to_frame()
+    pairs = {pair: _pair_frame(profile, points, *pair, levels, on_zeta) for pair in combinations(names, 2)}
+    if flag(as_frame, "as_frame"):
+        return pd.concat(pairs.values(), ignore_index=True)
+    side = len(names) - 1
+    figure = canvas.new_figure(max(1.9 * side + 0.6, 5), max(1.8 * side + 0.8, 4.5))
+    grid = figure.subplots(side, side, sharex="col", sharey="row", squeeze=False)
+    for row, column in zip(*np.triu_indices(side, 1), strict=True):
+        grid[row, column].remove()
+    for (across, up), frame in pairs.items():
+        panel = grid[names.index(up) - 1, names.index(across)]
+        _draw_pair(panel, frame, levels)
+        labels = [canvas.literal(f"ζ of {name}" if on_zeta else name) for name in (across, up)]
+        panel.set_xlabel(labels[0], fontsize=9)
+        panel.set_ylabel(labels[1], fontsize=9)
+        panel.label_outer()
+    figure.align_labels()
+    canvas.shared_legend(figure, figure.axes, True)
+    return figure
+
+
+def _chosen(profile: ProfileCurves, parm: str | Sequence[str] | None) -> list[str]:
+    profiled = list(profile.estimates.index)
+    names = [name_among(name, profiled, "parm") for name in as_list(profiled if parm is None else parm)]
+    if not names:
+        raise DataError(f"parm is empty. The profiled parameters are {', '.join(profiled)}.")
+    return list(dict.fromkeys(names))
+
+
+def _levels(levels: Any) -> list[float]:
+    checked = sorted(confidence_level(level) for level in as_list(levels))
+    if not checked:
+        raise DataError("levels is empty. Give at least one, such as 0.95.")
+    return checked
+
+
+def _curve(profile: ProfileCurves, name: str, reach: float) -> pd.DataFrame:
+    """Return one profile on an even grid, out to `reach` or as far as it goes."""
+    points = profile.to_frame()
+    traced = points.loc[(points[".par"] == name) & np.isfinite(points[".focal"]), ".focal"]
+    if len(traced) < 2:
+        return pd.DataFrame({"parameter": name, "value": np.empty(0), "zeta": np.empty(0)})
+    ends = profile.value(name, [-reach, reach])
+    ends = np.where(np.isfinite(ends), ends, [traced.min(), traced.max()])
+    if name in profile._inverted:  # it may run to infinity, so keep to where the curve still rises
+        ends[1] = min(ends[1], 50 * ends[0])
+    values = np.linspace(ends[0], ends[1], _POINTS)
+    return pd.DataFrame({"parameter": name, "value": values, "zeta": profile.zeta(name, values)}).dropna()
+
+
+def _label_parameter(ax: Axes, name: str) -> None:
+    ax.set_xlabel(canvas.literal(name), fontsize=10 if len(name) < 28 else 8)
+    ax.locator_params(axis="x", nbins=4)
+
+
+def _pair_frame(
+    profile: ProfileCurves, points: pd.DataFrame, across: str, up: str, levels: list[float], on_zeta: bool
+) -> pd.DataFrame:
+    """Return the two traces, named by the parameter that is profiled, and a contour for each level."""
+    radii = [math.sqrt(-2 * math.log1p(-level)) for level in levels]  # from chi-squared on two df
+    lines, traces, ends = {}, [], []
+    for own, other, curve in ((across, up, "x_trace"), (up, across, "y_trace")):
+        rows = points[points[".par"] == own]
+        ends.append((rows[".zeta"].min(), rows[".zeta"].max()))
+        zetas = np.array([rows[".zeta"], profile.zeta(other, rows[other])])
+        traces.append(zetas[:, np.isfinite(zetas).all(axis=0)])
+        line = (zetas if on_zeta else rows[[own, other]].to_numpy().T)[:, np.abs(zetas[0]) < radii[-1] + 0.4]
+        lines[curve, math.nan] = line if own == across else line[::-1]
+    for level, radius in zip(levels, radii, strict=True):
+        x, y = _cut_at_ends(np.array(_contour(traces[0], traces[1], radius)), np.array(ends))
+        contour = [x, y] if on_zeta else [profile.value(across, x), profile.value(up, y)]
+        lines["contour", level] = np.array(contour)
+    parts = [
+        pd.DataFrame({"x_name": across, "y_name": up, "curve": curve, "level": level, "x": x, "y": y})
+        for (curve, level), (x, y) in lines.items()
+    ]
+    return pd.concat(parts, ignore_index=True).replace([np.inf, -np.inf], np.nan)
+
+
+def _contour(first: Floats, second: Floats, radius: float) -> tuple[Floats, Floats]:
+    """Interpolate a contour through the points at which it touches the two traces (Bates and Watts, 1988).
+
+    On the zeta scale an ellipse is ``radius * (cos a, cos b)`` with ``b - a`` constant. Here that difference
+    varies smoothly with the mean of the two angles.
+    """
+    from scipy.interpolate import CubicSpline
+
+    def angle(trace: Floats, at: float) -> float:
+        other = np.interp(at, trace[0], trace[1], np.nan, np.nan) if trace.size else np.nan
+        return float(np.arccos(np.clip(other / radius, -0.9999, 0.9999)))
+
+    turn = 2 * math.pi
+    angles = np.array(
+        [
+            (0, angle(first, radius)),
+            (angle(second, -radius), math.pi),
+            (math.pi, turn - angle(first, -radius)),
+            (turn - angle(second, radius), turn),
+        ]
+    )
+    a, b = angles[np.isfinite(angles).all(axis=1)].T
+    if len(a) < 2:
+        return np.empty(0), np.empty(0)
+    means, gaps = (a + b) / 2, b - a
+    spline = CubicSpline(np.r_[means, means[0] + turn], np.r_[gaps, gaps[0]], bc_type="periodic")
+    around = np.linspace(0, turn, _POINTS)
+    return radius * np.cos(around - spline(around) / 2), radius * np.cos(around + spline(around) / 2)
+
+
+def _cut_at_ends(contour: Floats, ends: Floats) -> Floats:
+    """Break a contour where it passes the end of either profile, as at a bound, having taken it that far."""
+    clipped = np.clip(contour, ends[:, :1], ends[:, 1:])
+    inside = (clipped == contour).all(axis=0)
+    return np.where(inside | np.roll(inside, 1) | np.roll(inside, -1), clipped, np.nan)
+
+
+def _draw_pair(ax: Axes, frame: pd.DataFrame, levels: list[float]) -> None:
+    label = f"Joint {', '.join(f'{100 * level:g}' for level in levels)}%"
+    for _, contour in frame.groupby("level"):
+        ax.plot(*contour[["x", "y"]].to_numpy().T, color=canvas.BLUE, linewidth=1, label=label)
+    for curve, colour, dashes in (("x_trace", canvas.VERMILION, "-"), ("y_trace", "black", "--")):
+        trace = frame.loc[frame["curve"] == curve, ["x", "y"]].to_numpy().T
+        ax.plot(*trace, dashes, color=colour, linewidth=1, label=f"Profile of {curve[0]}")
+    canvas.tidy(ax)
+    ax.locator_params(nbins=4)

@@ -1,0 +1,126 @@
+"""Tracing a fit's likelihood profiles."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from merkit.errors import ConvergenceWarning, DataError, FitError, MerkitWarning, warn
+from merkit.fit.record import Fit
+from merkit.inference.parallel import run_tasks
+from merkit.inference.parameters import choose_parameters
+from merkit.inference.profiles import plots
+from merkit.inference.profiles.curves import ProfileCurves, Trace
+from merkit.model.arguments import positive_number
+from merkit.stages.refitting import fit_from, maximum_likelihood_fit
+
+_NOTABLE_DROP = 1e-3  # in the deviance
+
+
+class Profile(ProfileCurves):
+    """What ``fit.profile()`` returns: the curves, with ``to_frame()`` and ``confint()``, and their plots."""
+
+    def plot(self, **options: Any) -> Any:
+        """Plot zeta against each parameter. A straight line means that Wald intervals are good."""
+        return plots.plot_zeta(self, **options)
+
+    def plot_density(self, **options: Any) -> Any:
+        """Plot the density that each profile implies."""
+        return plots.plot_density(self, **options)
+
+    def plot_pairs(self, **options: Any) -> Any:
+        """Plot the profile traces of each pair of parameters."""
+        return plots.plot_pairs(self, **options)
+
+
+def profile(
+    fit: Fit, parm: Any, zeta_max: float, zeta_step: float, n_jobs: int | None, progress: bool | None
+) -> Profile:
+    """Do the work of `MerMod.profile`."""
+    layout, separated = fit.problem.layout, set(fit.optinfo.separated)
+    names, places = layout.names, choose_parameters(parm, layout)
+    zeta_max, zeta_step = positive_number(zeta_max, "zeta_max"), positive_number(zeta_step, "zeta_step")
+    if not zeta_max / 40 <= zeta_step <= zeta_max < np.inf:
+        raise DataError(
+            f"zeta_step must be from 1/40 of zeta_max to all of it, not {zeta_step} of {zeta_max}."
+        )
+    if not layout.random.structured and min(places) < layout.theta.reported.stop:
+        raise FitError(
+            "The parameters of a hand-made Lambda are not standard deviations, so they cannot be profiled. "
+            "Pass parm='beta_' for the fixed effects, or use the bootstrap."
+        )
+    if separated - set(fit.problem.x_names) or separated.issuperset(names[place] for place in places):
+        raise FitError(
+            f"A profile starts from a finite optimum, and this fit has none. {fit.optinfo.message}"
+        )
+    fit = _full_likelihood_fit(fit)
+    task = partial(_trace, zeta_max=zeta_max, zeta_step=zeta_step)
+    behind = {place: own for place, own in layout.random.deviations_behind().items() if place in places}
+    needed = sorted(set(places).union(*behind.values()))
+    found = run_tasks(task, fit, needed, n_jobs=n_jobs, progress=progress, label="profile")
+    traces = dict(zip(needed, found, strict=True))
+    lower, upper = layout.bounds()
+    for place, deviations in behind.items():
+        for deviation in deviations:
+            traces[place] = _levelled(
+                traces[place], place, (lower[place], upper[place]), traces[deviation], deviation
+            )
+    drop, place = max((-trace.rise.min(), place) for place, trace in traces.items())
+    if drop > _NOTABLE_DROP:
+        warn(
+            f"The profile of {names[place]} found a deviance {drop:.3g} below the fit's, so the fit is not "
+            "the optimum and its intervals are too wide. See whether allFit() finds a better one.",
+            ConvergenceWarning,
+        )
+    return Profile(fit, {place: traces[place] for place in places}, zeta_max)
+
+
+def _levelled(
+    correlation: Trace, place: int, bounds: tuple[float, float], deviation: Trace, its_place: int
+) -> Trace:
+    """With an SD at 0 any correlation fits, so a correlation's profile is never above that SD's there."""
+    at_zero = np.flatnonzero(deviation.points[:, its_place] == 0)
+    if not len(at_zero):
+        return correlation
+    ceiling, plateau = deviation.rise[at_zero[0]], deviation.points[at_zero[0]]
+    rise, focal = np.r_[correlation.rise, np.inf, np.inf], np.r_[correlation.points[:, place], bounds]
+    points = np.vstack([correlation.points, plateau, plateau])
+    points[rise > ceiling], points[:, place] = plateau, focal
+    return Trace(np.minimum(rise, ceiling), points)
+
+
+def _full_likelihood_fit(fit: Fit) -> Fit:
+    """Return the fit that maximizes a likelihood in all of the parameters."""
+    problem = fit.problem
+    if problem.is_lmm or problem.nAGQ > 0:
+        return maximum_likelihood_fit(fit)
+    warn(
+        "With nAGQ=0 the fixed effects do not maximize a likelihood, so this is the profile of the Laplace "
+        "fit (nAGQ=1).",
+        MerkitWarning,
+    )
+    return fit_from(fit, replace(problem, nAGQ=1))
+
+
+def _trace(fit: Fit, place: int, zeta_max: float, zeta_step: float) -> Trace:
+    """Follow one parameter's profile. One with no finite estimate has only the fit's own point."""
+    problem, start = fit.problem, fit.parameters
+    if problem.layout.names[place] in fit.optinfo.separated:
+        return Trace(np.zeros(1), fit.reported[None])
+    # What theta is relative to: in an LMM, sigma for all but correlations.
+    is_relative = (problem.random.bounds()[1] == np.inf) & fit.is_lmm
+    if (
+        fit.is_lmm
+    ):  # Laplace's approximation is exact here, and its criterion has beta and sigma as parameters
+        start = replace(start, theta=fit.estimates.theta * np.where(is_relative, fit.sigma, 1.0))
+        problem = replace(problem, REML=None, nAGQ=1)
+    layout, criterion = problem.layout, problem.criterion(fit.new_predictor(), problem.core_response())
+    values, points = criterion.profile(
+        layout.pack(start), int(layout.searched_places[place]), zeta_max, zeta_step
+    )
+    if fit.is_lmm and not problem.random.structured:  # a hand-made Lambda is reported relative to sigma
+        points[:, layout.theta.searched] /= points[:, layout.family.searched]
+    return Trace(values - values[0], points[:, layout.searched_places])

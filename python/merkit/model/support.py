@@ -1,0 +1,189 @@
+"""The kinds of response that a family can have, and how each is read from the left side of a formula."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from merkit.errors import DataError, DataWarning, warn
+from merkit.formula import Design, Response, looks_like_numbers
+from merkit.model.arguments import Floats
+from merkit.model.success_level import warn_if_reversed
+
+Reading: TypeAlias = tuple[Floats, Floats | None, Floats | None]
+"""The response, the weights and the trials, as `ResponseData` holds them."""
+
+_WHOLE_NUMBER_SLACK = 1e-3
+
+
+class ResponseCheck:
+    """A response to be read, with the means to name the rows that are at fault."""
+
+    def __init__(self, design: Design, response: Response, family: str) -> None:
+        self.design, self.response, self.family = design, response, family
+        self.subject = f"The response {response.name!r}"
+
+    def require(self, holds: Any, values: Floats, rule: str, subject: str | None = None) -> None:
+        """Refuse the first row of positive weight in which a rule does not hold."""
+        if not holds.all() and (fault := self._first(~holds, values)):
+            raise DataError(f"{subject or self.subject} {fault}, but it {rule}.")
+
+    def expect_whole(self, counts: Floats, subject: str, advice: str) -> None:
+        """Warn of counts that are not whole numbers."""
+        if fault := self._first(np.abs(counts - np.rint(counts)) > _WHOLE_NUMBER_SLACK, counts):
+            warn(f"{subject} {fault}, which is not a whole number. {advice}.", DataWarning)
+
+    def refuse_numbers_as_text(self) -> None:
+        """Name the cause where a response of numbers was read as text."""
+        if cause := looks_like_numbers(self.response.levels or ()):
+            raise DataError(
+                f"{self.subject} is text that looks like numbers, with {cause}. Convert it to numbers."
+            )
+
+    def _first(self, is_faulty: Any, values: Floats) -> str | None:
+        weights = self.design.weights
+        rows = np.flatnonzero(is_faulty if weights is None else is_faulty & (weights > 0))
+        if not len(rows):
+            return None
+        more = f" (one of {len(rows):,} such rows)" if len(rows) > 1 else ""
+        return f"is {values[rows[0]]:g} in row {self.design.index[rows[0]]}{more}"
+
+
+class Support:
+    """One column of numbers. This base class assumes no more, and serves a family that declares nothing.
+
+    Attributes
+    ----------
+    is_discrete : bool or None
+        Whether the likelihood is a probability and not a density; None if that is unknown.
+    limits : tuple of float or None
+        The responses at the ends of the mean's range; None if they are unknown.
+    has_trials : bool
+        Whether the response is a proportion of the weights.
+    weights_are_frequencies : bool
+        Whether weights only multiply the log-density, and so leave a row's distribution as it is.
+    """
+
+    is_discrete: bool | None = None
+    limits: tuple[float, ...] | None = None
+    has_trials = False
+    weights_are_frequencies = False
+
+    def read(self, check: ResponseCheck) -> Reading:
+        """Check the response, and put it in the form that the core takes."""
+        y, levels = check.response.values, check.response.levels
+        if levels is None and y.ndim == 1:
+            self._check_values(check, y)
+            return y, check.design.weights, None
+        check.refuse_numbers_as_text()
+        fault = f"is a factor or text, with values such as {levels[0]!r}" if levels else "has 2 columns"
+        other = ", or use family='binomial'" if levels is None or len(levels) == 2 else ""
+        raise DataError(
+            f"{check.subject} {fault}, and the {check.family} family needs one column of numbers. "
+            f"Convert it{other}."
+        )
+
+    def admits(self, mu: Floats) -> Any:
+        """Return which of these means are in range."""
+        return True
+
+    def _check_values(self, check: ResponseCheck, y: Floats) -> None:
+        """Refuse values outside the support."""
+
+
+class _Real(Support):
+    is_discrete, limits = False, ()
+
+
+class _Positive(_Real):
+    def admits(self, mu: Floats) -> Any:
+        return mu > 0
+
+    def _check_values(self, check: ResponseCheck, y: Floats) -> None:
+        rule = f"must be positive for the {check.family} family. Drop such rows, or change the family"
+        check.require(y > 0, y, rule)
+
+
+class _Counts(Support):
+    is_discrete, limits, weights_are_frequencies = True, (0.0,), True
+
+    def admits(self, mu: Floats) -> Any:
+        return mu >= 0
+
+    def _check_values(self, check: ResponseCheck, y: Floats) -> None:
+        rule = f"must be a count of 0 or more for the {check.family} family. Correct or drop such rows"
+        check.require(y >= 0, y, rule)
+        check.expect_whole(
+            y, check.subject, "Counts are expected; for a rate, model the count with an offset"
+        )
+
+
+class _Trials(Support):
+    is_discrete, limits, has_trials = True, (0.0, 1.0), True
+
+    def read(self, check: ResponseCheck) -> Reading:
+        y, levels = check.response.values, check.response.levels
+        if y.ndim == 2:
+            return self._successes_and_failures(check)
+        if levels is None:
+            self._check_values(check, y)
+        else:
+            self._check_levels(check, levels)
+        return y, check.design.weights, None
+
+    def admits(self, mu: Floats) -> Any:
+        return (mu >= 0) & (mu <= 1)
+
+    def _check_levels(self, check: ResponseCheck, levels: tuple[str, ...]) -> None:
+        if len(levels) > 2:
+            check.refuse_numbers_as_text()
+            raise DataError(
+                f"{check.subject} has {len(levels)} levels, among them "
+                f"{', '.join(map(repr, levels[:3]))}, and a binomial response needs two. "
+                f"Say which is the success, as in I({check.response.name} == {levels[-1]!r})."
+            )
+        if len(levels) == 2:
+            warn_if_reversed(check.response.name, *levels)
+
+    def _check_values(self, check: ResponseCheck, y: Floats) -> None:
+        is_binary, weights = (y == 0) | (y == 1), check.design.weights
+        if is_binary.all():
+            return
+        remedy = "Write cbind(successes, failures), or give a proportion with the trials as weights="
+        check.require(
+            self.admits(y), y, f"must lie between 0 and 1: successes cannot exceed trials. {remedy}"
+        )
+        if weights is None:
+            check.require(
+                is_binary, y, f"is a proportion with no weights to say of how many trials. {remedy}"
+            )
+        else:
+            successes = np.where(is_binary, 0, y * weights)
+            check.expect_whole(
+                successes, f"{check.subject} times the weights", "Weights are numbers of trials"
+            )
+
+    def _successes_and_failures(self, check: ResponseCheck) -> Reading:
+        counts, name, weights = check.response.values, check.response.name, check.design.weights
+        if counts.shape[1] != 2:
+            raise DataError(
+                f"{check.subject} has {counts.shape[1]} columns. Write cbind(successes, failures)."
+            )
+        successes, failures = counts.T
+        if counts.min() < 0:
+            check.require(successes >= 0, successes, "cannot be negative", f"The successes of {name}")
+            rule = "cannot be negative: the successes exceed the trials there. Correct or drop such rows"
+            check.require(failures >= 0, failures, rule, f"The number of failures in {name}")
+        if (counts != np.rint(counts)).any():
+            check.expect_whole(successes, f"The successes of {name}", "Counts are expected")
+        trials = successes + failures
+        return (
+            successes / np.where(trials > 0, trials, 1),
+            trials if weights is None else trials * weights,
+            trials,
+        )
+
+
+UNDECLARED = Support()
+SUPPORTS = {"real": _Real(), "positive": _Positive(), "counts": _Counts(), "trials": _Trials()}

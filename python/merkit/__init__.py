@@ -21,7 +21,7 @@ from merkit.runtime import build_info
 # Each of these modules is imported when one of its names is first used.
 _SUBPACKAGES = ("datasets", "diagnostics")
 _NAMES = {
-    "api.fitting": ("glmer", "glmer_nb", "lmer", "load", "mkMerMod"),
+    "api.fitting": ("glm", "glmer", "glmer_nb", "lmer", "load", "mkMerMod"),
     "api.mermod": ("MerMod",),
     "api.several_fits": ("allFit", "anova", "bootMer"),
     "inference.simulation": ("simulate",),
@@ -44,7 +44,7 @@ _NAMES = {
 
 if TYPE_CHECKING:
     from merkit import datasets, diagnostics
-    from merkit.api.fitting import glmer, glmer_nb, lmer, load, mkMerMod
+    from merkit.api.fitting import glm, glmer, glmer_nb, lmer, load, mkMerMod
     from merkit.api.mermod import MerMod
     from merkit.api.several_fits import allFit, anova, bootMer
     from merkit.inference.simulation import simulate
@@ -104,6 +104,7 @@ __all__ = [
     "diagnostics",
     "gaussian",
     "glFormula",
+    "glm",
     "glmResp",
     "glmer",
     "glmerControl",

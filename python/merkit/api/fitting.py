@@ -1,4 +1,4 @@
-"""The functions that make a fit: `glmer`, `lmer`, `glmer_nb`, the last stage, and `load`."""
+"""The functions that make a fit: `glmer`, `lmer`, `glmer_nb`, `glm`, the last stage, and `load`."""
 
 from __future__ import annotations
 
@@ -7,14 +7,16 @@ from typing import Any
 
 from merkit import storage
 from merkit.api.mermod import MerMod, announced
-from merkit.errors import DataError
-from merkit.model.builtin_families import FamilyLike, negative_binomial
+from merkit.errors import DataError, FormulaError
+from merkit.formula import parse_formula
+from merkit.model.arguments import flag
+from merkit.model.builtin_families import FamilyLike, as_family, negative_binomial
 from merkit.model.control import Control
 from merkit.model.keywords import explains_keywords, require_keywords
 from merkit.model.links import Link
 from merkit.stages.deviance import DevianceFunction, check_nodes
 from merkit.stages.make_fit import fit_parsed, make_fit
-from merkit.stages.parse import glFormula, lFormula
+from merkit.stages.parse import glFormula, lFormula, make_call, parse
 from merkit.stages.refitting import GLMER_KEYWORDS
 from merkit.storage.archive import Path
 
@@ -128,6 +130,41 @@ def glmer_nb(
     """
     require_keywords("glmer_nb", options, ("theta", "link", *GLMER_KEYWORDS))
     return glmer(formula, data, negative_binomial(theta, link), **options)
+
+
+@explains_keywords
+def glm(
+    formula: str,
+    data: Any,
+    family: FamilyLike = "gaussian",
+    *,
+    REML: bool = False,
+    weights: Any = None,
+    offset: Any = None,
+    subset: Any = None,
+    start: Any = None,
+    contrasts: Mapping[str, Any] | str | None = None,
+    na_action: str = "omit",
+    control: Control | None = None,
+    verbose: int = 0,
+) -> MerMod:
+    """Fit a model with no random term, by `glmer`'s likelihood, so that `anova` can compare the two.
+
+    Any dispersion is estimated by maximum likelihood. For a linear model, ``REML=True`` gives the usual
+    estimate, errors and t tests of least squares. The other arguments are as in `glmer`.
+
+    Returns
+    -------
+    MerMod
+    """
+    if bars := parse_formula(formula).random:
+        raise FormulaError(
+            f"glm takes no random term, and this formula has ({bars[0].label}). Use glmer or lmer."
+        )
+    family, call = as_family(family), make_call(data, weights, offset, subset, contrasts, na_action)
+    if flag(REML, "REML") and not family._is_linear:
+        raise DataError(f"REML applies to linear models alone, and this one's family is {family}.")
+    return announced(fit_parsed(parse(formula, call, family, REML or None), 1, start, control, verbose))
 
 
 @explains_keywords

@@ -25,6 +25,7 @@ from merkit.diagnostics.quantile_residuals import QuantileResiduals
 from merkit.diagnostics.residual_plots import plot_residuals
 from merkit.errors import DataError, warn
 from merkit.estimands.grid import ReferenceGrid
+from merkit.estimands.robust import choose_uncertainty
 from merkit.estimands.scales import Scale
 from merkit.estimands.uncertainty import model_based
 from merkit.fit import residuals
@@ -32,10 +33,13 @@ from merkit.fit.concerns import concerns
 from merkit.fit.estimates import SINGULAR_TOLERANCE, OptInfo
 from merkit.fit.record import Fit
 from merkit.inference.drop_terms import drop1
+from merkit.inference.equations import equation_table
 from merkit.inference.intervals import confint
-from merkit.inference.marginal_means import MarginalMeans, read_specs
+from merkit.inference.marginal_effects import marginal_effects
+from merkit.inference.marginal_means import MarginalMeans, marginal_trends, read_specs
 from merkit.inference.prediction import predict
 from merkit.inference.profiles.tracing import Profile, profile
+from merkit.inference.random_tests import ranova
 from merkit.inference.simulation import Simulator
 from merkit.inference.term_tests import term_table
 from merkit.model.arguments import Seed, flag, positive_number
@@ -98,14 +102,22 @@ class MerMod:
         """Return the fixed effects."""
         return components.fixed_effects(self._record)
 
-    def vcov(self) -> pd.DataFrame:
+    def vcov(self, *, type: str | None = None, cluster: Any = None) -> pd.DataFrame:
         """Return the covariance matrix of the fixed effects.
 
-        It comes from the observed information of all parameters together, with any on the boundary held
-        fixed; for an LMM and for ``nAGQ=0``, from RX.
+        The model's own comes from the observed information of all parameters together, with any on the
+        boundary held fixed; for an LMM and for ``nAGQ=0``, from RX.
+
+        Parameters
+        ----------
+        type : {"CR0", "CR1", "CR2"}, optional
+            A cluster-robust one instead. ``"CR1"`` multiplies ``"CR0"`` by m / (m - 1) for m clusters.
+            ``"CR2"``, for an LMM, is unbiased if the model holds.
+        cluster : str or array_like, optional
+            A column, or a value for each row. By default, the outermost grouping factor.
         """
-        names = self._record.fixed_index
-        return pd.DataFrame(self._record.estimates.vcov.copy(), names, names, copy=False)
+        names, matrix = self._record.fixed_index, choose_uncertainty(self._record, None, type, cluster).vcov
+        return pd.DataFrame(matrix.copy(), names, names, copy=False)
 
     def logLik(self) -> float:
         """Return the log-likelihood, constants included; for REML, minus half its criterion."""
@@ -114,6 +126,10 @@ class MerMod:
     def AIC(self) -> float:
         """Return Akaike's information criterion."""
         return self._record.AIC
+
+    def AICc(self) -> float:
+        """Return the AIC with its correction for few rows, ``2 k (k + 1) / (n - k - 1)``."""
+        return self._record.AICc
 
     def BIC(self) -> float:
         """Return the Bayesian information criterion."""
@@ -160,7 +176,12 @@ class MerMod:
         return self._record.is_singular_within(positive_number(tol, "tol"))
 
     def summary(
-        self, ddf: str | None = "Satterthwaite", *, correlation: bool | None = None
+        self,
+        ddf: str | None = "Satterthwaite",
+        *,
+        correlation: bool | None = None,
+        vcov: str | None = None,
+        cluster: Any = None,
     ) -> summary.Summary:
         """Return the summary, with a test of each fixed effect.
 
@@ -170,14 +191,39 @@ class MerMod:
             The degrees of freedom of an LMM's t tests. A GLMM has z tests.
         correlation : bool, optional
             Whether to print the correlations of the fixed effects. By default, for up to 20 of them.
+        vcov, cluster
+            For cluster-robust errors, as `type` and `cluster` in `vcov`.
         """
-        return summary.Summary(self._record, model_based(self._record, ddf), correlation)
+        return summary.Summary(
+            self._record, choose_uncertainty(self._record, ddf, vcov, cluster), correlation
+        )
 
     def tidy(
-        self, *, conf_int: bool = False, level: float = 0.95, ddf: str | None = "Satterthwaite"
+        self,
+        *,
+        conf_int: bool = False,
+        level: float = 0.95,
+        ddf: str | None = "Satterthwaite",
+        exponentiate: bool = False,
+        effects: str | Sequence[str] | None = None,
+        vcov: str | None = None,
+        cluster: Any = None,
     ) -> pd.DataFrame:
-        """Return a row for each parameter; `conf_int` adds Wald limits for the fixed effects."""
-        return flat_tables.tidy(self._record, model_based(self._record, ddf), conf_int, level)
+        """Return a row for each parameter, as broom.mixed does.
+
+        Parameters
+        ----------
+        conf_int : bool
+            Whether to add Wald limits, at `level`, for the fixed effects and any modes.
+        exponentiate : bool
+            Whether to show the fixed effects as ratios, with errors by the delta method.
+        effects : str or list of str, optional
+            Any of ``"fixed"``, ``"ran_pars"``, ``"family"`` and ``"ran_vals"``. By default, all but the last.
+        ddf, vcov, cluster
+            As in `summary`.
+        """
+        uncertainty = choose_uncertainty(self._record, ddf, vcov, cluster)
+        return flat_tables.tidy(self._record, uncertainty, conf_int, level, exponentiate, effects)
 
     def glance(self) -> pd.DataFrame:
         """Return the fit's overall figures as one row, as broom.mixed does."""
@@ -470,7 +516,14 @@ class MerMod:
         """
         return drop1(self._record, scope, n_jobs, progress)
 
-    def anova(self, type: int | str = 3, ddf: str | None = "Satterthwaite") -> pd.DataFrame:
+    def anova(
+        self,
+        type: int | str = 3,
+        ddf: str | None = "Satterthwaite",
+        *,
+        vcov: str | None = None,
+        cluster: Any = None,
+    ) -> pd.DataFrame:
         """Test each fixed term without refitting, by hypotheses that do not depend on the contrasts.
 
         Parameters
@@ -480,13 +533,15 @@ class MerMod:
             equal weights over the factors that it interacts with.
         ddf : {"Satterthwaite", "Kenward-Roger", None}
             For an LMM's F tests. A GLMM, or None, gives Wald chi-squared tests.
+        vcov, cluster
+            As in `summary`.
 
         Returns
         -------
         pandas.DataFrame
             ``NumDF, DenDF, F value, Pr(>F)``, or ``Chisq, Df, Pr(>Chisq)``.
         """
-        return term_table(self._record, type, model_based(self._record, ddf))
+        return term_table(self._record, type, choose_uncertainty(self._record, ddf, vcov, cluster))
 
     def emmeans(
         self,
@@ -500,6 +555,8 @@ class MerMod:
         offset: float | None = None,
         weights: str = "equal",
         nesting: bool = True,
+        vcov: str | None = None,
+        cluster: Any = None,
     ) -> MarginalMeans:
         """Estimate marginal means, with the random effects at zero.
 
@@ -525,6 +582,8 @@ class MerMod:
             For the levels that are averaged over: equal, by their frequency, or by that within each mean.
         nesting : bool
             Whether to look for factors nested in others, and average over only the cells that they have.
+        vcov, cluster
+            As in `summary`.
 
         Returns
         -------
@@ -533,15 +592,123 @@ class MerMod:
         """
         fit, grid = self._record, ReferenceGrid(self._record, at, nesting)
         kept, by = read_specs(grid, specs, by)
-        return MarginalMeans(
-            fit,
-            grid,
+        margins, uncertainty = (
             grid.margins(kept, offset, weights),
-            by,
-            model_based(fit, ddf),
-            Scale.of(fit, type),
-            level,
+            choose_uncertainty(fit, ddf, vcov, cluster),
         )
+        return MarginalMeans(fit, grid, margins, by, uncertainty, Scale.of(fit, type), level)
+
+    def emtrends(
+        self,
+        specs: str | Sequence[str] = "1",
+        by: str | Sequence[str] | None = None,
+        *,
+        var: str,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        ddf: str | None = "Satterthwaite",
+        weights: str = "equal",
+        nesting: bool = True,
+        vcov: str | None = None,
+        cluster: Any = None,
+    ) -> MarginalMeans:
+        """Estimate the slope in `var` of each marginal mean, on the link's scale; for a date, by the day.
+
+        The other arguments, and the result, are as in `emmeans`. Its column is named like ``"x.trend"``.
+        """
+        fit, uncertainty = self._record, choose_uncertainty(self._record, ddf, vcov, cluster)
+        return marginal_trends(
+            fit, ReferenceGrid(fit, at, nesting), specs, by, var, weights, uncertainty, level
+        )
+
+    def hypothesis(
+        self,
+        equations: str | Sequence[str],
+        *,
+        exponentiate: bool = False,
+        level: float = 0.95,
+        ddf: str | None = "Satterthwaite",
+        vcov: str | None = None,
+        cluster: Any = None,
+    ) -> pd.DataFrame:
+        """Test linear equations in the fixed effects.
+
+        Parameters
+        ----------
+        equations : str or list of str
+            Such as ``"x + 2 * `x:fb` = 1"``, with the names of `fixef`. A list is also tested jointly.
+        exponentiate : bool
+            Whether to show each estimate and its limits as a ratio.
+        level, ddf, vcov, cluster
+            As in `tidy`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each equation, its left side less its right, as in ``contrast``. A joint test is printed
+            below, and is ``attrs["joint"]``.
+        """
+        uncertainty = choose_uncertainty(self._record, ddf, vcov, cluster)
+        return equation_table(self._record, equations, exponentiate, uncertainty, level)
+
+    def marginal_effects(
+        self,
+        variables: str | Sequence[str] | None = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        comparison: str = "difference",
+        type: str = "response",
+        level: float = 0.95,
+        ddf: str | None = "Satterthwaite",
+        vcov: str | None = None,
+        cluster: Any = None,
+    ) -> pd.DataFrame:
+        """Estimate how each predictor changes the mean response of the population.
+
+        The mean is averaged over the fitted rows and integrated over the random effects. Its error, by the
+        delta method, includes that of the variance parameters.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            By default, all. A number gets its slope; a factor, or a number with two values, each level
+            against the first.
+        by : str or list of str, optional
+            Columns of the data, within whose values the rows are averaged.
+        comparison : {"difference", "ratio"}
+            A number's ratio is for an increase of 1. Ratios are tested on the log scale.
+        type
+            As in `predict`.
+        level, ddf, vcov, cluster
+            As in `tidy`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``term``, ``contrast``, any ``by`` variables, and then the columns of ``contrast``.
+        """
+        fit, uncertainty = self._record, choose_uncertainty(self._record, ddf, vcov, cluster)
+        return marginal_effects(fit, variables, by, comparison, Scale.of(fit, type), uncertainty, level)
+
+    def ranova(
+        self, *, reduce_terms: bool = True, n_jobs: int | None = None, progress: bool | None = None
+    ) -> pd.DataFrame:
+        """Test each random term by the likelihood ratio, on the same rows; an REML fit by REML.
+
+        Parameters
+        ----------
+        reduce_terms : bool
+            Whether to take one slope at a time out of a term, and not to drop it whole.
+        n_jobs, progress
+            As in `merkit.bootMer`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row ``<none>`` and one for each test, in the formula's order: ``npar, logLik, AIC, LRT, Df``,
+            ``Pr(>Chisq)``, and ``Pr(mixture)``, which allows for the boundary where it can.
+        """
+        return ranova(self._record, reduce_terms, n_jobs, progress)
 
     def hatvalues(self) -> pd.Series[float]:
         """Return each row's leverage, through the fixed and random effects, at the working weights."""

@@ -22,6 +22,7 @@ def anova(
     *fits: MerMod,
     names: Sequence[str] | None = None,
     refit: bool = True,
+    mixture: bool | None = None,
     nsim: int | None = None,
     seed: Seed = None,
     n_jobs: int | None = None,
@@ -40,6 +41,9 @@ def anova(
     refit : bool
         Whether REML fits are refitted by ML. If not, all must be REML fits with the same fixed effects.
         Likewise, whether fits with different ``nAGQ`` or curvature are brought to one approximation.
+    mixture : bool, optional
+        Whether to add ``Pr(mixture)``, which allows for the boundary in a test of one variance and its
+        covariances. By default, if one of the fits has no random term.
     nsim : int, optional
         Adds ``Pr(boot)``, from this many responses simulated from the smaller model of each test. Use it
         to test a variance, where the chi-squared p-value is too large.
@@ -53,7 +57,7 @@ def anova(
     """
     records = [require_record(fit, "anova") for fit in fits or [None]]
     if len(records) > 1:
-        return compare_fits(records, names, refit, nsim, seed, n_jobs, progress)
+        return compare_fits(records, names, refit, mixture, nsim, seed, n_jobs, progress)
     if nsim is not None:
         raise DataError("A bootstrap test compares two fits, and anova was given one.")
     return fits[0].anova()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,12 +17,13 @@ from merkit.fit.record import Fit
 from merkit.formula import Table, as_table
 from merkit.formula.data.factors import Factor
 from merkit.formula.data.levels import Levels, label_of
-from merkit.formula.data.values import as_factor, take_rows
+from merkit.formula.data.values import as_factor, as_numbers, take_rows
 from merkit.formula.text.syntax import Node
 from merkit.model.arguments import Floats, as_list, flag, float_vector, name_among, one_of
 from merkit.model.response import link_covariate
 
 MAX_ENTRIES = 50_000_000  # of the model matrix of the cells
+_STEP = 1e-5  # of a variable's range
 WEIGHTINGS = ("equal", "proportional", "cells")
 _WEIGHT, _MARGIN = "\0weight", "\0margin"  # labels that no variable has
 
@@ -48,6 +50,8 @@ class ReferenceGrid:
 
     Attributes
     ----------
+    rows : numpy.ndarray
+        The places in the data of the rows that the model learned from.
     values : dict of list
         For each column of the data that the model reads, its values in the grid.
     discrete : dict of numpy.ndarray
@@ -63,7 +67,7 @@ class ReferenceGrid:
             raise DataError(f"at must be a dict such as {{'age': [20, 40]}}, not {at!r:.60}.")
         self._fit, self._chosen = fit, set(at or ())
         counted = problem.response.counted
-        self._rows = np.flatnonzero(counted) if design.rows is None else design.rows[counted]
+        self.rows = np.flatnonzero(counted) if design.rows is None else design.rows[counted]
         linked = [] if problem.family.link.covariate is None else [problem.family.link.covariate]
         self.fixed_variables = list(dict.fromkeys([*design.spec.variables, *linked]))
         self.values: dict[str, list[Any]] = {}
@@ -81,7 +85,7 @@ class ReferenceGrid:
 
     def column(self, name: str) -> Any:
         """Return a column of the data, on the rows of positive weight."""
-        return take_rows(self._fit.problem.design.table.column(name), self._rows)
+        return take_rows(self._fit.problem.design.table.column(name), self.rows)
 
     def columns_in(self, nodes: Iterable[Node]) -> list[str]:
         """Return the columns of the data that some expressions read."""
@@ -96,12 +100,7 @@ class ReferenceGrid:
         if len(set(map(str, values))) < len(values):
             raise DataError(f"at gives a value of {name!r} twice: {values}.")
         if name in self.discrete and (self._levels[name].locate(self._labels(name)) < 0).any():
-            del self.discrete[name]
-            self.parents = {
-                child: [other for other in own if other != name]
-                for child, own in self.parents.items()
-                if child != name
-            }
+            self.treat_as_number(name)
 
     def with_parents(self, names: Iterable[str]) -> list[str]:
         """Return the variables, and after them any that they are nested in."""
@@ -160,6 +159,31 @@ class ReferenceGrid:
         function = LinearFunction.of_all_columns(fit, means[:, :width], offsets, covariate=covariate)
         return Margins(self._frame(margins, kept), function)
 
+    def slopes(self, var: str, kept: Sequence[str], weighting: str) -> Margins:
+        """Return the derivatives of the margins in a numeric variable."""
+        span = float(np.ptp(as_numbers(self.column(var))))
+        ends, steps = [], np.full(len(self.values[var]), _STEP * span)
+        for sign in (1, -1):
+            moved = copy.copy(self)
+            moved.values = {
+                **self.values,
+                var: list(nudged(pd.Series(self.values[var]).to_numpy(), sign * steps)),
+            }
+            ends.append(moved.margins(kept, None, weighting).function)
+        after, before = ends
+        X, offset = (after.X - before.X) / (2 * steps[0]), (after.offset - before.offset) / (2 * steps[0])
+        aliasing = (after.aliasing - before.aliasing) / (2 * _STEP)
+        return Margins(self._frame(self.cells(kept), kept), LinearFunction(X, offset, aliasing))
+
+    def treat_as_number(self, name: str) -> None:
+        """Let a variable no longer act as a factor."""
+        self.discrete.pop(name, None)
+        self.parents = {
+            child: [other for other in own if other != name]
+            for child, own in self.parents.items()
+            if child != name
+        }
+
     def divided(self, margins: pd.DataFrame, names: Sequence[str], weighting: str = "equal") -> Cells:
         """Divide each margin among further variables. Its weights sum to 1, unless it lacks a cell."""
         from scipy import sparse
@@ -199,7 +223,7 @@ class ReferenceGrid:
         positions = {
             name: self._labels(name).locate(self._levels[name])[self.discrete[name]] for name in names
         }
-        frame = pd.DataFrame(positions, pd.RangeIndex(len(self._rows)))
+        frame = pd.DataFrame(positions, pd.RangeIndex(len(self.rows)))
         return frame[(frame >= 0).all(axis=1)]
 
     def _averaged(self, names: Iterable[str], kept: Sequence[str]) -> tuple[str, ...]:
@@ -271,6 +295,13 @@ class ReferenceGrid:
                 f"The reference grid has {cells:,} cells of {width:,} columns, and the limit is "
                 f"{MAX_ENTRIES:,} entries. Hold some factors at a few levels with at=."
             )
+
+
+def nudged(values: Any, steps: Floats) -> Any:
+    """Add steps to numbers, or that many days to dates and durations."""
+    if values.dtype.kind in "mM":
+        return values + (steps * 86_400e6).astype("timedelta64[us]")
+    return values.astype(float) + steps
 
 
 def _has_many_values(column: Any) -> bool:

@@ -59,6 +59,11 @@ class Rows:
             return self.free_Z @ random.Lambda(theta)
         return self.free_Z @ repeated_blocks(random.templates(theta), self.free_levels)
 
+    def free_variances(self, problem: Problem, theta: Floats) -> Floats:
+        """Return the variance that the free effects add to each row's eta, in the units of Lambda."""
+        factor = self.free_factor(problem, theta)
+        return np.asarray(factor.multiply(factor).sum(axis=1)).ravel()
+
 
 def whole_terms(problem: Problem, numbers: Iterable[int]) -> Effects:
     """Choose every column of some terms."""

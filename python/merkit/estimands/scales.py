@@ -143,9 +143,7 @@ class Scale:
         before = [Affine(step.factor) for step in self.steps[: functions[0]] if isinstance(step, Affine)]
         shift = sum(step.shift for step in after if isinstance(step, Affine))
         of = f"{self.quantity} + {shift:g}" if shift else self.quantity
-        return Scale(
-            (*before, _InverseLink(BuiltinLink("log"), "log")), f"{name} of {of}", self.linear_quantity
-        )
+        return Scale((*before, *RATIO.steps), f"{name} of {of}", self.linear_quantity)
 
     def averaged(self, sd: Floats) -> Scale:
         """Return the scale of the mean over a normal effect with these SDs, one for each row."""
@@ -155,6 +153,10 @@ class Scale:
                 f"{self.linear_quantity}: its integral diverges."
             )
         return replace(self, steps=(_Average(self, sd),)) if self.steps else self
+
+
+UNCHANGED = Scale((), "", "")
+RATIO = Scale((_InverseLink(BuiltinLink("log"), "log"),), "ratio", "log(ratio)")
 
 
 @dataclass(frozen=True, eq=False)

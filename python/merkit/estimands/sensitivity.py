@@ -29,10 +29,13 @@ class Sensitivity(NamedTuple):
         Of the fixed effects' covariance matrix.
     spreads : numpy.ndarray
         Of the standard deviations and correlations, then sigma.
+    parameters : numpy.ndarray
+        Of theta, then sigma.
     """
 
     vcov: Floats
     spreads: Floats
+    parameters: Floats
 
 
 @once_per_fit
@@ -79,13 +82,16 @@ def sensitivity(fit: Fit) -> Sensitivity:
     curvatures, axes, slopes = differentiate(basis)
     if (curvatures < _ILL_CONDITIONED).any():
         # The differences' errors swamp the weak directions, so stretch those and try again.
-        curvatures, axes, slopes = differentiate((axes / np.sqrt(curvatures.clip(min=_FLAT))).T @ basis)
+        basis = (axes / np.sqrt(curvatures.clip(min=_FLAT))).T @ basis
+        curvatures, axes, slopes = differentiate(basis)
     kept = curvatures > _FLAT
     directions = (axes[:, kept] * np.sqrt(2 / curvatures[kept])).T
     error = 1 / np.sqrt(2 * (fit.nobs - len(problem.x_names) * fit.is_REML))
+    moves = np.vstack([directions @ slopes[2], error * spreads * np.append(problem.random.is_sd(), True)])
     return Sensitivity(
         np.concatenate([np.tensordot(directions, slopes[1], 1), [2 * error * vcov]]),
-        np.vstack([directions @ slopes[2], error * spreads * np.append(problem.random.is_sd(), True)]),
+        moves,
+        np.column_stack([np.vstack([directions @ basis, np.zeros(len(theta))]), moves[:, -1]]),
     )
 
 

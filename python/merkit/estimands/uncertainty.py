@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -35,9 +35,19 @@ class JointTest(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """A covariance matrix of the fixed effects that is taken as known, which gives Wald's tests."""
+    """A covariance matrix of the fixed effects that is taken as known, which gives Wald's tests.
+
+    Attributes
+    ----------
+    source : str
+        A sentence on where it comes from, unless it is the model's own.
+    joint : numpy.ndarray or None
+        In that case, the covariance of all the criterion's parameters, if it is known.
+    """
 
     vcov: Floats
+    source: str = field(default="", kw_only=True)
+    joint: Floats | None = field(default=None, kw_only=True)
 
     @property
     def method(self) -> str | None:
@@ -52,7 +62,7 @@ class Uncertainty:
     @property
     def note(self) -> str:
         """A sentence for the foot of a table."""
-        return f"Degrees of freedom: {self.method}." if self.method else ""
+        return " ".join(filter(None, [self.source, self.method and f"Degrees of freedom: {self.method}."]))
 
     def variances(self, L: Floats) -> Floats:
         """Return the variance of each row of ``L @ beta``."""
@@ -68,11 +78,12 @@ class Uncertainty:
         if not (errors > 0).all() or not len(L):
             return JointTest(np.nan, len(L), np.nan)
         unit, ratios = L / errors[:, None], values / errors
+        correlation = unit @ self.vcov @ unit.T
+        if np.linalg.eigvalsh(correlation)[0] < 1e-14:  # as with more quantities than clusters
+            return JointTest(np.nan, len(L), np.nan)
         multiplier, df = self._small_sample(L, unit)
         return JointTest(
-            multiplier * float(ratios @ np.linalg.solve(unit @ self.vcov @ unit.T, ratios)) / len(L),
-            len(L),
-            df,
+            multiplier * float(ratios @ np.linalg.solve(correlation, ratios)) / len(L), len(L), df
         )
 
     def _small_sample(self, L: Floats, unit: Floats) -> tuple[float, float]:
@@ -125,12 +136,17 @@ class _KenwardRoger(_Satterthwaite):
         return m * (1 - A2 / q) / (m - 2), m
 
 
-def model_based(fit: Fit, ddf: str | None) -> Uncertainty:
-    """Return the uncertainty that ``ddf=`` names. A GLMM has Wald's alone."""
-    vcov = fit.estimates.vcov
+def read_ddf(ddf: str | None) -> str | None:
+    """Return the method that ``ddf=`` names, or None for no degrees of freedom."""
     if ddf is not None:
         ddf = one_of(ddf, (SATTERTHWAITE, KENWARD_ROGER, "lme4"), "ddf, unless it is None,")
-    if ddf in (None, "lme4") or not fit.is_lmm:
+    return None if ddf == "lme4" else ddf
+
+
+def model_based(fit: Fit, ddf: str | None) -> Uncertainty:
+    """Return the uncertainty that ``ddf=`` names. A GLMM has Wald's alone."""
+    vcov, ddf = fit.estimates.vcov, read_ddf(ddf)
+    if ddf is None or not fit.is_lmm:
         return Uncertainty(vcov)
     if ddf == SATTERTHWAITE:
         return _Satterthwaite(vcov, vcov, sensitivity(fit).vcov)

@@ -148,6 +148,12 @@ class Fit:
         return self.estimates.criterion + 2 * self.npar
 
     @property
+    def AICc(self) -> float:
+        """The AIC with Hurvich and Tsai's correction for few rows; infinite if there are too few."""
+        room = self.df_residual - 1
+        return self.AIC + 2 * self.npar * (self.npar + 1) / room if room > 0 else math.inf
+
+    @property
     def BIC(self) -> float:
         """The Bayesian information criterion."""
         return self.estimates.criterion + math.log(self.nobs) * self.npar

@@ -14,6 +14,7 @@ import pandas as pd
 from merkit.errors import ConvergenceWarning, DataError, MerkitError, MerkitWarning, warn
 from merkit.fit.record import Fit
 from merkit.inference.bootstrap import replicate_seeds, report_failures
+from merkit.inference.boundary import MIXTURE, MIXTURE_NOTE, TIE, mixture_p_value
 from merkit.inference.parallel import run_tasks
 from merkit.inference.simulation import Simulator
 from merkit.model.arguments import Floats, Seed, as_list, flag
@@ -21,13 +22,12 @@ from merkit.model.problem import Problem
 from merkit.stages.refitting import fit_from, maximum_likelihood_fit, refit_to_draw
 from merkit.tables import result_table
 
-_TIE = 1e-4  # deviances this close are equal, as they often are when a variance is zero
-
 
 def compare_fits(
     fits: Sequence[Fit],
     names: Sequence[str] | None,
     refit: bool,
+    mixture: bool | None,
     nsim: int | None,
     seed: Seed,
     n_jobs: int | None,
@@ -53,6 +53,9 @@ def compare_fits(
     )
     table["Chisq"], table["Df"] = (2 * table["logLik"].diff()).clip(lower=0), table["npar"].diff()
     table["Pr(>Chisq)"] = chi_squared_tail(table["Chisq"], table["Df"])
+    if any(not fit.problem.random.terms for fit in fits) if mixture is None else flag(mixture, "mixture"):
+        table[MIXTURE] = [np.nan, *(mixture_p_value(*pair) for pair in pairwise(ordered))]
+        notes.append(MIXTURE_NOTE)
     if nsim is not None:
         seeds = replicate_seeds(seed, nsim)
         tests = (_bootstrap_test(*pair, seeds, n_jobs, progress) for pair in pairwise(ordered))
@@ -187,7 +190,7 @@ def _bootstrap_test(
     report_failures(outcomes)
     statistics = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
     observed = 2 * (large.logLik - small.logLik)
-    return float((1 + np.sum(statistics >= observed - _TIE)) / (1 + len(statistics)))
+    return float((1 + np.sum(statistics >= observed - TIE)) / (1 + len(statistics)))
 
 
 def _simulated_statistic(

@@ -14,7 +14,7 @@ import pandas as pd
 from merkit.errors import DataError
 from merkit.estimands.estimate import Estimate, estimate
 from merkit.estimands.grid import Margins
-from merkit.estimands.scales import Scale
+from merkit.estimands.scales import UNCHANGED, Scale
 from merkit.estimands.uncertainty import Uncertainty
 from merkit.fit.record import Fit
 from merkit.formula.data.levels import label_of
@@ -62,9 +62,7 @@ def contrast_table(
             if request.level is not None:
                 multiples[rows] = family.critical_values(confidence_level(request.level))
 
-    columns = estimate_columns(
-        result, result.error * multiples, ratios or Scale((), "", ""), uncertainty, p_values
-    )
+    columns = estimate_columns(result, result.error * multiples, ratios or UNCHANGED, uncertainty, p_values)
     if request.level is None:
         del columns["lower.CL"], columns["upper.CL"]
     held = f"Each estimate is a contrast of {scale.quantity}."

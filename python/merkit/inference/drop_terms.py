@@ -14,6 +14,7 @@ from merkit.inference.comparison import chi_squared_tail, warn_of_unconverged
 from merkit.inference.parallel import run_tasks
 from merkit.model.arguments import as_list, name_among
 from merkit.stages.refitting import fit_afresh, maximum_likelihood_fit
+from merkit.tables import result_table
 
 
 def drop1(
@@ -34,7 +35,7 @@ def drop1(
     npar = np.array([full.npar, *(row[0] for row in reduced)])
     deviance = np.array([full.estimates.criterion, *(row[1] for row in reduced)])
     df, statistic = np.r_[np.nan, npar[0] - npar[1:]], np.r_[np.nan, (deviance[1:] - deviance[0]).clip(min=0)]
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "npar": df,
             "AIC": deviance + 2 * npar,
@@ -42,6 +43,11 @@ def drop1(
             "Pr(Chi)": chi_squared_tail(statistic, df),
         },
         pd.Index(["<none>", *chosen], dtype=object),
+    )
+    return result_table(
+        table,
+        ["The REML fit was refitted by ML." * fit.is_REML],
+        [f"Single terms dropped from {fit.formula}"],
     )
 
 

@@ -23,7 +23,7 @@ from merkit.tables import ResultTable, result_table
 
 @explains_methods
 class MarginalMeans:
-    """What ``fit.emmeans()`` returns. A mean or contrast that the data do not determine is NaN."""
+    """What ``fit.emmeans()`` and ``fit.emtrends()`` return. What the data do not determine is NaN."""
 
     def __init__(
         self,
@@ -153,10 +153,33 @@ class MarginalMeans:
             shown = f"the response's scale, {scale.quantity}, back-transformed from {scale.linear_quantity}"
         return [
             f"On {shown}, with {100 * self._level:g}% {self._uncertainty.method or 'Wald'} limits.",
+            self._uncertainty.source,
             f"Averaged over {', '.join(averaged)}." if averaged else "",
             f"Nested: {'; '.join(nests)}." if nests else "",
             rows_left_out(self._fit),
         ]
+
+
+def marginal_trends(
+    fit: Fit,
+    grid: ReferenceGrid,
+    specs: Any,
+    by: Any,
+    var: str,
+    weighting: str,
+    uncertainty: Uncertainty,
+    level: float,
+) -> MarginalMeans:
+    """Do the work of `MerMod.emtrends`."""
+    if name_among(var, grid.fixed_variables, "var") in fit.problem.design.spec.factor_levels:
+        raise DataError(
+            f"{var!r} is a factor in this model, so it has no slope. Compare its levels with emmeans."
+        )
+    grid.treat_as_number(var)
+    kept, by = read_specs(grid, specs, by)
+    slope = f"the slope of {Scale.of(fit, 'link').quantity} in {var}"
+    margins = grid.slopes(var, kept, weighting)
+    return MarginalMeans(fit, grid, margins, by, uncertainty, Scale((), slope, slope), level, f"{var}.trend")
 
 
 def read_specs(grid: ReferenceGrid, specs: Any, by: Any) -> tuple[list[str], list[str]]:

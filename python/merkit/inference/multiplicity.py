@@ -111,9 +111,9 @@ class TestFamily:
             [np.abs(part @ self._loadings.T).max(axis=1) for part in np.split(directions, 64)]
         )
         bins = (reach * _BINS).astype(int)
-        counts, totals = np.bincount(bins), np.bincount(bins, reach)
+        counts, totals = np.bincount(bins).astype(float), np.bincount(bins, reach).astype(float)
         is_used = counts > 0
-        return np.asarray(totals[is_used] / counts[is_used]), np.asarray(counts[is_used] / _DIRECTIONS)
+        return totals[is_used] / counts[is_used], counts[is_used] / _DIRECTIONS
 
 
 def _radial_tail(square: Floats, rank: int, df: Floats) -> Floats:

@@ -12,6 +12,7 @@ import pandas as pd
 from merkit.errors import DataError
 from merkit.model.arguments import as_list, name_among
 from merkit.model.layout import ParameterLayout
+from merkit.tables import result_table
 
 
 def choose_parameters(parm: Any, layout: ParameterLayout, among: Sequence[int] | None = None) -> list[int]:
@@ -41,4 +42,6 @@ def choose_parameters(parm: Any, layout: ParameterLayout, among: Sequence[int] |
 def interval_table(limits: Any, names: Iterable[Any], level: float) -> pd.DataFrame:
     """Label a row of two limits for each name, as R does."""
     columns = [f"{50 * (1 + side * level):.6g} %" for side in (-1, 1)]
-    return pd.DataFrame(np.reshape(limits, (-1, 2)), pd.Index(list(names), dtype=object), columns)
+    return result_table(
+        pd.DataFrame(np.reshape(limits, (-1, 2)), pd.Index(list(names), dtype=object), columns)
+    )

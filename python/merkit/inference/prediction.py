@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from merkit.errors import DataError, FitError
+from merkit.errors import DataError
 from merkit.estimands.estimate import Estimate, estimate
+from merkit.estimands.population import residual_shares
 from merkit.estimands.rows import row_weights, select_rows
 from merkit.estimands.scales import Scale
 from merkit.estimands.uncertainty import Uncertainty
@@ -51,9 +53,10 @@ def predict(
     )
     covariate, free = rows.known.covariate, np.zeros(len(rows.known))  # the variance of effects not known
     if needs_others or (newdata is not None and (se_fit or interval)):
-        factor = rows.free_factor(fit.problem, fit.estimates.theta)
-        free = fit.effect_scale**2 * np.asarray(factor.multiply(factor).sum(axis=1)).ravel()
-    mean_scale = population_scale(fit, scale, free, newdata, weights) if is_averaged else scale
+        free = fit.effect_scale**2 * rows.free_variances(fit.problem, fit.estimates.theta)
+    sizes, mean_scale = partial(row_weights, fit.problem, newdata, weights), scale
+    if is_averaged:
+        mean_scale = scale.averaged(np.sqrt(free + fit.phi * residual_shares(fit, scale, sizes)))
     if not (se_fit or interval):
         return rows.label(mean_scale.value(rows.known.at(fit.estimates.beta, fit.b), covariate), None)
 
@@ -65,28 +68,10 @@ def predict(
     if interval == "confidence":
         columns["lower"], columns["upper"] = shown.lower, shown.upper
     elif interval:
-        sizes = row_weights(fit.problem, newdata, weights)
-        limits = _prediction_limits(fit, whole, covariate, sizes, level, seed)
+        limits = _prediction_limits(fit, whole, covariate, sizes(), level, seed)
         centre = whole.value if fit.is_lmm else limits.mean(axis=0)
         columns["lower"], columns["upper"] = scale.after_link().limits(centre, *limits)
     return rows.label(np.column_stack(list(columns.values())), list(columns))
-
-
-def population_scale(fit: Fit, scale: Scale, variance: Floats, newdata: Any, weights: Any) -> Scale:
-    """Return the scale of the mean over random effects with this variance in each row.
-
-    To undo a transformation of the response, the mean must be over the residual too.
-    """
-    if not scale.after_link().steps:
-        return scale.averaged(np.sqrt(variance))
-    if not fit.is_lmm:
-        raise FitError(
-            f"A generalized model for {fit.problem.response_name} does not give the population's mean of "
-            f"{scale.quantity}. Pass type='unlink' for the mean of {fit.problem.response_name}."
-        )
-    with np.errstate(divide="ignore"):
-        residual = fit.phi / row_weights(fit.problem, newdata, weights)
-    return scale.averaged(np.sqrt(variance + np.where(np.isinf(residual), np.nan, residual)))
 
 
 def _prediction_limits(

@@ -154,7 +154,7 @@ def simulate(
     covariate = link_covariate(family.link, call.table)
     covariate = covariate if covariate is None or design.rows is None else covariate[design.rows]
     response = ResponseData(np.zeros(design.n), design.weights, None, design.offset, covariate)
-    random, REML = RandomEffects.of(design.random), False if family._is_linear else None
+    random, REML = RandomEffects.of(design.random, design.n), False if family._is_linear else None
     problem = Problem(call, design, family, response, random, DEFAULT_CONTROL, REML)
     given = read_parameters(newparams, problem.layout, "newparams")
     wanted = (

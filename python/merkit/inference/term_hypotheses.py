@@ -89,7 +89,7 @@ class TermHypotheses:
 
     @cached_property
     def _inverse_metric(self) -> Floats:
-        return np.linalg.inv(self._metric)
+        return np.asarray(np.linalg.inv(self._metric))
 
     def _containing(self, number: int, stops_at_numbers: bool) -> list[int]:
         """Return the terms that cross this one with further variables, optionally none a plain number."""

@@ -114,7 +114,7 @@ class Problem:
     @property
     def is_exact(self) -> bool:
         """Whether the likelihood needs no approximation."""
-        return self.is_lmm
+        return self.is_lmm or not self.random.terms
 
     @property
     def depends_on_curvature(self) -> bool:

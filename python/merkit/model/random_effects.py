@@ -111,13 +111,14 @@ class RandomEffects:
 
     terms: tuple[Term, ...]
     designs: Sequence[RandomDesign]
+    n_rows: int
 
     is_hand_made: ClassVar[bool] = False
 
     @staticmethod
-    def of(designs: Sequence[RandomDesign]) -> RandomEffects:
+    def of(designs: Sequence[RandomDesign], n_rows: int) -> RandomEffects:
         """Describe the terms of a formula."""
-        return RandomEffects(tuple(map(Term.of, designs)), designs)
+        return RandomEffects(tuple(map(Term.of, designs)), designs, n_rows)
 
     @property
     def grouped(self) -> list[tuple[Term, RandomDesign]]:
@@ -201,9 +202,7 @@ class RandomEffects:
 
     def Z(self) -> Any:
         """Return Z as a SciPy matrix in compressed rows."""
-        return sparse_Z(
-            self.designs, [design.n_levels for design in self.designs], len(self.designs[0].codes)
-        )
+        return sparse_Z(self.designs, [design.n_levels for design in self.designs], self.n_rows)
 
     def Lambda(self, theta: Floats) -> Any:
         """Return Lambda as a SciPy matrix."""

@@ -110,15 +110,15 @@ class ReTrms:
         random = self._random
         if changed - {"theta"}:
             Z = self._checked_Z()
-            random = HandMadeZ(self._terms(changed, Z.shape[1]), random.designs, Z)
+            random = HandMadeZ(self._terms(changed, Z.shape[1]), random.designs, random.n_rows, Z)
             if changed & {"Lambdat", "Lind", "lower"} and (pattern := self._pattern(random, changed)):
-                random = HandMadeLambda(random.terms, random.designs, Z, pattern)
+                random = HandMadeLambda(random.terms, random.designs, random.n_rows, Z, pattern)
         theta = float_vector(self.theta, random.n_theta, "reTrms.theta") if "theta" in changed else None
         return random, theta
 
     def _checked_Z(self) -> Any:
         Z = _checked_sparse(self.Zt, "Zt").T.tocsr()
-        n = len(self._random.designs[0].codes)
+        n = self._random.n_rows
         if Z.shape[0] != n:
             raise DataError(
                 f"reTrms.Zt has shape {Z.shape[::-1]}, but needs a column for each of the {n:,} rows used."

@@ -63,7 +63,9 @@ class RanEf(dict[str, pd.DataFrame]):
             )
             for group, modes in self.items()
         ]
-        return pd.concat(parts, ignore_index=True)
+        return pd.concat(
+            parts or [pd.DataFrame(columns=["grpvar", "term", "grp", "condval", "condsd"])], ignore_index=True
+        )
 
 
 def _own_labels(fit: Fit, group: str) -> pd.Index:

@@ -24,7 +24,7 @@ from merkit.reports.formatting import (
     named_values,
     text_table,
 )
-from merkit.reports.variance_components import variance_components
+from merkit.reports.variance_components import VarCorr, variance_components
 
 _MOST_CORRELATIONS = 20
 
@@ -60,14 +60,14 @@ class Summary:
             "Scaled residuals: ",
             *named_values(*self._quantiles()),
         ]
-        lines += ["", "Random effects:", self.varcor.to_string(4, variance=True), _counts(fit), ""]
+        lines += ["", *_spreads(self.varcor, variance=True), _counts(fit), ""]
         if len(self.coefficients):
             lines += [self._fixed_title() + ":", *text_table(self._coefficient_cells(), "<>")]
         else:
             lines.append("No fixed effects")
         if cells := self._correlation_cells(correlation):
             lines += ["", "Correlation of Fixed Effects:", *text_table(cells, "<>")]
-        return "\n".join(lines + _notes(fit))
+        return "\n".join(lines + self._notes())
 
     def _repr_html_(self) -> str:
         fit = self._fit
@@ -84,9 +84,12 @@ class Summary:
         return (
             "<div>"
             + "".join(parts)
-            + "".join(f"<p><em>{escape(note)}</em></p>" for note in _notes(fit))
+            + "".join(f"<p><em>{escape(note)}</em></p>" for note in self._notes())
             + "</div>"
         )
+
+    def _notes(self) -> list[str]:
+        return [*filter(None, [self._uncertainty.source]), *_notes(self._fit)]
 
     def _fixed_title(self) -> str:
         method = self._uncertainty.method
@@ -116,7 +119,7 @@ class Summary:
         return [["", *table.columns], *map(list, zip(table.index, *columns, strict=True))]
 
     def _correlation_cells(self, correlation: bool | None) -> list[list[str]]:
-        names, vcov = self._fit.problem.x_names, self._fit.estimates.vcov
+        names, vcov = self._fit.problem.x_names, self._uncertainty.vcov
         wanted = self._correlation if correlation is None else flag(correlation, "correlation")
         if len(names) < 2 or not (len(names) <= _MOST_CORRELATIONS if wanted is None else wanted):
             return []
@@ -152,8 +155,7 @@ def describe(fit: Fit) -> str:
     lines = [
         *_heading(fit),
         *_criteria(fit, 4),
-        "Random effects:",
-        variance_components(fit).to_string(4),
+        *_spreads(variance_components(fit), variance=False),
         _counts(fit),
     ]
     if names := fit.problem.x_names:
@@ -163,8 +165,11 @@ def describe(fit: Fit) -> str:
 
 def _heading(fit: Fit, wrap: bool = True) -> list[str]:
     problem, call, family = fit.problem, fit.problem.call, fit.family
-    if problem.is_lmm:
-        lines = [f"Linear mixed model fit by {'REML' if problem.REML else 'maximum likelihood'} ['lmerMod']"]
+    criterion = "REML" if problem.REML else "maximum likelihood"
+    if not problem.random.terms:
+        lines = [f"{'Linear' if problem.is_lmm else 'Generalized linear'} model fit by {criterion}"]
+    elif problem.is_lmm:
+        lines = [f"Linear mixed model fit by {criterion} ['lmerMod']"]
     else:
         method = (
             "Laplace Approximation"
@@ -173,10 +178,9 @@ def _heading(fit: Fit, wrap: bool = True) -> list[str]:
         )
         title = f"Generalized linear mixed model fit by maximum likelihood ({method}) [glmerMod]"
         cut = title.rindex(" ", 0, 72)
-        lines = [
-            *([title[:cut], " " + title[cut:]] if wrap else [title]),
-            f" Family: {family._title}  ( {family.link.name} )",
-        ]
+        lines = [title[:cut], " " + title[cut:]] if wrap else [title]
+    if not problem.is_lmm:
+        lines.append(f" Family: {family._title}  ( {family.link.name} )")
         if problem.success is not None:
             lines.append(f"Success: {problem.response_name} = {problem.success}")
     arguments = {
@@ -206,9 +210,15 @@ def _criteria(fit: Fit, decimals: int) -> list[str]:
     return [f"{names[0]}: {values[0]}"] if fit.is_REML else named_values(names, values)
 
 
+def _spreads(varcor: VarCorr, variance: bool) -> list[str]:
+    if varcor.terms:
+        return ["Random effects:", varcor.to_string(4, variance)]
+    return [] if varcor.sigma is None else [f"Residual Std.Dev.: {format_numbers([varcor.sigma], 4)[0]}"]
+
+
 def _counts(fit: Fit) -> str:
     groups = "; ".join(f"{group}, {count}" for group, count in fit.ngrps.items())
-    return f"Number of obs: {fit.nobs}, groups:  {groups}"
+    return f"Number of obs: {fit.nobs}" + f", groups:  {groups}" * bool(groups)
 
 
 def _notes(fit: Fit) -> list[str]:

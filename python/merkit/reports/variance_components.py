@@ -114,7 +114,7 @@ class VarCorr(Mapping[str, pd.DataFrame]):
         columns = {"Variance": np.square(deviations)} if variance else {}
         columns |= {"Std.Dev.": np.array(deviations)} if sd else {}
         numbers = [_padded(format_numbers(values, digits)) for values in columns.values()]
-        width = max(map(len, correlations))
+        width = max(map(len, correlations), default=0)
         spread = [_padded([(row + [""] * width)[j] for row in correlations]) for j in range(width)]
         correlation_titles = ["Corr" if column == 0 else "" for column in range(width)]
         header = ["Groups", "Name", *columns, *correlation_titles]

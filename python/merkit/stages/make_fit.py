@@ -28,6 +28,8 @@ def fit_parsed(parsed: ParsedModel, nAGQ: int, start: Any, control: Control | No
     """Take a parsed model through the remaining stages."""
     if parsed.REML is None and parsed.family._is_linear:
         parsed.REML = False  # the likelihood is known exactly, so every nAGQ gives the same fit
+    if not parsed._design.random:
+        nAGQ = 1  # likewise
     devfun = make_devfun(parsed, control, nAGQ if parsed.REML is None else 0)
     return make_fit(devfun, optimize_in_stages(devfun, start, verbose))
 

@@ -55,13 +55,8 @@ class ParsedModel:
     def __init__(self, call: Call, design: Design, family: Family, REML: bool | None) -> None:
         if design.response is None:
             raise FormulaError(f"The formula {design.formula} has no response. Write it before the ~.")
-        if not design.random:
-            raise FormulaError(
-                f"The formula {design.formula} has no random term. Add one, such as + (1 | group), "
-                "or fit it as an ordinary regression with another package."
-            )
         warn_if_also_fixed(design)
-        random = RandomEffects.of(design.random)
+        random = RandomEffects.of(design.random, design.n)
         for term in random.terms:
             if term.structure == "ar1":
                 warn_unless_serial(term)
@@ -163,7 +158,7 @@ def glFormula(
 ) -> ParsedModel:
     """Build and check the matrices of a generalized linear mixed model. The arguments are as in `glmer`."""
     call = make_call(data, weights, offset, subset, contrasts, na_action)
-    return parse(formula, call, as_family(family), None)
+    return _mixed(parse(formula, call, as_family(family), None))
 
 
 @explains_keywords
@@ -180,7 +175,7 @@ def lFormula(
 ) -> ParsedModel:
     """Build and check the matrices of a linear mixed model. The arguments are as in `lmer`."""
     call = make_call(data, weights, offset, subset, contrasts, na_action)
-    return parse(formula, call, gaussian(), flag(REML, "REML"))
+    return _mixed(parse(formula, call, gaussian(), flag(REML, "REML")))
 
 
 def make_call(data: Any, weights: Any, offset: Any, subset: Any, contrasts: Any, na_action: str) -> Call:
@@ -199,3 +194,12 @@ def make_call(data: Any, weights: Any, offset: Any, subset: Any, contrasts: Any,
 def parse(formula: str | Formula, call: Call, family: Family, REML: bool | None) -> ParsedModel:
     """Parse a model from arguments that are already private."""
     return ParsedModel(call, call.design(formula), family, REML)
+
+
+def _mixed(parsed: ParsedModel) -> ParsedModel:
+    if not parsed._design.random:
+        raise FormulaError(
+            f"The formula {parsed.formula} has no random term. Add one, such as + (1 | group), or fit it "
+            "with merkit.glm."
+        )
+    return parsed

@@ -109,8 +109,8 @@ class _Reader:
         call = self._call(self._table(saved["data"]), saved["arguments"])
         with silenced():  # the user had the warnings when the model was fitted
             design = call.design(_typed(saved["formula"], str))
-        if design.response is None or not design.random:
-            raise ValueError("its formula is not that of a mixed model")
+        if design.response is None:
+            raise ValueError("its formula has no response")
         names = _texts(saved["fixed"]["names"])
         X = self._optional(saved["fixed"]["X"], design.n, len(names))
         if X is None and names != design.x_names:
@@ -231,7 +231,7 @@ class _Reader:
     def _random(self, saved: dict[str, Any], design: Design) -> RandomEffects:
         terms = tuple(map(_term, saved["terms"]))
         if saved["Z"] is None:
-            random = RandomEffects.of(design.random)
+            random = RandomEffects.of(design.random, design.n)
             if list(map(_outline, terms)) != list(map(_outline, random.terms)):
                 raise ValueError("its formula does not give the saved random terms")
             return random
@@ -244,8 +244,8 @@ class _Reader:
         columns = self._positions(saved["Z"]["columns"], len(values), q)
         Z = sparse.csr_matrix((values, (rows, columns)), shape=(design.n, q))
         if saved["Lambda"] is None:
-            return HandMadeZ(terms, design.random, Z)
-        return HandMadeLambda(terms, design.random, Z, self._pattern(saved["Lambda"], q))
+            return HandMadeZ(terms, design.random, design.n, Z)
+        return HandMadeLambda(terms, design.random, design.n, Z, self._pattern(saved["Lambda"], q))
 
     def _pattern(self, saved: dict[str, Any], q: int) -> LambdaPattern:
         count = self._length(saved["rows"], q * q)

@@ -56,7 +56,7 @@ class _Writer:
         problem, info = fit.problem, fit.optinfo
         table, self.arrays = problem.call.table.to_state([fit.formula, *_texts(problem.call)])
         return {
-            "version": _version(problem.call),
+            "version": _version(problem),
             "merkit": _core.build_info()["version"],
             "formula": fit.formula,
             "family": _family(problem.family),
@@ -190,9 +190,11 @@ def _texts(call: Call) -> list[str]:
     return [given for given in (call.weights, call.offset, call.subset) if isinstance(given, str)]
 
 
-def _version(call: Call) -> int:
+def _version(problem: Problem) -> int:
     """Return the oldest version that can hold the fit, so that as many releases as possible can open it."""
-    return 2 if isinstance(call.contrasts, str) or not all(text in call.table for text in _texts(call)) else 1
+    call = problem.call
+    has_expression = not all(text in call.table for text in _texts(call))
+    return 2 if has_expression or isinstance(call.contrasts, str) or not problem.random.terms else 1
 
 
 def _family(family: Family) -> dict[str, Any]:

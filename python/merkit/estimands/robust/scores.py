@@ -1,0 +1,74 @@
+"""The sandwich of a generalized model, from each cluster's score in all the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from merkit import _core
+from merkit.errors import FitError
+from merkit.estimands.robust.clusters import Clusters
+from merkit.estimands.uncertainty import Uncertainty
+from merkit.estimands.variance_errors import search_covariance
+from merkit.fit.record import Fit
+from merkit.model.arguments import Floats
+from merkit.model.response import ResponseData
+
+
+def score_sandwich(fit: Fit, clusters: Clusters, kind: str, source: str) -> Uncertainty:
+    """Return the uncertainty of kind "CR0" or "CR1". Parameters on the boundary are held there."""
+    problem = fit.problem
+    if kind == "CR2":
+        raise FitError("CR2 is defined for linear mixed models alone. Use 'CR1'.")
+    if problem.nAGQ == 0:
+        raise FitError(
+            "With nAGQ=0 the fixed effects maximize no likelihood, so they have no score. Use nAGQ=1."
+        )
+    if fit.optinfo.separated:
+        raise FitError(f"Robust errors need finite estimates. {fit.optinfo.message}")
+    if problem.random.is_hand_made:
+        raise FitError("A hand-made Z cannot be divided among clusters, so this model has no robust errors.")
+    influence = np.array(list(_scores(fit, clusters))) @ search_covariance(fit)
+    joint = influence.T @ influence * (clusters.size / (clusters.size - 1) if kind == "CR1" else 1.0)
+    beta = problem.layout.beta.searched
+    return Uncertainty(joint[beta, beta], source=source, joint=joint)
+
+
+def _scores(fit: Fit, clusters: Clusters) -> Iterator[Floats]:
+    """Yield the gradient of each cluster's log-likelihood, from the same criterion on its rows alone.
+
+    A predictor needs independent columns. So a few rows that have them go with each cluster, at weight zero
+    and in levels of their own.
+    """
+    problem, data, starts = fit.problem, fit.problem.response, clusters.starts
+    anchors, full_weights = _anchors(fit, clusters), data.full_weights()
+    for start, stop in pairwise(starts):
+        own = clusters.rows[start:stop]
+        rows, weights = np.r_[own, anchors], np.r_[full_weights[own], np.zeros(len(anchors))]
+        terms = []
+        for term, design in problem.random.grouped:
+            levels, codes = np.unique(design.codes[own], return_inverse=True)
+            values = None if design.values is None else design.values[rows]
+            terms.append(
+                (np.r_[codes, np.full(len(anchors), len(levels))], len(levels) + 1, values, term.core)
+            )
+        trials, offset, covariate = (
+            None if part is None else part[rows] for part in (data.trials, data.offset, data.covariate)
+        )
+        part = replace(problem, response=ResponseData(data.y[rows], weights, trials, offset, covariate))
+        criterion = part.criterion(_core.merPredictor(problem.X[rows], terms, 1), part.core_response())
+        yield -criterion.value_and_gradient(fit.estimates.par)[1] / 2
+
+
+def _anchors(fit: Fit, clusters: Clusters) -> np.ndarray:
+    """Return a few rows on which X and each term have the rank that they have on all."""
+    from scipy import linalg
+
+    matrices = [fit.problem.X, *(design.values for design in fit.problem.random.designs)]
+    chosen = [np.zeros(1, dtype=np.intp)]
+    for matrix in (each[clusters.rows] for each in matrices if each is not None and each.size):
+        chosen.append(linalg.qr(np.linalg.qr(matrix)[0].T, mode="r", pivoting=True)[1][: matrix.shape[1]])
+    return np.asarray(clusters.rows[np.unique(np.concatenate(chosen))])

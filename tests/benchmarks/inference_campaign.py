@@ -1,0 +1,89 @@
+"""Holds predictions, means, contrasts and tables on random designs against R's."""
+
+import argparse
+import gzip
+import json
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+from inference_designs import draw
+
+sys.path.append(str(Path(__file__).parents[1] / "python"))
+from inference_questions import differences, fit_case
+
+
+def ask_r(cases, fits):
+    sent = [
+        case
+        | {
+            "X": fit.model_matrix().to_numpy().tolist(),
+            "beta": fit.fixef().tolist(),
+            "vcov": fit.vcov().to_numpy().tolist(),
+        }
+        for case, fit in zip(cases, fits, strict=True)
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "cases.json").write_text(json.dumps(sent))
+        subprocess.run(
+            ["Rscript", Path(__file__).with_suffix(".R"), folder], check=True, stdout=subprocess.DEVNULL
+        )
+        return json.loads(Path(folder, "answers.json").read_text().replace('"NA"', '"NaN"'))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--designs", type=int, default=400)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument(
+        "--record", type=Path, help="a .json.gz file for the cases, with R's answers that agree"
+    )
+    arguments = parser.parse_args()
+    cases = [draw(seed) for seed in range(arguments.first_seed, arguments.first_seed + arguments.designs)]
+    fits = [fit_case(case) for case in cases]
+    tally, record = Counter(), []
+    np.set_printoptions(precision=5, suppress=True, linewidth=160)
+    for case, fit, result in zip(cases, fits, ask_r(cases, fits), strict=True):
+        tally["designs"] += 1
+        tally["singular fits"] += fit.isSingular()
+        title = f"seed {case['seed']}, {case['family'] or 'lmer'} {case['link']}, {case['formula']}"
+        if (
+            "error" in result
+            or not fit.converged
+            or abs(fit.logLik() - (result["logLik"] or fit.logLik())) > 1e-5
+        ):
+            reason = result.get("error") or ("R's optimum differs" if fit.converged else fit.optinfo.message)
+            print(f"{title}: set aside: {reason:.120} ({fit.logLik():.5f}, R {result.get('logLik')})")
+            tally["designs set aside"] += 1
+            continue
+        answers = {name: answer for name, answer in result["answers"].items() if not isinstance(answer, str)}
+        for name in result["answers"].keys() - answers.keys():
+            tally[f"R could not answer {name}: {result['answers'][name]:.60}"] += 1
+        found = differences(case, answers, fit)
+        tally["answers"] += len(answers)
+        for name, (ours, theirs) in found.items():
+            reason = explanation(name, case, fit, ours, theirs)
+            tally[f"differ, {reason}" if reason else "differ, unexplained"] += 1
+            if not reason:
+                print(
+                    f"{title}: {name} of {case['specs']} by {case['by']}, {case['method']} "
+                    f"{case['adjust']} {case['robust']}\n{ours}\n{theirs}"
+                )
+        record.append(
+            {"case": case, "answers": {name: answers[name] for name in answers if name not in found}}
+        )
+    print(*(f"{count:6} {name}" for name, count in sorted(tally.items())), sep="\n")
+    if arguments.record:
+        arguments.record.write_bytes(gzip.compress(json.dumps(record).encode(), mtime=0))
+    return int(tally["differ, unexplained"] > 0)
+
+
+def explanation(name, case, fit, ours, theirs):
+    return None
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -76,6 +76,7 @@ Profile Criterion::profile(const VectorView& par, Index index, double zetaMax, d
 
 Matrix Criterion::scaling(const VectorView& par) {
   Vector x = checkedWorking(*deviance_, par);
+  if (x.size() == 0) return {};
   deviance_->nudgeInside(x);
   const Index n = size(), m = deviance_->covarianceSize(), p = deviance_->betaSize();
   const Vector typical = deviance_->typicalSize();

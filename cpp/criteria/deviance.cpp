@@ -76,12 +76,12 @@ Vector Deviance::upper() const {
 bool Deviance::admits(const VectorView& par) const {
   requireLength(par.size(), size(), "the parameter vector");
   if (!par.allFinite() || !covariance().admits(par.head(covarianceSize()))) return false;
-  const double last = par[size() - 1];
+  const double last = hasDispersion() ? par[size() - 1] : 0;
   return !hasDispersion() || last > 0 || (last == 0 && dispersionKind_ == DispersionKind::overdispersion);
 }
 
 Vector Deviance::toWorking(const VectorView& par) const {
-  const double last = par[size() - 1];
+  const double last = hasDispersion() ? par[size() - 1] : 0;
   return assemble(
       covariance().toWorking(par.head(covarianceSize())),
       predictor_.layout->fixed.toWorking().leftCols(betaSize_) * par.segment(covarianceSize(), betaSize_),

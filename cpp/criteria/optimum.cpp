@@ -109,9 +109,17 @@ Optimum searchToTheEnd(Deviance& deviance, Search& search, const OptimizerOption
   return optimum;
 }
 
+/// With no random term, a criterion that profiles out beta and the dispersion has no parameter left.
+Optimum onlyPoint(Deviance& deviance) {
+  const double value = deviance.evaluate(deviance.start(0), Need::value, 0).value;
+  return {Vector(), value, value < kInfinity, 0, 1, value < kInfinity ? "converged" : kAtEdge,
+          Matrix(), true};
+}
+
 }  // namespace
 
 Optimum optimize(Deviance& deviance, const OptimizerOptions& options, const std::optional<Vector>& from) {
+  if (deviance.size() == 0) return onlyPoint(deviance);
   // The nAGQ = 0 optimum differs from the next stage's by an amount that grows with the number of effects.
   const double roughTolerance = 0.5 + 0.02 * static_cast<double>(deviance.predictor().layout->q);
   Search::Trace trace;
@@ -137,6 +145,7 @@ Optimum optimize(Deviance& deviance, const OptimizerOptions& options, const std:
 }
 
 Optimum assess(Deviance& deviance, const Vector& x, double tolerance) {
+  if (deviance.size() == 0) return onlyPoint(deviance);
   Search search(deviance, x, 0, std::numeric_limits<int>::max());
   if (!search.isFeasible()) throw FitError("the criterion is undefined at these parameters");
   search.judge(tolerance / 100);

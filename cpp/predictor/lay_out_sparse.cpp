@@ -38,7 +38,7 @@ class ListedEntries final : public CovarianceStructure {
 };
 
 SparseMatrix checkedZ(const MatrixView& X, const SparseMatrix& Z) {
-  require(X.rows() > 0 && Z.cols() > 0, "a model needs at least one row and one random effect");
+  require(X.rows() > 0, "a model needs at least one row");
   requireLength(Z.rows(), X.rows(), "a column of Z");
   SparseMatrix compressed = Z;
   compressed.makeCompressed();

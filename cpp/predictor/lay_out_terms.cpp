@@ -178,7 +178,7 @@ class BlockBuilder {
 std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector<RandomTerm>& terms) {
   const Index n = X.rows();
   require(n > 0 && n < std::numeric_limits<int>::max(), "a model cannot have ", n, " rows");
-  require(!terms.empty(), "a mixed model needs at least one random term");
+  if (terms.empty()) return layOut(X, SparseMatrix(n, 0), std::vector<SparseTerm>());
   std::vector<TermMap> maps;
   std::vector<Matrix> values;
   Index q = 0;

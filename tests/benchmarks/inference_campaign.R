@@ -58,8 +58,8 @@ answer <- function(case) {
   grid <- function(...) do.call(ref_grid, c(list(model, data = data, ...), extra))
   means <- function(from = grid(), ...) emmeans(from, case$specs, by = case$by, type = "response", ...)
   # merkit compares on the response's scale where there is no ratio to give.
-  has_ratios <- case$link %in% c("log", "logit") || startsWith(case$formula, "log")
-  compared <- function() if (has_ratios) means() else regrid(means())
+  stays_linear <- case$link %in% c("log", "logit", "identity") && !startsWith(case$formula, "sqrt")
+  compared <- function() if (stays_linear) means() else regrid(means())
   last_two <- tail(diag(length(beta)), 2)
   equations <- rbind(last_two[1, ] + 2 * last_two[2, ], last_two[2, ])
   is_full_rank <- is_linear && is.null(attr(getME(model, "X"), "col.dropped")) || !is_linear && !anyNA(coef(model))
@@ -108,6 +108,12 @@ answer <- function(case) {
     is_clustered <- is_plain && !grepl("| h)", case$formula, fixed = TRUE) && !grepl("offset", case$fixed)
     robust <- function() vcovCR(as(model, "lmerMod"), cluster = data$g, type = case$robust)
     questions <- c(questions, list(
+      outer_factor = function() if (grepl("a/", case$fixed)) {
+        weights <- contrast(emmeans(grid(), "a"), "consec", adjust = "none")
+        if (!anyNA(summary(weights)$estimate)) {
+          unlist(contest(model, weights@linfct[, !is.na(weights@bhat)])[c("NumDF", "F value")])
+        }
+      },
       kenward_roger = function() if (case$REML && is_plain) coef(summary(model, ddf = "Kenward-Roger")),
       ranova = function() ranova(model)[-1, 4:6],
       robust = function() if (is_clustered) {

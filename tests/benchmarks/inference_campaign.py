@@ -13,7 +13,7 @@ import numpy as np
 from inference_designs import draw
 
 sys.path.append(str(Path(__file__).parents[1] / "python"))
-from inference_questions import differences, fit_case
+from inference_questions import agree, differences, fit_case
 
 
 def ask_r(cases, fits):
@@ -82,7 +82,49 @@ def main():
 
 
 def explanation(name, case, fit, ours, theirs):
+    """Name the known cause of a difference, provided that everything which it leaves alone agrees."""
+    if ours.shape != theirs.shape or ours.ndim != 2:
+        return None
+    is_contrast, missing = name in ("pairs", "contrast"), np.isnan(ours[:, 0])
+
+    def rest_agrees(columns, rows=slice(None)):
+        return agree(ours[rows, columns], theirs[rows, columns], 2e-3)
+
+    is_regridded = is_contrast and case["formula"].startswith("sqrt")
+    untouched = slice(2 if is_regridded else 3)
+    if "date" in case["fixed"] and np.isfinite(theirs[missing, 0]).any() and rest_agrees(untouched, ~missing):
+        return "emmeans estimates an empty cell when a date swamps its tolerance"
+    if is_regridded and rest_agrees(untouched):
+        return "emmeans approximates the df after regrid()"
+    if is_contrast and missing.any() and rest_agrees(untouched):
+        return "emmeans counts contrasts that are not estimable in the family"
+    if name == "contrast" and case["adjust"] == "scheffe" and fit.isGLMM() and rest_agrees(untouched):
+        return "emmeans takes the rank of rounded weights after regrid()"
+    if name == "contrast" and case["adjust"] == "mvt" and fit.isLMM() and rest_agrees(untouched):
+        return "emmeans rounds the df down for the multivariate t"
+    if name.startswith("type_") and fit.isLMM():
+        return explanation_of_table(name, case, fit, ours, theirs)
     return None
+
+
+def explanation_of_table(name, case, fit, ours, theirs):
+    """The columns are NumDF, DenDF, F and p. The question "outer_factor" checks the first cause's row."""
+    is_aliased, causes = "Aliased columns" in str(fit), set()
+    for place, (own, other) in enumerate(zip(ours, theirs, strict=True)):
+        if agree(own[None], other[None], 2e-3):
+            continue
+        has_same_F = np.allclose(own[::2], other[::2], rtol=2e-3, atol=1e-4)
+        if place == 0 and "a/" in case["fixed"] and name != "type_1":
+            causes.add("lmerTest tests a in a/b at the first level of b")
+        elif has_same_F and own[1] < 2 == other[1]:
+            causes.add("lmerTest raises DenDF to 2")
+        elif has_same_F and (is_aliased or "0 +" in case["fixed"] or "a/" in case["fixed"]):
+            causes.add("DenDF depends on the basis of a hypothesis, where that is not fixed")
+        elif is_aliased and own[0] < other[0]:
+            causes.add("lmerTest tests the columns that happened to be kept of an aliased term")
+        else:
+            return None
+    return "; ".join(sorted(causes))
 
 
 if __name__ == "__main__":

@@ -71,12 +71,16 @@ KINDS = {
         {"na_action": "exclude", "subset": DATA["h"] > 0},
     ),
     "offsets": ("count ~ x + offset(log(size)) + (1 | g)", mk.poisson(), {"offset": "exposure"}),
+    "no random term": ("count ~ x + f", mk.negative_binomial(), {}),
+    "linear, no random term": ("y ~ x + f", mk.gaussian(), {}),
     "zero weights": ("positive ~ x + (1 | g)", mk.Gamma("log"), {"weights": "w"}),
 }
 
 
 def fit_to(data, kind):
     formula, family, options = KINDS[kind]
+    if "|" not in formula:
+        return mk.glm(formula, data, family, **options)
     return mk.glmer(formula, data, family, **options) if family else mk.lmer(formula, data, **options)
 
 

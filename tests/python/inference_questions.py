@@ -59,6 +59,7 @@ def questions(case, fit):
         "trends": lambda: _means(fit.emtrends(specs, by, var="x").to_frame(), variables),
         "equations": equations,
         **{f"type_{kind}": lambda kind=kind: fit.anova(kind) for kind in (1, 2, 3)},
+        "outer_factor": lambda: fit.anova(3).loc["a", ["NumDF", "F value"]],
         "kenward_roger": lambda: fit.summary("Kenward-Roger").coefficients,
         "ranova": lambda: fit.ranova()[["LRT", "Df", "Pr(>Chisq)"]][1:],
         "robust": lambda: fit.summary(vcov=case["robust"]).coefficients,
@@ -83,7 +84,7 @@ def differences(case, answers, fit=None):
             ours = np.array(asked[name](), dtype=float)
         theirs = np.array(answer, dtype=float)
         ours = ours.reshape(theirs.shape) if ours.size == theirs.size else ours
-        if ours.shape != theirs.shape or not _agree(ours, theirs, max(tolerance, _rough(name, case))):
+        if ours.shape != theirs.shape or not agree(ours, theirs, max(tolerance, _rough(name, case))):
             found[name] = ours, theirs
     return found
 
@@ -95,7 +96,7 @@ def _rough(name, case):
     return 1e-3 if name in ("pairs", "contrast") else 0  # its quantiles are found to 1e-4 and 5e-4
 
 
-def _agree(ours, theirs, tolerance):
+def agree(ours, theirs, tolerance):
     finite = np.where(np.isfinite(theirs), np.abs(theirs), 0)
     floor = 0.1 * np.median(finite, axis=0) + 1e-3 * (finite.max(axis=0) <= 1)
     return np.allclose(ours, theirs, rtol=tolerance, atol=tolerance * floor + 1e-10, equal_nan=True)

@@ -9,7 +9,7 @@ import numpy as np
 from merkit.errors import ConvergenceWarning, MerkitWarning, SeparationWarning, SingularFitWarning, warn
 from merkit.fit.record import Fit
 
-_BLINDING = 1e-6  # rounding errors beyond this make the Hessian look flat
+_BLINDING = 1e-9  # rounding errors beyond this make the Hessian look flat
 _ZERO_RESIDUAL = "the residual variance is zero, since the random effects can fit every row"
 _NOT_IDENTIFIED = (
     "The data do not identify every covariance parameter: other values fit equally well. Look for terms that "

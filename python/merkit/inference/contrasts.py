@@ -50,7 +50,7 @@ def contrast_table(
     function = means.combine(weights)
     result, adjust = estimate(fit, function, uncertainty), _adjustment(request, methods)
 
-    p_values, multiples, largest = np.full(len(labels), np.nan), np.full(len(labels), np.nan), 0
+    p_values, multiples, largest = np.full(len(labels), np.nan), np.where(result.error == 0, 0, np.nan), 0
     for rows in families:
         rows = rows[~np.isnan(result.ratio[rows] + np.minimum(result.df[rows], 1))]
         if len(rows):

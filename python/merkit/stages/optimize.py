@@ -62,7 +62,7 @@ def optimizeGlmer(
     verbose = whole_number(int(verbose) if isinstance(verbose, bool) else verbose, "verbose", 0)
     trace = _print_step if verbose > 1 else None
     par = starting_point(devfun, start)
-    if optimizer == DEFAULT_OPTIMIZER:
+    if optimizer == DEFAULT_OPTIMIZER or not problem.layout.n_searched:
         limit = options.get("maxfun", _MAX_EVALUATIONS + 20 * len(problem.x_names))
         optimum = devfun._criterion.optimize(par, options.get("tol", _TOLERANCE), limit, rough, trace)
         result = _result_of(devfun, optimum, DEFAULT_OPTIMIZER, optimum.evaluations)

@@ -3,29 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from merkit.errors import DataError
 from merkit.model.arguments import Floats, float_vector, name_among, positive_number
+from merkit.model.family import SIGMA
 from merkit.model.layout import ParameterLayout, Parameters
-from merkit.model.random_effects import RandomEffects
+from merkit.model.random_effects import RandomEffects, Term
+
+_SAME_PARAMETERS = [("theta", "par"), ("fixef", "beta"), *product(("theta", "par"), ("sd", "cor"))]
+_ROUNDING = 1e-6  # of a correlation, after a square root of one that is on its boundary
 
 
-def read_parameters(given: Any, layout: ParameterLayout, what: str) -> Parameters:
-    """Check a mapping with any of the keys theta or par, fixef or beta, and the family's parameters."""
+def read_parameters(
+    given: Any, layout: ParameterLayout, what: str, current: Parameters | None = None
+) -> Parameters:
+    """Check a mapping with any of the keys sd and cor (or theta, or par), fixef or beta, and the family's.
+
+    Parameters
+    ----------
+    current : Parameters, optional
+        A fit's values. With them, ``sd``, ``cor`` and ``fixef`` may name only those that are to change.
+    """
     if not isinstance(given, Mapping):
         raise DataError(
-            f"{what} must be a dict such as {{'theta': [...], 'fixef': [...]}}, not {given!r:.60}."
+            f"{what} must be a dict such as {{'sd': {{'group': 1.5}}, 'fixef': [...]}}, not {given!r:.60}."
         )
     random, own = layout.random, {parameter.name: parameter for parameter in layout.family_parameters}
-    keys = ["theta", "par", "fixef", "beta", *own]
-    for one, other in (("theta", "par"), ("fixef", "beta")):
+    keys = ["sd", "cor", "theta", "par", "fixef", "beta", *own]
+    for one, other in _SAME_PARAMETERS:
         if one in given and other in given:
             raise DataError(
                 f"{what} has both {one!r} and {other!r}, which set the same parameters. Give one."
             )
+    known = current or Parameters()
     theta, beta, family = None, None, {}
     for key, value in given.items():
         subject = f"{what}[{name_among(key, keys, f'For this model, a key of {what}')!r}]"
@@ -38,11 +53,118 @@ def read_parameters(given: Any, layout: ParameterLayout, what: str) -> Parameter
                     f"and {upper.tolist()}."
                 )
         elif key in ("fixef", "beta"):
-            beta = _coefficients(value, layout.x_names, subject)
-        else:
+            beta = _coefficients(value, layout.x_names, subject, known.beta)
+        elif key in own:
             number = positive_number(value, subject, may_be_infinite=own[key].is_inverted)
             family[key] = 1 / number if own[key].is_inverted else number
+    if "sd" in given or "cor" in given:
+        spreads = _spreads(given, layout, what, known)
+        scale = _effect_scale(layout, known.family | family, what)
+        theta = np.empty(random.n_theta)
+        for term, part in random.structured:
+            theta[part] = _theta_of(term, spreads[part], scale, what)
     return Parameters(theta, beta, family)
+
+
+def _effect_scale(layout: ParameterLayout, family: Mapping[str, float], what: str) -> float:
+    """Return what theta is relative to: sigma where that is profiled out, as in an LMM, and otherwise 1."""
+    if layout.family.n_searched or SIGMA not in layout.family_parameters:
+        return 1.0
+    if SIGMA.name not in family:
+        raise DataError(
+            f"{what} has 'sd', so in a linear mixed model it needs the residual SD, 'sigma', too."
+        )
+    return family[SIGMA.name]
+
+
+def _spreads(given: Mapping[str, Any], layout: ParameterLayout, what: str, known: Parameters) -> Floats:
+    """Return the SD or correlation that each covariance parameter is to stand for."""
+    random = layout.random
+    if len(random.structured) < len(random.terms):
+        raise DataError(f"A hand-made Lambda has no SDs or correlations, so {what} must give 'theta'.")
+    names, is_sd = random.reported_names(), random.is_sd()
+    values = np.full(random.n_theta, np.nan)
+    if known.theta is not None:  # a correlation beside a zero variance has no value to keep
+        values = np.nan_to_num(random.reported(known.theta, _effect_scale(layout, known.family, what)))
+    for key, is_wanted in (("sd", is_sd), ("cor", ~is_sd)):
+        if key in given:
+            for place, value in _by_place(given[key], key, random, is_wanted, f"{what}[{key!r}]").items():
+                values[place] = value
+    if absent := [name for name, value in zip(names, values, strict=True) if np.isnan(value)]:
+        advice = "" if is_sd[np.isnan(values)].all() else " 'cor': 0 makes all the effects uncorrelated."
+        raise DataError(f"{what} lacks {', '.join(absent)}. Give each by name, under 'sd' or 'cor'.{advice}")
+    for name, value, lower, upper in zip(names, values, *random.reported_bounds(), strict=True):
+        if not lower <= value <= upper:
+            raise DataError(f"In {what}, {name} is {value:g}, but must lie between {lower:g} and {upper:g}.")
+    return values
+
+
+def _by_place(given: Any, key: str, random: RandomEffects, is_wanted: Any, subject: str) -> dict[int, float]:
+    """Read values under the names of ``confint``, or under a group's name for all those of its term.
+
+    The order of the terms depends on the data, so no list may run over more than one.
+    """
+    wanted, names = np.flatnonzero(is_wanted).tolist(), random.reported_names()
+    terms = [
+        (term.group, places)
+        for term, part in random.structured
+        if (places := [place for place in wanted if part.start <= place < part.stop])
+    ]
+    groups = [group for group, _ in terms]
+    choices = {names[place]: [place] for place in wanted}
+    choices |= {group: places for group, places in terms if groups.count(group) == 1}
+    if not _is_named(given):
+        values = float_vector(given, None, subject).tolist()
+        if key == "cor" and np.ndim(given) == 0 and (wanted or values == [0]):
+            return dict.fromkeys(wanted, values[0])
+        if not terms:
+            raise DataError(f"{subject} is {given!r:.60}, but this model has no such parameter.")
+        if len(terms) > 1:
+            raise DataError(
+                f"{subject} must be a dict by name for this model. The names are {list(choices)}."
+            )
+        given = {groups[0]: values}
+    found: dict[int, float] = {}
+    for name, value in given.items():
+        places = choices[name_among(name, choices, f"A name in {subject}")]
+        listed = ", ".join(names[place] for place in places)
+        if not found.keys().isdisjoint(places):
+            raise DataError(f"{subject} sets {listed} twice.")
+        values = float_vector(value, len(places), f"{subject}, for {listed:.200},").tolist()
+        found.update(zip(places, values, strict=True))
+    return found
+
+
+def _theta_of(term: Term, spreads: Floats, scale: float, what: str) -> Floats:
+    """Invert `RandomEffects.reported` for one term."""
+    alone = RandomEffects((term,), ())
+    is_sd = alone.is_sd()
+    if term.structure != "us":  # the others' parameters are the SDs and the correlation themselves
+        return np.where(is_sd, spreads / scale, spreads)
+    correlations = np.eye(term.width)
+    for parameter, value in zip(term.parameters, spreads, strict=True):
+        if not parameter.is_scale:
+            correlations[parameter.row, parameter.column] = value
+            correlations[parameter.column, parameter.row] = value
+    factor = _cholesky(correlations)
+    if np.abs(factor @ factor.T - correlations).max() > _ROUNDING:
+        raise DataError(
+            f"In {what}, the correlations of ({term.label}) cannot all hold at once: their matrix has a "
+            "negative eigenvalue."
+        )
+    rows, columns, _ = term.template_entries()
+    template = spreads[is_sd][:, None] / scale * factor
+    return alone.from_cholesky_theta(template[rows, columns])
+
+
+def _cholesky(correlations: Floats) -> Floats:
+    """Factorize a matrix that may be singular, which NumPy refuses."""
+    factor = np.zeros_like(correlations)
+    for j in range(len(factor)):
+        rest = correlations[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if rest[0] > _ROUNDING**2:
+            factor[j:, j] = rest / np.sqrt(rest[0])
+    return factor
 
 
 def _covariance_parameters(values: Any, key: str, random: RandomEffects, subject: str) -> Floats:
@@ -56,8 +178,10 @@ def _covariance_parameters(values: Any, key: str, random: RandomEffects, subject
     return random.from_cholesky_theta(float_vector(values, None, subject))
 
 
-def _coefficients(values: Any, names: Sequence[str], subject: str) -> Floats:
+def _coefficients(values: Any, names: Sequence[str], subject: str, current: Floats | None) -> Floats:
     if _is_named(values):
+        if current is not None and set(values.keys()) < set(names):
+            values = dict(zip(names, current.tolist(), strict=True)) | dict(values)
         values = _in_order(values, names, subject, "the fixed effects")
     return float_vector(values, len(names), f"{subject}, for {', '.join(names)!s:.200},")
 

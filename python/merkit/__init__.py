@@ -19,10 +19,12 @@ from merkit.errors import (
 from merkit.runtime import build_info
 
 # Each of these modules is imported when one of its names is first used.
-_SUBPACKAGES = ("datasets", "diagnostics")
+_SUBPACKAGES = ("datasets", "diagnostics", "sklearn")
 _NAMES = {
     "api.fitting": ("glm", "glmer", "glmer_nb", "lmer", "load", "mkMerMod"),
     "api.mermod": ("MerMod",),
+    "api.planning": ("power",),
+    "api.reporting": ("model_table", "pool"),
     "api.several_fits": ("allFit", "anova", "bootMer"),
     "inference.simulation": ("simulate",),
     "model.control": ("glmerControl", "lmerControl"),
@@ -46,6 +48,8 @@ if TYPE_CHECKING:
     from merkit import datasets, diagnostics
     from merkit.api.fitting import glm, glmer, glmer_nb, lmer, load, mkMerMod
     from merkit.api.mermod import MerMod
+    from merkit.api.planning import power
+    from merkit.api.reporting import model_table, pool
     from merkit.api.several_fits import allFit, anova, bootMer
     from merkit.inference.simulation import simulate
     from merkit.model.builtin_families import (
@@ -119,10 +123,13 @@ __all__ = [
     "mkGlmerDevfun",
     "mkLmerDevfun",
     "mkMerMod",
+    "model_table",
     "negative_binomial",
     "optimizeGlmer",
     "optimizeLmer",
     "poisson",
+    "pool",
+    "power",
     "simulate",
     "updateGlmerDevfun",
 ]

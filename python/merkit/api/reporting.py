@@ -1,0 +1,111 @@
+"""The functions that report on several fits at once: side by side, or pooled."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from merkit.api.mermod import MerMod
+from merkit.errors import DataError
+from merkit.estimands.uncertainty import model_based
+from merkit.fit.record import Fit, record_in, require_record
+from merkit.model.arguments import as_list
+from merkit.model.keywords import explains_keywords
+from merkit.reports.model_table import ModelTable, side_by_side
+from merkit.reports.pooling import pool_fits
+
+
+@explains_keywords
+def model_table(
+    fits: MerMod | Iterable[MerMod] | Mapping[Any, MerMod],
+    *,
+    conf_int: bool = False,
+    level: float = 0.95,
+    exponentiate: bool | Iterable[str] = False,
+    rename: Mapping[str, str] | None = None,
+    stars: bool = False,
+    digits: int = 3,
+    ddf: str | None = "Satterthwaite",
+) -> ModelTable:
+    """Set fits side by side, for a terminal, a notebook or a paper.
+
+    Parameters
+    ----------
+    fits : MerMod, or a list or dict of them
+        A dict's keys head the columns. Otherwise they are ``model1``, ``model2`` and so on.
+    conf_int : bool
+        Whether the fixed effects have Wald limits, at `level`, in the place of standard errors.
+    level : float
+    exponentiate : bool or list of str
+        Whether to show the fixed effects as odds or rate ratios: of all the models, or of those named.
+    rename : dict, optional
+        New labels for parameters, counts or criteria. Different models' rows with one label are joined.
+    stars : bool
+        Whether to mark p-values below 0.05, 0.01 and 0.001.
+    digits : int
+        The number of decimals. A value that they would show as zero gets more.
+    ddf : {"Satterthwaite", "Kenward-Roger", None}
+        For an LMM, as in ``summary``.
+
+    Returns
+    -------
+    ModelTable
+        With ``to_string()``, ``to_html()``, ``to_markdown()``, ``to_latex()`` and ``to_frame()``.
+    """
+    return side_by_side(
+        _by_name(fits, "model_table"),
+        partial(model_based, ddf=ddf),
+        conf_int=conf_int,
+        level=level,
+        exponentiate=exponentiate,
+        rename=rename,
+        stars=stars,
+        digits=digits,
+    )
+
+
+@explains_keywords
+def pool(
+    fits: Iterable[MerMod] | Mapping[Any, MerMod],
+    *,
+    dfcom: float | str | None = None,
+    level: float = 0.95,
+    ddf: str | None = "Satterthwaite",
+) -> pd.DataFrame:
+    """Combine the fixed effects of one model fitted to each of several imputations, by Rubin's rules.
+
+    Parameters
+    ----------
+    fits : list or dict of MerMod
+        With the same formula, family and fixed-effect columns.
+    dfcom : float or "residual", optional
+        The degrees of freedom had nothing been missing. By default each coefficient has its own, by `ddf`,
+        averaged over the fits; in a GLMM they are infinite. ``"residual"`` takes ``df_residual()``, as mice
+        does, which is too many for an effect that varies only between groups.
+    level : float
+    ddf : {"Satterthwaite", "Kenward-Roger", None}
+        For an LMM, as in ``summary``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fixed effect, with mice's ``estimate, std.error, statistic, df, p.value``, the limits,
+        ``riv, lambda, fmi`` and ``dfcom``. ``df`` is Barnard and Rubin's.
+    """
+    return pool_fits(list(_by_name(fits, "pool").values()), partial(model_based, ddf=ddf), dfcom, level)
+
+
+def _by_name(fits: Any, function: str) -> dict[str, Fit]:
+    if isinstance(fits, Mapping):
+        names, given = list(map(str, fits)), list(fits.values())
+    else:
+        given = [fits] if record_in(fits) or isinstance(fits, pd.DataFrame) else as_list(fits)
+        names = [f"model{number + 1}" for number in range(len(given))]
+    if not given:
+        raise DataError(f"{function} was given no fits.")
+    if len(set(names)) < len(names):
+        raise DataError(f"The fits' names must differ as text, but they are {names}.")
+    return {name: require_record(fit, function) for name, fit in zip(names, given, strict=True)}

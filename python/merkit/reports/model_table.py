@@ -1,0 +1,208 @@
+"""Several fits side by side."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from merkit.errors import ConvergenceWarning, DataError, SeparationWarning, SingularFitWarning
+from merkit.estimands.uncertainty import Uncertainty
+from merkit.fit.concerns import concerns
+from merkit.fit.record import Fit
+from merkit.model.arguments import as_list, confidence_level, flag, name_among, whole_number
+from merkit.model.keywords import explains_methods
+from merkit.reports.markup import Row, Sheet
+from merkit.reports.summary import coefficient_estimates
+
+_COLUMNS = ["model", "effect", "term", "estimate", "std.error", "df", "p.value", "conf.low", "conf.high"]
+_SECTIONS = (("fixed",), ("ran_pars", "family"), ("size", "criterion"))
+_STARS = (0.05, 0.01, 0.001)
+_MARKS = {
+    SingularFitWarning: ("[s]", "Singular fit: a parameter is on its boundary, or is not identified."),
+    ConvergenceWarning: ("[c]", "The fit did not converge."),
+    SeparationWarning: ("[i]", "Separation: some estimates are infinite, so their numbers mean nothing."),
+}
+
+
+@explains_methods
+class ModelTable:
+    """What `model_table` returns. It prints as text, and shows as HTML in a notebook."""
+
+    def __init__(self, frame: pd.DataFrame, sheet: Sheet) -> None:
+        self._frame, self._sheet = frame, sheet
+
+    def __repr__(self) -> str:
+        return self.to_string()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the numbers, unrounded, with a row for each model and term."""
+        return self._frame.copy()
+
+    def to_string(self) -> str:
+        """Return the table as plain text."""
+        return self._sheet.text()
+
+    def to_html(self) -> str:
+        """Return the table as an HTML element."""
+        return self._sheet.html()
+
+    def to_markdown(self) -> str:
+        """Return the table in Markdown's pipe form."""
+        return self._sheet.markdown()
+
+    def to_latex(self) -> str:
+        """Return the table as a LaTeX ``tabular``, which needs no package."""
+        return self._sheet.latex()
+
+
+def side_by_side(
+    fits: Mapping[str, Fit],
+    uncertainty_of: Callable[[Fit], Uncertainty],
+    *,
+    conf_int: bool,
+    level: float,
+    exponentiate: Any,
+    rename: Any,
+    stars: bool,
+    digits: int,
+) -> ModelTable:
+    """Do the work of `model_table`."""
+    conf_int, stars, level = flag(conf_int, "conf_int"), flag(stars, "stars"), confidence_level(level)
+    digits, ratios = whole_number(digits, "digits", 0, 15), _exponentiated(exponentiate, fits)
+    uncertainties = {name: uncertainty_of(fit) for name, fit in fits.items()}
+    rows = [
+        {"model": name, **row}
+        for name, fit in fits.items()
+        for row in (*_fixed_rows(fit, uncertainties[name], level, name in ratios), *_other_rows(fit))
+    ]
+    frame = _renamed(pd.DataFrame(rows, columns=_COLUMNS), rename)
+
+    sections = [
+        [line for effect in effects for line in _lines(frame, effect, fits, conf_int, stars, digits)]
+        for effects in _SECTIONS
+    ]
+    kinds = {name: dict.fromkeys(concern.category for concern in concerns(fit)) for name, fit in fits.items()}
+    header = ["", *(" ".join([name, *(_MARKS[kind][0] for kind in kinds[name])]) for name in fits)]
+    notes = [f"{100 * level:g}% Wald limits in brackets." if conf_int else "Standard errors in parentheses."]
+    if conf_int or stars:
+        for note in dict.fromkeys(each.note for each in uncertainties.values() if each.note):
+            notes.append(_about(note, [name for name in fits if uncertainties[name].note == note], fits))
+    if ratios:
+        errors = "" if conf_int else ", with errors by the delta method"
+        notes.append(_about(f"The fixed effects are exponentiated{errors}.", ratios, fits))
+    if by_REML := [name for name, fit in fits.items() if fit.is_REML]:
+        note = "Fitted by REML, whose logLik, AIC and BIC compare only fits with the same fixed effects."
+        notes.append(_about(note, by_REML, fits))
+    if stars:
+        notes.append("; ".join(f"{'*' * count} p < {p}" for count, p in enumerate(_STARS, 1)) + ".")
+    notes += [" ".join(mark) for kind, mark in _MARKS.items() if any(kind in own for own in kinds.values())]
+    return ModelTable(frame, Sheet(header, [_differences(fits.values()), *sections], notes))
+
+
+def _exponentiated(given: Any, fits: Mapping[str, Fit]) -> list[str]:
+    if isinstance(given, bool | np.bool_):
+        return list(fits) if given else []
+    what = "exponentiate, unless it is True or False,"
+    chosen = {name_among(str(name), fits, what) for name in as_list(given)}
+    return [name for name in fits if name in chosen]
+
+
+def _fixed_rows(fit: Fit, uncertainty: Uncertainty, level: float, as_ratios: bool) -> list[dict[str, Any]]:
+    found, names = coefficient_estimates(fit, uncertainty), fit.problem.x_names
+    blank = np.array([np.nan if name in fit.optinfo.separated else 0.0 for name in names])
+    value, error, margin = found.value, found.error + blank, found.margin(level) + blank
+    lower, upper = value - margin, value + margin
+    if as_ratios:
+        with np.errstate(over="ignore", invalid="ignore"):
+            value, lower, upper = np.exp([value, lower, upper])
+            error = value * error
+    columns = zip(names, value, error, found.df, found.p_value + blank, lower, upper, strict=True)
+    return [dict(zip(_COLUMNS[1:], ("fixed", *row), strict=True)) for row in columns]
+
+
+def _other_rows(fit: Fit) -> list[dict[str, Any]]:
+    layout = fit.problem.layout
+    parts: dict[str, Any] = {
+        "ran_pars": fit.labelled.iloc[layout.theta.reported],
+        "family": fit.labelled.iloc[layout.family.reported],
+        "size": {"Observations": fit.nobs, **{f"Groups: {name}": n for name, n in fit.ngrps.items()}},
+        "criterion": {"logLik": fit.logLik, "AIC": fit.AIC, "BIC": fit.BIC},
+    }
+    return [
+        {"effect": effect, "term": term, "estimate": float(value)}
+        for effect, values in parts.items()
+        for term, value in values.items()
+    ]
+
+
+def _renamed(frame: pd.DataFrame, rename: Any) -> pd.DataFrame:
+    rename = {} if rename is None else rename
+    if not isinstance(rename, Mapping):
+        raise DataError(f"rename must be a dict from the rows' labels to new ones, not {rename!r:.60}.")
+    terms = list(dict.fromkeys(frame["term"]))
+    labels = {name_among(old, terms, "A key of rename"): str(new) for old, new in rename.items()}
+    renamed = frame.assign(term=[labels.get(term, term) for term in frame["term"]])
+    keys = ["model", "effect", "term"]
+    for model, _, term in renamed.loc[renamed.duplicated(keys) & ~frame.duplicated(keys), keys].to_numpy():
+        raise DataError(f"rename gives two rows of {model!r} the one label {term!r}.")
+    return renamed
+
+
+def _lines(
+    frame: pd.DataFrame, effect: str, names: Collection[str], conf_int: bool, stars: bool, digits: int
+) -> list[Row]:
+    """Return the printed rows of one kind, with a fixed effect's errors on a line below it."""
+    own = frame[frame["effect"] == effect]
+    repeats = own.groupby(["model", "term"]).cumcount()  # two columns of X can have one name
+    by_term: dict[tuple[str, int], dict[str, Any]] = {}
+    for row, repeat in zip(own.to_dict("records"), repeats, strict=True):
+        by_term.setdefault((row["term"], repeat), {})[row["model"]] = row
+
+    def value(row: Any) -> str:
+        if effect in ("size", "criterion"):
+            return f"{row['estimate']:.{0 if effect == 'size' else 1}f}"
+        return _number(row["estimate"], digits) + "*" * sum(stars and row["p.value"] < p for p in _STARS)
+
+    def spread(row: Any) -> str:
+        if conf_int:
+            return f"[{_number(row['conf.low'], digits)}, {_number(row['conf.high'], digits)}]"
+        return f"({_number(row['std.error'], digits)})"
+
+    lines: list[Row] = []
+    for (term, _), rows in by_term.items():
+        lines.append([term, *(value(rows[name]) if name in rows else "" for name in names)])
+        if effect == "fixed":
+            lines.append(["", *(spread(rows[name]) if name in rows else "" for name in names)])
+    return lines
+
+
+def _number(value: float, digits: int) -> str:
+    """Give `digits` decimals, or more where those would show a small number as zero."""
+    if not math.isfinite(value):
+        return "NA" if math.isnan(value) else "Inf" if value > 0 else "-Inf"
+    if value and not 1e-6 <= abs(value) < 1e9:
+        return f"{value:.1e}"
+    if value and not round(value, digits):
+        digits = 1 - math.floor(math.log10(abs(value)))
+    return f"{value + 0.0:.{digits}f}"
+
+
+def _differences(fits: Collection[Fit]) -> list[Row]:
+    """Return the rows that say what is modelled, where the fits differ in that."""
+    rows = [
+        ["Response", *(fit.problem.response_name for fit in fits)],
+        ["Family", *(f"{fit.family.name} ({fit.family.link.name})" for fit in fits)],
+    ]
+    return [row for row in rows if len(set(row[1:])) > 1]
+
+
+def _about(note: str, names: Collection[str], everything: Collection[str]) -> str:
+    """Say which models a note is about, unless it is all."""
+    return note if len(names) == len(everything) else f"{note.removesuffix('.')} ({', '.join(names)})."

@@ -1,0 +1,114 @@
+"""Fits to multiply imputed data, combined by Rubin's rules."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from merkit.errors import ConvergenceWarning, DataError, SeparationWarning, warn
+from merkit.estimands.estimate import Estimate
+from merkit.estimands.uncertainty import Uncertainty
+from merkit.fit.record import Fit
+from merkit.inference.parameters import interval_table
+from merkit.model.arguments import Floats, confidence_level, one_of, positive_number
+from merkit.reports.summary import coefficient_estimates
+from merkit.tables import result_table
+
+# What must be alike for a coefficient to mean the same in every fit.
+_SHARED: dict[str, Callable[[Fit], object]] = {
+    "formula": lambda fit: fit.formula,
+    "family": lambda fit: repr(fit.problem.family),
+    "level of the response that is a success": lambda fit: fit.problem.success,
+    "fixed-effect columns": lambda fit: list(fit.problem.x_names),
+    "levels of their factors": lambda fit: {
+        name: list(levels) for name, levels in fit.problem.design.spec.levels.items()
+    },
+    "criterion": lambda fit: "REML" if fit.is_REML else "ML",
+}
+
+
+def pool_fits(
+    fits: Sequence[Fit], uncertainty_of: Callable[[Fit], Uncertainty], dfcom: Any, level: float
+) -> pd.DataFrame:
+    """Do the work of `pool`. The symbols are mice's."""
+    level, m = confidence_level(level), len(fits)
+    _require_one_model(fits)
+    uncertainties = [uncertainty_of(fit) for fit in fits]
+    parts = list(map(coefficient_estimates, fits, uncertainties))
+    complete, source = _complete_df(dfcom, fits, parts, uncertainties[0])
+    values = np.array([part.value for part in parts])
+    ubar, b = np.mean([part.error**2 for part in parts], axis=0), values.var(axis=0, ddof=1)
+    added = (1 + 1 / m) * b
+    t = ubar + added
+    riv, share = added / ubar, added / t
+    df = _barnard_rubin(m, share, complete)
+    pooled = Estimate(values.mean(axis=0), np.sqrt(t), df)
+    limits = pooled.value[:, None] + np.outer(pooled.margin(level), [-1, 1])
+    columns = {
+        "estimate": pooled.value,
+        "std.error": pooled.error,
+        "statistic": pooled.ratio,
+        "df": df,
+        "p.value": pooled.p_value,
+        **dict(zip(interval_table([], [], level), limits.T, strict=True)),
+        "riv": riv,
+        "lambda": share,
+        "fmi": (riv + 2 / (df + 3)) / (riv + 1),
+        "dfcom": complete,
+    }
+    notes = [f"Degrees of freedom: Barnard and Rubin's. Those of complete data: {source}.", *_concerns(fits)]
+    heading = [f"Pooled from {m} imputations: {fits[0].formula}"]
+    return result_table(pd.DataFrame(columns, fits[0].fixed_index), notes, heading)
+
+
+def _barnard_rubin(m: int, share: Floats, complete: Floats) -> Floats:
+    """Add reciprocals, which stay finite if the fits agree exactly or the complete data's df are infinite."""
+    observed = complete * (1 - share) * (1 - 2 / (complete + 3))
+    with np.errstate(divide="ignore"):
+        return 1 / (share**2 / (m - 1) + 1 / observed)
+
+
+def _complete_df(
+    dfcom: Any, fits: Sequence[Fit], parts: Sequence[Estimate], uncertainty: Uncertainty
+) -> tuple[Floats, str]:
+    """Return each coefficient's degrees of freedom had nothing been missing, and where they come from."""
+    if dfcom is None:
+        source = f"{uncertainty.method}, averaged over the fits" if uncertainty.method else "infinite"
+        return np.mean([part.df for part in parts], axis=0), source
+    if isinstance(dfcom, str):
+        one_of(dfcom, ["residual"], "dfcom, unless it is a number or None,")
+        value, source = max(1.0, float(np.mean([fit.df_residual for fit in fits]))), "the residual's"
+    else:
+        value, source = positive_number(dfcom, "dfcom", may_be_infinite=True), "as given"
+    return np.full(len(parts[0].df), value), source
+
+
+def _require_one_model(fits: Sequence[Fit]) -> None:
+    if len(fits) < 2:
+        raise DataError(f"pool needs a fit for each of two or more imputations, and was given {len(fits)}.")
+    for what, read in _SHARED.items():
+        first = read(fits[0])
+        for number, fit in enumerate(fits[1:], 2):
+            if (own := read(fit)) != first:
+                raise DataError(
+                    f"pool needs one model fitted to each imputation, but the fits differ in the {what}: "
+                    f"fit 1 has {first!s:.200}, and fit {number} has {own!s:.200}."
+                )
+
+
+def _concerns(fits: Sequence[Fit]) -> list[str]:
+    """Count the fits that need a remark, and warn of those whose estimates cannot be trusted."""
+    notes = []
+    for found, remark, category in (
+        ([fit.is_singular for fit in fits], "Singular", None),
+        ([not fit.is_maximum for fit in fits], "Not converged", ConvergenceWarning),
+        ([fit.optinfo.separated for fit in fits], "Separated, with no finite estimate", SeparationWarning),
+    ):
+        if numbers := [str(number) for number, is_so in enumerate(found, 1) if is_so]:
+            notes.append(f"{remark}: {len(numbers)} of the {len(fits)} fits ({', '.join(numbers)}).")
+            if category:
+                warn(f"{notes[-1]} They are pooled with the others, so the result is in doubt.", category)
+    return notes

@@ -1,0 +1,264 @@
+"""Mixed models as scikit-learn estimators: `MerRegressor` and `MerClassifier`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from merkit.api.fitting import glmer, lmer
+from merkit.api.mermod import MerMod
+from merkit.errors import DataError, FormulaError, MerkitError
+from merkit.estimands.transformations import response_transformation
+from merkit.fit.record import require_record
+from merkit.formula import Table, as_table, parse_formula
+from merkit.formula.text.syntax import Name
+from merkit.model.arguments import Floats, flag, float_vector
+from merkit.model.builtin_families import FamilyLike, as_family
+from merkit.model.control import Control
+from merkit.model.family import Family
+
+
+class _MissingSklearnError(MerkitError, ImportError):
+    """The estimators were asked for where scikit-learn is not installed."""
+
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted
+except ImportError as error:
+    raise _MissingSklearnError(
+        "merkit.sklearn needs scikit-learn, which is not installed. Run: pip install 'merkit[sklearn]'."
+    ) from error
+
+__all__ = ["MerClassifier", "MerRegressor"]
+
+_Self = TypeVar("_Self", bound="_MerEstimator")
+_TARGET = ".target"
+
+
+class _MerEstimator(BaseEstimator):
+    """What the regressor and the classifier share. scikit-learn has all checks wait until ``fit``."""
+
+    formula: str
+    nAGQ: int
+    contrasts: Mapping[str, Any] | str | None
+    control: Control | None
+    model_: MerMod
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.categorical = tags.input_tags.string = True
+        return tags
+
+    def _fit(self: _Self, X: Any, y: Any, weights: Any, family: Family, REML: bool) -> _Self:
+        table, (formula, target) = _as_table(X), _with_target(self.formula)
+        y = float_vector(y, table.n_rows, "y")
+        options: dict[str, Any] = {
+            "weights": None if weights is None else float_vector(weights, table.n_rows, "sample_weight"),
+            "contrasts": self.contrasts,
+            "control": self.control,
+            "na_action": "fail",
+        }
+        if family._is_linear:
+            model = lmer(formula, table.with_column(target, y), REML=REML, **options)
+        else:
+            model = glmer(formula, table.with_column(target, y), family, nAGQ=self.nAGQ, **options)
+        predicted = response_transformation(require_record(model, "fit")).inner
+        if predicted != target:
+            raise FormulaError(
+                f"This left side cannot be undone: the predictions would be of {predicted}. "
+                "Use scikit-learn's TransformedTargetRegressor."
+            )
+        self.model_, self.n_features_in_ = model, len(table.names)
+        if _has_names(X):
+            self.feature_names_in_ = np.array(table.names, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+        return self
+
+    def _means(self, X: Any) -> Floats:
+        check_is_fitted(self, "model_")
+        table = _as_table(X)
+        if not _has_names(X) and len(table.names) != self.n_features_in_:
+            raise DataError(f"X has {len(table.names)} columns, but the fit had {self.n_features_in_}.")
+        means: Floats = self.model_.predict(table, type="response", allow_new_levels=True).to_numpy(copy=True)
+        for row in np.flatnonzero(np.isnan(means)).tolist():
+            raise DataError(
+                f"Row {table.index[row]} of X has no prediction: it has a missing value, or lies where the "
+                "training data do not determine the mean."
+            )
+        return means
+
+
+class MerRegressor(RegressorMixin, _MerEstimator):
+    """A mixed model that predicts the mean. A group not seen in training has an effect of zero.
+
+    Parameters
+    ----------
+    formula : str
+        In the columns of X, which hold the groups too: ``"~ x + (1 | g)"``. An array's columns are ``x0``,
+        ``x1`` and so on. A left side may name y and transform it, as in ``"log(y) ~ ..."``, which
+        `predict` undoes.
+    family : str, Family or its class
+    REML : bool
+        For the Gaussian family with the identity link.
+    nAGQ : int
+        For the others.
+    contrasts, control : optional
+        As in `merkit.glmer`.
+
+    Attributes
+    ----------
+    model_ : MerMod
+    n_features_in_ : int
+    feature_names_in_ : numpy.ndarray
+        If X had names.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        family: FamilyLike = "gaussian",
+        REML: bool = True,
+        nAGQ: int = 1,
+        contrasts: Mapping[str, Any] | str | None = None,
+        control: Control | None = None,
+    ) -> None:
+        self.formula, self.family, self.REML, self.nAGQ = formula, family, REML, nAGQ
+        self.contrasts, self.control = contrasts, control
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> MerRegressor:
+        """Fit the model. `sample_weight` is the ``weights`` of `merkit.lmer` and `merkit.glmer`."""
+        return self._fit(X, _one_column(y), sample_weight, as_family(self.family), flag(self.REML, "REML"))
+
+    def predict(self, X: Any) -> Floats:
+        """Return each row's mean, given the conditional modes of the groups that training had."""
+        return self._means(X)
+
+
+class MerClassifier(ClassifierMixin, _MerEstimator):
+    """A binomial mixed model for two classes. A group not seen in training has an effect of zero.
+
+    Parameters
+    ----------
+    formula : str
+        As in `MerRegressor`, but a left side can only be a name.
+    family : str, Family or its class
+        Such as ``merkit.binomial("probit")``. Its mean is the probability of ``classes_[1]``.
+    nAGQ, contrasts, control
+        As in `merkit.glmer`.
+
+    Attributes
+    ----------
+    model_ : MerMod
+    classes_ : numpy.ndarray
+        The two labels, sorted.
+    n_features_in_ : int
+    feature_names_in_ : numpy.ndarray
+        If X had names.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        family: FamilyLike = "binomial",
+        nAGQ: int = 1,
+        contrasts: Mapping[str, Any] | str | None = None,
+        control: Control | None = None,
+    ) -> None:
+        self.formula, self.family, self.nAGQ = formula, family, nAGQ
+        self.contrasts, self.control = contrasts, control
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> MerClassifier:
+        """Fit the model. `sample_weight` multiplies each row's log-likelihood."""
+        family, left = as_family(self.family), parse_formula(self.formula).response
+        if family._limits != (0.0, 1.0):
+            raise DataError(f"MerClassifier needs a family whose mean is a probability, not {family}.")
+        if left is not None and not isinstance(left, Name):
+            raise FormulaError(f"The classes are given as y, so the formula cannot compute {left.text}.")
+        classes, codes = _two_classes(_one_column(y))
+        self._fit(X, codes, sample_weight, family, False)
+        self.classes_ = classes
+        return self
+
+    def predict_proba(self, X: Any) -> Floats:
+        """Return the probability of each class, in the order of ``classes_``."""
+        second = self._means(X).clip(0, 1)  # the log link can pass 1 in new rows
+        return np.column_stack([1 - second, second])
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        """Return each row's more probable class."""
+        likelier = self.predict_proba(X).argmax(axis=1)
+        return np.asarray(self.classes_[likelier])
+
+
+def _with_target(text: str) -> tuple[str, str]:
+    """Return the formula with a left side, and the name under which that reads y."""
+    formula = parse_formula(text)
+    if formula.response is None:
+        return f"{_TARGET} ~ {formula.right.text}", _TARGET
+    names = {name.name for name in formula.response.names()}
+    if len(names) != 1 or not names.isdisjoint(name.name for name in formula.right.names()):
+        raise FormulaError(
+            f"The left side, {formula.response.text}, must use one name, which stands for y and is not on "
+            "the right. Give proportions as y, with their numbers of trials as sample_weight."
+        )
+    return str(formula), names.pop()
+
+
+def _has_names(X: Any) -> bool:
+    if isinstance(X, pd.DataFrame):
+        return any(isinstance(name, str) for name in X.columns)
+    return not (isinstance(X, list | tuple) or (isinstance(X, np.ndarray) and not X.dtype.names))
+
+
+def _as_table(X: Any) -> Table:
+    """Read X, giving columns that have no names those that scikit-learn's transformers give them."""
+    if hasattr(X, "toarray"):
+        raise DataError(
+            "X is sparse. Have the step before give a data frame, with set_output(transform='pandas')."
+        )
+    if _has_names(X):
+        return as_table(X)
+    values = X if isinstance(X, pd.DataFrame | np.ndarray) else np.array(X, dtype=object)
+    if values.ndim != 2:
+        raise DataError(f"X must have rows and columns, but its shape is {values.shape}.")
+    frame = pd.DataFrame(values).infer_objects()
+    return as_table(frame.set_axis([f"x{place}" for place in range(frame.shape[1])], axis=1))
+
+
+def _one_column(y: Any) -> NDArray[Any]:
+    if y is None:
+        raise DataError("fit needs y, the response, as well as X.")
+    try:
+        values = np.asarray(y)
+    except ValueError:
+        raise DataError("y must have one value for each row, but its entries differ in length.") from None
+    if values.ndim == 0 or values.shape[1:] not in ((), (1,)):
+        raise DataError(f"y must have one value for each row, but its shape is {values.shape}.")
+    return values.ravel()
+
+
+def _two_classes(y: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    if pd.isna(y).any():
+        raise DataError("y has a missing value. Drop such rows first.")
+    try:
+        classes, codes = np.unique(y, return_inverse=True)
+    except TypeError:
+        raise DataError("y mixes labels of different types, such as text and numbers.") from None
+    if len(classes) != 2:
+        raise DataError(
+            f"MerClassifier needs two classes, but y has {len(classes)}: {classes.tolist()!s:.80}."
+        )
+    return classes, codes

@@ -24,7 +24,14 @@ nav:
       - diagnostics.md
       - saving.md
       - cluster.md
+  - Reporting:
+      - means.md
+      - robust.md
+      - tables.md
+      - imputation.md
+      - power.md
   - Going further:
+      - sklearn.md
       - stages.md
       - cpp.md
       - lme4.md
@@ -34,3 +41,4 @@ nav:
       - algorithm.md
       - performance.md
       - architecture.md
+      - upgrading.md

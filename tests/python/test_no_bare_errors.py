@@ -41,7 +41,7 @@ NEEDED = {
 
 def public_calls():
     fit = fit_of("dropped column").update(". ~ x + f + (1 | g)")
-    for name, method in inspect.getmembers(mk.MerMod, inspect.isfunction):
+    for name, _ in inspect.getmembers(mk.MerMod, inspect.isfunction):
         if not name.startswith("_") and name != "save":
             given = (
                 {"groups": "h"}
@@ -58,6 +58,9 @@ def public_calls():
         yield function.__name__ + "()", function, {}
     yield "bootMer()", mk.bootMer, {"fit": fit, "nsim": 2}
     yield "allFit()", mk.allFit, {"fit": fit, "optimizers": "quasi_newton"}
+    yield "model_table()", mk.model_table, {"fits": [fit]}
+    yield "pool()", mk.pool, {"fits": [fit, fit]}
+    yield "power()", mk.power, {"model": fit, "coef": "x", "nsim": 2}
     yield "load()", mk.datasets.load, {"name": "cbpp"}
     for method in (fit.emmeans("f").contrast, fit.emmeans("f").pairs, fit.VarCorr().to_string):
         yield method.__name__, method, {}
@@ -102,7 +105,7 @@ def test_a_link_that_returns_a_scalar_and_a_builtin_optimizer_are_named():
         def linkinv(self, eta):
             return 0.5
 
-    with pytest.raises(mk.DataError, match="Flat.linkfun must return an array"):
+    with pytest.raises(mk.DataError, match=r"Flat\.linkfun must return an array"):
         mk.glmer(**MODEL, family=mk.poisson(Flat))
     for optimizer in (min, len):
         with pytest.raises(mk.DataError, match=r"cannot be called as optimizer\(fn, par\)"):

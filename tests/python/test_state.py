@@ -187,7 +187,7 @@ def test_a_users_family_gets_the_checks_of_the_built_in_ones():
     class Counts(Geometric):
         response_kind = "counts"
 
-    with pytest.raises(mk.DataError, match="-1 in row row3.*count of 0 or more"):
+    with pytest.raises(mk.DataError, match=r"-1 in row row3.*count of 0 or more"):
         mk.glmer(
             "count ~ x + (1 | g)",
             DATA.assign(count=np.where(DATA.index == "row3", -1, DATA["count"])),

@@ -52,7 +52,7 @@ def glmer(
         1 is the Laplace approximation. From 2 to 100 is adaptive Gauss-Hermite quadrature, for one grouping
         factor or two nested scalar terms. 0 is faster and rougher.
     start : dict or MerMod, optional
-        Any of ``theta`` (or ``par``), ``fixef``, and ``sigma`` or ``nb_theta``; or an earlier fit.
+        Any of ``sd`` and ``cor`` (or ``theta``), ``fixef``, and ``sigma`` or ``nb_theta``; or a fit.
     contrasts : dict or str, optional
         For a fixed factor's name, its contrasts; or one scheme, such as ``"sum"``, for every factor.
     na_action : {"omit", "exclude", "fail"}

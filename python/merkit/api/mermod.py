@@ -388,7 +388,8 @@ class MerMod:
             The terms to hold at their conditional modes; the others are drawn anew. None holds all.
         newdata : data frame, optional
         newparams : dict, optional
-            Any of ``fixef``, ``theta``, and ``sigma`` or ``nb_theta``, in place of the estimates.
+            Any of ``fixef``, ``sd`` and ``cor`` (or ``theta``), and ``sigma`` or ``nb_theta``, in place of
+            the estimates.
         allow_new_levels, offset, weights
             As in `predict`.
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from merkit.api.mermod import MerMod
 from merkit.errors import DataError
-from merkit.estimands.uncertainty import model_based
+from merkit.estimands.robust import choose_uncertainty
 from merkit.fit.record import record_in
 from merkit.inference.bootstrap import replicate_seeds
 from merkit.inference.power.curve import PlannedTest, PowerCurve, power_curve
@@ -36,6 +36,8 @@ def power(
     alpha: float = 0.05,
     level: float = 0.95,
     ddf: str | None = "Satterthwaite",
+    vcov: str | None = None,
+    cluster: str | None = None,
     seed: Seed = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -73,6 +75,8 @@ def power(
         That of the binomial confidence limits for the power.
     ddf : {"Satterthwaite", "Kenward-Roger", None}
         For an LMM's tests.
+    vcov, cluster
+        For cluster-robust errors, as in ``summary``.
     seed, n_jobs, progress
         As in `bootMer`.
     **options
@@ -84,8 +88,11 @@ def power(
     PowerCurve
         With ``to_frame()`` and ``plot()``.
     """
-    require_keywords("power", options, (*_KEYWORDS, "n_jobs", "progress", *OPTIONS))
-    test, seeds = PlannedTest(coef, term, alpha, partial(model_based, ddf=ddf)), replicate_seeds(seed, nsim)
+    require_keywords("power", options, (*_KEYWORDS, "vcov", "cluster", "n_jobs", "progress", *OPTIONS))
+    test, seeds = (
+        PlannedTest(coef, term, alpha, partial(choose_uncertainty, ddf=ddf, vcov=vcov, cluster=cluster)),
+        replicate_seeds(seed, nsim),
+    )
     if (pilot := record_in(model)) is not None:
         for name, value in {"data": data, "family": family, **options}.items():
             if value is not None:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from merkit.api.mermod import MerMod
 from merkit.errors import DataError
-from merkit.estimands.uncertainty import model_based
+from merkit.estimands.robust import choose_uncertainty
 from merkit.fit.record import Fit, record_in, require_record
 from merkit.model.arguments import as_list
 from merkit.model.keywords import explains_keywords
@@ -29,6 +29,8 @@ def model_table(
     stars: bool = False,
     digits: int = 3,
     ddf: str | None = "Satterthwaite",
+    vcov: str | None = None,
+    cluster: str | None = None,
 ) -> ModelTable:
     """Set fits side by side, for a terminal, a notebook or a paper.
 
@@ -49,6 +51,8 @@ def model_table(
         The number of decimals. A value that they would show as zero gets more.
     ddf : {"Satterthwaite", "Kenward-Roger", None}
         For an LMM, as in ``summary``.
+    vcov, cluster
+        For cluster-robust errors, as in ``summary``.
 
     Returns
     -------
@@ -57,7 +61,7 @@ def model_table(
     """
     return side_by_side(
         _by_name(fits, "model_table"),
-        partial(model_based, ddf=ddf),
+        partial(choose_uncertainty, ddf=ddf, vcov=vcov, cluster=cluster),
         conf_int=conf_int,
         level=level,
         exponentiate=exponentiate,
@@ -74,6 +78,8 @@ def pool(
     dfcom: float | str | None = None,
     level: float = 0.95,
     ddf: str | None = "Satterthwaite",
+    vcov: str | None = None,
+    cluster: str | None = None,
 ) -> pd.DataFrame:
     """Combine the fixed effects of one model fitted to each of several imputations, by Rubin's rules.
 
@@ -88,6 +94,8 @@ def pool(
     level : float
     ddf : {"Satterthwaite", "Kenward-Roger", None}
         For an LMM, as in ``summary``.
+    vcov, cluster
+        For cluster-robust errors, as in ``summary``.
 
     Returns
     -------
@@ -95,7 +103,12 @@ def pool(
         A row for each fixed effect, with mice's ``estimate, std.error, statistic, df, p.value``, the limits,
         ``riv, lambda, fmi`` and ``dfcom``. ``df`` is Barnard and Rubin's.
     """
-    return pool_fits(list(_by_name(fits, "pool").values()), partial(model_based, ddf=ddf), dfcom, level)
+    return pool_fits(
+        list(_by_name(fits, "pool").values()),
+        partial(choose_uncertainty, ddf=ddf, vcov=vcov, cluster=cluster),
+        dfcom,
+        level,
+    )
 
 
 def _by_name(fits: Any, function: str) -> dict[str, Fit]:

@@ -162,12 +162,15 @@ class ReferenceGrid:
     def slopes(self, var: str, kept: Sequence[str], weighting: str) -> Margins:
         """Return the derivatives of the margins in a numeric variable."""
         span = float(np.ptp(as_numbers(self.column(var))))
+        values = pd.Series(self.values[var]).to_numpy()
+        if (values.dtype.kind in "iuf") != (self.column(var).dtype.kind in "iuf") or values.dtype == object:
+            raise DataError(f"at must give {var!r} values of its own type, not {self.values[var]!r:.60}.")
         ends, steps = [], np.full(len(self.values[var]), _STEP * span)
         for sign in (1, -1):
             moved = copy.copy(self)
             moved.values = {
                 **self.values,
-                var: list(nudged(pd.Series(self.values[var]).to_numpy(), sign * steps)),
+                var: list(nudged(values, sign * steps)),
             }
             ends.append(moved.margins(kept, None, weighting).function)
         after, before = ends

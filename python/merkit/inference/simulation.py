@@ -56,7 +56,7 @@ class Simulator:
         """Simulate from a fit. The arguments are those of `MerMod.simulate`."""
         problem, given, b = fit.problem, fit.parameters, fit.b
         if newparams is not None:
-            new = read_parameters(newparams, problem.layout, "newparams")
+            new = read_parameters(newparams, problem.layout, "newparams", given)
             given = given.overridden_by(new)
             b = b if new.theta is None else problem.random.Lambda(new.theta) @ fit.estimates.u
         rows = select_rows(fit, newdata, re_form, allow_new_levels, offset, "groups")
@@ -126,8 +126,8 @@ def simulate(
     data : data frame
     family : str, Family or its class
     newparams : dict
-        ``fixef`` (or ``beta``); ``theta`` (or ``par``), by name or for the terms by decreasing number of
-        levels; and ``sigma`` or ``nb_theta`` if the family needs it. In an LMM, theta is relative to sigma.
+        ``fixef``; the random effects' ``sd`` and ``cor`` by name; and ``sigma`` or ``nb_theta`` if the family
+        needs it. ``theta`` (or ``par``) may stand for ``sd`` and ``cor``; in an LMM it is relative to sigma.
     nsim : int
     seed : int or numpy.random.Generator, optional
     weights, offset, contrasts : optional
@@ -165,7 +165,7 @@ def simulate(
     if absent := [name for name, value in wanted.items() if value is None]:
         raise DataError(
             f"newparams lacks {' and '.join(absent)}. The fixed effects are {list(design.x_names)}, "
-            f"and theta is {random.theta_names()}."
+            f"and theta is {random.theta_names()}; or give sd and cor in its place."
         )
     return Simulator(problem, fitted_rows(problem, {}), response.full_weights(), given, None).table(
         nsim, seed, False

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from merkit.errors import DataError
+from merkit.model.keywords import explains_keywords
 
 _FOLDER = Path(__file__).parent / "data"
 
@@ -41,17 +42,20 @@ _CITATIONS = {
 }
 
 
+@explains_keywords
 def names() -> list[str]:
     """Return the names of the bundled data sets."""
     return list(_CITATIONS)
 
 
+@explains_keywords
 def citation(name: str) -> str:
     """Return the publication to credit for a data set, and the R package it was taken from."""
     _require_known(name)
     return _CITATIONS[name]
 
 
+@explains_keywords
 def load(name: str) -> pd.DataFrame:
     """Read a bundled data set.
 

@@ -40,7 +40,10 @@ def predict(
 ) -> Any:
     """Do the work of `MerMod.predict`."""
     scale, level, se_fit = Scale.of(fit, kind), confidence_level(level), flag(se_fit, "se_fit")
-    interval = one_of(interval, ("confidence", "prediction"), "interval") if interval else None
+    asked: Any = interval
+    interval = (
+        None if asked is None or asked is False else one_of(asked, ("confidence", "prediction"), "interval")
+    )
     is_averaged = flag(population_average, "population_average")
     needs_others = is_averaged or interval == "prediction"
     if needs_others and kind.casefold() == "link" and not fit.is_lmm:

@@ -102,6 +102,7 @@ def _fit_with(fit: Fit, reduction: tuple[str, list[RandomTerm]]) -> Fit:
     try:
         with silenced():
             random = RandomEffects.of(call.design(" + ".join(["~1", *bars])).random, problem.design.n)
-            return fit_afresh(replace(problem, random=random))
+            nAGQ = problem.nAGQ if terms or problem.is_lmm else 1
+            return fit_afresh(replace(problem, random=random, nAGQ=nAGQ))
     except MerkitError as error:
         raise FitError(f"The model without {label} could not be fitted: {error}") from error

@@ -48,7 +48,7 @@ def _cholesky(fit: Fit) -> tuple[Any, Any]:
 
     random, U = fit.problem.random, scaled_Z(fit)
     H = sparse.csc_matrix(U.T.multiply(pirls_weights(fit)) @ U + sparse.identity(random.q))
-    ordering = "NATURAL" if random.q - random.terms[0].size <= _MAX_UNORDERED else "MMD_AT_PLUS_A"
+    ordering = "NATURAL" if sum(term.size for term in random.terms[1:]) <= _MAX_UNORDERED else "MMD_AT_PLUS_A"
     factors = linalg.splu(H, permc_spec=ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
     return sparse.csc_matrix(factors.L @ sparse.diags(np.sqrt(factors.U.diagonal()))), np.argsort(
         factors.perm_c
@@ -70,7 +70,7 @@ def _lambda_transposed(fit: Fit) -> Any:
 
 
 def _theta(fit: Fit) -> pd.Series[float]:
-    return pd.Series(fit.problem.random.cholesky_theta(fit.estimates.theta))
+    return pd.Series(fit.problem.random.cholesky_theta(fit.estimates.theta), dtype=float)
 
 
 def _par(fit: Fit) -> pd.Series[float]:

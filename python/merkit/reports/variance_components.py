@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from merkit.fit.record import Fit
-from merkit.model.arguments import whole_number
+from merkit.model.arguments import flag, whole_number
 from merkit.model.keywords import explains_methods
 from merkit.model.random_effects import make_unique
 from merkit.reports.formatting import format_numbers, html_table, text_table
@@ -84,7 +84,11 @@ class VarCorr(Mapping[str, pd.DataFrame]):
 
     def to_string(self, digits: int = 5, variance: bool = False, sd: bool = True) -> str:
         """Lay the table out as lme4 does, with the variances, the standard deviations, or both."""
-        digits = whole_number(digits, "digits", 1, 17)
+        digits, variance, sd = (
+            whole_number(digits, "digits", 1, 17),
+            flag(variance, "variance"),
+            flag(sd, "sd"),
+        )
         return "\n".join(" " + line for line in text_table(self._cells(digits, variance, sd), "<"))
 
     def to_frame(self) -> pd.DataFrame:

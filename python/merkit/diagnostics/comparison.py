@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from merkit.errors import DataError
 from merkit.fit.record import record_in
-from merkit.graphics import canvas
+from merkit.graphics import marks
+from merkit.graphics.canvas import Canvas, legend_entry
+from merkit.graphics.labels import GivenLabels
 from merkit.inference.intervals import METHODS, confint
 from merkit.model.arguments import Seed, as_list, one_of, whole_number
 from merkit.model.keywords import explains_keywords
@@ -70,7 +71,9 @@ def compare_intervals(
 
 
 @explains_keywords
-def plot_intervals(table: pd.DataFrame, *, columns: int | None = None, ax: Any = None) -> Figure:
+def plot_intervals(
+    table: pd.DataFrame, *, columns: int | None = None, ax: Any = None, labels: GivenLabels = None
+) -> Figure:
     """Draw a panel for each parameter, with a row for each model and a bar for each method.
 
     Parameters
@@ -81,6 +84,8 @@ def plot_intervals(table: pd.DataFrame, *, columns: int | None = None, ax: Any =
         The number of panels side by side.
     ax : matplotlib axes, optional
         One for each parameter.
+    labels : dict, optional
+        Your own text for any names, and for ``"x"``, ``"y"`` and ``"title"``.
 
     Returns
     -------
@@ -91,34 +96,23 @@ def plot_intervals(table: pd.DataFrame, *, columns: int | None = None, ax: Any =
         raise DataError(f"plot_intervals needs a table with rows, and the columns {', '.join(_COLUMNS)}.")
     models, methods, parameters = (list(table[name].unique()) for name in _COLUMNS[:3])
     parameters.sort(key=lambda name: "|" in str(name))  # the random effects' come last
-    if len(methods) > len(canvas.COLOURS):
-        raise DataError(f"At most {len(canvas.COLOURS)} methods can be told apart, not {len(methods)}.")
+    if len(methods) > len(marks.COLOURS):
+        raise DataError(f"At most {len(marks.COLOURS)} methods can be told apart, not {len(methods)}.")
     across = min(len(parameters), 4 if len(parameters) > 6 or len(parameters) == 4 else 3)
     across = across if columns is None else whole_number(columns, "columns", 1)
-    height = 0.7 + len(models) * (0.1 + 0.075 * len(methods))
-    figure, axes = canvas.panels(len(parameters), ax, 2.5, height, across)
-    if ax is None:  # room for the models' names
-        figure.set_figwidth(max(4.0, figure.get_figwidth() + 0.06 * max(len(str(name)) for name in models)))
-    for place, (panel, parameter) in enumerate(zip(axes, parameters, strict=True)):
+    height = 0.2 + len(models) * (0.1 + 0.075 * len(methods))
+    canvas = Canvas(ax, labels, len(parameters), (2.3, min(height, 8.0)), across)
+    for panel, parameter in zip(canvas.axes, parameters, strict=True):
         rows = table[table["parameter"] == parameter]
-        values = rows[list(_COLUMNS[3:])].to_numpy(float)
-        finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-        margin = 0.08 * float(np.ptp(finite)) or 0.5
-        edges = finite.min() - margin, finite.max() + margin
+        panel.set_xlim(marks.edges(rows[list(_COLUMNS[3:])]))
         for number, method in enumerate(methods):
-            own, colour = rows[rows["method"] == method], canvas.COLOURS[number]
+            own, label = rows[rows["method"] == method], legend_entry(canvas.labels.name(method))
             y = pd.Index(models).get_indexer(own["model"]) + 0.75 * ((number + 0.5) / len(methods) - 0.5)
-            estimate, lower, upper = own[list(_COLUMNS[3:])].to_numpy(float).clip(*edges).T
-            panel.hlines(y, lower, upper, color=colour, linewidth=1.4)
-            panel.plot(estimate, y, canvas.MARKERS[number], color=colour, markersize=3.5, label=method)
+            marks.intervals(panel, y, own[list(_COLUMNS[3:])].to_numpy(float), number, 3.5, label)
         for row in range(1, len(models), 2):
             panel.axhspan(row - 0.5, row + 0.5, color="#F2F2F2", linewidth=0, zorder=0)
-        canvas.reference(panel, x=0)
-        panel.set(xlim=edges, ylim=(len(models) - 0.5, -0.5))
-        panel.set_yticks(range(len(models)), canvas.literals(models))
-        panel.tick_params(axis="y", length=0, labelleft=ax is not None or place % across == 0)
-        panel.locator_params(axis="x", nbins=4)
-        panel.set_title(canvas.literal(parameter), fontsize=9, loc="left")
-    canvas.shared_labels(figure, axes, ax is None, "Estimate and interval", "")
-    canvas.shared_legend(figure, axes, ax is None)
-    return figure
+        marks.reference(panel, x=0)
+        canvas.heading(panel, canvas.labels.term(parameter))
+    canvas.name_rows_once([canvas.labels.name(model) for model in models])
+    canvas.axis_titles("Estimate and interval")
+    return canvas.finish(legend=True)

@@ -13,7 +13,9 @@ from merkit.diagnostics.observations import factor, weighted
 from merkit.errors import ConvergenceWarning, DataError, FitError, MerkitError, silenced, warn
 from merkit.estimands.uncertainty import standard_errors
 from merkit.fit.record import Fit
-from merkit.graphics import canvas
+from merkit.graphics import marks
+from merkit.graphics.canvas import Canvas
+from merkit.graphics.labels import GivenLabels
 from merkit.inference.parallel import run_tasks
 from merkit.model.arguments import Floats
 from merkit.model.keywords import explains_methods
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Rows = NDArray[np.intp]
+_MAX_NAMED_CASES = 25
 
 
 class _Deletion(NamedTuple):
@@ -102,29 +105,27 @@ class Influence:
             [pd.DataFrame({**first, "converged": self.converged}), self.sdcor, self.fixef], axis=1
         )
 
-    def plot(self, *, ax: Any = None) -> Figure:
+    def plot(self, *, ax: Any = None, labels: GivenLabels = None) -> Figure:
         """Draw Cook's distances, naming the largest. A cross marks a deletion that has none."""
         distances = self.cooks_distance()
-        figure, panel = canvas.one_panel(ax, 5.5, 3.2)
-        places, heights = np.arange(1, len(distances) + 1), distances.to_numpy()
-        panel.vlines(places, 0, heights, color=canvas.SKY, linewidth=1.3 if len(places) < 100 else 0.5)
-        canvas.scatter(panel, places, heights)
+        canvas = Canvas(ax, labels, size=(5.1, 2.9))
+        (panel,), is_named = canvas.axes, len(distances) <= _MAX_NAMED_CASES
+        places, heights = np.arange(len(distances)) + (0 if is_named else 1), distances.to_numpy()
+        panel.vlines(places, 0, heights, color=marks.SKY, linewidth=1.3 if len(places) < 100 else 0.5)
+        marks.scatter(panel, places, heights)
         lost = places[np.isnan(heights)]
         if len(lost):
-            panel.plot(lost, 0 * lost, "x", color=canvas.VERMILION, clip_on=False)
-        name = canvas.literal(distances.index.name or "Row")
+            panel.plot(lost, 0 * lost, "x", color=marks.VERMILION, clip_on=False)
+        name = canvas.labels.term(distances.index.name or "Row")
         panel.set(ylabel="Cook's distance", ylim=(0, 1.08 * panel.get_ylim()[1]))
-        labels = canvas.literals(distances.index)
-        if len(places) <= 25:
-            panel.set_xticks(places, labels, rotation=90 * (sum(len(label) + 1 for label in labels) > 55))
+        if is_named:
+            canvas.name_columns(panel, [canvas.labels.name(case) for case in distances.index])
             panel.set_xlabel(f"{name} left out")
         else:
-            largest = np.argsort(-np.nan_to_num(heights))[:3]
-            canvas.name_points(
-                panel, list(places[largest]), list(heights[largest]), list(distances.index[largest])
-            )
+            largest = np.argsort(-np.nan_to_num(heights))[: min(3, len(places) - len(lost))]
+            canvas.name_points(panel, places[largest], heights[largest], distances.index[largest])
             panel.set_xlabel(f"{name} left out (position)")
-        return figure
+        return canvas.finish()
 
 
 def _cases(fit: Fit, groups: str | None) -> tuple[pd.Index, list[Rows]]:

@@ -13,7 +13,9 @@ from merkit.diagnostics.observations import weighted
 from merkit.errors import DataError, FitError
 from merkit.fit.matrices import pirls_weights
 from merkit.fit.record import Fit
-from merkit.graphics import canvas
+from merkit.graphics import marks
+from merkit.graphics.canvas import Canvas
+from merkit.graphics.labels import GivenLabels
 from merkit.model.arguments import Floats, as_list, one_of, whole_number
 from merkit.model.keywords import explains_methods
 from merkit.model.quadrature import GHrule
@@ -69,7 +71,14 @@ class LaplaceCheck:
             }
         )
 
-    def plot(self, kind: str = "ratio", *, levels: Sequence[Any] | None = None, ax: Any = None) -> Figure:
+    def plot(
+        self,
+        kind: str = "ratio",
+        *,
+        levels: Sequence[Any] | None = None,
+        ax: Any = None,
+        labels: GivenLabels = None,
+    ) -> Figure:
         """Draw a panel for each level.
 
         Parameters
@@ -79,27 +88,29 @@ class LaplaceCheck:
             By default all, or where there are more than 16, nine that span the range of `errors`.
         ax : matplotlib axes, optional
             One for each level.
+        labels : dict, optional
+            Your own text for any names, and for ``"x"``, ``"y"`` and ``"title"``.
         """
         is_ratio = one_of(kind, ("ratio", "density"), "kind") == "ratio"
         chosen, scale = self._positions(levels), np.ones(len(_Z)) if is_ratio else _normal_density(_Z)
-        size = (1.7, 1.4) if len(chosen) > 9 else (2.1, 1.7) if len(chosen) > 2 else (4.0, 3.0)
-        figure, axes = canvas.panels(
-            len(chosen), ax, *size, 5 if len(chosen) in (10, 15) else None, share=True
+        size = (1.6, 1.1) if len(chosen) > 9 else (1.9, 1.4) if len(chosen) > 2 else (3.7, 2.6)
+        canvas = Canvas(
+            ax, labels, len(chosen), size, 5 if len(chosen) in (10, 15) else None, share=(True, True)
         )
+        group = canvas.labels.term(self.errors.index.name)
         exact = self._ratio[chosen] * scale
         peak = float(np.clip((self._polynomial[chosen] * scale).max(), exact.max(), 1.3 * exact.max()))
         low, high = (float(exact.min()), min(float(exact.max()), 5.0)) if is_ratio else (0.0, peak)
         margin, rule = max(0.06 * (high - low), 0.01), f"{self._nAGQ}-point quadrature"
-        for panel, position, curve in zip(axes, chosen, exact, strict=True):
-            panel.plot(_Z, curve, color=canvas.BLUE, linewidth=1.8, label="Exact")
-            panel.plot(_Z, self._polynomial[position] * scale, "--", color=canvas.ORANGE, label=rule)
+        for panel, position, curve in zip(canvas.axes, chosen, exact, strict=True):
+            panel.plot(_Z, curve, color=marks.BLUE, linewidth=1.8, label="Exact")
+            panel.plot(_Z, self._polynomial[position] * scale, "--", color=marks.ORANGE, label=rule)
             panel.plot(_Z, scale, ":", color="black", linewidth=1.1, label="Laplace")
             panel.set(ylim=(low - margin, high + margin), xticks=[-2, 0, 2])
-            canvas.title(panel, f"{self.errors.index.name} {self.errors.index[position]}")
+            canvas.heading(panel, f"{group} {canvas.labels.name(self.errors.index[position])}")
         name = "Ratio to the normal density, t(z)" if is_ratio else "Scaled conditional density"
-        canvas.shared_labels(figure, axes, ax is None, "Distance from the mode, z", name)
-        canvas.shared_legend(figure, axes, ax is None)
-        return figure
+        canvas.axis_titles("Distance from the mode, z", name)
+        return canvas.finish(legend=True)
 
     def _positions(self, levels: Sequence[Any] | None) -> list[int]:
         index = self.errors.index

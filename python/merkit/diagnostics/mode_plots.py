@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from merkit.fit.record import Fit
-from merkit.graphics import canvas
+from merkit.graphics import marks
+from merkit.graphics.canvas import Canvas
+from merkit.graphics.labels import GivenLabels, Labels
 from merkit.graphics.smoothing import normal_scores
 from merkit.model.arguments import confidence_level, flag, name_among, one_of
 from merkit.model.random_effects import make_unique
@@ -22,7 +24,14 @@ _MAX_NAMED_LEVELS = 60
 
 
 def plot_modes(
-    fit: Fit, kind: str, group: str | None, term: str | None, level: float, ax: Any, as_frame: bool
+    fit: Fit,
+    kind: str,
+    group: str | None,
+    term: str | None,
+    level: float,
+    ax: Any,
+    as_frame: bool,
+    labels: GivenLabels,
 ) -> Any:
     """Do the work of `MerMod.plot_ranef`."""
     kind = one_of(kind, ("caterpillar", "qq"), "kind")
@@ -33,13 +42,14 @@ def plot_modes(
     if flag(as_frame, "as_frame"):
         return frame.reset_index(drop=True)
     parts = effects_in(frame)
-    named = [len(part) for part in parts if len(part) <= _MAX_NAMED_LEVELS and kind == "caterpillar"]
-    height = max(3.3, 0.15 * max(named, default=0) + 0.8)
-    figure, axes = canvas.panels(len(parts), ax, 4.4 if len(parts) == 1 else 3.4, height)
-    for panel, part in zip(axes, parts, strict=True):
-        (draw_mode_qq if kind == "qq" else _draw_caterpillar)(panel, part)
-        canvas.title(panel, effect_name(part))
-    return figure
+    canvas = Canvas(ax, labels, len(parts), (3.9 if len(parts) == 1 else 2.9, 2.8))
+    for panel, part in zip(canvas.axes, parts, strict=True):
+        if kind == "qq":
+            draw_mode_qq(panel, part)
+        else:
+            _draw_caterpillar(canvas, panel, part)
+        canvas.heading(panel, effect_name(part, canvas.labels))
+    return canvas.finish()
 
 
 def mode_frame(fit: Fit, level: float) -> pd.DataFrame:
@@ -70,22 +80,23 @@ def effects_in(frame: pd.DataFrame) -> list[pd.DataFrame]:
     return [part for _, part in frame.groupby(["grpvar", "term"], sort=False)]
 
 
-def effect_name(part: pd.DataFrame) -> str:
+def effect_name(part: pd.DataFrame, labels: Labels) -> str:
     """Name one effect's modes."""
-    return f"{part['term'].iloc[0]} | {part['grpvar'].iloc[0]}"
+    return f"{labels.term(part['term'].iloc[0])} | {labels.term(part['grpvar'].iloc[0])}"
 
 
-def _draw_caterpillar(ax: Axes, part: pd.DataFrame) -> None:
-    ranks, group = np.arange(1, len(part) + 1), canvas.literal(part["grpvar"].iloc[0])
+def _draw_caterpillar(canvas: Canvas, ax: Axes, part: pd.DataFrame) -> None:
+    is_named, group = len(part) <= _MAX_NAMED_LEVELS, canvas.labels.term(part["grpvar"].iloc[0])
+    ranks = np.arange(len(part)) + (0 if is_named else 1)
     bars, points = _styles(len(part))
-    canvas.reference(ax, x=0)
+    marks.reference(ax, x=0)
     ax.plot(part["condval"].to_numpy(), ranks, **points)
-    if len(part) <= _MAX_NAMED_LEVELS:
+    if is_named:
         ax.hlines(ranks, part["lower"], part["upper"], **bars)
-        ax.set_yticks(ranks, canvas.literals(part["grp"]), fontsize=9 if len(part) <= 20 else 7)
-        ax.set(ylabel=group, ylim=(0.3, len(part) + 0.7))
+        canvas.name_rows(ax, [canvas.labels.name(level) for level in part["grp"]], upward=True)
+        ax.set_ylabel(group)
     else:  # bars this close together would make a moiré pattern
-        band = {"color": canvas.SKY, "alpha": 0.45, "linewidth": 0, "rasterized": bars["rasterized"]}
+        band = {"color": marks.SKY, "alpha": 0.45, "linewidth": 0, "rasterized": bars["rasterized"]}
         ax.fill_betweenx(ranks, part["lower"], part["upper"], step="mid", **band)
         ax.set_ylabel(f"Rank of {group}")
     ax.set_xlabel("Conditional mode")
@@ -98,7 +109,7 @@ def draw_mode_qq(ax: Axes, part: pd.DataFrame) -> None:
     ax.vlines(x, part["lower"], part["upper"], **bars)
     ax.plot(x, y, **points)
     if len(part) > 1:
-        ax.plot(x[[0, -1]], y.mean() + x[[0, -1]] * (x @ y) / (x @ x), color=canvas.VERMILION, linewidth=1.2)
+        ax.plot(x[[0, -1]], y.mean() + x[[0, -1]] * (x @ y) / (x @ x), color=marks.VERMILION, linewidth=1.2)
     if not part["condsd"].any():
         ax.text(0.5, 0.75, "The variance is estimated as zero", transform=ax.transAxes, ha="center", size=9)
     ax.set(xlabel="Normal quantile", ylabel="Conditional mode")
@@ -107,9 +118,9 @@ def draw_mode_qq(ax: Axes, part: pd.DataFrame) -> None:
 def _styles(count: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the looks of intervals and modes. Many intervals merge into a pale band."""
     is_few, raster = count <= _MAX_NAMED_LEVELS, count > 1000
-    bars = {"color": canvas.SKY, "linewidth": 1.3 if count <= 30 else 0.7, "alpha": 0.4 if raster else 1.0}
+    bars = {"color": marks.SKY, "linewidth": 1.3 if count <= 30 else 0.7, "alpha": 0.4 if raster else 1.0}
     points = {
-        "color": canvas.BLUE,
+        "color": marks.BLUE,
         "marker": "o",
         "linestyle": "",
         "markersize": 4 if count <= 30 else 3 if is_few else 1.8,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,19 +15,23 @@ from merkit.diagnostics.quantile_residuals import QuantileResiduals, draw_unifor
 from merkit.errors import FitError
 from merkit.estimands.rows import row_weights
 from merkit.fit.record import Fit
-from merkit.graphics import canvas
+from merkit.graphics import marks
+from merkit.graphics.canvas import Canvas
+from merkit.graphics.labels import GivenLabels
+from merkit.graphics.ticks import ratio_axis
 from merkit.inference.simulation import Simulator
 from merkit.model.arguments import Floats, Seed, flag, one_of, random_generator, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _BINS = 20
 _MAX_EFFECTS = 4
 _MAX_TERMS = 12
 
 
-def check_model(fit: Fit, nsim: int, seed: Seed, effects: str, as_frame: bool) -> Any:
+def check_model(fit: Fit, nsim: int, seed: Seed, effects: str, as_frame: bool, labels: GivenLabels) -> Any:
     """Do the work of `MerMod.check_model`."""
     nsim, rng = whole_number(nsim, "nsim", 20), random_generator(seed)
     re_form = "~0" if one_of(effects, ("new", "modes"), "effects") == "new" else None
@@ -47,24 +52,37 @@ def check_model(fit: Fit, nsim: int, seed: Seed, effects: str, as_frame: bool) -
     modes = mode_plots.mode_frame(fit, 0.95)
     if flag(as_frame, "as_frame"):
         return frames | {"ranef": modes}
+    return _draw(fit, frames, mode_plots.effects_in(modes)[:_MAX_EFFECTS], quantiles.tests, labels)
 
-    outcome = "Successes" if fit.problem.family._support.has_trials else fit.problem.response_name
+
+def _draw(
+    fit: Fit,
+    frames: dict[str, pd.DataFrame],
+    effects: list[pd.DataFrame],
+    tests: pd.DataFrame,
+    labels: GivenLabels,
+) -> Figure:
+    count = len(frames) + len(effects)
+    canvas = Canvas(None, labels, count, (3.0, 2.4), columns={4: 2, 7: 4, 8: 4}.get(count, 3))
+    has_trials = fit.problem.family._support.has_trials
+    outcome = canvas.labels.term("Successes" if has_trials else fit.problem.response_name)
     painters: dict[str, tuple[str, Any]] = {
-        "predictive": ("Predictive check", lambda ax, frame: _draw_predictive(ax, frame, outcome)),
+        "predictive": ("Predictive check", partial(_draw_predictive, outcome=outcome)),
         "binned": ("Binned residuals", residual_plots.draw_binned),
         "scale_location": ("Constancy of scale", residual_plots.draw_scale),
-        "leverage": ("Influential rows", residual_plots.draw_leverage),
-        "vif": ("Collinearity", _draw_inflation),
-        "quantile_residuals": ("Uniformity", lambda ax, frame: draw_uniformity(ax, frame, quantiles.tests)),
+        "leverage": ("Influential rows", partial(residual_plots.draw_leverage, canvas)),
+        "vif": ("Collinearity", partial(_draw_inflation, canvas)),
+        "quantile_residuals": ("Uniformity", partial(draw_uniformity, tests=tests)),
     }
     jobs = [(*painters[name], frame) for name, frame in frames.items()]
-    for part in mode_plots.effects_in(modes)[:_MAX_EFFECTS]:
-        jobs.append((f"Normality of {mode_plots.effect_name(part)}", mode_plots.draw_mode_qq, part))
-    figure, axes = canvas.panels(len(jobs), None, 3.6, 3.0, columns={4: 2, 7: 4, 8: 4}.get(len(jobs), 3))
-    for ax, (heading, draw, frame) in zip(axes, jobs, strict=True):
+    for part in effects:
+        jobs.append(
+            (f"Normality of {mode_plots.effect_name(part, canvas.labels)}", mode_plots.draw_mode_qq, part)
+        )
+    for ax, (heading, draw, frame) in zip(canvas.axes, jobs, strict=True):
         draw(ax, frame)
-        canvas.title(ax, heading)
-    return figure
+        canvas.heading(ax, heading)
+    return canvas.finish()
 
 
 def _predictive_frame(fit: Fit, simulator: Simulator, nsim: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -98,30 +116,25 @@ def _predictive_frame(fit: Fit, simulator: Simulator, nsim: int, rng: np.random.
 def _draw_predictive(ax: Axes, frame: pd.DataFrame, outcome: str) -> None:
     x = frame["response"].to_numpy()
     label = "Simulated: median, 95%"
-    ax.vlines(x, frame["lower"], frame["upper"], color=canvas.SKY, linewidth=5, label=label)
-    ax.plot(x, frame["median"].to_numpy(), "_", color=canvas.BLUE, markersize=8)
+    ax.vlines(x, frame["lower"], frame["upper"], color=marks.SKY, linewidth=5, label=label)
+    ax.plot(x, frame["median"].to_numpy(), "_", color=marks.BLUE, markersize=8)
     ax.plot(x, frame["observed"].to_numpy(), "o", color="black", markersize=3.5, label="Observed")
     if len(x) <= 5:
         ax.set(xticks=x, xmargin=0.4)
     elif (x == np.rint(x)).all():
         ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel=canvas.literal(outcome), ylabel="Number of rows", ylim=(0, 1.25 * ax.get_ylim()[1]))
+    ax.set(xlabel=outcome, ylabel="Number of rows", ylim=(0, 1.25 * ax.get_ylim()[1]))
     ax.legend(frameon=False, fontsize=8, loc="upper right")
 
 
-def _draw_inflation(ax: Axes, frame: pd.DataFrame) -> None:
+def _draw_inflation(canvas: Canvas, ax: Axes, frame: pd.DataFrame) -> None:
     # Squaring the factor for a standard error puts terms of any size on the scale of a one-column VIF.
-    factors = (frame["SE_factor"] ** 2).nlargest(_MAX_TERMS)[::-1]
+    factors = (frame["SE_factor"] ** 2).nlargest(_MAX_TERMS)
     places, top = np.arange(len(factors)), max(13.0, 1.3 * factors.max())
-    ax.hlines(places, 1, factors, color=canvas.SKY, linewidth=2)
-    ax.plot(factors.to_numpy(), places, "o", color=canvas.BLUE, markersize=5)
-    canvas.reference(ax, x=5)
-    canvas.reference(ax, x=10)
-    ax.set(xscale="log", xlim=(0.9, top), ylim=(-0.6, len(factors) - 0.4))
+    ax.hlines(places, 1, factors, color=marks.SKY, linewidth=2)
+    ax.plot(factors.to_numpy(), places, "o", color=marks.BLUE, markersize=5)
+    marks.reference(ax, x=5)
+    marks.reference(ax, x=10)
+    ratio_axis(ax, 0.9, top)
     ax.set_xlabel("Variance inflation per column")
-    if top < 100:
-        ticks = [tick for tick in (1, 2, 5, 10, 20, 50) if tick < top]
-        ax.set_xticks(ticks, map(str, ticks))
-    ax.minorticks_off()
-    names = [name if len(name) <= 20 else name[:19] + "…" for name in map(str, factors.index)]
-    ax.set_yticks(places, canvas.literals(names))
+    canvas.name_rows(ax, [canvas.labels.term(term) for term in factors.index])

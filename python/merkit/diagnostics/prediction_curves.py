@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from merkit.errors import DataError
 from merkit.estimands.estimate import estimate
@@ -16,14 +17,25 @@ from merkit.estimands.rows import new_rows, whole_terms
 from merkit.estimands.scales import Scale
 from merkit.estimands.uncertainty import Uncertainty
 from merkit.fit.record import Fit
+from merkit.formula.data.factors import Factor
+from merkit.formula.data.levels import Levels
 from merkit.formula.data.values import as_factor
-from merkit.graphics import canvas
+from merkit.graphics.canvas import MAX_PANELS
+from merkit.graphics.marks import COLOURS
 from merkit.model.arguments import flag, name_among
 
-MAX_GROUPS = 300
+_MAX_GROUPS = 300
 _POINTS = 60
-_LIMITS = {"by": len(canvas.COLOURS), "panels": 25}
+_LIMITS = {"by": len(COLOURS), "panels": MAX_PANELS}
+_CELL, _MARGIN = "\0curve cell", "\0curve margin"  # labels that no variable has
 _RESULTS = ("group", "fit", "lower", "upper")
+
+
+class RoleLevels(NamedTuple):
+    """The values along the axis, or of the colours or panels, and which of them each row has."""
+
+    values: pd.DataFrame
+    codes: NDArray[np.intp]
 
 
 class PredictionCurves:
@@ -33,8 +45,7 @@ class PredictionCurves:
     ----------
     frame : pandas.DataFrame
         The varied columns, then ``group`` (missing for the population), ``fit``, ``lower`` and ``upper``.
-    columns : dict
-        For each varied variable, its column in `frame`: one named like a result takes a longer name.
+        A variable that is named like one of those takes a longer name.
     group_name : str or None
     group_count : int
         The number of groups in the data, of which `frame` may have only some.
@@ -53,123 +64,166 @@ class PredictionCurves:
         level: float,
     ) -> None:
         fit.problem.require_formula_matrices("draw prediction curves")
-        self.fit, self.x, self.by, self.panels, self.scale, self.level = fit, x, by, panels, scale, level
+        self.fit, self.x, self.scale, self.level = fit, x, scale, level
         design = fit.problem.design
         if not (design.formula.predictors or design.spec.variables or fit.family.link.covariate):
             raise DataError("This model has no predictor to plot against.")
-        self.grid = ReferenceGrid(fit, at)
-        self._varied = self.grid.with_parents(self._vary(at or {}))
-        self.columns = {name: f"{name}_" if name in _RESULTS else name for name in self._varied}
-        labels, function = self._margins = self._population(set(at or ()))
+        self.grid, self._chosen = ReferenceGrid(fit, at), set(at or ())
+        self._roles = self._vary({"x": x, "by": by, "panels": panels})
+        self._varied = self.grid.with_parents(self._roles.values())
+        self._cells = self.grid.cells(self._varied)
+        labels, function = self._margins(self._varied)
         result = estimate(fit, function, uncertainty)
         shown = scale.show(result, result.margin(level), function.covariate)
-        population = labels[self._varied[::-1]].rename(columns=self.columns)
-        parts = [population.assign(group=None, fit=shown.value, lower=shown.lower, upper=shown.upper)]
+        self._labels = labels
+        for role in _LIMITS:
+            self._require_few(role)
+        population = {"group": None, "fit": shown.value, "lower": shown.lower, "upper": shown.upper}
+        parts = [pd.DataFrame({_CELL: range(len(labels)), **population})]
         self.group_name: str | None = None
         self.group_count = 0
         if own := self._choose_group(groups):
             parts.append(self._group_curves(own))
-        self.frame = pd.concat(parts, ignore_index=True)
+        results = pd.concat(parts, ignore_index=True)
+        self._cell_of_row = results.pop(_CELL).to_numpy()
+        varied = labels[self._varied[::-1]].iloc[self._cell_of_row].reset_index(drop=True)
+        self.frame = varied.rename(columns={name: f"{name}_" for name in _RESULTS}).join(results)
 
-    def _vary(self, at: Mapping[str, Any]) -> list[str]:
+    def levels(self, role: str) -> RoleLevels:
+        """Return the levels of "x", "by" or "panels", and the one of each row of `frame`."""
+        values, codes = self._levels_of_cells(role)
+        return RoleLevels(values, codes[self._cell_of_row])
+
+    def _levels_of_cells(self, role: str) -> RoleLevels:
+        if role not in self._roles:
+            return RoleLevels(pd.DataFrame(index=range(1)), np.zeros(len(self._cells), dtype=np.intp))
+        name, shown = self._roles[role], list(self._roles.values())
+        outer = [other for other in self.grid.parents.get(name, ()) if other not in shown]
+        # Nested levels are ordered by their parents, which also name them if the labels recur.
+        _, firsts, codes = np.unique(self._cells[[*outer, name]], True, True, axis=0)
+        recur = len(firsts) > self._cells[name].nunique()
+        values = self._labels.iloc[firsts][[*outer, name] if recur else [name]]
+        return RoleLevels(values, codes.ravel())
+
+    def _vary(self, given: Mapping[str, str | None]) -> dict[str, str]:
         """Give `x`, `by` and `panels` their values in the grid, and return those that there are."""
-        grid, roles = self.grid, {"x": self.x, "by": self.by, "panels": self.panels}
-        varied = {
+        grid = self.grid
+        roles = {
             role: name_among(name, grid.values, role)
-            for role, name in roles.items()
+            for role, name in given.items()
             if name is not None or role == "x"
         }
-        if len(set(varied.values())) < len(varied):
+        if len(set(roles.values())) < len(roles):
             raise DataError("x, by and panels must name different variables.")
-        for role, name in varied.items():
-            if name not in at and name not in grid.discrete:
+        for role, name in roles.items():
+            if name not in self._chosen and name not in grid.discrete:
                 grid.hold(name, _spread(pd.Series(grid.column(name)), role == "x"))
-            if len(grid.values[name]) > _LIMITS.get(role, np.inf):
-                raise DataError(
-                    f"{role}={name!r} has {len(grid.values[name])} values, and at most {_LIMITS[role]} can "
-                    f"be told apart. Choose some with at={{{name!r}: [...]}}."
-                )
-        return list(varied.values())
+        return roles
 
-    def _population(self, chosen: set[str]) -> Margins:
-        """Return the marginal means. A number that was dropped as aliased moves with those that it copies."""
+    def _require_few(self, role: str) -> None:
+        if (count := len(self._levels_of_cells(role).values)) > _LIMITS[role]:
+            name = self._roles[role]
+            raise DataError(
+                f"{role}={name!r} has {count} values, and at most {_LIMITS[role]} can be told apart. "
+                f"Choose some with at={{{name!r}: [...]}}."
+            )
+
+    def _margins(self, kept: list[str]) -> Margins:
+        """Return marginal means. A number that was dropped as aliased moves with those that it copies."""
         design, grid = self.fit.problem.design, self.grid
-        labels, function = grid.margins(self._varied)
+        labels, function = grid.margins(kept)
         columns = [set(), *(set(grid.columns_in(term)) for term in design.formula.terms.fixed)]
-        pinned = chosen.union(self._varied, grid.discrete, *(columns[term] for term in design.assign))
+        pinned = self._chosen.union(kept, grid.discrete, *(columns[term] for term in design.assign))
         matters = [columns[design.spec.fixed.assign[place]] <= pinned for place in design.spec.aliased]
         return Margins(
             labels, replace(function, aliasing=function.aliasing[:, np.array(matters, dtype=bool)])
         )
 
-    def _grouping_columns(self) -> list[set[str]]:
-        """Return, for each random term, the columns of the data that define its groups."""
-        return [
-            set(self.grid.columns_in(trained.term.factors)) for trained in self.fit.problem.design.spec.terms
-        ]
+    def _grouping_columns(self) -> dict[int, set[str]]:
+        """Return the columns of the data that define each random term's groups.
+
+        A term that is grouped by a number which varies smoothly here has no modes along it, and is left out.
+        """
+        smooth = set(self._varied) - set(self.grid.discrete)
+        terms = self.fit.problem.design.spec.terms
+        columns = (set(self.grid.columns_in(trained.term.factors)) for trained in terms)
+        return {number: own for number, own in enumerate(columns) if not own & smooth}
 
     def _choose_group(self, groups: str | bool) -> list[str]:
         """Return the columns whose combinations get a curve each, apart from those that are varied."""
-        terms, unshown = (
-            self.fit.problem.random.terms,
-            [own - set(self._varied) for own in self._grouping_columns()],
-        )
+        terms = self.fit.problem.random.terms
+        unshown = {number: own - set(self._varied) for number, own in self._grouping_columns().items()}
         if isinstance(groups, str):
             names = [term.group for term in terms]
-            if not (own := unshown[names.index(name_among(groups, list(dict.fromkeys(names)), "groups"))]):
+            if not (
+                own := unshown.get(names.index(name_among(groups, list(dict.fromkeys(names)), "groups")))
+            ):
                 raise DataError(f"groups={groups!r} is already shown by x, by or panels.")
             return sorted(own)
-        usable = [
-            (len(term.levels), own)
-            for term, own in zip(terms, unshown, strict=True)
-            if own and len(term.levels) < self.fit.nobs
-        ]
+        sizes = {number: len(terms[number].levels) for number, own in unshown.items() if own}
+        usable = [number for number, size in sizes.items() if size < self.fit.nobs]
         if not (flag(groups, "groups, unless it names a grouping factor,") and usable):
             return []
-        return sorted(min(usable, key=lambda entry: entry[0])[1])
+        return sorted(unshown[min(usable, key=sizes.__getitem__)])
 
     def _group_curves(self, own: list[str]) -> pd.DataFrame:
-        """Add each group's modes to the population's curves, at its own levels of `by` and `panels`."""
+        """Add each group's modes to the marginal means at its own levels of `by`, `panels` and itself."""
         fit, grid = self.fit, self.grid
-        shared = [name for name in self._varied if name != self.x and name in grid.discrete]
+        # A grouping factor may be a fixed one too, and a group's curve then has its own fixed effect.
+        kept = grid.with_parents([*self._varied, *(name for name in own if name in grid.discrete)])
         factors = {name: as_factor(grid.column(name)) for name in own}
-        data = pd.DataFrame({name: factor.codes for name, factor in factors.items()})
-        members = data.drop_duplicates()
-        self.group_name, self.group_count = ":".join(own), len(members)
-        members = members.iloc[:: -(-len(members) // MAX_GROUPS)]
-        members = members.merge(data.join(grid.positions_in_data(shared), how="inner").drop_duplicates())
-
-        labels, function = self._margins
-        cells = grid.cells(self._varied).rename_axis(-1).reset_index()
+        members = self._members(factors, [name for name in kept if name in grid.discrete])
+        cells = grid.cells(kept).rename_axis(_MARGIN).reset_index()
+        cells = cells.merge(self._cells.rename_axis(_CELL).reset_index())
+        shared = [name for name in kept if name in members]
         rows = members.merge(cells, on=shared) if shared else members.merge(cells, how="cross")
-        places = rows[-1].to_numpy()
-        eta = function.at(fit.estimates.beta)[places] + self._deviations(rows, factors)
+
+        function, places = self._margins(kept).function, rows[_MARGIN].to_numpy()
+        values = {
+            name: factor.levels.take(rows[_code_of(name)].to_numpy()) for name, factor in factors.items()
+        }
+        eta = function.at(fit.estimates.beta)[places] + self._deviations(rows[kept], values)
         covariate = None if function.covariate is None else function.covariate[places]
         means = self.scale.value(eta, covariate)
         if self.scale.steps:  # beyond its data a group may leave the family's domain
             means = np.where(fit.family._admits(Scale.of(fit, "unlink").value(eta, covariate)), means, np.nan)
-        names = zip(
-            *(factor.levels.take(rows[name].to_numpy()).labels for name, factor in factors.items()),
-            strict=True,
-        )
-        table = labels.iloc[places][self._varied[::-1]].rename(columns=self.columns)
-        return table.assign(group=list(map(":".join, names)), fit=means)
+        names = zip(*(levels.labels for levels in values.values()), strict=True)
+        return pd.DataFrame({_CELL: rows[_CELL], "group": list(map(":".join, names)), "fit": means})
 
-    def _deviations(self, rows: pd.DataFrame, factors: Mapping[str, Any]) -> Any:
+    def _members(self, factors: Mapping[str, Factor], discrete: list[str]) -> pd.DataFrame:
+        """Return the codes of the groups to draw, with the positions that each has in some factors.
+
+        A group is drawn all along `x`, unless `x` defines groups that it lies within.
+        """
+        if not any(self.x in own for own in self._grouping_columns().values()):
+            along = set(self.grid.with_parents([self.x])) - {self._roles.get("by"), self._roles.get("panels")}
+            discrete = [name for name in discrete if name not in along]
+        data = pd.DataFrame({_code_of(name): factor.codes for name, factor in factors.items()})
+        members = data.drop_duplicates()
+        self.group_name, self.group_count = ":".join(factors), len(members)
+        present = data.join(self.grid.positions_in_data(discrete), how="inner").drop_duplicates()
+        members = present[data.columns].drop_duplicates()
+        return members.iloc[:: max(1, -(-len(members) // _MAX_GROUPS))].merge(present)
+
+    def _deviations(self, rows: pd.DataFrame, groups: Mapping[str, Levels]) -> Any:
         """Return what each row's group adds to the linear predictor, averaged as the population's is."""
         fit, grid = self.fit, self.grid
-        chosen = [
-            number for number, own in enumerate(self._grouping_columns()) if own <= {*factors, *self._varied}
-        ]
+        chosen = [number for number, own in self._grouping_columns().items() if own <= {*groups, *rows}]
         slopes = (
             node for number in chosen for node in fit.problem.design.spec.terms[number].term.effects.variables
         )
-        cells = grid.divided(rows, [name for name in grid.columns_in(slopes) if name not in rows])
-        table = grid.table(cells.positions.drop(columns=list(factors)))
-        for name, factor in factors.items():
-            table = table.with_column(name, factor.levels.own_labels()[cells.positions[name].to_numpy()])
+        averaged = [name for name in grid.columns_in(slopes) if name not in {*groups, *rows}]
+        cells = grid.divided(rows.assign(**{_MARGIN: range(len(rows))}), averaged)
+        table = grid.table(cells.positions)
+        for name, levels in groups.items():
+            table = table.with_column(name, levels.own_labels()[cells.positions[_MARGIN].to_numpy()])
         modes = new_rows(fit, table, whole_terms(fit.problem, chosen), True, 0.0, "nothing").known.Z @ fit.b
         return cells.weights @ modes
+
+
+def _code_of(name: str) -> str:
+    """Label a grouping column's codes, which differ from its positions in the grid if it has those too."""
+    return f"\0code of {name}"
 
 
 def _spread(column: pd.Series[Any], is_axis: bool) -> list[Any]:

@@ -7,106 +7,114 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from merkit.diagnostics.prediction_curves import MAX_GROUPS, PredictionCurves
-from merkit.formula.data.levels import label_of
-from merkit.graphics import canvas
+from merkit.diagnostics.prediction_curves import PredictionCurves
+from merkit.graphics import marks
+from merkit.graphics.canvas import Canvas, legend_entry
+from merkit.graphics.labels import GivenLabels
+from merkit.model.arguments import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def plot_curves(curves: PredictionCurves, ax: Any) -> Figure:
+def plot_curves(curves: PredictionCurves, ax: Any, labels: GivenLabels) -> Figure:
     """Draw the curves and return their figure."""
-    facets, series = (
-        [None] if name is None else curves.grid.values[name] for name in (curves.panels, curves.by)
-    )
-    width, height = (5.0, 3.6) if len(facets) == 1 else (3.6, 3.2)
-    figure, axes = canvas.panels(len(facets), ax, width, height, share=True)
-    for panel, facet in zip(axes, facets, strict=True):
-        in_panel = _where(curves, curves.frame, curves.panels, facet)
-        for number, value in enumerate(series):
-            label = (
-                f"Population, {100 * curves.level:g}% limits"
-                if curves.by is None
-                else _describe(curves.by, value)
-            )
-            _draw(panel, curves, _where(curves, in_panel, curves.by, value), number, len(series), label)
-        if curves.panels is not None:
-            canvas.title(panel, _describe(curves.panels, facet))
-        _limit_height(panel, curves)
-    if curves.group_name is not None:
-        shown = curves.frame["group"].nunique()
-        share = "Each" if curves.group_count <= MAX_GROUPS else f"{shown} of {curves.group_count:,}:"
-        axes[-1].plot(
-            [], [], color=canvas.GREY, linewidth=0.6, label=canvas.literal(f"{share} {curves.group_name}")
-        )
-    canvas.shared_labels(
-        figure,
-        axes,
-        ax is None,
-        canvas.literal(curves.x),
-        canvas.literal(f"Predicted {curves.scale.quantity}"),
-    )
-    canvas.shared_legend(figure, axes, ax is None)
-    return figure
+    x, by, panels = (curves.levels(role) for role in ("x", "by", "panels"))
+    count = len(panels.values)
+    size = (4.6, 3.1) if count == 1 else (3.2, 2.7) if count <= 9 else (2.4, 1.8)
+    canvas = Canvas(ax, labels, count, size, share=(True, True))
+    names, as_points = canvas.labels, curves.x in curves.grid.discrete or len(x.values) == 1
+    entries = names.combinations(by.values, with_variables=True)
+    headings = names.combinations(panels.values, with_variables=True)
+    frame = curves.frame[["group", "fit", "lower", "upper"]].assign(by=by.codes)
+    bottom, top = _height(curves)
+    for number, panel in enumerate(canvas.axes):
+        places, unit = _lay_out(canvas, panel, x.values, as_points)
+        in_panel = frame.assign(x=places[x.codes])[panels.codes == number].sort_values("x", kind="stable")
+        panel.set_ylim(bottom, top)
+        for series, entry in enumerate(entries):
+            own = in_panel[in_panel["by"] == series]
+            if as_points:
+                own = own.assign(x=own["x"] + _dodge(series, len(entries)))
+            label = legend_entry(entry or f"Population, {100 * curves.level:g}% limits")
+            _draw_groups(panel, own[own["group"].notna()], series)
+            (_draw_points if as_points else _draw_ribbon)(panel, own[own["group"].isna()], series, label)
+        if headings[number]:
+            canvas.heading(panel, headings[number])
+    _explain(canvas, curves, as_points)
+    across = ", ".join(map(names.name, x.values.columns)) + (f" ({unit})" if unit else "")
+    canvas.axis_titles(across, f"Predicted {names.term(curves.scale.quantity)}")
+    return canvas.finish(legend=True)
 
 
-def _where(curves: PredictionCurves, frame: pd.DataFrame, name: str | None, value: Any) -> pd.DataFrame:
-    return frame if name is None else frame[frame[curves.columns[name]] == value]
+def _lay_out(canvas: Canvas, ax: Axes, values: pd.DataFrame, as_points: bool) -> tuple[Floats, str]:
+    """Prepare the horizontal axis, and return each value's place on it and their unit."""
+    from merkit.graphics import time_axis
+
+    if not as_points:
+        return time_axis.lay_out(ax, values.iloc[:, 0].tolist())
+    canvas.name_columns(ax, canvas.labels.combinations(values))
+    return np.arange(len(values), dtype=float), ""
 
 
-def _limit_height(ax: Axes, curves: PredictionCurves) -> None:
-    """Keep curves that soar past all the data, as near the pole of a link, from flattening the rest."""
+def _dodge(series: int, count: int) -> float:
+    """Return how far a series is moved aside, to keep it clear of the others."""
+    return min(0.15, 0.7 / count) * (series - (count - 1) / 2)
+
+
+def _height(curves: PredictionCurves) -> tuple[float, float]:
+    """Return the vertical limits. Curves that soar past all the data, as near a link's pole, are cut off."""
     frame, data = curves.frame, curves.fit.problem.response
+    drawn = frame[["fit", "lower", "upper"]].to_numpy(float)
     if not curves.scale.steps:
-        return
-    population = frame.loc[frame["group"].isna(), "fit"].to_numpy(float)
+        return marks.edges(drawn)
     observed = curves.scale.after_link().value(data.y[data.counted])
-    shown = np.r_[observed, population[np.isfinite(population)]]
-    top = shown.max() + 0.5 * np.ptp(shown)
-    if frame["fit"].max() > top:
-        ax.set_ylim(min(shown.min(), frame["fit"].min()) - 0.05 * np.ptp(shown), top)
+    usual = np.r_[observed, frame.loc[frame["group"].isna(), "fit"].to_numpy(float)]
+    usual = usual[np.isfinite(usual)]
+    return marks.edges(np.minimum(drawn, usual.max() + 0.5 * np.ptp(usual)))
 
 
-def _draw(
-    ax: Axes, curves: PredictionCurves, frame: pd.DataFrame, number: int, count: int, label: str
-) -> None:
-    colour, values, is_factor = (
-        canvas.COLOURS[number],
-        curves.grid.values[curves.x],
-        curves.x in curves.grid.discrete,
-    )
-    places = pd.Index(values).get_indexer(pd.Index(frame[curves.columns[curves.x]]))
-    x = places + 0.3 * (number - (count - 1) / 2) / count if is_factor else _axis_values(values)[places]
-    is_population, means = frame["group"].isna().to_numpy(), frame["fit"].to_numpy(float)
-    members = frame[~is_population].groupby("group", sort=False).indices.values()
-    alpha = float(np.clip(2 / max(len(members), 1) ** 0.5, 0.15, 0.5))
-    for rows in members:
-        ax.plot(
-            x[~is_population][rows], means[~is_population][rows], color=colour, linewidth=0.5, alpha=alpha
-        )
-    x, (mean, lower, upper) = (
-        x[is_population],
-        frame.loc[is_population, ["fit", "lower", "upper"]].to_numpy(float).T,
-    )
-    style: dict[str, Any] = {"color": colour, "linewidth": 2.4, "zorder": 3}
-    if is_factor:
-        ax.vlines(x, lower, upper, **style)
-        ax.plot(x, mean, canvas.MARKERS[number], markersize=7, label=canvas.literal(label), **style)
-        ax.set_xticks(range(len(values)), canvas.literals(map(label_of, values)))
-        if sum(len(str(value)) + 2 for value in values) > 45:
-            ax.tick_params(axis="x", labelrotation=90)
-    else:
-        ax.fill_between(x, lower, upper, color=colour, alpha=0.25, linewidth=0)
-        ax.plot(x, mean, linestyle=canvas.DASHES[number % 4], label=canvas.literal(label), **style)
+def _draw_groups(ax: Axes, frame: pd.DataFrame, series: int) -> None:
+    points = frame[["x", "fit"]].to_numpy(float)
+    lines = [points[rows] for rows in frame.groupby("group", sort=False).indices.values()]
+    marks.thin_lines(ax, [line for line in lines if len(line) > 1], marks.COLOURS[series])
+    if alone := [line[0] for line in lines if len(line) == 1]:
+        ax.plot(*np.transpose(alone), "_", color=marks.COLOURS[series], markeredgewidth=0.5, markersize=12)
 
 
-def _axis_values(values: list[Any]) -> Any:
-    """Return numbers or dates to draw along. A duration is in days, as in the model."""
-    column = pd.Series(values).to_numpy()
-    return column / np.timedelta64(1, "D") if column.dtype.kind == "m" else column
+def _columns(ax: Axes, frame: pd.DataFrame) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return the places, means and limits. An infinite limit is brought to just beyond the panel."""
+    x, mean, lower, upper = frame[["x", "fit", "lower", "upper"]].to_numpy(float).T
+    bottom, top = ax.get_ylim()
+    reach = 100 * (top - bottom)
+    return x, mean, lower.clip(min=bottom - reach), upper.clip(max=top + reach)
 
 
-def _describe(name: str, value: Any) -> str:
-    return f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {label_of(value)}"
+def _draw_points(ax: Axes, frame: pd.DataFrame, series: int, label: str) -> None:
+    (x, mean, lower, upper), colour = _columns(ax, frame), marks.COLOURS[series]
+    scale = 1.0 if len(x) <= 15 else 0.55
+    ax.vlines(x, lower, upper, color=colour, linewidth=2.4 * scale, zorder=3)
+    ax.plot(x, mean, marks.MARKERS[series], color=colour, markersize=7 * scale, zorder=3, label=label)
+    if len(lost := x[np.isnan(mean)]):
+        ax.plot(lost, np.full(len(lost), 0.03), "x", color=colour, transform=ax.get_xaxis_transform())
+
+
+def _draw_ribbon(ax: Axes, frame: pd.DataFrame, series: int, label: str) -> None:
+    (x, mean, lower, upper), colour = _columns(ax, frame), marks.COLOURS[series]
+    dashes = marks.DASHES[series % len(marks.DASHES)]
+    ax.fill_between(x, lower, upper, color=colour, alpha=0.25, linewidth=0)
+    ax.plot(x, mean, linestyle=dashes, color=colour, linewidth=2.4, zorder=3, label=label)
+
+
+def _explain(canvas: Canvas, curves: PredictionCurves, as_points: bool) -> None:
+    """Add the legend's entries for the thin lines, and for means that the data do not determine."""
+    ax, frame = canvas.axes[-1], curves.frame
+    if curves.group_name is not None:
+        shown = frame["group"].nunique()
+        share = "Each" if shown == curves.group_count else f"{shown} of {curves.group_count:,}:"
+        label = f"{share} {canvas.labels.term(curves.group_name)}"
+        ax.plot([], [], color=marks.GREY, linewidth=0.6, label=label)
+    if frame.loc[frame["group"].isna(), "fit"].isna().any():
+        marker, label = ("x", "Not estimable") if as_points else (" ", "Left blank where not estimable")
+        ax.plot([], [], marker, color=marks.GREY, label=label)

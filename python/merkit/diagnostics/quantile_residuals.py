@@ -13,7 +13,9 @@ from merkit.diagnostics.observations import is_binary, population_eta, table, we
 from merkit.errors import FitError
 from merkit.estimands.rows import row_weights
 from merkit.fit.record import Fit
-from merkit.graphics import canvas
+from merkit.graphics import marks
+from merkit.graphics.canvas import Canvas
+from merkit.graphics.labels import GivenLabels
 from merkit.graphics.smoothing import local_quantiles
 from merkit.inference.simulation import Simulator
 from merkit.model.arguments import Floats, Seed, one_of, random_generator, whole_number
@@ -71,13 +73,15 @@ class QuantileResiduals:
         """Return each row's mean ``predicted`` from the fixed effects, its ``residual``, and ``outlier``."""
         return self._frame.copy()
 
-    def plot(self, *, ax: Any = None) -> Figure:
+    def plot(self, *, ax: Any = None, labels: GivenLabels = None) -> Figure:
         """Draw the residuals against uniform quantiles, and against the predictions; `ax` takes two axes."""
-        figure, (left, right) = canvas.panels(2, ax, 4.2, 3.7)
+        canvas = Canvas(ax, labels, 2, (3.6, 3.3))
+        left, right = canvas.axes
         draw_uniformity(left, self._frame, self.tests)
-        canvas.title(left, "Uniformity")
+        canvas.heading(left, "Uniformity")
         _draw_against_predictions(right, self._frame)
-        return figure
+        canvas.heading(right, "Local quartiles" + "; × marks an outlier" * bool(self._frame["outlier"].any()))
+        return canvas.finish()
 
 
 def _observed(fit: Fit) -> Floats:
@@ -179,8 +183,8 @@ def _monte_carlo(statistics: Floats, two_sided: bool) -> tuple[float, float, flo
 def draw_uniformity(ax: Axes, frame: pd.DataFrame, tests: pd.DataFrame) -> None:
     """Draw the uniform Q-Q plot, with the tests' p-values."""
     n = len(frame)
-    ax.plot([0, 1], [0, 1], color=canvas.GREY, linewidth=0.8, linestyle="--")
-    canvas.scatter(ax, (np.arange(n) + 0.5) / n, np.sort(frame["residual"]))
+    ax.plot([0, 1], [0, 1], color=marks.GREY, linewidth=0.8, linestyle="--")
+    marks.scatter(ax, (np.arange(n) + 0.5) / n, np.sort(frame["residual"]))
     lines = [
         f"{str(name).replace('_', ' ')}: " + ("p < 0.001" if p < 0.001 else f"p = {p:.2g}")
         for name, p in tests["p_value"].items()
@@ -197,12 +201,11 @@ def _draw_against_predictions(ax: Axes, frame: pd.DataFrame) -> None:
     frame = frame[frame["predicted"].notna()]
     ranks = (frame["predicted"].rank().to_numpy() - 0.5) / len(frame)
     residuals, outside = frame["residual"].to_numpy(), frame["outlier"].to_numpy()
-    canvas.scatter(ax, ranks[~outside], residuals[~outside])
+    marks.scatter(ax, ranks[~outside], residuals[~outside])
     ax.plot(ranks[outside], residuals[outside], "x", color="black", markersize=5)
     grid, curves = local_quantiles(ranks, residuals, _QUARTILES)
     for quartile, curve in zip(_QUARTILES, curves.T, strict=True):
-        canvas.reference(ax, y=quartile)
-        ax.plot(grid, curve, color=canvas.VERMILION, marker="_" if len(grid) == 1 else "", markersize=30)
+        marks.reference(ax, y=quartile)
+        ax.plot(grid, curve, color=marks.VERMILION, marker="_" if len(grid) == 1 else "", markersize=30)
     ax.set(xlabel="Prediction from the fixed effects (rank)", ylabel="Quantile residual")
     ax.set(xlim=(-0.03, 1.03), ylim=(-0.05, 1.05), yticks=[0, *_QUARTILES, 1])
-    canvas.title(ax, "Local quartiles" + "; × marks an outlier" * bool(outside.any()))

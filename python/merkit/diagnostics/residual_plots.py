@@ -14,7 +14,9 @@ from merkit.diagnostics.observations import factor, population_eta, table, weigh
 from merkit.errors import DataError
 from merkit.fit.record import Fit
 from merkit.fit.residuals import RESIDUAL_KINDS, residuals
-from merkit.graphics import canvas
+from merkit.graphics import marks
+from merkit.graphics.canvas import Canvas
+from merkit.graphics.labels import GivenLabels
 from merkit.graphics.smoothing import local_line, normal_scores
 from merkit.model.arguments import Floats, flag, one_of
 
@@ -22,12 +24,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _KINDS = ("fitted", "scale_location", "qq", "box", "binned", "leverage")
-_MAX_NAMED_BOXES = 40
+_MAX_BOLD_BOXES = 60
 _MAX_BOXES = 500
 
 
 def plot_residuals(
-    fit: Fit, kind: str | None, by: str | None, residual: str | None, ax: Any, as_frame: bool
+    fit: Fit,
+    kind: str | None,
+    by: str | None,
+    residual: str | None,
+    ax: Any,
+    as_frame: bool,
+    labels: GivenLabels,
 ) -> Any:
     """Do the work of `MerMod.plot`."""
     kind = one_of(("fitted" if by is None else "box") if kind is None else kind, _KINDS, "kind")
@@ -46,15 +54,16 @@ def plot_residuals(
         return frame
     name = "Pearson" if residual == "pearson" else residual
     if kind == "box":
-        return _plot_boxes(ax, frame, name, str(by))
-    figure, panel = canvas.one_panel(ax)
+        return _plot_boxes(ax, frame, name, str(by), labels)
+    canvas = Canvas(ax, labels)
+    (panel,) = canvas.axes
     if kind == "binned":
         draw_binned(panel, frame)
     elif kind == "leverage":
-        draw_leverage(panel, frame)
+        draw_leverage(canvas, panel, frame)
     else:
         {"fitted": _draw_fitted, "scale_location": draw_scale, "qq": _draw_qq}[kind](panel, frame, name)
-    return figure
+    return canvas.finish()
 
 
 def _fitted_frame(fit: Fit, residual: str) -> pd.DataFrame:
@@ -63,7 +72,7 @@ def _fitted_frame(fit: Fit, residual: str) -> pd.DataFrame:
 
 
 def _draw_fitted(ax: Axes, frame: pd.DataFrame, name: str) -> None:
-    canvas.reference(ax, y=0)
+    marks.reference(ax, y=0)
     _draw_with_smooth(ax, frame, "residual")
     ax.set_ylabel(f"{name.capitalize()} residual")
 
@@ -81,9 +90,9 @@ def draw_scale(ax: Axes, frame: pd.DataFrame, name: str = "Pearson") -> None:
 
 
 def _draw_with_smooth(ax: Axes, frame: pd.DataFrame, column: str) -> None:
-    canvas.scatter(ax, frame["fitted"], frame[column])
+    marks.scatter(ax, frame["fitted"], frame[column])
     ordered = frame.sort_values("fitted")
-    ax.plot(ordered["fitted"].to_numpy(), ordered["smooth"].to_numpy(), color=canvas.VERMILION)
+    ax.plot(ordered["fitted"].to_numpy(), ordered["smooth"].to_numpy(), color=marks.VERMILION)
     ax.set_xlabel("Fitted value")
 
 
@@ -93,41 +102,41 @@ def _qq_frame(fit: Fit, residual: str) -> pd.DataFrame:
 
 
 def _draw_qq(ax: Axes, frame: pd.DataFrame, name: str) -> None:
-    canvas.scatter(ax, frame["quantile"], frame["residual"])
+    marks.scatter(ax, frame["quantile"], frame["residual"])
     low, high = np.quantile(frame["residual"], [0.25, 0.75])
     ends, normal_range = frame["quantile"].to_numpy()[[0, -1]], 1.34898
-    ax.plot(ends, (low + high) / 2 + ends * (high - low) / normal_range, color=canvas.VERMILION)
+    ax.plot(ends, (low + high) / 2 + ends * (high - low) / normal_range, color=marks.VERMILION)
     ax.set(xlabel="Normal quantile", ylabel=f"Scaled {name} residual")
 
 
-def _plot_boxes(ax: Any, frame: pd.DataFrame, name: str, by: str) -> Any:
+def _plot_boxes(ax: Any, frame: pd.DataFrame, name: str, by: str, labels: GivenLabels) -> Any:
     boxes = {level: part.to_numpy() for level, part in frame.groupby("level", observed=True)["residual"]}
     if len(boxes) > _MAX_BOXES:
         raise DataError(
             f"{by!r} has {len(boxes):,} levels, too many for a box each. Group them, or use as_frame=True."
         )
-    figure, panel = canvas.one_panel(ax, height=float(np.clip(0.2 * len(boxes) + 1, 3.8, 8)))
-    is_named = len(boxes) <= _MAX_NAMED_BOXES
-    line = {"color": canvas.BLUE, "linewidth": 1.0 if is_named else 0.5}
+    canvas = Canvas(ax, labels, size=(4.6, float(np.clip(0.15 * len(boxes), 3.5, 8))))
+    (panel,), is_bold = canvas.axes, len(boxes) <= _MAX_BOLD_BOXES
+    line = {"color": marks.BLUE, "linewidth": 1.0 if is_bold else 0.5}
     # Matplotlib 3.10 renamed the keyword that lays boxes on their sides.
     takes_orientation = "orientation" in inspect.signature(panel.boxplot).parameters
     sideways: dict[str, Any] = {"orientation": "horizontal"} if takes_orientation else {"vert": False}
     panel.boxplot(
         list(boxes.values()),
+        positions=range(len(boxes)),
+        manage_ticks=False,
         widths=0.6,
         showcaps=False,
         boxprops=line,
         whiskerprops=line,
-        medianprops={"color": canvas.VERMILION, "linewidth": 1.5},
-        flierprops={"markersize": 4 if is_named else 2, "markeredgecolor": canvas.BLUE},
+        medianprops={"color": marks.VERMILION, "linewidth": 1.5},
+        flierprops={"markersize": 4 if is_bold else 2, "markeredgecolor": marks.BLUE},
         **sideways,
     )
-    every = 1 if is_named else -(-len(boxes) // 20)
-    panel.set_yticks(range(1, len(boxes) + 1, every), canvas.literals(list(boxes)[::every]))
-    panel.invert_yaxis()
-    canvas.reference(panel, x=0)
-    panel.set(xlabel=f"{name.capitalize()} residual", ylabel=canvas.literal(by))
-    return figure
+    canvas.name_rows(panel, canvas.labels.combinations(pd.DataFrame({by: list(boxes)})))
+    marks.reference(panel, x=0)
+    panel.set(xlabel=f"{name.capitalize()} residual", ylabel=canvas.labels.term(by))
+    return canvas.finish()
 
 
 def binned_frame(fit: Fit) -> pd.DataFrame:
@@ -159,13 +168,13 @@ def draw_binned(ax: Axes, frame: pd.DataFrame) -> None:
     """Draw binned residuals, with a different mark for those beyond their limits."""
     x, y, limit = (frame[name].to_numpy() for name in ("predicted", "residual", "limit"))
     if len(x) > 1:
-        ax.fill_between(x, -limit, limit, color=canvas.GREY, alpha=0.2, linewidth=0)
+        ax.fill_between(x, -limit, limit, color=marks.GREY, alpha=0.2, linewidth=0)
     else:
-        ax.vlines(x, -limit, limit, color=canvas.GREY, alpha=0.2, linewidth=20)
-    canvas.reference(ax, y=0)
+        ax.vlines(x, -limit, limit, color=marks.GREY, alpha=0.2, linewidth=20)
+    marks.reference(ax, y=0)
     beyond = np.abs(y) > limit
-    canvas.scatter(ax, x[~beyond], y[~beyond])
-    ax.plot(x[beyond], y[beyond], "^", color=canvas.VERMILION, markersize=5)
+    marks.scatter(ax, x[~beyond], y[~beyond])
+    ax.plot(x[beyond], y[beyond], "^", color=marks.VERMILION, markersize=5)
     ax.set(xlabel="Prediction from the fixed effects", ylabel="Mean residual in bin")
 
 
@@ -177,15 +186,15 @@ def leverage_frame(fit: Fit) -> pd.DataFrame:
     )
 
 
-def draw_leverage(ax: Axes, frame: pd.DataFrame) -> None:
+def draw_leverage(canvas: Canvas, ax: Axes, frame: pd.DataFrame) -> None:
     """Draw residuals against leverages, with a contour of Cook's distance and the worst rows named."""
     frame = frame.dropna()
-    canvas.reference(ax, y=0)
-    canvas.scatter(ax, frame["leverage"], frame["residual"])
+    marks.reference(ax, y=0)
+    marks.scatter(ax, frame["leverage"], frame["residual"])
     ax.margins(0.08)
     ax.set(xlabel="Leverage", ylabel="Standardized residual", xlim=(0, ax.get_xlim()[1]), ylim=ax.get_ylim())
     worst = frame.nlargest(3, "cooks_distance")
-    canvas.name_points(ax, list(worst["leverage"]), list(worst["residual"]), list(worst.index))
+    canvas.name_points(ax, worst["leverage"], worst["residual"], worst.index)
     if not (worst["cooks_distance"] > 0).any():
         return
     # The distance is proportional to r^2 h / (1 - h), and any row gives the constant.
@@ -193,5 +202,5 @@ def draw_leverage(ax: Axes, frame: pd.DataFrame) -> None:
     hat = np.linspace(1e-3, min(ax.get_xlim()[1], 0.999), 200)
     contour = np.sqrt(0.5 / distance * r**2 * h / (1 - h) * (1 - hat) / hat)
     if contour[-1] < np.abs(ax.get_ylim()).max():
-        ax.plot(hat, contour, ":", hat, -contour, ":", color=canvas.VERMILION)
+        ax.plot(hat, contour, ":", hat, -contour, ":", color=marks.VERMILION)
         ax.set_xlabel("Leverage (dotted: Cook's distance 0.5)")

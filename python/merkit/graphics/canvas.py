@@ -1,66 +1,258 @@
-"""What all plots share: matplotlib itself, the palette, and the layout of panels."""
+"""The panels of a plot, and the fitting of all text around them.
+
+A plot says how large its panels should be, draws on them, and calls `Canvas.finish`. A figure of our own then
+grows around the panels to hold the text. In the user's figure the text alone gives way.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from merkit.errors import DataError, MerkitError
+from merkit.graphics import text, ticks
+from merkit.graphics.labels import GivenLabels, Labels
+from merkit.graphics.notebook import show_once
+from merkit.graphics.point_names import NamedPoints
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.legend import Legend
+    from matplotlib.text import Text
 
-# Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
-BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
-GREY = "#777777"
-COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, "#000000")
-MARKERS = ("o", "s", "^", "D", "v", "P", "X")
-DASHES = ("-", "--", "-.", ":")
+MAX_PANELS = 25  # for the levels of a variable
+_INCH = 72.0  # lengths are in points, except where a plot gives the size of its panels
+_PAD = 5.0
+_LAYOUT: dict[str, Any] = {"w_pad": _PAD / _INCH, "h_pad": _PAD / _INCH, "wspace": 0, "hspace": 0}
+_MOST_STRETCHED = {"x": 18 * _INCH, "y": 40 * _INCH}  # of all the panels together
+_HEADING_SIZE, _TITLE_SIZE = 10.0, 12.0
 
 
 class MissingMatplotlibError(MerkitError, ImportError):
     """A plot was asked for where matplotlib is not installed."""
 
 
-def new_figure(width: float, height: float) -> Figure:
-    """Return an empty figure of this size in inches, which ``pyplot.show`` knows about."""
-    try:
-        from matplotlib import pyplot
-        from matplotlib.layout_engine import ConstrainedLayoutEngine
-    except ImportError as error:
-        raise MissingMatplotlibError(
-            "Plots need matplotlib, which is not installed. Run: pip install 'merkit[plot]'. "
-            "The numbers behind a plot (as_frame=True, or to_frame()) do not need it."
-        ) from error
-    return pyplot.figure(figsize=(width, height), layout=ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.06))
+class Canvas:
+    """The axes in `ax`, or else a new grid of `count` panels, each of `size` inches without its text.
+
+    `share` is matplotlib's ``sharex`` and ``sharey``.
+
+    Attributes
+    ----------
+    axes : list of matplotlib.axes.Axes
+    labels : Labels
+        Through which every name must pass before it is drawn.
+    """
+
+    def __init__(
+        self,
+        ax: Any,
+        labels: GivenLabels,
+        count: int = 1,
+        size: tuple[float, float] = (4.6, 3.5),
+        columns: int | None = None,
+        share: tuple[bool | str, bool | str] = (False, False),
+    ) -> None:
+        self.labels, self._is_own = Labels(labels), ax is None
+        self._size = {"x": size[0] * _INCH, "y": size[1] * _INCH}
+        columns = min(count, columns or (count if count <= 3 else math.ceil(math.sqrt(count))))
+        self._grid = {"x": columns, "y": math.ceil(count / columns)}
+        self._figure, self.axes = self._new_panels(count, share) if ax is None else _given_panels(count, ax)
+        self._ticks: list[ticks.NamedTicks] = []
+        self._points: list[NamedPoints] = []
+        self._headings: dict[Axes, Text] = {}
+        self._shared: dict[str, str] = {}
+        for panel in self.axes:
+            panel.spines[["top", "right"]].set_visible(False)
+            panel.tick_params(labelsize=ticks.SIZE)
+
+    def remove(self, ax: Axes) -> None:
+        """Leave a place in our own grid empty."""
+        self.axes.remove(ax)
+        ax.remove()
+
+    def heading(self, ax: Axes, words: str) -> None:
+        """Name a panel."""
+        self._headings[ax] = ax.set_title(words, fontsize=_HEADING_SIZE, loc="left")
+
+    def axis_titles(self, x: str, y: str = "") -> None:
+        """Name the axes once for a grid of our own, and otherwise panel by panel."""
+        if self._is_own and len(self.axes) > 1:
+            self._shared = {"x": x, "y": y}
+        else:
+            for ax in self.axes:
+                ax.set(xlabel=x, ylabel=y)
+
+    def name_columns(self, ax: Axes, names: Sequence[str]) -> None:
+        """Name the places 0, 1, 2 and so on from the left."""
+        ax.set_xlim(-0.6, len(names) - 0.4)
+        self._ticks.append(ticks.NamedTicks(ax, "x", names))
+
+    def name_rows(self, ax: Axes, names: Sequence[str], upward: bool = False) -> None:
+        """Name the places 0, 1, 2 and so on from the top, or from the bottom."""
+        ax.set_ylim((-0.6, len(names) - 0.4) if upward else (len(names) - 0.4, -0.6))
+        self._ticks.append(ticks.NamedTicks(ax, "y", names))
+
+    def name_rows_once(self, names: Sequence[str]) -> None:
+        """Give all panels the same rows. In a grid of our own, only those at the left name them."""
+        for place, ax in enumerate(self.axes):
+            self.name_rows(ax, names)
+            ax.tick_params(axis="y", length=0, labelleft=not self._is_own or place % self._grid["x"] == 0)
+
+    def name_points(self, ax: Axes, x: Iterable[float], y: Iterable[float], values: Iterable[object]) -> None:
+        """Name points, in order of importance, as far as there is room."""
+        self._points.append(NamedPoints(ax, list(zip(x, y, map(self.labels.name, values), strict=True))))
+
+    def finish(self, legend: bool = False) -> Figure:
+        """Fit the text, with one legend of all labelled artists if wanted, and return the figure."""
+        self._use_own_axis_titles()
+        self._fit_panels()
+        entries = self._legend_entries() if legend else {}
+        if self._is_own:
+            self._fit_figure(entries)
+        else:
+            self._annotate_first_panel(entries)
+        show_once(self._figure)
+        return self._figure
+
+    def _new_panels(self, count: int, share: Any) -> tuple[Figure, list[Axes]]:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise MissingMatplotlibError(
+                "Plots need matplotlib, which is not installed. Run: pip install 'merkit[plot]'. "
+                "The numbers behind a plot (as_frame=True, or to_frame()) do not need it."
+            ) from error
+        rows, columns = self._grid["y"], self._grid["x"]
+        inches = [(self._size[axis] / _INCH + 0.6) * self._grid[axis] for axis in "xy"]
+        figure = pyplot.figure(figsize=(inches[0], inches[1]))
+        figure.set_layout_engine("constrained", **_LAYOUT)
+        sharex, sharey = share
+        axes = list(figure.subplots(rows, columns, sharex=sharex, sharey=sharey, squeeze=False).ravel())
+        for place in range(count, len(axes)):
+            axes[place].remove()
+            axes[place - columns].tick_params(labelbottom=True)
+        return figure, axes[:count]
+
+    def _use_own_axis_titles(self) -> None:
+        for axis in "xy":
+            if (words := self.labels.heading(axis)) is None:
+                continue
+            if self._shared:
+                self._shared[axis] = words
+                continue
+            titles = [getattr(ax, f"{axis}axis").label for ax in self.axes]
+            for title in [title for title in titles if title.get_text()] or titles:
+                title.set_text(words)
+
+    def _room(self, ax: Axes) -> dict[str, float]:
+        """Return the size that a panel will have."""
+        if self._is_own:
+            return self._size
+        # A layout engine may yet take some of the panel for the text.
+        share = 1.0 if self._figure.get_layout_engine() is None else 0.8
+        scale = share * _INCH / self._figure.dpi
+        return {"x": scale * ax.bbox.width, "y": scale * ax.bbox.height}
+
+    def _fit_panels(self) -> None:
+        usual, other = dict(self._size), {"x": "y", "y": "x"}
+        for named in self._ticks if self._is_own else ():
+            axis = named.axis
+            wanted = named.length_wanted(usual[axis], usual[other[axis]])
+            self._size[axis] = max(self._size[axis], min(wanted, _MOST_STRETCHED[axis] / self._grid[axis]))
+        for named in self._ticks:
+            room = self._room(named.ax)
+            named.place(room[named.axis], (usual if self._is_own else room)[other[named.axis]])
+        for points in self._points:
+            points.place(*self._room(points.ax).values())
+        for ax in self.axes:
+            room = self._room(ax)
+            ticks.space_numbers(ax, room["x"])
+            _wrap(ax.xaxis.label, room["x"])
+            _wrap(ax.yaxis.label, room["y"])
+            if ax in self._headings:
+                _wrap(self._headings[ax], room["x"])
+            if _reaches_offset(ax, room["x"]):
+                ax.xaxis.labelpad = _PAD + ticks.SIZE * text.LINE_HEIGHT
+
+    def _legend_entries(self) -> dict[str, Artist]:
+        entries: dict[str, Artist] = {}
+        for ax in self.axes:
+            handles, names = ax.get_legend_handles_labels()
+            entries.update(zip(names, handles, strict=True))
+        return entries
+
+    def _fit_figure(self, entries: dict[str, Artist]) -> None:
+        """Add the text that belongs to the whole figure, and make that as large as its contents."""
+        figure, (width, height) = self._figure, self._extent_of_panels()
+        if self._shared.get("y"):
+            width += _add_title(figure.supylabel, self._shared["y"], height)
+        if self._shared.get("x"):
+            height += _add_title(figure.supxlabel, self._shared["x"], width)
+        legend = self._add_legend(entries, width) if entries else None
+        above = 0.0 if legend is None else legend.get_window_extent().height * _INCH / figure.dpi + 2 * _PAD
+        height += above
+        if title := self.labels.heading("title"):
+            # The layout would give a title and a legend the same strip, so both are placed by hand.
+            lines = text.wrap(title, width - 4 * _PAD, _TITLE_SIZE)
+            strip = text.height(lines, _TITLE_SIZE) + _PAD
+            height += strip
+            figure.suptitle(lines, y=1 - _PAD / height, fontsize=_TITLE_SIZE)
+            figure.set_layout_engine("constrained", rect=(0, 0, 1, 1 - (strip + above) / height), **_LAYOUT)
+            if legend is not None:
+                legend.set_bbox_to_anchor((0, 0, 1, 1 - strip / height))
+        figure.set_size_inches(width / _INCH, height / _INCH)
+
+    def _extent_of_panels(self) -> tuple[float, float]:
+        """Return the width and height of the grid, with the text around each panel."""
+        beside, over = np.zeros((self._grid["x"], 2)), np.zeros((self._grid["y"], 2))
+        for ax in self.axes:
+            place, inner, outer = ax.get_subplotspec(), ax.bbox, ax.get_tightbbox(for_layout_only=True)
+            assert place is not None and outer is not None
+            row, column = place.rowspan[0], place.colspan[0]
+            beside[column] = np.maximum(beside[column], [inner.x0 - outer.x0, outer.x1 - inner.x1])
+            over[row] = np.maximum(over[row], [inner.y0 - outer.y0, outer.y1 - inner.y1])
+        width, height = (
+            len(margins) * (self._size[axis] + 2 * _PAD) + margins.sum() * _INCH / self._figure.dpi
+            for axis, margins in (("x", beside), ("y", over))
+        )
+        return width, height
+
+    def _add_legend(self, entries: dict[str, Artist], width: float) -> Legend:
+        """Put a legend above the panels, in as many columns as fit."""
+        key = 5 * ticks.SIZE  # a sample of the line, and the gaps around it
+        names = [legend_entry(text.wrap(name, width - key - 2 * _PAD, ticks.SIZE)) for name in entries]
+        widest = max(text.width(name, ticks.SIZE) for name in names) + key
+        rows = math.ceil(len(names) / max(1, width // widest))
+        style: dict[str, Any] = {
+            "ncols": math.ceil(len(names) / rows),
+            "frameon": False,
+            "fontsize": ticks.SIZE,
+        }
+        return self._figure.legend(entries.values(), names, loc="outside upper center", **style)
+
+    def _annotate_first_panel(self, entries: dict[str, Artist]) -> None:
+        """Give the title and the legend to the first of the user's axes, as the figure is not ours."""
+        ax, room = self.axes[0], self._room(self.axes[0])["x"]
+        if title := self.labels.heading("title"):
+            lines = [
+                text.wrap(title, room, _HEADING_SIZE),
+                ax.get_title("left") if ax in self._headings else "",
+            ]
+            self.heading(ax, "\n".join(filter(None, lines)))
+        if entries:
+            names = [legend_entry(text.wrap(name, 0.7 * room, ticks.SIZE, 2)) for name in entries]
+            ax.legend(entries.values(), names, frameon=False, fontsize=ticks.SIZE)
 
 
-def one_panel(ax: Axes | None, width: float = 5.0, height: float = 3.8) -> tuple[Figure, Axes]:
-    """Return the user's axes and their figure, or else new ones."""
-    figure, axes = panels(1, ax, width, height)
-    return figure, axes[0]
-
-
-def panels(
-    count: int, ax: Any, width: float, height: float, columns: int | None = None, share: bool = False
-) -> tuple[Figure, list[Axes]]:
-    """Return `count` axes: those in `ax`, or a new grid of panels of the given size."""
-    if ax is not None:
-        return _given_panels(count, ax)
-    columns = min(count, columns or (count if count <= 3 else math.ceil(math.sqrt(count))))
-    rows = math.ceil(count / columns)
-    figure = new_figure(width * columns + 0.4, height * rows + 0.4)
-    axes = list(figure.subplots(rows, columns, sharex=share, sharey=share, squeeze=False).ravel())
-    for place in range(count, len(axes)):
-        axes[place].remove()
-        axes[place - columns].tick_params(labelbottom=True)
-    for panel in axes[:count]:
-        tidy(panel)
-    return figure, axes[:count]
+def legend_entry(words: str) -> str:
+    """Return a label for an artist. Matplotlib would skip one that starts with an underscore."""
+    return f" {words}" if words.startswith("_") else words
 
 
 def _given_panels(count: int, ax: Any) -> tuple[Figure, list[Axes]]:
@@ -69,93 +261,26 @@ def _given_panels(count: int, ax: Any) -> tuple[Figure, list[Axes]]:
         raise DataError(f"ax must be matplotlib axes, not {ax!r:.60}.")
     if len(axes) != count:
         raise DataError(f"This plot has {count} panel{'s' * (count > 1)}, but ax holds {len(axes)}.")
-    for panel in axes:
-        tidy(panel)
     figure = axes[0].figure
     while figure.figure is not figure:  # a subfigure cannot be saved
         figure = figure.figure
     return figure, axes
 
 
-def tidy(ax: Axes) -> None:
-    """Give axes the look that all panels share."""
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.tick_params(labelsize=9)
+def _add_title(add: Callable[..., Text], words: str, room: float) -> float:
+    """Add an axis title for a whole grid, and return the thickness of the strip that it takes."""
+    lines = text.wrap(words, room - 4 * _PAD, _HEADING_SIZE)
+    add(lines, fontsize=_HEADING_SIZE, multialignment="center")
+    return text.height(lines, _HEADING_SIZE) + 2 * _PAD
 
 
-def title(ax: Axes, text: str) -> None:
-    """Name a panel."""
-    ax.set_title(literal(text), fontsize=10, loc="left")
+def _wrap(title: Text, room: float) -> None:
+    title.set_text(text.wrap(title.get_text(), room, float(title.get_fontsize()), 6))
 
 
-def literal(text: object) -> str:
-    """Keep matplotlib from reading a name with dollar signs as mathematics."""
-    return str(text).replace("$", r"\$")
-
-
-def literals(texts: Iterable[object]) -> list[str]:
-    """Apply `literal` to each."""
-    return [literal(text) for text in texts]
-
-
-def reference(ax: Axes, *, x: float | None = None, y: float | None = None) -> None:
-    """Draw a faint line behind the points."""
-    style: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": "--", "zorder": 1.5}
-    if x is not None:
-        ax.axvline(x, **style)
-    if y is not None:
-        ax.axhline(y, **style)
-
-
-def scatter(ax: Axes, x: Any, y: Any, colour: str = BLUE) -> None:
-    """Draw points that get smaller and fainter as they get more numerous."""
-    crowding = max(1.0, len(x) / 100)
-    ax.plot(
-        np.asarray(x),
-        np.asarray(y),
-        "o",
-        color=colour,
-        markersize=max(1.5, 4.5 * crowding**-0.2),
-        markeredgewidth=0,
-        alpha=max(0.15, 0.8 * crowding**-0.2),
-        rasterized=len(x) > 5000,
-    )
-
-
-def name_points(ax: Axes, x: Sequence[float], y: Sequence[float], names: Sequence[object]) -> None:
-    """Label points, in order of importance, leaving out any label that would touch an earlier one."""
-    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
-    taken: list[tuple[float, float]] = []
-    for across, up, name in zip(x, y, names, strict=True):
-        place = (across - left) / (right - left), (up - bottom) / (top - bottom)
-        if all(abs(place[0] - a) > 0.15 or abs(place[1] - b) > 0.06 for a, b in taken):
-            taken.append(place)
-            side = -1 if place[0] > 0.8 else 1
-            align = "right" if side < 0 else "left"
-            offset = (5 * side, 2)
-            ax.annotate(literal(name), (across, up), offset, textcoords="offset points", fontsize=8, ha=align)
-
-
-def shared_legend(figure: Figure, axes: Sequence[Axes], is_own: bool, heading: str | None = None) -> None:
-    """Put one legend above a figure of our own, or in the first of the user's axes."""
-    entries: dict[str, Any] = {}
-    for ax in axes:
-        handles, labels = ax.get_legend_handles_labels()
-        entries.update(zip(labels, handles, strict=True))
-    style: dict[str, Any] = {"frameon": False, "fontsize": 9, "title": heading, "title_fontsize": 9}
-    if is_own:
-        columns = min(len(entries), max(2, int(figure.get_figwidth() / 1.8)))
-        figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns, **style)
-    else:
-        axes[0].legend(entries.values(), entries, **style)
-
-
-def shared_labels(figure: Figure, axes: Sequence[Axes], is_own: bool, x: str, y: str) -> None:
-    """Label the axes once for a grid of our own, and otherwise panel by panel."""
-    if is_own and len(axes) > 1:
-        figure.supxlabel(x, fontsize=10)
-        if y:
-            figure.supylabel(y, fontsize=10)
-    else:
-        for ax in axes:
-            ax.set(xlabel=x, ylabel=y)
+def _reaches_offset(ax: Axes, room: float) -> bool:
+    """Whether the horizontal axis's title would run into the year or power of ten at its end."""
+    formatter, title = ax.xaxis.get_major_formatter(), ax.xaxis.label
+    formatter.format_ticks(list(ax.xaxis.get_majorticklocs()))
+    offset = text.width(formatter.get_offset(), _HEADING_SIZE)
+    return offset > 0 and text.width(title.get_text(), float(title.get_fontsize())) + 2 * offset > room - _PAD

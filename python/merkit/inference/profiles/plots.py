@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 
 from merkit.errors import DataError
-from merkit.graphics import canvas
+from merkit.graphics import marks
+from merkit.graphics.canvas import Canvas
+from merkit.graphics.labels import GivenLabels
 from merkit.inference.profiles.curves import ProfileCurves
 from merkit.model.arguments import Floats, as_list, confidence_level, flag, name_among, one_of
 from merkit.model.keywords import explains_keywords
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS = 201
+_PANEL = (2.2, 1.8)  # in inches
 _DENSITY_REACH = 3.3  # in zeta
 _MAX_PAIRED = 10
 
@@ -34,6 +37,7 @@ def plot_zeta(
     absolute: bool = False,
     ax: Any = None,
     as_frame: bool = False,
+    labels: GivenLabels = None,
 ) -> Any:
     """Plot zeta, or with `absolute` its size, against each parameter, with the intervals of `levels`."""
     names, cutoffs = _chosen(profile, parm), [NormalDist().inv_cdf(0.5 + p / 2) for p in _levels(levels)]
@@ -41,22 +45,27 @@ def plot_zeta(
     curves = {name: _curve(profile, name, reach) for name in names}
     if flag(as_frame, "as_frame"):
         return pd.concat(curves.values(), ignore_index=True)
-    figure, axes = canvas.panels(len(names), ax, 2.7, 2.3)
-    for panel, (name, curve) in zip(axes, curves.items(), strict=True):
-        panel.plot(curve["value"].to_numpy(), signs(curve["zeta"].to_numpy()), color=canvas.BLUE)
-        marks = np.r_[cutoffs, np.negative(cutoffs)]
-        values = profile.value(name, marks)
+    canvas = Canvas(ax, labels, len(names), _PANEL)
+    for panel, (name, curve) in zip(canvas.axes, curves.items(), strict=True):
+        panel.plot(curve["value"].to_numpy(), signs(curve["zeta"].to_numpy()), color=marks.BLUE)
+        ends = np.r_[cutoffs, np.negative(cutoffs)]
+        values = profile.value(name, ends)
         found = np.isfinite(values)
-        panel.vlines(values[found], 0, signs(marks[found]), color=canvas.GREY, linewidth=0.6)
-        canvas.reference(panel, y=0)
+        panel.vlines(values[found], 0, signs(ends[found]), color=marks.GREY, linewidth=0.6)
+        marks.reference(panel, y=0)
         panel.set(ylim=(-0.1 if absolute else -reach, reach), ylabel="|ζ|" if absolute else "ζ")
-        _label_parameter(panel, name)
-    return figure
+        panel.set_xlabel(canvas.labels.term(name))
+    return canvas.finish()
 
 
 @explains_keywords
 def plot_density(
-    profile: ProfileCurves, *, parm: str | Sequence[str] | None = None, ax: Any = None, as_frame: bool = False
+    profile: ProfileCurves,
+    *,
+    parm: str | Sequence[str] | None = None,
+    ax: Any = None,
+    as_frame: bool = False,
+    labels: GivenLabels = None,
 ) -> Any:
     """Plot the density under which each parameter's zeta is standard normal."""
     curves = {name: _curve(profile, name, _DENSITY_REACH) for name in _chosen(profile, parm)}
@@ -66,14 +75,14 @@ def plot_density(
         curve["density"] = np.exp(-(zeta**2) / 2) / math.sqrt(2 * math.pi) * slope
     if flag(as_frame, "as_frame"):
         return pd.concat(curves.values(), ignore_index=True)
-    figure, axes = canvas.panels(len(curves), ax, 2.7, 2.3)
-    for panel, (name, curve) in zip(axes, curves.items(), strict=True):
+    canvas = Canvas(ax, labels, len(curves), _PANEL)
+    for panel, (name, curve) in zip(canvas.axes, curves.items(), strict=True):
         x, y = curve["value"].to_numpy(), curve["density"].to_numpy()
-        panel.fill_between(x, y, color=canvas.SKY, alpha=0.3, linewidth=0)
-        panel.plot(x, y, color=canvas.BLUE)
+        panel.fill_between(x, y, color=marks.SKY, alpha=0.3, linewidth=0)
+        panel.plot(x, y, color=marks.BLUE)
         panel.set(ylabel="Density", ylim=(0, None))
-        _label_parameter(panel, name)
-    return figure
+        panel.set_xlabel(canvas.labels.term(name))
+    return canvas.finish()
 
 
 @explains_keywords
@@ -84,6 +93,7 @@ def plot_pairs(
     levels: Sequence[float] = (0.5, 0.8, 0.95),
     scale: str = "original",
     as_frame: bool = False,
+    labels: GivenLabels = None,
 ) -> Any:
     """Plot each pair's traces and joint confidence regions, on the ``"original"`` or ``"zeta"`` scale."""
     names, levels = _chosen(profile, parm), _levels(levels)
@@ -97,19 +107,19 @@ def plot_pairs(
     if flag(as_frame, "as_frame"):
         return pd.concat(pairs.values(), ignore_index=True)
     side = len(names) - 1
-    figure = canvas.new_figure(max(1.9 * side + 0.6, 5), max(1.8 * side + 0.8, 4.5))
-    grid = figure.subplots(side, side, sharex="col", sharey="row", squeeze=False)
-    for row, column in zip(*np.triu_indices(side, 1), strict=True):
-        grid[row, column].remove()
+    inches = max(1.7, 3.8 / side)
+    canvas = Canvas(None, labels, side * side, (inches, inches), side, share=("col", "row"))
+    grid = np.array(canvas.axes, dtype=object).reshape(side, side)
+    for panel in grid[np.triu_indices(side, 1)]:
+        canvas.remove(panel)
     for (across, up), frame in pairs.items():
         panel = grid[names.index(up) - 1, names.index(across)]
         _draw_pair(panel, frame, levels)
-        labels = [canvas.literal(f"ζ of {name}" if on_zeta else name) for name in (across, up)]
-        panel.set_xlabel(labels[0], fontsize=9)
-        panel.set_ylabel(labels[1], fontsize=9)
+        panel.set_xlabel("ζ of " * on_zeta + canvas.labels.term(across), fontsize=9)
+        panel.set_ylabel("ζ of " * on_zeta + canvas.labels.term(up), fontsize=9)
         panel.label_outer()
+    figure = canvas.finish(legend=True)
     figure.align_labels()
-    canvas.shared_legend(figure, figure.axes, True)
     return figure
 
 
@@ -140,11 +150,6 @@ def _curve(profile: ProfileCurves, name: str, reach: float) -> pd.DataFrame:
         ends[1] = min(ends[1], 50 * ends[0])
     values = np.linspace(ends[0], ends[1], _POINTS)
     return pd.DataFrame({"parameter": name, "value": values, "zeta": profile.zeta(name, values)}).dropna()
-
-
-def _label_parameter(ax: Axes, name: str) -> None:
-    ax.set_xlabel(canvas.literal(name), fontsize=10 if len(name) < 28 else 8)
-    ax.locator_params(axis="x", nbins=4)
 
 
 def _pair_frame(
@@ -211,9 +216,8 @@ def _cut_at_ends(contour: Floats, ends: Floats) -> Floats:
 def _draw_pair(ax: Axes, frame: pd.DataFrame, levels: list[float]) -> None:
     label = f"Joint {', '.join(f'{100 * level:g}' for level in levels)}%"
     for _, contour in frame.groupby("level"):
-        ax.plot(*contour[["x", "y"]].to_numpy().T, color=canvas.BLUE, linewidth=1, label=label)
-    for curve, colour, dashes in (("x_trace", canvas.VERMILION, "-"), ("y_trace", "black", "--")):
+        ax.plot(*contour[["x", "y"]].to_numpy().T, color=marks.BLUE, linewidth=1, label=label)
+    for curve, colour, dashes in (("x_trace", marks.VERMILION, "-"), ("y_trace", "black", "--")):
         trace = frame.loc[frame["curve"] == curve, ["x", "y"]].to_numpy().T
         ax.plot(*trace, dashes, color=colour, linewidth=1, label=f"Profile of {curve[0]}")
-    canvas.tidy(ax)
-    ax.locator_params(nbins=4)
+    ax.locator_params(axis="y", nbins=4)

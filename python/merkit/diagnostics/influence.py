@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from merkit.diagnostics.observations import factor, weighted
+from merkit.diagnostics.observations import factor, in_own_zone, weighted
 from merkit.errors import ConvergenceWarning, DataError, FitError, MerkitError, silenced, warn
 from merkit.estimands.uncertainty import standard_errors
 from merkit.fit.record import Fit
@@ -65,6 +65,7 @@ class Influence:
         self.sdcor = pd.DataFrame(np.array(spreads), index, names)
         self.converged, self.messages = pd.Series(converged, index), pd.Series(messages, index)
         self._errors = np.array(errors)
+        self._cases = index if groups is None else in_own_zone(fit, groups, index)
         if failed := [number for number, success in enumerate(converged) if not success]:
             warn(
                 f"{len(failed)} of {len(index)} refits did not converge; see .converged and .messages. "
@@ -119,11 +120,11 @@ class Influence:
         name = canvas.labels.term(distances.index.name or "Row")
         panel.set(ylabel="Cook's distance", ylim=(0, 1.08 * panel.get_ylim()[1]))
         if is_named:
-            canvas.name_columns(panel, [canvas.labels.name(case) for case in distances.index])
+            canvas.name_columns(panel, [canvas.labels.name(case) for case in self._cases])
             panel.set_xlabel(f"{name} left out")
         else:
             largest = np.argsort(-np.nan_to_num(heights))[: min(3, len(places) - len(lost))]
-            canvas.name_points(panel, places[largest], heights[largest], distances.index[largest])
+            canvas.name_points(panel, places[largest], heights[largest], self._cases[largest])
             panel.set_xlabel(f"{name} left out (position)")
         return canvas.finish()
 

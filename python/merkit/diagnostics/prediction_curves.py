@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from merkit.diagnostics.observations import in_own_zone
 from merkit.errors import DataError
 from merkit.estimands.estimate import estimate
 from merkit.estimands.grid import Margins, ReferenceGrid
@@ -102,7 +103,8 @@ class PredictionCurves:
         # Nested levels are ordered by their parents, which also name them if the labels recur.
         _, firsts, codes = np.unique(self._cells[[*outer, name]], True, True, axis=0)
         recur = len(firsts) > self._cells[name].nunique()
-        values = self._labels.iloc[firsts][[*outer, name] if recur else [name]]
+        named = self._labels.iloc[firsts][[*outer, name] if recur else [name]]
+        values = pd.DataFrame({each: in_own_zone(self.fit, each, named[each]) for each in named.columns})
         return RoleLevels(values, codes.ravel())
 
     def _vary(self, given: Mapping[str, str | None]) -> dict[str, str]:

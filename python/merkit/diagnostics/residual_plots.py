@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from merkit.diagnostics.leverage import cooks_distances, hat_values, standardized_residuals
-from merkit.diagnostics.observations import factor, population_eta, table, weighted
+from merkit.diagnostics.observations import factor, in_own_zone, population_eta, table, weighted
 from merkit.errors import DataError
 from merkit.fit.record import Fit
 from merkit.fit.residuals import RESIDUAL_KINDS, residuals
@@ -54,7 +54,7 @@ def plot_residuals(
         return frame
     name = "Pearson" if residual == "pearson" else residual
     if kind == "box":
-        return _plot_boxes(ax, frame, name, str(by), labels)
+        return _plot_boxes(fit, ax, frame, name, str(by), labels)
     canvas = Canvas(ax, labels)
     (panel,) = canvas.axes
     if kind == "binned":
@@ -109,7 +109,7 @@ def _draw_qq(ax: Axes, frame: pd.DataFrame, name: str) -> None:
     ax.set(xlabel="Normal quantile", ylabel=f"Scaled {name} residual")
 
 
-def _plot_boxes(ax: Any, frame: pd.DataFrame, name: str, by: str, labels: GivenLabels) -> Any:
+def _plot_boxes(fit: Fit, ax: Any, frame: pd.DataFrame, name: str, by: str, labels: GivenLabels) -> Any:
     boxes = {level: part.to_numpy() for level, part in frame.groupby("level", observed=True)["residual"]}
     if len(boxes) > _MAX_BOXES:
         raise DataError(
@@ -133,7 +133,7 @@ def _plot_boxes(ax: Any, frame: pd.DataFrame, name: str, by: str, labels: GivenL
         flierprops={"markersize": 4 if is_bold else 2, "markeredgecolor": marks.BLUE},
         **sideways,
     )
-    canvas.name_rows(panel, canvas.labels.combinations(pd.DataFrame({by: list(boxes)})))
+    canvas.name_rows(panel, canvas.labels.combinations(pd.DataFrame({by: in_own_zone(fit, by, list(boxes))})))
     marks.reference(panel, x=0)
     panel.set(xlabel=f"{name.capitalize()} residual", ylabel=canvas.labels.term(by))
     return canvas.finish()

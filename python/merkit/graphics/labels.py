@@ -34,6 +34,8 @@ class Labels:
     def name(self, value: object, default: str | None = None) -> str:
         """Return the text for a variable, level or row."""
         key = label_of(value)
+        if isinstance(value, pd.Timestamp):  # as the clock showed it
+            default = label_of(value.tz_localize(None))
         return _literal(self._use(key) if key in self._texts else default or key)
 
     def term(self, expression: object) -> str:

@@ -119,7 +119,6 @@ PLOTS = {
 
 def drawn_texts(figure):
     """Draw the figure, and return each text that reached the page with its box in pixels."""
-    figure.canvas.draw()
     seen, draw = {}, Text.draw
 
     def record(text, renderer):
@@ -129,7 +128,7 @@ def drawn_texts(figure):
 
     Text.draw = record
     try:
-        figure.draw(figure.canvas.get_renderer())
+        figure.canvas.draw()
     finally:
         Text.draw = draw
     return [(text.get_text(), box) for text, box in seen.items()]

@@ -27,7 +27,7 @@ from matplotlib import pyplot
 def test_the_text_fits(name):
     figure = PLOTS[name](labels={"title": "From $5 to $6"})
     assert not layout_faults(figure)
-    assert "From$5to$6" in words_in(figure)
+    assert figure.get_suptitle() == r"From \$5 to \$6"
 
 
 @pytest.mark.parametrize("name", ["by_arms", "laplace", "forest"])

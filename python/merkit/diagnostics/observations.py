@@ -43,7 +43,8 @@ def population_eta(fit: Fit) -> Floats:
 
 def in_own_zone(fit: Fit, name: str | None, values: Any) -> pd.Index:
     """Return values of a column to show. The model reads times in UTC, and these get the data's zone back."""
-    index, design = pd.Index(values), fit.problem.design
+    index: pd.Index = pd.Index(values)
+    design = fit.problem.design
     if not isinstance(index, pd.DatetimeIndex) or name is None or name not in design.table:
         return index
     zone = getattr(design.table.array(name)[0 if design.rows is None else design.rows[0]], "tzinfo", None)

@@ -154,10 +154,16 @@ class Canvas:
         """Return the size that a panel will have."""
         if self._is_own:
             return self._size
-        # A layout engine may yet take some of the panel for the text.
-        share = 1.0 if self._figure.get_layout_engine() is None else 0.8
-        scale = share * _INCH / self._figure.dpi
-        return {"x": scale * ax.bbox.width, "y": scale * ax.bbox.height}
+        room = {"x": ax.bbox.width * _INCH / self._figure.dpi, "y": ax.bbox.height * _INCH / self._figure.dpi}
+        if self._figure.get_layout_engine() is None:
+            return room
+        # The engine will take some of the panel for the text, and much of it for long names.
+        names = {"x": ax.get_yticklabels(), "y": ax.get_xticklabels()}
+        for axis, whole in room.items():
+            boxes = [name.get_window_extent() for name in names[axis]]
+            taken = max((box.width if axis == "x" else box.height for box in boxes), default=0.0)
+            room[axis] = float(np.clip(whole - taken * _INCH / self._figure.dpi, 0.3 * whole, 0.8 * whole))
+        return room
 
     def _fit_panels(self) -> None:
         usual, other = dict(self._size), {"x": "y", "y": "x"}

@@ -69,7 +69,7 @@ def intervals(
     The panel's limits must be set. A bar that passes them ends in an arrow.
     """
     rows, (left, right), colour = np.asarray(rows), ax.get_xlim(), COLOURS[series]
-    estimate, lower, upper = values.clip(left, right).T
+    estimate, (lower, upper) = values[:, 0], values[:, 1:].clip(left, right).T
     ax.hlines(rows, lower, upper, color=colour, linewidth=1.4)
     ax.plot(estimate, rows, MARKERS[series], color=colour, markersize=size, label=label)
     for edge, passes, arrow in ((left, values[:, 1] < left, "<"), (right, values[:, 2] > right, ">")):

@@ -98,7 +98,7 @@ def ratio_axis(ax: Axes, low: float, high: float) -> None:
 
     decades = math.log10(high) - math.log10(low)
     steps = (1, 2, 5) if decades < 2.5 else (1, 3) if decades < 3.5 else (1,)
-    locator = MaxNLocator(5, steps=[1, 2, 5, 10]) if decades < 0.7 else LogLocator(subs=steps, numticks=6)
+    locator = MaxNLocator(7, steps=[1, 2, 5, 10]) if decades < 0.7 else LogLocator(subs=steps, numticks=6)
     ticks = [tick for tick in locator.tick_values(low, high) if low <= tick <= high]
     ax.set(xscale="log", xlim=(low, high))
     ax.set_xticks(ticks, [f"{tick:.10g}" if 1e-3 < tick < 1e4 else f"{tick:.0e}" for tick in ticks])

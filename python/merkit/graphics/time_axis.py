@@ -42,4 +42,5 @@ def lay_out(ax: Axes, values: Sequence[Any]) -> tuple[Floats, str]:
     ax.xaxis_date(zone)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))  # type: ignore[no-untyped-call]
-    return dates.date2num(moments.values), str(moments.tz or "")  # type: ignore[no-untyped-call]
+    in_utc = pd.to_datetime(moments, utc=True).tz_localize(None).to_numpy()
+    return dates.date2num(in_utc), str(moments.tz or "")  # type: ignore[no-untyped-call]

@@ -105,6 +105,8 @@ def test_thirty_binary_covariates_need_no_grid_of_a_billion_cells():
 def test_dates_and_durations_are_held_at_their_mean_and_measured_in_days(sleep, convert):
     fit = mk.lmer("y ~ arm + when + (1 | Subject)", sleep.assign(when=convert(sleep["Days"])))
     assert_allclose(fit.emmeans("arm").to_frame()["emmean"], sleep.groupby("arm")["y"].mean())
+    day = convert(pd.Series([3]))[0]
+    assert fit.emmeans("when", at={"when": day}).to_frame()["when"].item() == day
     slope = np.polyfit(sleep["Days"], sleep["y"], 1)[0]
     assert fit.emtrends(var="when").to_frame()["when.trend"].item() == pytest.approx(slope, rel=1e-5)
     assert fit.marginal_effects("when")["estimate"].item() == pytest.approx(slope, rel=1e-5)

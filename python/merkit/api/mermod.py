@@ -13,6 +13,7 @@ from merkit import storage
 from merkit.diagnostics.collinearity import variance_inflation
 from merkit.diagnostics.dispersion import Overdispersion, overdispersion
 from merkit.diagnostics.explained_variance import ICC, R2, icc, r2
+from merkit.diagnostics.forest_plot import plot_fixed_effects
 from merkit.diagnostics.influence import Influence
 from merkit.diagnostics.laplace_check import LaplaceCheck
 from merkit.diagnostics.leverage import cooks_distances, hat_values
@@ -32,6 +33,7 @@ from merkit.fit import residuals
 from merkit.fit.concerns import concerns
 from merkit.fit.estimates import SINGULAR_TOLERANCE, OptInfo
 from merkit.fit.record import Fit
+from merkit.graphics.labels import GivenLabels
 from merkit.inference.drop_terms import drop1
 from merkit.inference.equations import equation_table
 from merkit.inference.intervals import confint
@@ -808,7 +810,13 @@ class MerMod:
         return NodeLadder(self._record, nodes, tol, MerMod)
 
     def check_model(
-        self, nsim: int = 250, seed: Seed = 0, *, effects: str = "new", as_frame: bool = False
+        self,
+        nsim: int = 250,
+        seed: Seed = 0,
+        *,
+        effects: str = "new",
+        as_frame: bool = False,
+        labels: GivenLabels = None,
     ) -> Any:
         """Draw the main checks in one figure.
 
@@ -820,12 +828,14 @@ class MerMod:
             The random effects of the predictive check.
         as_frame : bool
             Whether to return the numbers instead.
+        labels : dict, optional
+            Your own text for any names, and for ``"x"``, ``"y"`` and ``"title"``.
 
         Returns
         -------
         matplotlib.figure.Figure or dict of pandas.DataFrame
         """
-        return check_model(self._record, nsim, seed, effects, as_frame)
+        return check_model(self._record, nsim, seed, effects, as_frame, labels)
 
     def plot(
         self,
@@ -835,6 +845,7 @@ class MerMod:
         type: str | None = None,
         ax: Any = None,
         as_frame: bool = False,
+        labels: GivenLabels = None,
     ) -> Any:
         """Plot the residuals.
 
@@ -849,12 +860,49 @@ class MerMod:
         ax : matplotlib.axes.Axes, optional
         as_frame : bool
             Whether to return the numbers instead.
+        labels : dict, optional
+            Your own text for any names, and for ``"x"``, ``"y"`` and ``"title"``.
 
         Returns
         -------
         matplotlib.figure.Figure or pandas.DataFrame
         """
-        return plot_residuals(self._record, kind, by, type, ax, as_frame)
+        return plot_residuals(self._record, kind, by, type, ax, as_frame, labels)
+
+    def plot_fixef(
+        self,
+        *,
+        exponentiate: bool = False,
+        intercept: bool = False,
+        level: float = 0.95,
+        ddf: str | None = "Satterthwaite",
+        ax: Any = None,
+        as_frame: bool = False,
+        labels: GivenLabels = None,
+    ) -> Any:
+        """Draw a forest plot of the fixed effects.
+
+        Parameters
+        ----------
+        exponentiate : bool
+            Whether to show ratios, on a logarithmic axis.
+        intercept : bool
+            Whether to include the intercept.
+        level : float
+        ddf : {"Satterthwaite", "Kenward-Roger", None}
+            For an LMM's t limits.
+        ax : matplotlib.axes.Axes, optional
+        as_frame : bool
+            Whether to return ``term, estimate, lower, upper`` instead.
+        labels : dict, optional
+            Your own text for any names, and for ``"x"``, ``"y"`` and ``"title"``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure or pandas.DataFrame
+        """
+        fit, uncertainty = self._record, model_based(self._record, ddf)
+        return plot_fixed_effects(fit, uncertainty, exponentiate, intercept, level, ax, as_frame, labels)
 
     def plot_ranef(
         self,
@@ -865,6 +913,7 @@ class MerMod:
         level: float = 0.95,
         ax: Any = None,
         as_frame: bool = False,
+        labels: GivenLabels = None,
     ) -> Any:
         """Plot the conditional modes with their intervals, in a panel for each effect.
 
@@ -878,12 +927,14 @@ class MerMod:
             One for each panel.
         as_frame : bool
             Whether to return the numbers instead.
+        labels : dict, optional
+            Your own text for any names, and for ``"x"``, ``"y"`` and ``"title"``.
 
         Returns
         -------
         matplotlib.figure.Figure or pandas.DataFrame
         """
-        return plot_modes(self._record, kind, group, term, level, ax, as_frame)
+        return plot_modes(self._record, kind, group, term, level, ax, as_frame, labels)
 
     def plot_predictions(
         self,
@@ -898,6 +949,7 @@ class MerMod:
         ddf: str | None = None,
         ax: Any = None,
         as_frame: bool = False,
+        labels: GivenLabels = None,
     ) -> Any:
         """Plot predictions along a variable: in a ribbon with the random effects at zero, and by group.
 
@@ -915,6 +967,8 @@ class MerMod:
             One for each panel.
         as_frame : bool
             Whether to return the numbers instead.
+        labels : dict, optional
+            Your own text for any names, and for ``"x"``, ``"y"`` and ``"title"``.
 
         Returns
         -------
@@ -924,7 +978,7 @@ class MerMod:
         curves = PredictionCurves(
             fit, x, by, panels, groups, at, Scale.of(fit, type), model_based(fit, ddf), level
         )
-        return curves.frame if flag(as_frame, "as_frame") else plot_curves(curves, ax)
+        return curves.frame if flag(as_frame, "as_frame") else plot_curves(curves, ax, labels)
 
     def _by_row(self, values: Any) -> pd.Series[float]:
         labelled: pd.Series[float] = self._record.problem.design.label_rows(values)

@@ -72,6 +72,7 @@ def r2(fit: Fit) -> R2:
 
 def icc(fit: Fit) -> ICC:
     """Return the intraclass correlations."""
+    fit.problem.require_random_terms("intraclass correlation")
     fixed, by_group, residual = _variances(fit)
     random = float(by_group.sum())
     return ICC(

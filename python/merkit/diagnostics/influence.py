@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from merkit.diagnostics.observations import factor, in_own_zone, weighted
+from merkit.diagnostics.observations import factor, weighted
 from merkit.errors import ConvergenceWarning, DataError, FitError, MerkitError, silenced, warn
+from merkit.estimands.grid import in_own_zone
 from merkit.estimands.uncertainty import standard_errors
 from merkit.fit.record import Fit
 from merkit.graphics import marks

@@ -35,6 +35,7 @@ def plot_modes(
 ) -> Any:
     """Do the work of `MerMod.plot_ranef`."""
     kind = one_of(kind, ("caterpillar", "qq"), "kind")
+    fit.problem.require_random_terms("modes to plot")
     frame = mode_frame(fit, level)
     for column, wanted, argument in (("grpvar", group, "group"), ("term", term, "term")):
         if wanted is not None:
@@ -72,7 +73,7 @@ def mode_frame(fit: Fit, level: float) -> pd.DataFrame:
         part.sort_values("condval", kind="stable").assign(quantile=normal_scores(len(part)))
         for part in effects_in(frame)
     ]
-    return pd.concat(parts, ignore_index=True)
+    return pd.concat(parts, ignore_index=True) if parts else frame
 
 
 def effects_in(frame: pd.DataFrame) -> list[pd.DataFrame]:

@@ -70,6 +70,7 @@ class NodeLadder(Generic[_Shown]):
 
 def _rungs(fit: Fit, nodes: Sequence[int] | None) -> list[int]:
     problem = fit.problem
+    problem.require_random_terms("integral to approximate")
     if problem.is_lmm:
         raise FitError("A linear mixed model's likelihood is exact, so it needs no quadrature.")
     if fit.optinfo.separated:

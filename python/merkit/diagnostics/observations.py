@@ -41,16 +41,6 @@ def population_eta(fit: Fit) -> Floats:
     return eta
 
 
-def in_own_zone(fit: Fit, name: str | None, values: Any) -> pd.Index:
-    """Return values of a column to show. The model reads times in UTC, and these get the data's zone back."""
-    index: pd.Index = pd.Index(values)
-    design = fit.problem.design
-    if not isinstance(index, pd.DatetimeIndex) or name is None or name not in design.table:
-        return index
-    zone = getattr(design.table.array(name)[0 if design.rows is None else design.rows[0]], "tzinfo", None)
-    return index if zone is None else pd.to_datetime(index, utc=True).tz_convert(zone)
-
-
 def factor(fit: Fit, name: Any, argument: str) -> pd.Categorical[Any]:
     """Return a grouping factor of the model, or a column of its data, on the rows used."""
     design = fit.problem.design

@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from merkit.diagnostics.observations import in_own_zone
 from merkit.errors import DataError
 from merkit.estimands.estimate import estimate
-from merkit.estimands.grid import Margins, ReferenceGrid
+from merkit.estimands.grid import Margins, ReferenceGrid, in_own_zone
 from merkit.estimands.rows import new_rows, whole_terms
 from merkit.estimands.scales import Scale
 from merkit.estimands.uncertainty import Uncertainty

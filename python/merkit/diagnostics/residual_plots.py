@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from merkit.diagnostics.leverage import cooks_distances, hat_values, standardized_residuals
-from merkit.diagnostics.observations import factor, in_own_zone, population_eta, table, weighted
+from merkit.diagnostics.observations import factor, population_eta, table, weighted
 from merkit.errors import DataError
+from merkit.estimands.grid import in_own_zone
 from merkit.fit.record import Fit
 from merkit.fit.residuals import RESIDUAL_KINDS, residuals
 from merkit.graphics import marks

@@ -4,21 +4,26 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from merkit.errors import DataError
 from merkit.estimands.estimate import estimate
-from merkit.estimands.grid import Margins, ReferenceGrid
+from merkit.estimands.grid import Margins, ReferenceGrid, in_own_zone
 from merkit.estimands.scales import Scale
 from merkit.estimands.uncertainty import Uncertainty
 from merkit.fit.concerns import rows_left_out, warn_if_separated
 from merkit.fit.record import Fit
+from merkit.graphics.labels import GivenLabels
 from merkit.inference.contrasts import Request, contrast_table
+from merkit.inference.means_plot import plot_means
 from merkit.model.arguments import as_list, confidence_level, flag, name_among
 from merkit.model.keywords import explains_methods
 from merkit.tables import ResultTable, result_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @explains_methods
@@ -36,7 +41,10 @@ class MarginalMeans:
         level: float,
         name: str = "emmean",
     ) -> None:
-        self._fit, self._grid, self._margins, self._by = fit, grid, margins, list(by)
+        labels = margins.labels.assign(
+            **{name: in_own_zone(fit, name, margins.labels[name]) for name in margins.labels.columns}
+        )
+        self._fit, self._grid, self._margins, self._by = fit, grid, margins._replace(labels=labels), list(by)
         self._uncertainty, self._scale, self._level, self._name = (
             uncertainty,
             scale,
@@ -71,6 +79,12 @@ class MarginalMeans:
             }
         )
         return result_table(pd.concat([labels, table], axis=1), self._notes())
+
+    def plot(self, *, ax: Any = None, labels: GivenLabels = None) -> Figure:
+        """Draw the means with their limits, in a panel for each level of the ``by`` variables."""
+        compared = [name for name in self._margins.labels.columns if name not in self._by]
+        quantity = self._scale.quantity if self._name == "emmean" else self._name
+        return plot_means(self.to_frame(), compared, self._by, self._name, quantity, ax, labels)
 
     def contrast(
         self,

@@ -27,8 +27,7 @@ _INTERCEPT = Terms(True, (), (), ())
 def ranova(fit: Fit, reduce_terms: bool, n_jobs: int | None, progress: bool | None) -> pd.DataFrame:
     """Do the work of `MerMod.ranova`."""
     fit.problem.require_formula_matrices("drop random terms")
-    if not fit.problem.random.terms:
-        raise FitError("This model has no random term to test.")
+    fit.problem.require_random_terms("variance to test")
     reductions = dict(_reductions(fit, flag(reduce_terms, "reduce_terms")))
     smaller = run_tasks(
         _fit_with, fit, list(reductions.items()), n_jobs=n_jobs, progress=progress, label="ranova"

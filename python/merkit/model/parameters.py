@@ -137,7 +137,7 @@ def _by_place(given: Any, key: str, random: RandomEffects, is_wanted: Any, subje
 
 def _theta_of(term: Term, spreads: Floats, scale: float, what: str) -> Floats:
     """Invert `RandomEffects.reported` for one term."""
-    alone = RandomEffects((term,), ())
+    alone = RandomEffects((term,), (), 0)
     is_sd = alone.is_sd()
     if term.structure != "us":  # the others' parameters are the SDs and the correlation themselves
         return np.where(is_sd, spreads / scale, spreads)

@@ -136,6 +136,11 @@ class Problem:
         """Return the model with some other settings."""
         return replace(self, control=replace(self.control, **changes))
 
+    def require_random_terms(self, what: str) -> None:
+        """Refuse what only a mixed model has."""
+        if not self.random.terms:
+            raise FitError(f"This model has no random term, and so no {what}.")
+
     def require_formula_X(self, action: str) -> None:
         """Refuse to go back to the fixed terms when X no longer comes from them."""
         if self.own_X is not None:

@@ -47,6 +47,7 @@ def find_clusters(fit: Fit, cluster: Any) -> Clusters:
     """Read ``cluster=``. By default it is the factor with the fewest levels, or with none, the row."""
     design = fit.problem.design
     groups = {term.group: term for term in sorted(design.random, key=lambda term: term.n_levels)}
+    codes: Any
     if cluster is None and groups:
         cluster = next(iter(groups))
     if cluster is None:

@@ -15,7 +15,9 @@ import pandas as pd
 from merkit.errors import ConvergenceWarning, DataError, FitError, MerkitError, silenced, warn
 from merkit.estimands.uncertainty import Uncertainty
 from merkit.fit.record import Fit
-from merkit.graphics import canvas
+from merkit.graphics import marks
+from merkit.graphics.canvas import Canvas
+from merkit.graphics.labels import GivenLabels
 from merkit.inference.parallel import run_tasks
 from merkit.inference.power.studies import Seeds, Studies
 from merkit.inference.simulation import Simulator
@@ -54,16 +56,18 @@ class PowerCurve:
         """
         return pd.DataFrame(self._table, copy=True)
 
-    def plot(self, *, ax: Axes | None = None) -> Figure:
+    def plot(self, *, ax: Axes | None = None, labels: GivenLabels = None) -> Figure:
         """Draw the power against the size, with its limits and a line at 80%."""
-        figure, ax = canvas.one_panel(ax)
+        canvas = Canvas(ax, labels)
+        (ax,) = canvas.axes
         n, power, lower, upper = self._table.reset_index()[["n", "power", "lower", "upper"]].to_numpy().T
-        ax.plot(n, power, "o-", color=canvas.BLUE, markersize=4.5)
-        ax.vlines(n, lower, upper, color=canvas.BLUE, linewidth=1)
-        canvas.reference(ax, y=_USUAL_TARGET)
+        ax.plot(n, power, "o-", color=marks.BLUE, markersize=4.5)
+        ax.vlines(n, lower, upper, color=marks.BLUE, linewidth=1)
+        marks.reference(ax, y=_USUAL_TARGET)
         ax.locator_params(axis="x", integer=True)
-        ax.set(xlabel=canvas.literal(f"Number of {self._unit}"), ylabel="Power", ylim=(-0.02, 1.02))
-        return figure
+        ax.set_ylim(-0.02, 1.02)
+        canvas.axis_titles(canvas.labels.name(f"Number of {self._unit}"), "Power")
+        return canvas.finish()
 
 
 @dataclass(frozen=True)

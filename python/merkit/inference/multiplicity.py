@@ -120,6 +120,5 @@ def _radial_tail(square: Floats, rank: int, df: Floats) -> Floats:
     """Return the chance that a multivariate t vector's squared length exceeds `square`."""
     from scipy import special
 
-    return np.where(
-        np.isinf(df), special.chdtrc(rank, square), special.fdtrc(rank, np.minimum(df, 1e300), square / rank)
-    )
+    studentized = special.fdtrc(rank, np.minimum(df, 1e300), square / rank)
+    return np.asarray(np.where(np.isinf(df), special.chdtrc(rank, square), studentized))

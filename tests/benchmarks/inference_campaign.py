@@ -3,6 +3,7 @@
 import argparse
 import gzip
 import json
+import re
 import subprocess
 import sys
 import tempfile
@@ -98,8 +99,8 @@ def explanation(name, case, fit, ours, theirs):
         return "emmeans approximates the df after regrid()"
     if is_contrast and missing.any() and rest_agrees(untouched):
         return "emmeans counts contrasts that are not estimable in the family"
-    if name == "contrast" and case["adjust"] == "scheffe" and fit.isGLMM() and rest_agrees(untouched):
-        return "emmeans takes the rank of rounded weights after regrid()"
+    if name == "contrast" and case["adjust"] == "scheffe" and rest_agrees(untouched):
+        return "emmeans takes the rank of rounded weights for Scheffe's test"
     if name == "contrast" and case["adjust"] == "mvt" and fit.isLMM() and rest_agrees(untouched):
         return "emmeans rounds the df down for the multivariate t"
     if name.startswith("type_") and fit.isLMM():
@@ -118,8 +119,8 @@ def explanation_of_table(name, case, fit, ours, theirs):
             causes.add("lmerTest tests a in a/b at the first level of b")
         elif has_same_F and own[1] < 2 == other[1]:
             causes.add("lmerTest raises DenDF to 2")
-        elif has_same_F and (is_aliased or "0 +" in case["fixed"] or "a/" in case["fixed"]):
-            causes.add("DenDF depends on the basis of a hypothesis, where that is not fixed")
+        elif has_same_F and own[0] > 1 and (is_aliased or re.search(r"0 \+|a/|poly|\bo\b", case["fixed"])):
+            causes.add("DenDF depends on the basis of a hypothesis, which lmerTest takes from X's coding")
         elif is_aliased and own[0] < other[0]:
             causes.add("lmerTest tests the columns that happened to be kept of an aliased term")
         else:

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -190,7 +190,7 @@ class Fit:
     @property
     def fixed_index(self) -> pd.Index:
         """The names of the fixed effects."""
-        return pd.Index(self.problem.x_names, dtype=object)
+        return _index_of(tuple(self.problem.x_names)).view()
 
     @property
     def reported(self) -> Floats:
@@ -279,3 +279,9 @@ def require_record(given: Any, function: str) -> Fit:
     if (record := record_in(given)) is None:
         raise DataError(f"{function} needs a fit from glmer or lmer, not a {type(given).__name__}.")
     return record
+
+
+@lru_cache(maxsize=16)
+def _index_of(names: tuple[str, ...]) -> pd.Index:
+    """An index takes a tenth of a small fit's time to build, and every table of the fit needs one."""
+    return pd.Index(names, dtype=object)

@@ -152,8 +152,10 @@ def array_function(method: Callable[..., Any]) -> Callable[..., Floats]:
 def _elementwise(
     function: Callable[[Floats, Floats], Floats], values: ArrayLike, *covariate: ArrayLike
 ) -> Floats:
-    first, *rest = np.broadcast_arrays(*(np.asarray(array, dtype=float) for array in (values, *covariate)))
-    return function(first.ravel(), rest[0].ravel() if rest else _NO_COVARIATE).reshape(first.shape)
+    first, second = np.asarray(values, dtype=float), _NO_COVARIATE
+    if covariate:
+        first, second = np.broadcast_arrays(first, np.asarray(covariate[0], dtype=float))
+    return function(first.ravel(), second.ravel()).reshape(first.shape)
 
 
 def apply_link(method: Callable[..., Any], values: Floats, covariate: Floats | None) -> Floats:

@@ -170,7 +170,8 @@ class Problem:
         """Build the criterion over a predictor and a response of this problem."""
         if isinstance(resp, _core.lmerResp):
             return _core.lmer_criterion(pp, resp)
-        return _core.glmer_criterion(pp, resp, self.nAGQ, self.curvature == "observed", self.control.tolPwrss)
+        is_observed = self.depends_on_curvature and self.curvature == "observed"
+        return _core.glmer_criterion(pp, resp, self.nAGQ, is_observed, self.control.tolPwrss)
 
     def pirls_weights(self, resp: _core.glmResp) -> Floats:
         """Return the weights that the criterion's log-determinant uses, at the response's current means."""

@@ -52,19 +52,19 @@ def is_lost_in_rounding(fit: Fit) -> bool:
     """Whether an LMM's residual is so small that double precision cannot place the optimum."""
     if not fit.is_lmm:
         return False
-    weights = fit.problem.response.weights
+    weights, eta = fit.problem.response.weights, fit.estimates.eta
     total_weight = fit.nobs if weights is None else weights.sum()
-    is_suspect = total_weight * np.ptp(fit.estimates.eta) ** 2 > 1e12 * fit.phi
+    is_suspect = total_weight * (eta.max() - eta.min()) ** 2 > 1e12 * fit.phi
     return bool(is_suspect and fit.rounding > _TOLERABLE_ROUNDING)
 
 
 def find_infinite_variance(fit: Fit) -> Separation | None:
     """Look for a random effect of a binary response whose likelihood keeps rising with its variance."""
-    if fit.family._limits != (0.0, 1.0) or not _reaches_limits_only_at_infinity(fit):
+    if fit.family._limits != (0.0, 1.0):
         return None
     for (term, design), covariance in zip(fit.problem.random.grouped, fit.covariances, strict=False):
         for column, where, loadings, variances in _directions(term, design, covariance):
-            if variances.max() < _LARGE_SD**2:
+            if variances.max() < _LARGE_SD**2 or not _reaches_limits_only_at_infinity(fit):
                 continue
             if _is_unanimous(fit, design.codes, loadings):
                 cause = f"each level of {term.group} has only successes or only failures{where}"

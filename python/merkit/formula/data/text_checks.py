@@ -66,6 +66,8 @@ def warn_of_odd_labels(factor: Factor, name: str, meant: Collection[str]) -> Non
 
 def _visible(text: str) -> str:
     """Keep only what a reader sees: no spaces or format characters, and one form of each letter."""
+    if text.isascii() and text.replace(_SEPARATOR, "").isalnum():
+        return text
     replacements = dict.fromkeys(_ASCII_BLANKS, "")
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text)

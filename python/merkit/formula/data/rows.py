@@ -80,7 +80,7 @@ def select_rows(
         if na_action == "fail":
             raise DataError(
                 f"{part.name!r} is missing in {describe_rows(table, candidates[missing])}. "
-                "Fill in or drop such rows."
+                "Fill in such rows, or drop them as na_action='omit' does."
             )
         _warn_if_made_missing(part, candidates[missing], source)
         counts.append(f"{part.name!r} in {missing.sum():,}")

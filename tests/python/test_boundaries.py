@@ -170,6 +170,24 @@ def test_a_variance_with_no_finite_estimate_is_separation(formula, x, y, name):
     assert not fit.converged and fit.optinfo.separated == (name,)
 
 
+@pytest.mark.parametrize("seed", [37, 100, 126, 144, 151])
+def test_pairs_are_separated_just_when_the_exact_profile_never_turns(seed):
+    rng, g = np.random.default_rng(seed), np.arange(60) // 2
+    x = rng.normal(size=60)
+    y = rng.random(60) < special.expit(x + 3 * rng.normal(size=30)[g])
+    u, signs = np.linspace(-7, 7, 4001), np.where(y, 1, -1)[:, None]
+
+    def loss(direction, sd):
+        chances = special.expit(signs * sd * ((direction[0] + direction[1] * x)[:, None] + u))
+        return -np.log((chances[::2] * chances[1::2]) @ stats.norm.pdf(u) + 1e-300).sum()
+
+    profile = [optimize.minimize(loss, [0, 0.3], (sd,)).fun for sd in (1, 2, 4, 8, 16, 200)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mk.MerkitWarning)
+        fit = mk.glmer("y ~ x + (1 | g)", {"y": y, "x": x, "g": g}, "binomial")
+    assert bool(fit.optinfo.separated) == (np.argmin(profile) == 5)
+
+
 def test_large_but_finite_variances_are_no_separation():
     for seed in range(20):
         rng = np.random.default_rng(seed)

@@ -13,12 +13,12 @@ from merkit.fit.record import Fit
 from merkit.model.arguments import float_vector
 from merkit.model.control import Control
 from merkit.stages.deviance import DevianceFunction, make_devfun
+from merkit.stages.infinite_variance import find_infinite_variance
 from merkit.stages.optimize import judge, optimize_in_stages
 from merkit.stages.parse import ParsedModel
 from merkit.stages.result import OptResult, parameters_in
 from merkit.stages.separation import find_separation
-from merkit.stages.variance_limits import (
-    find_infinite_variance,
+from merkit.stages.zero_residual import (
     is_lost_in_rounding,
     require_residual_variation,
 )

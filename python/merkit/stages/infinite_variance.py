@@ -1,0 +1,170 @@
+"""Random effects of a binary response whose likelihood keeps rising with their variance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from merkit.fit.record import Fit
+from merkit.formula import RandomDesign
+from merkit.model.arguments import Floats
+from merkit.model.links import apply_link
+from merkit.model.random_effects import Term
+from merkit.stages.separation import Separation
+from merkit.stages.zero_residual import is_constant_by_level
+
+_LARGE_SD = 2.0  # only a search that ends beyond this is looked into, so that other fits pay nothing
+_FIRST_ROWS = 5000  # enough to clear most large fits
+_FINITE_SDS = (0.5, 1.0, 2.0, 3.0, 4.5, 7.0, 10.0, 15.0, 30.0, 60.0)
+_REACH = 7.0  # of a spherical effect
+_BLOCK_ENTRIES = 1 << 20
+_TINY = 1e-300
+
+
+def find_infinite_variance(fit: Fit) -> Separation | None:
+    """Look for a random effect of a binary response whose likelihood keeps rising with its variance."""
+    if fit.family._limits != (0.0, 1.0):
+        return None
+    for (term, design), covariance in zip(fit.problem.random.grouped, fit.covariances, strict=False):
+        for column, where, loadings, variances in _directions(term, design, covariance):
+            if variances.max() < _LARGE_SD**2 or not _reaches_limits_only_at_infinity(fit):
+                continue
+            if _is_unanimous(fit, design.codes, loadings):
+                cause = f"each level of {term.group} has only successes or only failures{where}"
+            elif len(fit.covariances) == term.width == 1 and _is_best_at_infinity(
+                fit, design.codes, loadings
+            ):
+                cause = f"within each level of {term.group}, the predictors divide successes from failures"
+            else:
+                continue
+            names = zip(term.reported_names(), term.parameters, strict=True)
+            name = next(name for name, p in names if p.is_scale and (p.row == column or term.hom))
+            return Separation(
+                (name,),
+                f"Separation: {cause}, so there is no finite estimate of {name}. The values shown, and their "
+                "tests, reflect only the approximation to the likelihood. Keep one row for each level, or "
+                f"fit a model without that effect of {term.group}.",
+            )
+    return None
+
+
+def _reaches_limits_only_at_infinity(fit: Fit) -> bool:
+    if fit.problem.response.covariate is not None:
+        return False
+    low, high = apply_link(fit.family.link.linkinv, np.array([-500.0, 500.0]), None).tolist()
+    return bool(0 <= low < 0.01 and 0.99 < high <= 1)
+
+
+def _directions(
+    term: Term, design: RandomDesign, covariance: Floats
+) -> Iterator[tuple[int, str, Floats, Floats]]:
+    """Yield the ways in which a level's effects might run off.
+
+    Each has the effect to name, a phrase for the rows that it moves, how much it moves each row, and the
+    variance of that move. They are the term's columns, and for a factor also the cells that those encode.
+    """
+    Z = np.ones((len(design.codes), 1)) if design.values is None else design.values
+    for column, name in enumerate(term.names):
+        where = "" if name == "(Intercept)" else f" where {name} is not 0, given its sign"
+        yield column, where, Z[:, column], covariance[column, column] * Z[:_FIRST_ROWS, column] ** 2
+    if term.width > 1 and len(np.unique(Z[: 50 * term.width], axis=0)) <= term.width:
+        cells = np.unique(Z[:_FIRST_ROWS], axis=0)
+        for cell in cells if len(cells) == term.width else ():
+            column = int(np.argmax(cell**2 * covariance.diagonal()))
+            where = f" where ({', '.join(term.names)}) is ({', '.join(f'{value:.3g}' for value in cell)})"
+            yield column, where, (cell == Z).all(axis=1) * 1.0, np.array([cell @ covariance @ cell])
+
+
+def _is_unanimous(fit: Fit, codes: NDArray[np.int32], loadings: Floats) -> bool:
+    """Whether one sign for each level moves all its rows towards their responses, and some have several."""
+    data = fit.problem.response
+    trials = data.full_weights()
+    for part in (slice(_FIRST_ROWS), slice(None)):
+        moved = (loadings[part] != 0) & (trials[part] > 0)
+        levels, y = codes[part][moved], data.y[part][moved]
+        if not (
+            np.isin(y, (0, 1)).all() and is_constant_by_level(levels, (y == 1) == (loadings[part][moved] > 0))
+        ):
+            return False
+    return bool(np.bincount(levels, trials[moved]).max(initial=0) >= 2)
+
+
+def _is_best_at_infinity(fit: Fit, codes: NDArray[np.int32], loadings: Floats) -> bool:
+    """Whether the exact likelihood of one scalar term is higher in the limit than at any finite variance."""
+    data = fit.problem.response
+    if not (np.isin(data.y[data.counted], (0, 1)).all() and loadings[data.counted].all()):
+        return False
+    likelihood = _ExactLikelihood(fit, codes, loadings)
+    direction = fit.estimates.beta / fit.estimates.theta[0]
+    lower, upper = likelihood.intervals(direction)
+    if (lower >= upper).any() or not np.isfinite(upper - lower).any():
+        return False
+    limit, direction = likelihood.best_limit(direction)
+    unit = float(np.abs(loadings[data.counted]).mean())
+    return all(likelihood.best_at(sd / unit, direction) < limit + 1e-4 for sd in _FINITE_SDS)
+
+
+class _ExactLikelihood:
+    """The log-likelihood of 0/1 rows with one scalar term, in theta and the direction beta / theta."""
+
+    def __init__(self, fit: Fit, codes: NDArray[np.int32], loadings: Floats) -> None:
+        data, rows = fit.problem.response, fit.problem.response.counted
+        self._link, self._q = fit.family.link, fit.problem.random.q
+        self._codes, self._loadings, self._X = codes[rows], loadings[rows], fit.problem.X[rows]
+        self._is_success = data.y[rows] == 1
+        self._trials, self._offset = data.full_weights()[rows], data.full_offset()[rows]
+
+    @cached_property
+    def _units(self) -> Floats:
+        """Steps in the direction that move the rows alike, whatever the predictors' scales."""
+        return np.asarray(np.linalg.inv(np.linalg.qr(self._X / self._loadings[:, None], mode="r")))
+
+    def intervals(self, direction: Floats) -> tuple[Floats, Floats]:
+        """Return where each spherical effect must lie when theta is infinite, and each row only bounds it."""
+        bounds, is_floor = -self._X @ direction / self._loadings, self._is_success == (self._loadings > 0)
+        lower, upper = np.full(self._q, -np.inf), np.full(self._q, np.inf)
+        np.maximum.at(lower, self._codes[is_floor], bounds[is_floor])
+        np.minimum.at(upper, self._codes[~is_floor], bounds[~is_floor])
+        return lower, upper
+
+    def best_limit(self, start: Floats) -> tuple[float, Floats]:
+        """Return the highest log-likelihood at an infinite theta, and its direction."""
+        from scipy import optimize, special
+
+        def loss(step: Floats) -> float:
+            lower, upper = self.intervals(start + self._units @ step)
+            return -float(np.log((special.ndtr(upper) - special.ndtr(lower)).clip(min=_TINY)).sum())
+
+        best = optimize.minimize(loss, np.zeros(len(start)), method="BFGS")
+        return -best.fun, start + self._units @ best.x
+
+    def best_at(self, theta: float, start: Floats) -> float:
+        """Return the highest log-likelihood at a finite theta."""
+        from scipy import optimize
+
+        def loss(step: Floats) -> tuple[float, Floats]:
+            value, gradient = self._at(theta, start + self._units @ step)
+            return -value, -gradient @ self._units
+
+        return -float(optimize.minimize(loss, np.zeros(len(start)), jac=True, options={"gtol": 1e-3}).fun)
+
+    def _at(self, theta: float, direction: Floats) -> tuple[float, Floats]:
+        """Return the log-likelihood and its gradient, by a trapezoid rule that resolves the link."""
+        from scipy import sparse
+
+        n, spacing = len(self._codes), min(0.25, 0.7 / (theta * np.abs(self._loadings).mean()))
+        nodes, fixed = np.arange(-_REACH, _REACH, spacing), self._X @ direction
+        by_level = sparse.csr_matrix((self._trials, (np.arange(n), self._codes)), (n, self._q))
+        totals, scores = np.full(self._q, _TINY), np.zeros(n)
+        for u in np.array_split(nodes[:, None], min(len(nodes), 1 + n * len(nodes) // _BLOCK_ENTRIES)):
+            eta = self._offset + theta * (fixed + u * self._loadings)
+            mu, slope = (apply_link(method, eta, None) for method in (self._link.linkinv, self._link.mu_eta))
+            chance = np.where(self._is_success, mu, 1 - mu).clip(min=_TINY)
+            density = np.exp(np.log(chance) @ by_level - u**2 / 2) * spacing / np.sqrt(2 * np.pi)
+            totals += density.sum(axis=0)
+            scores += (density[:, self._codes] / chance * slope).sum(axis=0)
+        scores *= np.where(self._is_success, theta, -theta) * self._trials / totals[self._codes]
+        return float(np.log(totals).sum()), scores @ self._X

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from merkit.errors import DataError
+from merkit.estimands.differences import jumps
 from merkit.estimands.estimate import estimate
 from merkit.estimands.grid import Margins, ReferenceGrid, in_own_zone
 from merkit.estimands.rows import new_rows, whole_terms
@@ -20,6 +21,8 @@ from merkit.fit.record import Fit
 from merkit.formula.data.factors import Factor
 from merkit.formula.data.levels import Levels
 from merkit.formula.data.values import as_factor
+from merkit.formula.matrices.spec import TrainedTerm
+from merkit.formula.text.recoding import recoded_columns
 from merkit.graphics.canvas import MAX_PANELS
 from merkit.graphics.marks import COLOURS
 from merkit.model.arguments import flag, name_among
@@ -108,7 +111,7 @@ class PredictionCurves:
 
     def _vary(self, given: Mapping[str, str | None]) -> dict[str, str]:
         """Give `x`, `by` and `panels` their values in the grid, and return those that there are."""
-        grid = self.grid
+        grid, spec = self.grid, self.fit.problem.design.spec
         roles = {
             role: name_among(name, grid.values, role)
             for role, name in given.items()
@@ -117,8 +120,12 @@ class PredictionCurves:
         if len(set(roles.values())) < len(roles):
             raise DataError("x, by and panels must name different variables.")
         for role, name in roles.items():
+            if name in spec.binned_columns and len(grid.values[name]) > 2:
+                grid.treat_as_number(name)
             if name not in self._chosen and name not in grid.discrete:
-                grid.hold(name, _spread(pd.Series(grid.column(name)), role == "x"))
+                column = pd.Series(grid.column(name))
+                has_modes = role == "x" and any(name in _levels_read(trained) for trained in spec.terms)
+                grid.hold(name, sorted(column.unique()) if has_modes else _spread(column, role == "x"))
         return roles
 
     def _require_few(self, role: str) -> None:
@@ -143,12 +150,20 @@ class PredictionCurves:
     def _grouping_columns(self) -> dict[int, set[str]]:
         """Return the columns of the data that define each random term's groups.
 
-        A term that is grouped by a number which varies smoothly here has no modes along it, and is left out.
+        A term is left out if it has no modes here: it is grouped by a number that varies smoothly, or has an
+        effect for each value of a number that is held between them.
         """
-        smooth = set(self._varied) - set(self.grid.discrete)
-        terms = self.fit.problem.design.spec.terms
-        columns = (set(self.grid.columns_in(trained.term.factors)) for trained in terms)
-        return {number: own for number, own in enumerate(columns) if not own & smooth}
+        grid, found = self.grid, {}
+        smooth = set(self._varied) - set(grid.discrete)
+        for number, trained in enumerate(self.fit.problem.design.spec.terms):
+            own, numbers = (
+                set(grid.columns_in(trained.term.factors)),
+                _levels_read(trained) - set(grid.discrete),
+            )
+            is_observed = (pd.Series(grid.values[name]).isin(grid.column(name)).all() for name in numbers)
+            if not own & smooth and all(is_observed):
+                found[number] = own
+        return found
 
     def _choose_group(self, groups: str | bool) -> list[str]:
         """Return the columns whose combinations get a curve each, apart from those that are varied."""
@@ -159,7 +174,9 @@ class PredictionCurves:
             if not (
                 own := unshown.get(names.index(name_among(groups, list(dict.fromkeys(names)), "groups")))
             ):
-                raise DataError(f"groups={groups!r} is already shown by x, by or panels.")
+                raise DataError(
+                    f"groups={groups!r} is already shown by x, by or panels, or has no modes at their values."
+                )
             return sorted(own)
         sizes = {number: len(terms[number].levels) for number, own in unshown.items() if own}
         usable = [number for number, size in sizes.items() if size < self.fit.nobs]
@@ -237,3 +254,9 @@ def _spread(column: pd.Series[Any], is_axis: bool) -> list[Any]:
         )
     few = column if column.nunique() <= 5 else column.quantile([0.1, 0.5, 0.9], interpolation="nearest")
     return few.drop_duplicates().sort_values().tolist()
+
+
+def _levels_read(trained: TrainedTerm) -> set[str]:
+    """Return the columns for each of whose values a random term has an effect."""
+    nodes = trained.term.effects.variables
+    return {name for node in nodes for name in recoded_columns(node) if jumps([node], name)}

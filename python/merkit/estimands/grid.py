@@ -11,21 +11,22 @@ import numpy as np
 import pandas as pd
 
 from merkit.errors import DataError, FitError
+from merkit.estimands.differences import RELATIVE_STEP, jumps, nudged, step_sizes
 from merkit.estimands.linear import LinearFunction
 from merkit.estimands.nesting import Codes, find_nesting
 from merkit.fit.record import Fit
 from merkit.formula import Table, as_table
+from merkit.formula.data.evaluator import Evaluator
 from merkit.formula.data.factors import Factor
 from merkit.formula.data.levels import Levels, label_of
-from merkit.formula.data.values import as_factor, as_numbers, take_rows
+from merkit.formula.data.values import as_factor, take_rows
 from merkit.formula.text.syntax import Node
 from merkit.model.arguments import Floats, as_list, flag, float_vector, name_among, one_of
 from merkit.model.response import link_covariate
 
 MAX_ENTRIES = 50_000_000  # of the model matrix of the cells
-_STEP = 1e-5  # of a variable's range
 WEIGHTINGS = ("equal", "proportional", "cells")
-_WEIGHT, _MARGIN = "\0weight", "\0margin"  # labels that no variable has
+_WEIGHT, _MARGIN, _COUNT = "\0weight", "\0margin", "\0count"  # labels that no variable has
 
 
 class Margins(NamedTuple):
@@ -43,7 +44,7 @@ class Cells(NamedTuple):
 
 
 class ReferenceGrid:
-    """Each factor at its levels, a number with only two values at both, and any other at its mean.
+    """Each factor at its levels, and so a number that is binned or has two values; others at their mean.
 
     The grid is never formed whole. Each term is averaged over its own variables alone, which comes to the
     same.
@@ -77,7 +78,7 @@ class ReferenceGrid:
             [*self.fixed_variables, *self.columns_in(design.formula.predictors.values())]
         ):
             self._add_variable(name)
-        factors = self.columns_in(design.formula.terms.variables)
+        factors = set(self.columns_in(design.formula.terms.variables)) - design.spec.binned_columns
         codes = {name: own for name, own in self.discrete.items() if name in factors and np.ptp(own)}
         self.parents = find_nesting(design.spec, codes) if flag(nesting, "nesting") else {}
         for name, given in (at or {}).items():
@@ -161,22 +162,34 @@ class ReferenceGrid:
 
     def slopes(self, var: str, kept: Sequence[str], weighting: str) -> Margins:
         """Return the derivatives of the margins in a numeric variable."""
-        span = float(np.ptp(as_numbers(self.column(var))))
-        values = pd.Series(self.values[var]).to_numpy()
-        if (values.dtype.kind in "iuf") != (self.column(var).dtype.kind in "iuf") or values.dtype == object:
+        values, column = pd.Series(self.values[var]).to_numpy(), self.column(var)
+        if (values.dtype.kind in "iuf") != (column.dtype.kind in "iuf") or values.dtype == object:
             raise DataError(f"at must give {var!r} values of its own type, not {self.values[var]!r:.60}.")
-        ends, steps = [], np.full(len(self.values[var]), _STEP * span)
-        for sign in (1, -1):
-            moved = copy.copy(self)
-            moved.values = {
-                **self.values,
-                var: list(nudged(values, sign * steps)),
-            }
-            ends.append(moved.margins(kept, None, weighting).function)
-        after, before = ends
-        X, offset = (after.X - before.X) / (2 * steps[0]), (after.offset - before.offset) / (2 * steps[0])
-        aliasing = (after.aliasing - before.aliasing) / (2 * _STEP)
+        step = float(step_sizes(values, column).min())
+        grids = [self._moved(var, nudged(values, sign * step)) for sign in (1, -1)]
+        terms = self._fit.problem.design.formula.terms
+        for part in jumps([*terms.variables, *terms.offsets], var):
+            if not np.array_equal(*(grid._labels_of(part) for grid in grids)):
+                raise DataError(
+                    f"{part.text} jumps at a value that {var!r} has in the grid, so there is no slope there. "
+                    "Choose other values with at=."
+                )
+        after, before = (grid.margins(kept, None, weighting).function for grid in grids)
+        X, offset = (after.X - before.X) / (2 * step), (after.offset - before.offset) / (2 * step)
+        aliasing = (after.aliasing - before.aliasing) / (2 * RELATIVE_STEP)
         return Margins(self._frame(self.cells(kept), kept), LinearFunction(X, offset, aliasing))
+
+    def _moved(self, name: str, values: Any) -> ReferenceGrid:
+        moved = copy.copy(self)
+        moved.values, moved._chosen = {**self.values, name: list(values)}, self._chosen | {name}
+        return moved
+
+    def _labels_of(self, node: Node) -> Any:
+        """Return an expression's value in each cell of its own variables, as text."""
+        table = self.table(self.cells(self.columns_in([node])))
+        with np.errstate(all="ignore"):
+            factor = as_factor(Evaluator(table, self._fit.problem.design.spec.state).variable(node))
+        return factor.spread(np.array(factor.levels.labels, dtype=object), None)
 
     def treat_as_number(self, name: str) -> None:
         """Let a variable no longer act as a factor."""
@@ -201,8 +214,10 @@ class ReferenceGrid:
         return Cells(cells, matrix)
 
     def _add_variable(self, name: str) -> None:
-        column, levels = self.column(name), self._fit.problem.design.spec.factor_levels.get(name)
-        if levels is None and not isinstance(column, Factor) and _has_many_values(column):
+        column, spec = self.column(name), self._fit.problem.design.spec
+        levels = spec.factor_levels.get(name)
+        is_number = levels is None and not isinstance(column, Factor) and name not in spec.binned_columns
+        if is_number and _has_many_values(column):
             self.values[name] = [pd.Series(column).mean()]
             return
         factor = as_factor(column).without_unused()
@@ -254,7 +269,7 @@ class ReferenceGrid:
             self._require_room(len(cells) * (1 if outer else len(choices)))
             cells = cells.merge(choices, on=outer) if outer else cells.merge(choices, how="cross")
             shares = (
-                cells[outer].merge(choices.groupby(outer, as_index=False).size(), "left")["size"]
+                cells[outer].merge(choices.value_counts(outer).rename(_COUNT).reset_index(), "left")[_COUNT]
                 if outer
                 else len(choices)
             )
@@ -308,13 +323,6 @@ def in_own_zone(fit: Fit, name: str | None, values: Any) -> pd.Index:
         return index
     zone = getattr(design.table.array(name)[0 if design.rows is None else design.rows[0]], "tzinfo", None)
     return index if zone is None else pd.to_datetime(index, utc=True).tz_convert(zone)
-
-
-def nudged(values: Any, steps: Floats) -> Any:
-    """Add steps to numbers, or that many days to dates and durations."""
-    if values.dtype.kind in "mM":
-        return values + (steps * 86_400e6).astype("timedelta64[us]")
-    return values.astype(float) + steps
 
 
 def _has_many_values(column: Any) -> bool:

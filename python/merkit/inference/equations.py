@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ def equation_table(
 ) -> pd.DataFrame:
     """Do the work of `MerMod.hypothesis`."""
     texts = as_list(equations)
-    if not texts or not all(isinstance(text, str) for text in texts):
+    if isinstance(equations, Mapping) or not texts or not all(isinstance(text, str) for text in texts):
         raise DataError(
             f"A hypothesis is an equation such as 'x + z = 0', or a list of them, not {equations!r:.60}."
         )

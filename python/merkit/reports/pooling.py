@@ -26,6 +26,7 @@ _SHARED: dict[str, Callable[[Fit], object]] = {
     "levels of their factors": lambda fit: {
         name: list(levels) for name, levels in fit.problem.design.spec.levels.items()
     },
+    "contrasts": lambda fit: str(fit.problem.call.contrasts),
     "criterion": lambda fit: "REML" if fit.is_REML else "ML",
 }
 

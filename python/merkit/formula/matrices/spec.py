@@ -147,16 +147,23 @@ class DesignSpec:
 
     @cached_property
     def factor_levels(self) -> dict[str, list[Any]]:
-        """For each column of a fixed or random term that acts as a factor, its values in level order."""
+        """For each column that acts as a factor, its values in level order.
+
+        A number that the fixed part reads is judged by that part alone, so that ``t`` keeps its slope beside
+        ``ar1(0 + factor(t) | g)``.
+        """
         evaluator, nodes = Evaluator(self.table, self.state), self.formula.predictors.values()
+        fixed = {node.text for node in self.formula.terms.variables}
         found: dict[str, list[Any]] = {}
+        dummied: set[str] = set()
         with np.errstate(all="ignore"):
             for node in nodes:
+                settled = set() if node.text in fixed else set(self.variables)
                 sources = list(recoded_columns(node)) if node.text in self.levels else []
-                for name in sources:
+                dummied |= set(dummied_columns(node)) - settled
+                for name in set(sources) - settled:
                     order = evaluator.variable(node) if len(sources) == 1 else None
                     found.setdefault(name, self._observed_values(name, order))
-            dummied = {name for node in nodes for name in dummied_columns(node)}
             columns = dict.fromkeys(
                 name.name for node in nodes for name in node.names() if name.name in self.table
             )
@@ -164,6 +171,14 @@ class DesignSpec:
                 if name not in found and (name in dummied or isinstance(self.table.column(name), Factor)):
                     found[name] = self._observed_values(name, None)
         return {name: found[name] for name in columns if name in found}
+
+    @cached_property
+    def binned_columns(self) -> set[str]:
+        """The numbers that a fixed factor such as ``cut(x, 3)`` is made from. A bare comparison is none."""
+        kinds = ((node, self.state.get((node.text, "kind"))) for node in self.formula.terms.variables)
+        factors = (node for node, kind in kinds if node.text in self.levels and kind and kind[0] != "logical")
+        read = {name.name for node in factors for name in node.names()}
+        return read.intersection(self.variables).difference(self.factor_levels)
 
     def match_effects(self, re_form: str | Formula | None) -> dict[int, Mask]:
         """Find the random effects that a formula names.

@@ -1,10 +1,10 @@
-"""Which columns an expression treats as factors, value for value."""
+"""Which columns an expression treats as factors, and where it jumps."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
-from merkit.formula.text.syntax import Call, Name, Node, unwrap
+from merkit.formula.text.syntax import Binary, Call, Name, Node, unwrap
 
 # Functions whose result is decided by the level of their first argument.
 _RECODERS = {
@@ -18,6 +18,11 @@ _RECODERS = {
     "C",
     "I",
     "dummy",
+}
+_STEPS = {
+    *(_RECODERS - {"I"}),
+    *("interaction", "cut", "floor", "ceiling", "trunc", "round", "sign", "as.integer", "as.logical"),
+    *("<", "<=", ">", ">=", "==", "!=", "%in%", "%/%"),
 }
 
 
@@ -41,3 +46,15 @@ def dummied_columns(node: Node) -> Iterator[str]:
     for part in node.walk():
         if isinstance(part, Call) and part.function == "dummy":
             yield from recoded_columns(part)
+
+
+def steps_in(node: Node, column: str) -> Iterator[Node]:
+    """Yield the outermost parts of an expression that change with a number only by jumps."""
+    if all(name.name != column for name in node.names()):
+        return
+    operation = node.function if isinstance(node, Call) else isinstance(node, Binary) and node.operator
+    if operation in _STEPS:
+        yield node
+    else:
+        for child in node.children:
+            yield from steps_in(child, column)

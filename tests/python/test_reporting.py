@@ -285,3 +285,32 @@ def test_every_kind_of_model_answers_or_gives_its_reason(call, kind):
             CALLS[call](fit_of(kind))
     else:
         assert np.isfinite(CALLS[call](fit_of(kind)).to_numpy(float)).all()
+
+
+def test_fits_with_different_weights_are_not_nested():
+    sleep = rdata.load("sleepstudy")
+    mixed = mk.lmer("Reaction ~ Days + (1 | Subject)", sleep, weights="1 / (Days + 1)")
+    with pytest.warns(mk.MerkitWarning, match="different weights"):
+        assert mk.anova(mk.glm("Reaction ~ Days", sleep), mixed)["Pr(mixture)"].isna().all()
+    rescaled = mk.glm("Reaction ~ Days", sleep, weights="5 / (Days + 1)")
+    assert mk.anova(rescaled, mixed)["Pr(mixture)"].iloc[1] < 1e-10
+    assert "REML=True" in str(rescaled.summary())
+
+
+def test_pool_minds_what_imputations_cannot_change():
+    sleep, formula = rdata.load("sleepstudy"), "Reaction ~ factor(Days %% 3) + (1 | Subject)"
+    fit = mk.lmer(formula, sleep, contrasts="sum")
+    with pytest.warns(mk.DataWarning, match="170 to 180 rows"):
+        mk.pool(
+            [
+                fit,
+                mk.lmer(
+                    formula,
+                    sleep.assign(Reaction=sleep["Reaction"].mask(sleep.index % 18 == 0)),
+                    contrasts="sum",
+                ),
+            ]
+        )
+    for options, cause in (({"contrasts": "helmert"}, "contrasts"), ({"offset": "Days"}, "offset")):
+        with pytest.raises(mk.DataError, match=cause):
+            mk.pool([fit, fit.update(**options)])

@@ -8,6 +8,7 @@ from collections import Counter
 import numpy as np
 
 from merkit.fit.record import Fit
+from merkit.model.arguments import Floats
 from merkit.model.random_effects import Term
 
 MIXTURE = "Pr(mixture)"
@@ -38,6 +39,8 @@ def _adds_one_effect(small: Fit, large: Fit) -> bool:
         before.response.full_offset(), after.response.full_offset()
     ):
         return False
+    if not np.allclose(_weight_shares(small), _weight_shares(large), rtol=1e-6, atol=0):
+        return False
     ours, theirs = (
         Counter(block for term in p.random.terms for block in _blocks(term)) for p in (before, after)
     )
@@ -48,6 +51,12 @@ def _adds_one_effect(small: Fit, large: Fit) -> bool:
     old_group, old_structure, old_names = lost[0] if lost else (group, structure, frozenset())
     is_free = structure == old_structure == "us"
     return is_free and group == old_group and old_names < names and len(names - old_names) == 1
+
+
+def _weight_shares(fit: Fit) -> Floats:
+    """Return the weights in a form that neither their unit nor the rows' order changes."""
+    weights = fit.problem.response.full_weights()[fit.problem.response.counted]
+    return np.asarray(np.sort(weights) / weights.sum())
 
 
 def _blocks(term: Term) -> list[tuple[str, str, frozenset[str]]]:

@@ -159,6 +159,13 @@ def _require_same_data(first: Fit, second: Fit, pair: str, in_order: bool) -> No
             raise DataError(
                 f"{pair} were fitted to different {what} or rows, so their likelihoods do not compare."
             )
+    ratios = our_values[:, 1] / their_values[:, 1]
+    if not np.allclose(ratios, ratios[0], rtol=1e-6, atol=0):
+        warn(
+            f"{pair} have different weights, so neither is nested in the other. Their AICs compare, but the "
+            "likelihood-ratio test means nothing.",
+            MerkitWarning,
+        )
     if in_order and (
         is_moved or not np.array_equal(first.problem.response.counted, second.problem.response.counted)
     ):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from merkit.errors import ConvergenceWarning, DataError, SeparationWarning, warn
+from merkit.errors import ConvergenceWarning, DataError, DataWarning, SeparationWarning, warn
 from merkit.estimands.estimate import Estimate
 from merkit.estimands.uncertainty import Uncertainty
 from merkit.fit.record import Fit
@@ -27,6 +27,8 @@ _SHARED: dict[str, Callable[[Fit], object]] = {
         name: list(levels) for name, levels in fit.problem.design.spec.levels.items()
     },
     "contrasts": lambda fit: str(fit.problem.call.contrasts),
+    "use of weights": lambda fit: fit.problem.call.weights is not None,
+    "use of an offset": lambda fit: fit.problem.call.offset is not None,
     "criterion": lambda fit: "REML" if fit.is_REML else "ML",
 }
 
@@ -103,6 +105,9 @@ def _require_one_model(fits: Sequence[Fit]) -> None:
 def _concerns(fits: Sequence[Fit]) -> list[str]:
     """Count the fits that need a remark, and warn of those whose estimates cannot be trusted."""
     notes = []
+    if len(sizes := {fit.nobs for fit in fits}) > 1:
+        notes.append(f"The fits have {min(sizes):,} to {max(sizes):,} rows.")
+        warn(f"{notes[-1]} Check whether an imputation left some values missing.", DataWarning)
     for found, remark, category in (
         ([fit.is_singular for fit in fits], "Singular", None),
         ([not fit.is_maximum for fit in fits], "Not converged", ConvergenceWarning),

@@ -226,4 +226,7 @@ def _notes(fit: Fit) -> list[str]:
     notes = [rows_left_out(fit)]
     if design.dropped and fit.problem.own_X is None:
         notes.append(f"Aliased columns dropped: {', '.join(design.dropped)}.")
+    if not fit.problem.random.terms and fit.family.has_dispersion and not fit.is_REML:
+        remedy = " REML=True gives those of least squares." * fit.is_lmm
+        notes.append(f"sigma is by maximum likelihood, so with few rows the errors are too small.{remedy}")
     return [*filter(None, notes), *(concern.message for concern in concerns(fit))]

@@ -1,6 +1,6 @@
 add_library(merkit
   criteria/adaptive_quadrature.cpp
-  criteria/block_mode.cpp
+  criteria/block_pirls.cpp
   criteria/block_work.cpp
   criteria/criterion.cpp
   criteria/deviance.cpp
@@ -33,6 +33,7 @@ add_library(merkit
   model/family.cpp
   model/links.cpp
   model/response.cpp
+  model/response_block.cpp
   model/response_state.cpp
   optimize/descent.cpp
   optimize/finish.cpp
@@ -43,6 +44,7 @@ add_library(merkit
   predictor/lay_out_terms.cpp
   predictor/partition.cpp
   predictor/predictor.cpp
+  predictor/predictor_block.cpp
   predictor/predictor_state.cpp
   predictor/structured_factorization.cpp
   predictor/structured_layout.cpp

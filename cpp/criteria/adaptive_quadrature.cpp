@@ -1,5 +1,6 @@
 #include "criteria/adaptive_quadrature.hpp"
 
+#include <array>
 #include <cmath>
 
 #include "linalg/vector_ops.hpp"
@@ -35,16 +36,16 @@ void AdaptiveQuadrature::RunningWeights::add(const Array& logWeight) {
 AdaptiveQuadrature::AdaptiveQuadrature(const GaussHermiteRule& rule)
     : nodes_(rule.z), logWeights_(rule.w.array().log() + 0.5 * rule.z.array().square()) {}
 
-double AdaptiveQuadrature::integrate(Block& block, const ResponseState& response, const Point& point,
+double AdaptiveQuadrature::integrate(PredictorBlock& block, const ResponseState& response, const Point& point,
                                      double* lambdaBar) {
   block_ = &block;
   system_ = &dynamic_cast<StructuredSystem&>(*block.Z);
   response_ = &response;
   point_ = &point;
   wantGradient_ = lambdaBar != nullptr;
-  if (rows_.rows() < block.rows()) rows_.setZero(block.rows(), RowTerms::kArrays + 1);
-  terms_ = RowTerms::in(rows_.data(), rows_.rows(), Curvature::expected);
-  terms_.densityOnly = true;
+  atNode_.select(response, block.firstRow(), block.rows(), Curvature::expected);
+  atNode_.keepDensities();
+  if (nodeEta_.size() < block.rows()) nodeEta_.resize(block.rows());
   return system_->layout().factors.size() == 1 ? integrateOneFactor(lambdaBar) : integrateNested(lambdaBar);
 }
 
@@ -52,7 +53,8 @@ double AdaptiveQuadrature::integrate(Block& block, const ResponseState& response
 void AdaptiveQuadrature::integrateLevels(const double* eta, const MatrixStack& centre) {
   const Factor& lead = system_->layout().lead();
   const Index n = block_->rows(), count = lead.levels, k = lead.width;
-  double* nodeEta = rows_.col(RowTerms::kArrays).data();
+  double* nodeEta = nodeEta_.data();
+  const RowTerms& terms = atNode_.terms();
   inner_.reset(count);
   if (wantGradient_) {
     levels_.score.setZero(n);
@@ -78,14 +80,14 @@ void AdaptiveQuadrature::integrateLevels(const double* eta, const MatrixStack& c
       lead.levelOfRow.gather(shift_(a, 0), lead.column(a), a == 0 ? eta : nodeEta, nodeEta);
       logWeight_ -= 0.5 * (centre.entry(a, 0) + offset_.entry(a, 0)).square();
     }
-    if (!(response_->evaluate(block_->layout->firstRow, n, nodeEta, point_->dispersion, terms_) > -1e100)) {
+    if (atNode_.updateMu(nodeEta, point_->dispersion) > 1e100) {
       for (Index i = 0; i < n; ++i) {  // outside the family's domain the integrand is zero
-        if (terms_.logDensity[i] > -1e100) continue;
-        terms_.logDensity[i] = kLogOfNothing;
-        terms_.score[i] = terms_.logDensityRate[i] = 0;
+        if (terms.logDensity[i] > -1e100) continue;
+        terms.logDensity[i] = kLogOfNothing;
+        terms.score[i] = terms.logDensityRate[i] = 0;
       }
     }
-    lead.levelOfRow.scatterAdd(terms_.logDensity, nullptr, logWeight_.data());
+    lead.levelOfRow.scatterAdd(terms.logDensity, nullptr, logWeight_.data());
     inner_.add(logWeight_);
     if (wantGradient_) accumulateNode(node);
   }
@@ -95,14 +97,15 @@ void AdaptiveQuadrature::integrateLevels(const double* eta, const MatrixStack& c
 
 void AdaptiveQuadrature::accumulateNode(const Vector& node) {
   const Factor& lead = system_->layout().lead();
+  const RowTerms& terms = atNode_.terms();
   const Array& weight = inner_.weight;
   const Array& rescale = inner_.rescale;
   double* score = levels_.score.data();
   lead.levelOfRow.gather(rescale.data(), score, nullptr, score);
-  lead.levelOfRow.gather(weight.data(), terms_.score, score, score);
+  lead.levelOfRow.gather(weight.data(), terms.score, score, score);
   nodeScore_.setZero(lead.levels, lead.width, 1);
   for (Index a = 0; a < lead.width; ++a) {
-    lead.levelOfRow.scatterAdd(terms_.score, lead.column(a), nodeScore_(a, 0));
+    lead.levelOfRow.scatterAdd(terms.score, lead.column(a), nodeScore_(a, 0));
     nodeScore_.entry(a, 0) *= weight;
     levels_.s.entry(a, 0) = rescale * levels_.s.entry(a, 0) + nodeScore_.entry(a, 0);
     levels_.z.entry(a, 0) = rescale * levels_.z.entry(a, 0) + node[a] * weight;
@@ -113,7 +116,7 @@ void AdaptiveQuadrature::accumulateNode(const Vector& node) {
   }
   if (response_->family().dispersionKind() == DispersionKind::none) return;
   nodeRate_.setZero(lead.levels);
-  lead.levelOfRow.scatterAdd(terms_.logDensityRate, nullptr, nodeRate_.data());
+  lead.levelOfRow.scatterAdd(terms.logDensityRate, nullptr, nodeRate_.data());
   levels_.rate = rescale * levels_.rate + weight * nodeRate_;
 }
 
@@ -128,13 +131,14 @@ void AdaptiveQuadrature::differentiateLevels(const MatrixStack& centre) {
   lead.levelOfRow.gather(scale.data(), levels_.score.data(), nullptr, levels_.score.data());
 
   const SharedMatrix transposedTemplate{point_->lambda.data(), lead.width, Op::transposed};
+  MatrixStack meanOffset, centreByNode, offsetByNode;  // the means of R z, c z' and R z z'
+  multiplyEach(system_->leadRoot(), Op::transposed, levels_.z, Op::plain, meanOffset);
+  multiplyEach(centre, Op::plain, levels_.z, Op::transposed, centreByNode);
+  multiplyEach(system_->leadRoot(), Op::transposed, levels_.zz, Op::plain, offsetByNode);
   multiplyLeft(transposedTemplate, levels_.s, levels_.centreBar);
-  multiplyEach(system_->leadRoot(), Op::transposed, levels_.z, Op::plain, first_);
-  levels_.centreBar.all() -= centre.all() + first_.all();
+  levels_.centreBar.all() -= centre.all() + meanOffset.all();
   multiplyLeft(transposedTemplate, levels_.sz, levels_.rootBar);
-  multiplyEach(centre, Op::plain, levels_.z, Op::transposed, first_);
-  multiplyEach(system_->leadRoot(), Op::transposed, levels_.zz, Op::plain, second_);
-  levels_.rootBar.all() -= first_.all() + second_.all();
+  levels_.rootBar.all() -= centreByNode.all() + offsetByNode.all();
 }
 
 double AdaptiveQuadrature::integrateOneFactor(double* lambdaBar) {
@@ -142,7 +146,7 @@ double AdaptiveQuadrature::integrateOneFactor(double* lambdaBar) {
   const Index k = lead.width;
   MatrixStack centre(lead.levels, k, 1);
   centre.all() = block_->u;
-  integrateLevels(response_->eta.data() + block_->layout->firstRow, centre);
+  integrateLevels(response_->eta.data() + block_->firstRow(), centre);
   const double value = -2 * levels_.logIntegral.sum();
   if (!wantGradient_) return value;
 
@@ -150,97 +154,144 @@ double AdaptiveQuadrature::integrateOneFactor(double* lambdaBar) {
   gradient_.meanScore.swap(levels_.score);
   gradient_.modeBar = -2 * levels_.centreBar.all();
   gradient_.dispersionBar = -2 * levels_.rate.sum();
-  multiplyEach(levels_.s, Op::plain, centre, Op::transposed, first_);
-  multiplyEach(levels_.sz, Op::plain, root, Op::plain, second_);
+  MatrixStack scoreByCentre, scoreByOffset;  // the means of s c' and s (R z)'
+  multiplyEach(levels_.s, Op::plain, centre, Op::transposed, scoreByCentre);
+  multiplyEach(levels_.sz, Op::plain, root, Op::plain, scoreByOffset);
   for (Index j = 0; j < k; ++j) {
     for (Index i = j; i < k; ++i)
-      lambdaBar[i + k * j] -= 2 * (first_.entry(i, j) + second_.entry(i, j)).sum();
+      lambdaBar[i + k * j] -= 2 * (scoreByCentre.entry(i, j) + scoreByOffset.entry(i, j)).sum();
   }
   // dR = -R upper(R' dH R), where upper() keeps the upper triangle and half the diagonal.
-  multiplyEach(root, Op::plain, levels_.rootBar, Op::plain, first_);
+  MatrixStack whitenedBar, halfProduct, hessianBar;
+  multiplyEach(root, Op::plain, levels_.rootBar, Op::plain, whitenedBar);
   for (Index j = 0; j < k; ++j) {
-    for (Index i = j + 1; i < k; ++i) first_.entry(i, j) = first_.entry(j, i);
+    for (Index i = j + 1; i < k; ++i) whitenedBar.entry(i, j) = whitenedBar.entry(j, i);
   }
-  multiplyEach(first_, Op::plain, root, Op::plain, second_);
-  multiplyEach(root, Op::transposed, second_, Op::plain, first_);
-  system_->inverseBlocks(0).all() += first_.all();
+  multiplyEach(whitenedBar, Op::plain, root, Op::plain, halfProduct);
+  multiplyEach(root, Op::transposed, halfProduct, Op::plain, hessianBar);
+  system_->inverseBlocks(0).all() += hessianBar.all();
   return value;
 }
 
-// An outer effect is its mode plus sd z, where 1 / sd^2 is its Schur complement in H. The inner effects'
-// centres then move by -tilt sd z, with tilt = H[inner, outer] / H[inner, inner].
-double AdaptiveQuadrature::integrateNested(double* lambdaBar) {
-  const StructuredLayout& layout = system_->layout();
-  const Factor& inner = layout.factors[0];
-  const Factor& outer = layout.factors[1];
-  const IndexMap& parent = layout.pairs[1].secondLevel;
-  const auto fromParents = [&](const Array& values) -> Array { return values(parent.codes()); };
-  const auto toParents = [&](const Array& values) {
+/// Where the nodes of two nested terms lie. An outer effect is its mode plus sd z, where 1 / sd^2 is its
+/// Schur complement in H. The inner effects' centres then move by -tilt sd z.
+struct AdaptiveQuadrature::NestedGrid {
+  NestedGrid(const StructuredSystem& system, const Vector& lambda)
+      : inner(system.layout().factors[0]),
+        outer(system.layout().factors[1]),
+        parent(system.layout().pairs[1].secondLevel),
+        innerScale(lambda[inner.firstEntry]),
+        outerScale(lambda[outer.firstEntry]),
+        root(system.leadRoot().all()) {
+    MatrixStack between, amongOuter;
+    system.hessianBlocks(lambda.data(), 1, between);
+    system.hessianBlocks(lambda.data(), 2, amongOuter);
+    tilt = between.all() * root.square();
+    sd = (amongOuter.all() - toParents(tilt * between.all())).rsqrt();
+  }
+
+  Array fromParents(const Array& values) const { return values(parent.codes()); }
+  Array toParents(const Array& values) const {
     Array sums = Array::Zero(outer.levels);
     parent.scatterAdd(values.data(), nullptr, sums.data());
     return sums;
-  };
-  const double innerScale = point_->lambda[inner.firstEntry], outerScale = point_->lambda[outer.firstEntry];
-  const Array root = system_->leadRoot().all();
-  system_->hessianBlocks(point_->lambda.data(), 1, first_);
-  system_->hessianBlocks(point_->lambda.data(), 2, second_);
-  const Array tilt = first_.all() * root.square();
-  const Array sd = (second_.all() - toParents(tilt * first_.all())).rsqrt();
-
-  // Posterior means over the outer nodes, a column each.
-  enum : Index { kCentre, kTilt, kRoot, kInnerColumns };
-  enum : Index { kMode, kSd, kInnerScale, kOuterScale, kRate, kOuterColumns };
-  Eigen::ArrayXXd innerMeans = Eigen::ArrayXXd::Zero(inner.levels, kInnerColumns), innerTerms = innerMeans;
-  Eigen::ArrayXXd outerMeans = Eigen::ArrayXXd::Zero(outer.levels, kOuterColumns), outerTerms = outerMeans;
-  Vector& meanScore = gradient_.meanScore;
-  meanScore.setZero(block_->rows());
-
-  MatrixStack centre(inner.levels, 1, 1);
-  Vector shift(block_->size()), eta(block_->rows());
-  outer_.reset(outer.levels);
-  for (Index node = 0; node < nodes_.size(); ++node) {
-    const Array move = nodes_[node] * sd, effect = block_->u.tail(outer.levels).array() + move;
-    const Array parentMove = fromParents(move);
-    centre.all() = block_->u.head(inner.levels).array() - tilt * parentMove;
-    shift << -innerScale * tilt * parentMove, outerScale * move;
-    system_->times(shift.data(), response_->eta.data() + block_->layout->firstRow, eta.data());
-    integrateLevels(eta.data(), centre);
-    outer_.add(toParents(levels_.logIntegral) - 0.5 * effect.square() + logWeights_[node]);
-    if (!wantGradient_) continue;
-
-    Array outerScore = Array::Zero(outer.levels);
-    outer.levelOfRow.scatterAdd(levels_.score.data(), outer.column(0), outerScore.data());
-    innerTerms << levels_.centreBar.all(), -levels_.centreBar.all() * parentMove, levels_.rootBar.all();
-    const Array effectBar = outerScale * outerScore - effect;
-    outerTerms << effectBar, nodes_[node] * (effectBar - toParents(tilt * levels_.centreBar.all())),
-        toParents(levels_.s.all() * centre.all() + levels_.sz.all() * root), outerScore * effect,
-        toParents(levels_.rate);
-    innerMeans = innerMeans.colwise() * fromParents(outer_.rescale) +
-                 innerTerms.colwise() * fromParents(outer_.weight);
-    outerMeans = outerMeans.colwise() * outer_.rescale + outerTerms.colwise() * outer_.weight;
-    outer.levelOfRow.gather(outer_.rescale.data(), meanScore.data(), nullptr, meanScore.data());
-    outer.levelOfRow.gather(outer_.weight.data(), levels_.score.data(), meanScore.data(), meanScore.data());
   }
-  const double value = -2 * outer_.logTotal().sum();
-  if (!wantGradient_) return value;
 
-  const Array scale = outer_.total.inverse();
-  outer.levelOfRow.gather(scale.data(), meanScore.data(), nullptr, meanScore.data());
-  innerMeans.colwise() *= -2 * fromParents(scale);
-  outerMeans.colwise() *= -2 * scale;
+  const Factor& inner;
+  const Factor& outer;
+  const IndexMap& parent;
+  double innerScale, outerScale;
+  Array root;  ///< 1 / sqrt(H[inner, inner])
+  Array tilt;  ///< H[inner, outer] / H[inner, inner]
+  Array sd;
+};
+
+/// The log-integrand's derivatives, averaged over the outer nodes under their posterior weights.
+struct AdaptiveQuadrature::NestedMeans {
+  explicit NestedMeans(const NestedGrid& grid) {
+    for (Array* mean : ofInner()) mean->setZero(grid.inner.levels);
+    for (Array* mean : ofOuter()) mean->setZero(grid.outer.levels);
+  }
+
+  std::array<Array*, 3> ofInner() { return {&centre, &tilt, &root}; }
+  std::array<Array*, 5> ofOuter() { return {&mode, &sd, &innerScale, &outerScale, &rate}; }
+
+  void scale(const NestedGrid& grid, const Array& byOuterLevel) {
+    const Array byInnerLevel = grid.fromParents(byOuterLevel);
+    for (Array* mean : ofInner()) *mean *= byInnerLevel;
+    for (Array* mean : ofOuter()) *mean *= byOuterLevel;
+  }
+
+  Array centre, tilt, root;
+  Array mode, sd, innerScale, outerScale, rate;
+};
+
+double AdaptiveQuadrature::integrateNested(double* lambdaBar) {
+  const NestedGrid grid(*system_, point_->lambda);
+  const auto innerMode = block_->u.head(grid.inner.levels).array();
+  const auto outerMode = block_->u.tail(grid.outer.levels).array();
+  NestedMeans means(grid);
+  MatrixStack centre(grid.inner.levels, 1, 1);
+  Vector shift(block_->size()), eta(block_->rows());
+  gradient_.meanScore.setZero(block_->rows());
+  outer_.reset(grid.outer.levels);
+  for (Index node = 0; node < nodes_.size(); ++node) {
+    const Array outerMove = nodes_[node] * grid.sd, innerMove = -grid.tilt * grid.fromParents(outerMove);
+    centre.all() = innerMode + innerMove;
+    shift << grid.innerScale * innerMove, grid.outerScale * outerMove;
+    system_->times(shift.data(), response_->eta.data() + block_->firstRow(), eta.data());
+    integrateLevels(eta.data(), centre);
+    outer_.add(grid.toParents(levels_.logIntegral) - 0.5 * (outerMode + outerMove).square() +
+               logWeights_[node]);
+    if (wantGradient_) accumulateOuterNode(grid, nodes_[node], centre, means);
+  }
+  if (wantGradient_) differentiateNested(grid, means, lambdaBar);
+  return -2 * outer_.logTotal().sum();
+}
+
+void AdaptiveQuadrature::accumulateOuterNode(const NestedGrid& grid, double node, const MatrixStack& centre,
+                                             NestedMeans& means) {
+  const IndexMap& outerOfRow = grid.outer.levelOfRow;
+  const Array& weight = outer_.weight;
+  const Array innerWeight = grid.fromParents(weight), centreBar = levels_.centreBar.all();
+  const Array move = node * grid.sd, effect = block_->u.tail(grid.outer.levels).array() + move;
+  Array outerScore = Array::Zero(grid.outer.levels);
+  outerOfRow.scatterAdd(levels_.score.data(), grid.outer.column(0), outerScore.data());
+  const Array effectBar = grid.outerScale * outerScore - effect;
+
+  means.scale(grid, outer_.rescale);
+  means.centre += innerWeight * centreBar;
+  means.tilt -= innerWeight * centreBar * grid.fromParents(move);
+  means.root += innerWeight * levels_.rootBar.all();
+  means.mode += weight * effectBar;
+  means.sd += weight * node * (effectBar - grid.toParents(grid.tilt * centreBar));
+  means.innerScale += weight * grid.toParents(levels_.s.all() * centre.all() + levels_.sz.all() * grid.root);
+  means.outerScale += weight * outerScore * effect;
+  means.rate += weight * grid.toParents(levels_.rate);
+
+  double* meanScore = gradient_.meanScore.data();
+  outerOfRow.gather(outer_.rescale.data(), meanScore, nullptr, meanScore);
+  outerOfRow.gather(weight.data(), levels_.score.data(), meanScore, meanScore);
+}
+
+void AdaptiveQuadrature::differentiateNested(const NestedGrid& grid, NestedMeans& means, double* lambdaBar) {
+  const Array normalizer = outer_.total.inverse();
+  double* meanScore = gradient_.meanScore.data();
+  grid.outer.levelOfRow.gather(normalizer.data(), meanScore, nullptr, meanScore);
+  means.scale(grid, -2 * normalizer);
   gradient_.modeBar.resize(block_->size());
-  gradient_.modeBar << innerMeans.col(kCentre), outerMeans.col(kMode);
-  gradient_.dispersionBar = outerMeans.col(kRate).sum();
-  lambdaBar[inner.firstEntry] += outerMeans.col(kInnerScale).sum();
-  lambdaBar[outer.firstEntry] += outerMeans.col(kOuterScale).sum();
+  gradient_.modeBar << means.centre, means.mode;
+  gradient_.dispersionBar = means.rate.sum();
+  lambdaBar[grid.inner.firstEntry] += means.innerScale.sum();
+  lambdaBar[grid.outer.firstEntry] += means.outerScale.sum();
 
-  const Array schurBar = -0.5 * outerMeans.col(kSd) * sd.cube(), parentSchurBar = fromParents(schurBar);
-  const Array tiltBar = innerMeans.col(kTilt) * root.square();
+  // From sd, tilt and root back to the three parts of H. The middle one gets half, as it stands twice in H.
+  const Array schurBar = -0.5 * means.sd * grid.sd.cube(), parentSchurBar = grid.fromParents(schurBar);
+  const Array tiltBar = means.tilt * grid.root.square();
   system_->inverseBlocks(0).all() +=
-      tilt * (tilt * parentSchurBar - tiltBar) - 0.5 * innerMeans.col(kRoot) * root.cube();
-  system_->inverseBlocks(1).all() += 0.5 * tiltBar - tilt * parentSchurBar;  // half, as it stands twice in H
+      grid.tilt * (grid.tilt * parentSchurBar - tiltBar) - 0.5 * means.root * grid.root.cube();
+  system_->inverseBlocks(1).all() += 0.5 * tiltBar - grid.tilt * parentSchurBar;
   system_->inverseBlocks(2).all() += schurBar;
-  return value;
 }
 
 }  // namespace merkit::detail

@@ -27,7 +27,8 @@ class AdaptiveQuadrature {
 
   /// Returns -2 log of the integral, less log det H. The block must hold its mode and the factor of H, and
   /// for a gradient H's inverse too. Given `lambdaBar`, adds to it and fills gradient().
-  double integrate(Block& block, const ResponseState& response, const Point& point, double* lambdaBar);
+  double integrate(PredictorBlock& block, const ResponseState& response, const Point& point,
+                   double* lambdaBar);
   const QuadratureGradient& gradient() const { return gradient_; }
 
  private:
@@ -53,19 +54,25 @@ class AdaptiveQuadrature {
   void accumulateNode(const Vector& node);
   void differentiateLevels(const MatrixStack& centre);
   double integrateOneFactor(double* lambdaBar);
+
+  struct NestedGrid;
+  struct NestedMeans;
   double integrateNested(double* lambdaBar);
+  void accumulateOuterNode(const NestedGrid& grid, double node, const MatrixStack& centre,
+                           NestedMeans& means);
+  void differentiateNested(const NestedGrid& grid, NestedMeans& means, double* lambdaBar);
 
   Vector nodes_, logWeights_;  // log w + z^2 / 2
 
-  Block* block_ = nullptr;
+  PredictorBlock* block_ = nullptr;
   StructuredSystem* system_ = nullptr;
   const ResponseState* response_ = nullptr;
   const Point* point_ = nullptr;
   bool wantGradient_ = false;
 
-  Matrix rows_;
-  RowTerms terms_;
-  MatrixStack offset_, shift_, nodeScore_, first_, second_;
+  ResponseBlock atNode_;
+  Vector nodeEta_;
+  MatrixStack offset_, shift_, nodeScore_;
   Array logWeight_, nodeRate_;
   RunningWeights inner_, outer_;
   LevelIntegrals levels_;

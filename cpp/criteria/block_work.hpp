@@ -1,7 +1,7 @@
 // What is asked of a block at one point, what it adds to the answer, and the room that it works in.
 #pragma once
 
-#include "model/response_state.hpp"
+#include "model/response_block.hpp"
 #include "predictor/predictor_state.hpp"
 
 namespace merkit::detail {
@@ -10,14 +10,15 @@ namespace merkit::detail {
 struct Point {
   Vector lambda, beta;
   double dispersion = 1;
-  Matrix lambdaJacobian;  ///< d lambda / d covariance parameters; empty unless their information is wanted
+  SparseMatrix
+      lambdaJacobian;  ///< d lambda / d covariance parameters; empty unless their information is wanted
 };
 
 struct Wanted {
   double tolerance = 0;  ///< of PIRLS
   bool value = false;
-  bool gradient = false;  ///< implies value
-  bool schur = false;     ///< the Newton system for beta with u profiled out
+  bool gradient = false;     ///< implies value
+  bool fixedSystem = false;  ///< the Newton system for beta with u profiled out
 };
 
 /// Sums over blocks. Members that were not wanted stay empty.
@@ -30,28 +31,28 @@ struct Sums {
   double value = 0;      ///< that, plus log det H and the quadrature's correction
   Vector lambdaBar, betaBar;
   double dispersionBar = 0;
-  Matrix schur;  ///< RX'RX for the observed weights, lower triangle
-  Vector betaScore, betaScoreRate;
-  Matrix information;  ///< the average information of the covariance parameters, lower triangle
+  FixedSystem fixed;      ///< for the observed weights
+  Vector fixedScoreRate;  ///< the derivative of its score in the dispersion
+  Matrix information;     ///< the average information of the covariance parameters, lower triangle
 };
 
-/// One thread's arrays. Those with a value for each row or effect may be longer than the block at hand.
+/// One thread's arrays. Those with a value for each row may be longer than the block at hand.
 struct Workspace {
-  void fit(const Block& block, Curvature curvature);
-  void setBase(const Block& block, const ResponseState& response, const Vector& beta) const;
+  void select(const PredictorBlock& block, const ResponseState& rows, Curvature curvature);
+  void setBase(const PredictorBlock& block, const ResponseState& rows, const Vector& beta) const;
 
+  ResponseBlock response;
   Matrix rowStorage;
-  RowTerms terms;
-  double* base = nullptr;  ///< offset + X beta
-  double* rowA = nullptr;
-  double* rowB = nullptr;
-
-  Vector b, score, gradient, step, trial, effectA, effectB;  ///< score = Z'r; gradient = Lambda' score - u
+  double* base = nullptr;      ///< offset + X beta
+  double* etaBar = nullptr;    ///< a derivative of the value in eta
+  double* etaShift = nullptr;  ///< a change in eta
+  Vector lastU, effectBar, adjoint;
 };
 
 /// Adds c_j' Z' inv(V) Z c_k, with V = inv(W) + Z Sigma Z' and c_j = dSigma / dx_j score, to the lower
 /// triangle of `information`. That is the average of the observed and expected information of the working
 /// linear model (Gilmour, Thompson and Cullis, 1995), and costs a solve for each parameter. Returns score' c.
-Vector addAverageInformation(Block& block, const Point& point, const Vector& score, Matrix& information);
+Vector addAverageInformation(PredictorBlock& block, const Point& point, const Vector& score,
+                             Matrix& information);
 
 }  // namespace merkit::detail

@@ -45,12 +45,8 @@ Vector Deviance::current() const {
 
 Point Deviance::pointAt(const Vector& x, bool withJacobian) const {
   const Index m = covarianceSize();
-  Point point{covariance().lambda(x.head(m)), betaSize_ > 0 ? x.segment(m, betaSize_) : predictor_.beta,
-              dispersionOf(x), Matrix(covariance().entryCount(), withJacobian ? m : 0)};
-  for (Index j = 0; j < point.lambdaJacobian.cols(); ++j) {
-    point.lambdaJacobian.col(j) = covariance().lambdaDerivative(x.head(m), j);
-  }
-  return point;
+  return {covariance().lambda(x.head(m)), betaSize_ > 0 ? x.segment(m, betaSize_) : predictor_.beta,
+          dispersionOf(x), withJacobian ? covariance().lambdaJacobian(x.head(m)) : SparseMatrix()};
 }
 
 void Deviance::addFoldCurvature(const Vector& x, Evaluation& at) const {

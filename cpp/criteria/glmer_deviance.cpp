@@ -26,7 +26,7 @@ class GlmerDeviance final : public Deviance {
     std::vector<Vector> deviations = momentVariances(predictor_, response_, fit, evaluator_.threads());
     for (Vector& sd : deviations) sd = trust * sd.cwiseSqrt().cwiseMin(1.5 * etaScale());
     predictor_.beta = trust * fit.beta + (1 - trust) * fit.safeBeta;
-    for (Block& block : predictor_.blocks) block.u.setZero();
+    for (PredictorBlock& block : predictor_.blocks) block.u.setZero();
     return assemble(covariance().fromDeviations(deviations), predictor_.beta, fit.dispersion);
   }
 
@@ -104,7 +104,8 @@ class GlmerDeviance final : public Deviance {
     at.curvature.setZero(size(), size());
     at.curvature.topLeftCorner(m, m) = sums.information.selfadjointView<Eigen::Lower>();
     if (betaSize() > 0)
-      at.curvature.block(m, m, betaSize(), betaSize()) = (2 * sums.schur).selfadjointView<Eigen::Lower>();
+      at.curvature.block(m, m, betaSize(), betaSize()) =
+          (2 * sums.fixed.schur).selfadjointView<Eigen::Lower>();
     if (dispersionKind_ == DispersionKind::scale) {
       // Exact for a Gaussian likelihood, where the gradient in log sigma is 2 n - 2 RSS / sigma^2.
       const auto n = static_cast<double>(response_.usedRows());

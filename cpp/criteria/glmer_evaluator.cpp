@@ -10,7 +10,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "criteria/block_mode.hpp"
+#include "criteria/block_pirls.hpp"
 #include "criteria/starting_values.hpp"
 #include "linalg/vector_ops.hpp"
 #include "runtime/checks.hpp"
@@ -55,8 +55,7 @@ GlmerEvaluator::GlmerEvaluator(PredictorState& predictor, ResponseState& respons
                                const CriterionOptions& options)
     : predictor_(predictor),
       response_(response),
-      curvature_(response.isCanonical() ? Curvature::observed : options.curvature),
-      scores_(predictor.blockCount()) {
+      curvature_(response.isCanonical() ? Curvature::observed : options.curvature) {
   require(options.nAGQ >= 0 && options.nAGQ <= kMaxQuadratureNodes, "nAGQ must be from 0 to ",
           kMaxQuadratureNodes, ", not ", options.nAGQ);
   require(options.tolPwrss > 0, "tolPwrss must be positive, not ", options.tolPwrss);
@@ -69,85 +68,84 @@ GlmerEvaluator::GlmerEvaluator(PredictorState& predictor, ResponseState& respons
   if (response.etaScale == 0) response.etaScale = findEtaScale(response);
 }
 
-bool GlmerEvaluator::evaluateBlock(Index index, const Point& point, const Wanted& wanted, Worker& worker,
-                                   Sums& sums) {
-  Block& block = predictor_.blocks[index];
+bool GlmerEvaluator::evaluateBlock(PredictorBlock& block, const Point& point, const Wanted& wanted,
+                                   Worker& worker, Sums& sums) {
   Workspace& work = worker.work;
-  BlockMode mode(block, response_, point, work);
-  if (!mode.find(wanted.tolerance)) return false;
-  const double remaining = work.gradient.dot(work.step);
-  sums.penalized += mode.penalizedDeviance() - remaining;
+  const ResponseBlock& resp = work.response;
+  BlockPirls pirls(block, response_, point, work);
+  if (!pirls.findMode(wanted.tolerance)) return false;
+  const double sqrL = block.sqrL(0), remaining = pirls.remainingDecrease();
+  sums.penalized += resp.Laplace(0, sqrL) - remaining;
 
   if (wanted.value || wanted.gradient) {
-    const bool refactor = curvature_ == Curvature::expected;
-    if (refactor && !mode.factorize(work.terms.expected)) return false;
+    const bool otherWeights = curvature_ != Curvature::observed;
+    if (otherWeights && !block.updateDecomp(point.lambda, resp.weights(curvature_))) return false;
     if (wanted.gradient) block.Z->invert();
     double* lambdaBar = wanted.gradient ? sums.lambdaBar.data() : nullptr;
-    sums.value += block.Z->logDeterminant() +
-                  (worker.quadrature ? worker.quadrature->integrate(block, response_, point, lambdaBar)
-                                     : mode.penalizedDeviance() - remaining);
-    if (wanted.gradient) {
-      block.Z->leverages(point.lambda.data(), work.rowA);
-      block.Z->addTraceGradient(point.lambda.data(), lambdaBar);
-    }
-    if (refactor && !mode.factorize(work.terms.observed)) return false;
+    sums.value += worker.quadrature
+                      ? worker.quadrature->integrate(block, response_, point, lambdaBar) + block.ldL2()
+                      : resp.Laplace(block.ldL2(), sqrL) - remaining;
+    if (wanted.gradient) addWeightGradient(block, point, work, sums);
+    if (otherWeights && !block.updateDecomp(point.lambda, resp.weights(Curvature::observed))) return false;
     if (wanted.gradient) addModeGradient(block, point, worker, sums);
   }
-  if (wanted.schur) addSchur(index, point, work, sums);
-  if (point.lambdaJacobian.size() > 0) addAverageInformation(block, point, work.score, sums.information);
-  mode.setAnchor();
+  if (wanted.fixedSystem) addFixedSystem(block, point, work, sums);
+  if (point.lambdaJacobian.size() > 0)
+    addAverageInformation(block, point, block.effectScore, sums.information);
+  pirls.rememberMode();
   return true;
 }
 
-/// Takes the leverages in rowA.
-void GlmerEvaluator::addModeGradient(Block& block, const Point& point, Worker& worker, Sums& sums) const {
+/// The part that comes through H. Leaves g in the workspace's etaBar.
+void GlmerEvaluator::addWeightGradient(PredictorBlock& block, const Point& point, Workspace& work,
+                                       Sums& sums) const {
+  const RowTerms& terms = work.response.terms();
+  double* leverages = work.etaBar;
+  block.Z->leverages(point.lambda.data(), leverages);
+  block.Z->addTraceGradient(point.lambda.data(), sums.lambdaBar.data());
+  if (hasDispersion()) sums.dispersionBar += dot(block.rows(), leverages, terms.weightRate);
+  multiply(block.rows(), leverages, terms.slope, work.etaBar);
+}
+
+/// The part that comes through eta and the mode. Needs the factor of Ho.
+void GlmerEvaluator::addModeGradient(PredictorBlock& block, const Point& point, Worker& worker,
+                                     Sums& sums) const {
   Workspace& work = worker.work;
   RandomSystem& z = *block.Z;
-  const RowTerms& terms = work.terms;
+  const RowTerms& terms = work.response.terms();
   const QuadratureGradient* quadrature = worker.quadrature ? &worker.quadrature->gradient() : nullptr;
   const Index n = block.rows();
-  const double* lambda = point.lambda.data();
-  double* e = work.rowA;
-  double* shift = work.rowB;
-  Vector& effectBar = work.effectA;
-  Vector& adjoint = work.effectB;
 
-  if (hasDispersion()) sums.dispersionBar += dot(n, work.rowA, terms.weightRate);
-  multiply(n, work.rowA, terms.slope, e);
-  z.transposeTimes(e, effectBar.data());
-  z.lambdaTransposeTimes(lambda, effectBar.data(), adjoint.data());
-  if (quadrature != nullptr) adjoint += quadrature->modeBar;
-  sums.value += adjoint.dot(work.step);
-  if (quadrature == nullptr) adjoint -= 2 * work.gradient;
-  z.solveInPlace(adjoint.data());
-  z.lambdaTimes(lambda, adjoint.data(), work.trial.data());
-  z.times(work.trial.data(), nullptr, shift);
-  addProduct(n, -1, terms.observed, shift, e);
+  block.transposeTimesU(point.lambda, work.etaBar, work.adjoint);
+  if (quadrature != nullptr) work.adjoint += quadrature->modeBar;
+  sums.value += work.adjoint.dot(block.delu);
+  if (quadrature == nullptr) work.adjoint -= 2 * block.gradient;
+  z.solveInPlace(work.adjoint.data());
+  block.timesU(point.lambda, work.adjoint.data(), nullptr, work.etaShift);
+  addProduct(n, -1, terms.observed, work.etaShift, work.etaBar);
 
-  z.transposeTimes(e, effectBar.data());
-  if (quadrature == nullptr) effectBar -= 2 * work.score;
-  z.addOuter(1, effectBar.data(), block.u.data(), sums.lambdaBar.data());
-  z.addOuter(1, work.score.data(), adjoint.data(), sums.lambdaBar.data());
-  addScaled(n, -2, quadrature != nullptr ? quadrature->meanScore.data() : terms.score, e);
-  block.X->addTransposeTimes(e, sums.betaBar.data());
+  work.effectBar.resize(block.size());
+  z.transposeTimes(work.etaBar, work.effectBar.data());
+  if (quadrature == nullptr) work.effectBar -= 2 * block.effectScore;
+  z.addOuter(1, work.effectBar.data(), block.u.data(), sums.lambdaBar.data());
+  z.addOuter(1, block.effectScore.data(), work.adjoint.data(), sums.lambdaBar.data());
+  addScaled(n, -2, quadrature != nullptr ? quadrature->meanScore.data() : terms.score, work.etaBar);
+  block.X->addTransposeTimes(work.etaBar, sums.betaBar.data());
   if (!hasDispersion()) return;
   sums.dispersionBar +=
-      dot(n, shift, terms.scoreRate) +
+      dot(n, work.etaShift, terms.scoreRate) +
       (quadrature != nullptr ? quadrature->dispersionBar : -2 * sum(n, terms.logDensityRate));
 }
 
-void GlmerEvaluator::addSchur(Index index, const Point& point, Workspace& work, Sums& sums) {
-  Block& block = predictor_.blocks[index];
-  block.weighFixed(work.terms.observed, work.rowA, sums.schur);
-  block.eliminate(point.lambda.data(), sums.schur);
-  block.X->addTransposeTimes(work.terms.score, sums.betaScore.data());
-  sums.betaScore.noalias() -= block.slope.transpose() * work.gradient;
-  scores_[index] = work.score;
+void GlmerEvaluator::addFixedSystem(PredictorBlock& block, const Point& point, Workspace& work,
+                                    Sums& sums) const {
+  const RowTerms& terms = work.response.terms();
+  block.weighFixed(terms.observed, sums.fixed);
+  block.eliminate(point.lambda, sums.fixed);
+  block.addFixedScore(terms.score, block.gradient, sums.fixed.score);
   if (!hasDispersion()) return;
-  block.X->addTransposeTimes(work.terms.scoreRate, sums.betaScoreRate.data());
-  block.Z->transposeTimes(work.terms.scoreRate, work.effectA.data());
-  block.Z->lambdaTransposeTimes(point.lambda.data(), work.effectA.data(), work.effectB.data());
-  sums.betaScoreRate.noalias() -= block.slope.transpose() * work.effectB;
+  block.transposeTimesU(point.lambda, terms.scoreRate, work.effectBar);
+  block.addFixedScore(terms.scoreRate, work.effectBar, sums.fixedScoreRate);
 }
 
 std::vector<Sums> GlmerEvaluator::evaluate(const std::vector<Point>& points,
@@ -160,25 +158,27 @@ std::vector<Sums> GlmerEvaluator::evaluate(const std::vector<Point>& points,
   Index sumSize = 0;
   for (size_t i = 0; i < points.size(); ++i) {
     const Sums& zero = zeros.emplace_back(points[i], wanted[i]);
-    sumSize += zero.schur.size() + zero.lambdaBar.size() + zero.betaBar.size();
+    sumSize +=
+        zero.fixed.schur.size() + zero.information.size() + zero.lambdaBar.size() + zero.betaBar.size();
   }
   const Lanes lanes(predictor_.blockCount(), sumSize);
   std::vector<std::vector<Sums>> sums(lanes.count() - 1, zeros);
   sums.push_back(std::move(zeros));
   lanes.run([&](Index block, Index lane, int thread) {
     Worker& worker = workers_[thread];
-    worker.work.fit(predictor_.blocks[block], curvature_);
+    worker.work.select(predictor_.blocks[block], response_, curvature_);
     if (rule_ && !worker.quadrature) worker.quadrature.emplace(*rule_);
     for (size_t i = 0; i < points.size(); ++i) {
       Sums& sum = sums[lane][i];
-      sum.feasible = sum.feasible && evaluateBlock(block, points[i], wanted[i], worker, sum);
+      sum.feasible =
+          sum.feasible && evaluateBlock(predictor_.blocks[block], points[i], wanted[i], worker, sum);
     }
   });
   for (size_t i = 0; i < points.size(); ++i) {
     Sums& total = sums[0][i];
     for (Index lane = 1; lane < lanes.count(); ++lane) total += sums[lane][i];
     total.feasible &= std::abs(total.value) < 1e100 && total.lambdaBar.allFinite() &&
-                      total.betaBar.allFinite() && total.schur.allFinite();
+                      total.betaBar.allFinite() && total.fixed.schur.allFinite();
   }
   return std::move(sums[0]);
 }
@@ -197,9 +197,9 @@ Sums GlmerEvaluator::evaluateProfiled(Point& point, const Wanted& wanted, double
   double last = kInfinity;
   int timesOutside = 0;
   for (int iteration = 0; sums.feasible && iteration < kMaxBetaIterations; ++iteration) {
-    const Eigen::LLT<Matrix> factor = dampedFactor(sums.schur);
-    const Vector step = factor.solve(sums.betaScore);
-    const double decrement = step.dot(sums.betaScore);
+    const Eigen::LLT<Matrix> factor = dampedFactor(sums.fixed.schur);
+    const Vector step = factor.solve(sums.fixed.score);
+    const double decrement = step.dot(sums.fixed.score);
     // Under separation the decrement only falls geometrically, and in the end rounding stops it.
     if (isWhole && (decrement < enough || (decrement < 1e-9 && decrement > last / 20))) {
       if (wanted.gradient) {
@@ -230,17 +230,16 @@ void GlmerEvaluator::addProfiledBetaGradient(const Point& point, const Vector& a
   const Lanes lanes(predictor_.blockCount(), sums.lambdaBar.size());
   Matrix bars = Matrix::Zero(sums.lambdaBar.size(), lanes.count());
   lanes.run([&](Index index, Index lane, int) {
-    const Block& block = predictor_.blocks[index];
+    const PredictorBlock& block = predictor_.blocks[index];
     const Vector move = -block.slope * adjoint;
-    Vector effects(block.size()), weighted(block.size());
-    block.Z->lambdaTimes(point.lambda.data(), move.data(), effects.data());
-    block.Z->crossTimes(effects.data(), weighted.data());
+    Vector weighted;
+    block.crossTimesU(point.lambda, move.data(), weighted);
     weighted.noalias() += block.coupling * adjoint;
     block.Z->addOuter(-1, weighted.data(), block.u.data(), bars.col(lane).data());
-    block.Z->addOuter(1, scores_[index].data(), move.data(), bars.col(lane).data());
+    block.Z->addOuter(1, block.effectScore.data(), move.data(), bars.col(lane).data());
   });
   sums.lambdaBar += bars.rowwise().sum();
-  sums.dispersionBar += adjoint.dot(sums.betaScoreRate);
+  sums.dispersionBar += adjoint.dot(sums.fixedScoreRate);
 }
 
 }  // namespace merkit::detail

@@ -30,9 +30,11 @@ class GlmerEvaluator {
     std::optional<AdaptiveQuadrature> quadrature;
   };
 
-  bool evaluateBlock(Index index, const Point& point, const Wanted& wanted, Worker& worker, Sums& sums);
-  void addModeGradient(Block& block, const Point& point, Worker& worker, Sums& sums) const;
-  void addSchur(Index index, const Point& point, Workspace& work, Sums& sums);
+  bool evaluateBlock(PredictorBlock& block, const Point& point, const Wanted& wanted, Worker& worker,
+                     Sums& sums);
+  void addWeightGradient(PredictorBlock& block, const Point& point, Workspace& work, Sums& sums) const;
+  void addModeGradient(PredictorBlock& block, const Point& point, Worker& worker, Sums& sums) const;
+  void addFixedSystem(PredictorBlock& block, const Point& point, Workspace& work, Sums& sums) const;
   void addProfiledBetaGradient(const Point& point, const Vector& adjoint, Sums& sums);
   bool hasDispersion() const { return response_.family().dispersionKind() != DispersionKind::none; }
 
@@ -41,7 +43,6 @@ class GlmerEvaluator {
   Curvature curvature_;
   std::optional<GaussHermiteRule> rule_;
   std::vector<Worker> workers_;
-  std::vector<Vector> scores_;  // each block's Z'r when its Schur complement was last formed
 };
 
 }  // namespace merkit::detail

@@ -4,8 +4,10 @@
 //     log det H + d (1 + log(2 pi r2 / d)) - sum log w,
 //
 // and for REML d = n - p and log det RX'RX is added. The weights never change, so the cross-products are
-// formed once. r2 still comes from the rows: from cross-products it would be lost when the fit is close.
+// formed once, and one step of PIRLS is exact. r2 still comes from the rows: from cross-products it would be
+// lost when the fit is close.
 #include <algorithm>
+#include <atomic>
 #include <cmath>
 
 #include "criteria/deviance.hpp"
@@ -17,12 +19,39 @@
 namespace merkit::detail {
 namespace {
 
-struct LaneSums {
-  bool feasible = true;
+/// The criterion's two parts, log det H (+ log det RX'RX) and r2, with their derivatives in lambda.
+struct LmerSums {
+  explicit LmerSums(const Point& point)
+      : determinantBar(Vector::Zero(point.lambda.size())),
+        squaresBar(determinantBar),
+        alongScore(Vector::Zero(point.lambdaJacobian.cols())),
+        information(Matrix::Zero(alongScore.size(), alongScore.size())) {}
+
+  LmerSums& operator+=(const LmerSums& other) {
+    logDeterminant += other.logDeterminant;
+    squares += other.squares;
+    determinantBar += other.determinantBar;
+    squaresBar += other.squaresBar;
+    alongScore += other.alongScore;
+    information += other.information;
+    return *this;
+  }
+
   double logDeterminant = 0, squares = 0;
-  Matrix schur, information;
-  Vector right, determinantBar, squaresBar, alongScore;
+  Vector determinantBar, squaresBar, alongScore;
+  Matrix information;
 };
+
+/// At a mode, Lambda' projected = v for the Z'W of its residuals. Where these are tiny beside the response,
+/// rounding spoils that; this takes out what a further step would.
+void settleOnMode(const PredictorBlock& block, const Vector& lambda, const VectorView& v, Vector& projected) {
+  Vector step(block.size()), change;
+  block.Z->lambdaTransposeTimes(lambda.data(), projected.data(), step.data());
+  step -= v;
+  block.Z->solveInPlace(step.data());
+  block.crossTimesU(lambda, step.data(), change);
+  projected -= change;
+}
 
 class LmerDeviance final : public Deviance {
  public:
@@ -30,7 +59,7 @@ class LmerDeviance final : public Deviance {
       : Deviance(predictor, response, 0, DispersionKind::none),
         reml_(reml),
         freedom_(static_cast<double>(response.usedRows() - (reml ? predictor.p() : 0))),
-        lanes_(predictor.blockCount(), predictor.p() * predictor.p()),
+        gram_(predictor.p()),
         projections_(predictor.blockCount()) {
     require(response.usedRows() > predictor.p(), "there are ", response.usedRows(), " rows for ",
             predictor.p(), " fixed effects, which leaves nothing to estimate the residual variance from");
@@ -62,137 +91,138 @@ class LmerDeviance final : public Deviance {
     response_.arrange(predictor_.layout->order);
     if (!predictor_.claim(this) || !formed_) formCrossProducts();
     const Point point = pointAt(x, need == Need::curvature);
-    const Index p = predictor_.p(), m = point.lambdaJacobian.cols();
-    const Vector noBar = Vector::Zero(point.lambda.size());
-    std::vector<LaneSums> sums(lanes_.count(), {true, 0, 0, Matrix::Zero(p, p), Matrix::Zero(m, m),
-                                                Vector::Zero(p), noBar, noBar, Vector::Zero(m)});
-    LaneSums& total = sums.front();
-
-    lanes_.run([&](Index index, Index lane, int) { eliminate(index, point, sums[lane]); });
-    for (Index lane = 1; lane < lanes_.count(); ++lane) {
-      total.feasible &= sums[lane].feasible;
-      total.schur += sums[lane].schur;
-      total.right += sums[lane].right;
-    }
-    const Eigen::LLT<Matrix> schur(gram_ + total.schur);
-    if (!total.feasible || schur.info() != Eigen::Success) return {kInfinity, {}, {}};
-    const Vector change = schur.solve(total.right);
+    if (!solve(point.lambda)) return {kInfinity, {}, {}};
     predictor_.covariance = x;
     predictor_.lambda = point.lambda;
-    predictor_.beta = leastSquares_ + change;
 
+    const Index p = predictor_.p();
     const Matrix unscaled =
-        reml_ && need >= Need::gradient ? Matrix(schur.solve(Matrix::Identity(p, p))) : Matrix();
-    lanes_.run([&](Index index, Index lane, int thread) {
-      Block& block = predictor_.blocks[index];
-      block.u.noalias() -= block.slope * change;
-      findResiduals(block, point, work_[thread], sums[lane]);
-      if (need >= Need::gradient) differentiate(block, point, unscaled, work_[thread], sums[lane]);
+        reml_ && need >= Need::gradient ? Matrix(predictor_.RX.solve(Matrix::Identity(p, p))) : Matrix();
+    const LmerSums zero(point);
+    const Lanes lanes(predictor_.blockCount(), 2 * point.lambda.size() + zero.information.size());
+    LmerSums total = lanes.sum(zero, [&](Index index, LmerSums& sums, int thread) {
+      PredictorBlock& block = predictor_.blocks[index];
+      sums.squares += installStep(block, point.lambda, work_[thread]) + block.sqrL(0);
+      sums.logDeterminant += block.ldL2();
+      if (need >= Need::gradient) differentiate(block, point, unscaled, work_[thread], sums);
     });
-    for (Index lane = 1; lane < lanes_.count(); ++lane) {
-      total.logDeterminant += sums[lane].logDeterminant;
-      total.squares += sums[lane].squares;
-      total.determinantBar += sums[lane].determinantBar;
-      total.squaresBar += sums[lane].squaresBar;
-      total.information += sums[lane].information;
-      total.alongScore += sums[lane].alongScore;
-    }
-    if (reml_) {
-      total.logDeterminant +=
-          2 * schur.matrixLLT().diagonal().array().log().sum() + predictor_.layout->fixed.logSquaredScale();
-    }
+    if (reml_) total.logDeterminant += predictor_.ldRX2();
     return conclude(x, need, total);
   }
 
  private:
-  auto rowsOf(const Block& block, const Vector& column) const {
-    return column.segment(block.layout->firstRow, block.rows());
+  const double* weightsOf(const PredictorBlock& block) const {
+    return response_.weights().data() + block.firstRow();
+  }
+
+  /// Leaves W (y - eta) in the workspace's etaBar, and returns the weighted sum of squares.
+  double weighResiduals(const PredictorBlock& block, const double* eta, Workspace& work) const {
+    const Index n = block.rows();
+    Eigen::Map<Vector>(work.etaShift, n) =
+        response_.y().segment(block.firstRow(), n) - Eigen::Map<const Vector>(eta, n);
+    multiply(n, work.etaShift, weightsOf(block), work.etaBar);
+    return dot(n, work.etaBar, work.etaShift);
   }
 
   /// Takes the least-squares fit out of y first, so that a large mean costs no accuracy.
   void formCrossProducts() {
     formed_ = false;
-    const Index p = predictor_.p();
-    std::vector<Matrix> grams(lanes_.count(), Matrix::Zero(p, p));
-    Matrix rights = Matrix::Zero(p, lanes_.count());
-    const auto weightedResiduals = [&](const Block& block, const Vector& beta, Workspace& work) {
-      work.fit(block, Curvature::expected);
+    const auto scoreAt = [&](const Vector& beta, const PredictorBlock& block, Workspace& work) {
+      work.select(block, response_, Curvature::expected);
       work.setBase(block, response_, beta);
-      Eigen::Map<Vector> residuals(work.base, block.rows());
-      residuals = rowsOf(block, response_.weights()).cwiseProduct(rowsOf(block, response_.y()) - residuals);
-      return work.base;
+      weighResiduals(block, work.base, work);
+      return work.etaBar;
     };
-    lanes_.run([&](Index index, Index lane, int thread) {
-      Block& block = predictor_.blocks[index];
-      block.X->addTransposeTimes(weightedResiduals(block, Vector::Zero(p), work_[thread]),
-                                 rights.col(lane).data());
-      block.Z->setWeights(rowsOf(block, response_.weights()).data());
-      block.weighFixed(rowsOf(block, response_.weights()).data(), work_[thread].rowA, grams[lane]);
+    gram_ = predictor_.sumFixed([&](Index index, FixedSystem& sum, int thread) {
+      PredictorBlock& block = predictor_.blocks[index];
+      block.X->addTransposeTimes(scoreAt(Vector::Zero(predictor_.p()), block, work_[thread]),
+                                 sum.score.data());
+      block.Z->setWeights(weightsOf(block));
+      block.weighFixed(weightsOf(block), sum);
     });
-    gram_.setZero(p, p);
-    for (const Matrix& gram : grams) gram_ += gram;
-    leastSquares_ = gram_.ldlt().solve(rights.rowwise().sum());
-    rights.setZero();
-    lanes_.run([&](Index index, Index lane, int thread) {
-      const Block& block = predictor_.blocks[index];
-      const double* residuals = weightedResiduals(block, leastSquares_, work_[thread]);
+    leastSquares_ = gram_.schur.ldlt().solve(gram_.score);
+    const Lanes lanes(predictor_.blockCount(), predictor_.p());
+    gram_.score = lanes.sum(Vector(Vector::Zero(predictor_.p())), [&](Index index, Vector& sum, int thread) {
+      const PredictorBlock& block = predictor_.blocks[index];
+      const double* score = scoreAt(leastSquares_, block, work_[thread]);
       projections_[index].resize(block.size());
-      block.Z->transposeTimes(residuals, projections_[index].data());
-      block.X->addTransposeTimes(residuals, rights.col(lane).data());
+      block.Z->transposeTimes(score, projections_[index].data());
+      block.X->addTransposeTimes(score, sum.data());
     });
-    fixedProjection_ = rights.rowwise().sum();
     formed_ = true;
   }
 
-  /// Leaves the block's u at the least-squares beta.
-  void eliminate(Index index, const Point& point, LaneSums& sums) {
-    Block& block = predictor_.blocks[index];
-    block.hasFactor = false;
-    if (!block.Z->factorize(point.lambda.data())) {
-      sums.feasible = false;
-      return;
-    }
-    block.eliminate(point.lambda.data(), sums.schur);
-    block.Z->lambdaTransposeTimes(point.lambda.data(), projections_[index].data(), block.u.data());
-    if (index == 0) sums.right += fixedProjection_;
-    sums.right.noalias() -= block.slope.transpose() * block.u;
-    block.Z->solveInPlace(block.u.data());
+  /// The step from u = 0 and the least-squares beta. Sets beta, and leaves u to installStep().
+  bool solve(const Vector& lambda) {
+    std::atomic<bool> feasible{true};
+    FixedSystem fixed = predictor_.sumFixed([&](Index index, FixedSystem& sum, int) {
+      PredictorBlock& block = predictor_.blocks[index];
+      if (!block.updateDecomp(lambda)) {
+        feasible = false;
+        return;
+      }
+      block.eliminate(lambda, sum);
+      block.u.setZero();
+      block.solveProjected(lambda, projections_[index]);
+      block.addFixedScore(nullptr, block.gradient, sum.score);
+    });
+    fixed += gram_;
+    if (!feasible || !predictor_.updateRX(lambda, fixed, response_.weights())) return false;
+    delbeta_ = predictor_.RX.solve(fixed.score);
+    predictor_.beta = leastSquares_ + delbeta_;
+    hasCancelled_ = fixed.hasCancelled();
+    if (hasCancelled_) refine(lambda);
+    return true;
   }
 
-  /// Leaves the weighted residuals in rowA.
-  void findResiduals(Block& block, const Point& point, Workspace& work, LaneSums& sums) {
-    work.fit(block, Curvature::expected);
+  /// The score cancels as RX'RX does. A second step, from the residuals of the first, restores its digits.
+  void refine(const Vector& lambda) {
+    const FixedSystem fixed = predictor_.sumFixed([&](Index index, FixedSystem& sum, int thread) {
+      PredictorBlock& block = predictor_.blocks[index];
+      installStep(block, lambda, work_[thread]);
+      block.solve(lambda, work_[thread].etaBar);
+      block.addFixedScore(work_[thread].etaBar, block.gradient, sum.score);
+    });
+    delbeta_ = predictor_.RX.solve(fixed.score);
+    predictor_.beta += delbeta_;
+  }
+
+  /// Returns as weighResiduals() does.
+  double installStep(PredictorBlock& block, const Vector& lambda, Workspace& work) {
+    double* eta = response_.eta.data() + block.firstRow();
+    block.followBeta(delbeta_);
+    block.installPars(1);
+    work.select(block, response_, Curvature::expected);
     work.setBase(block, response_, predictor_.beta);
-    block.Z->lambdaTimes(point.lambda.data(), block.u.data(), work.b.data());
-    block.Z->times(work.b.data(), work.base, response_.eta.data() + block.layout->firstRow);
-    Eigen::Map<Vector>(work.rowB, block.rows()) = rowsOf(block, response_.y()) - rowsOf(block, response_.eta);
-    multiply(block.rows(), work.rowB, rowsOf(block, response_.weights()).data(), work.rowA);
-    sums.squares += dot(block.rows(), work.rowA, work.rowB) + block.u.squaredNorm();
-    sums.logDeterminant += block.Z->logDeterminant();
+    block.linPred(lambda, 0, work.base, eta);
+    return weighResiduals(block, eta, work);
   }
 
-  void differentiate(Block& block, const Point& point, const Matrix& unscaled, Workspace& work,
-                     LaneSums& sums) const {
+  void differentiate(PredictorBlock& block, const Point& point, const Matrix& unscaled, Workspace& work,
+                     LmerSums& sums) const {
     RandomSystem& z = *block.Z;
-    z.transposeTimes(work.rowA, work.score.data());
-    z.addOuter(-2, work.score.data(), block.u.data(), sums.squaresBar.data());
+    Vector& projected = work.effectBar;  // Z'W times the residuals of y, and then of each column of X
+    projected.resize(block.size());
+    z.transposeTimes(work.etaBar, projected.data());
+    if (hasCancelled_) settleOnMode(block, point.lambda, block.u, projected);
+    z.addOuter(-2, projected.data(), block.u.data(), sums.squaresBar.data());
     z.invert();
     z.addTraceGradient(point.lambda.data(), sums.determinantBar.data());
     if (point.lambdaJacobian.size() > 0)
-      sums.alongScore += addAverageInformation(block, point, work.score, sums.information);
+      sums.alongScore += addAverageInformation(block, point, projected, sums.information);
     if (unscaled.size() == 0) return;
     // Each column of X enters log det RX'RX as y enters r2.
     Matrix weighted(block.size(), unscaled.cols());
     gemm(1, block.slope, Op::plain, unscaled, Op::plain, 0, weighted);
     for (Index j = 0; j < unscaled.cols(); ++j) {
-      z.lambdaTimes(point.lambda.data(), block.slope.col(j).data(), work.effectA.data());
-      z.crossTimes(work.effectA.data(), work.effectB.data());
-      work.effectB -= block.coupling.col(j);
-      z.addOuter(2, work.effectB.data(), weighted.col(j).data(), sums.determinantBar.data());
+      block.crossTimesU(point.lambda, block.slope.col(j).data(), projected);
+      projected = block.coupling.col(j) - projected;
+      if (hasCancelled_) settleOnMode(block, point.lambda, block.slope.col(j), projected);
+      z.addOuter(-2, projected.data(), weighted.col(j).data(), sums.determinantBar.data());
     }
   }
 
-  Evaluation conclude(const Vector& x, Need need, const LaneSums& total) {
+  Evaluation conclude(const Vector& x, Need need, const LmerSums& total) {
     const double variance = total.squares / freedom_;
     if (!(variance > 0 && variance < kInfinity)) return {kInfinity, {}, {}};
     response_.dispersion = variance;
@@ -208,14 +238,12 @@ class LmerDeviance final : public Deviance {
     return at;
   }
 
-  bool reml_, formed_ = false;
+  bool reml_, formed_ = false, hasCancelled_ = false;
   double freedom_, logWeights_ = 0;
-  Lanes lanes_;
   std::vector<Workspace> work_;
-  Matrix gram_;  // X'WX, lower triangle
-  Vector leastSquares_;
-  Vector fixedProjection_;           // X'W and
-  std::vector<Vector> projections_;  // each block's Z'W, times the least-squares residuals
+  FixedSystem gram_;                 // X'WX, and X'W times the least-squares residuals
+  std::vector<Vector> projections_;  // each block's Z'W times those
+  Vector leastSquares_, delbeta_;
 };
 
 }  // namespace

@@ -23,6 +23,14 @@ Array linkOf(const ResponseState& response, const Array& mu, const Array& covari
 }
 
 struct GlmSums {
+  GlmSums& operator+=(const GlmSums& other) {
+    deviance += other.deviance;
+    pearson += other.pearson;
+    score += other.score;
+    information += other.information;
+    return *this;
+  }
+
   double deviance = 0, pearson = 0;
   Vector score;
   Matrix information;
@@ -36,45 +44,33 @@ class GlmPass {
     response.arrange(predictor.layout->order);
   }
 
-  /// Calls visit(block, lane, work, weights, logDensity) with the kernel's arrays for each block.
-  template <typename Visit>
-  void run(const Lanes& lanes, const Vector& beta, double dispersion, const Visit& visit) {
-    lanes.run([&](Index index, Index lane, int thread) {
-      Block& block = predictor_.blocks[index];
-      Workspace& work = work_[thread];
-      work.fit(block, Curvature::expected);
-      work.setBase(block, response_, beta);
-      const double logDensity =
-          response_.evaluate(block.layout->firstRow, block.rows(), work.base, dispersion, work.terms);
-      visit(block, lane, work, response_.isCanonical() ? work.terms.observed : work.terms.expected,
-            logDensity);
-    });
+  /// Moves a thread's workspace to the block's rows at this beta, and returns their deviance.
+  double updateMu(const PredictorBlock& block, const Vector& beta, double dispersion, int thread) {
+    Workspace& work = work_[thread];
+    work.select(block, response_, Curvature::expected);
+    work.setBase(block, response_, beta);
+    return work.response.updateMu(work.base, dispersion);
   }
+
+  const ResponseBlock& response(int thread) const { return work_[thread].response; }
 
   GlmSums sums(const Vector& beta, double dispersion) {
     const Index p = predictor_.p();
-    const Lanes lanes(predictor_.blockCount(), p * p);
-    std::vector<GlmSums> all(lanes.count(), {0, 0, Vector::Zero(p), Matrix::Zero(p, p)});
-    run(lanes, beta, dispersion,
-        [&](Block& block, Index lane, Workspace& work, const double* weights, double logDensity) {
-          GlmSums& sum = all[lane];
-          sum.deviance -= 2 * logDensity;
-          if (!std::isfinite(logDensity)) return;
-          const Eigen::Map<const Array> r(work.terms.score, block.rows()), w(weights, block.rows());
-          sum.pearson += (r.square() / (w + 1e-300)).sum();
-          block.X->addTransposeTimes(r.data(), sum.score.data());
-          for (Index j = 0; j < p; ++j) {
-            block.X->weightedColumn(j, weights, work.rowA);
-            block.X->addLowerProducts(j, work.rowA, sum.information);
-          }
-        });
-    for (Index lane = 1; lane < lanes.count(); ++lane) {
-      all[0].deviance += all[lane].deviance;
-      all[0].pearson += all[lane].pearson;
-      all[0].score += all[lane].score;
-      all[0].information += all[lane].information;
-    }
-    return all[0];
+    const GlmSums zero{0, 0, Vector::Zero(p), Matrix::Zero(p, p)};
+    return Lanes(predictor_.blockCount(), p * p).sum(zero, [&](Index index, GlmSums& sum, int thread) {
+      const PredictorBlock& block = predictor_.blocks[index];
+      sum.deviance += updateMu(block, beta, dispersion, thread);
+      if (sum.deviance == kInfinity) return;
+      const Eigen::Map<const Array> score(response(thread).score(), block.rows()),
+          weights(response(thread).weights(Curvature::expected), block.rows());
+      sum.pearson += (score.square() / (weights + 1e-300)).sum();
+      block.X->addTransposeTimes(score.data(), sum.score.data());
+      double* weighted = predictor_.scratch.local().column.take(block.rows());
+      for (Index j = 0; j < p; ++j) {
+        block.X->weightedColumn(j, weights.data(), weighted);
+        block.X->addLowerProducts(j, weighted, sum.information);
+      }
+    });
   }
 
   /// The least-squares coefficients that bring the linear predictor nearest to `eta`, one value or a row's
@@ -83,7 +79,7 @@ class GlmPass {
     const Lanes lanes(predictor_.blockCount(), predictor_.p());
     Matrix products = Matrix::Zero(predictor_.p(), lanes.count());
     lanes.run([&](Index index, Index lane, int) {
-      const Block& block = predictor_.blocks[index];
+      const PredictorBlock& block = predictor_.blocks[index];
       const Index first = block.layout->firstRow, n = block.rows();
       Array target = eta.size() == 1 ? Array(Array::Constant(n, eta[0])) : Array(eta.segment(first, n));
       if (response_.offset().size() > 0) target -= response_.offset().segment(first, n).array();
@@ -178,17 +174,19 @@ std::vector<Vector> momentVariances(PredictorState& predictor, ResponseState& re
                                     const FixedOnlyFit& fit, int threads) {
   predictor.claim(nullptr);
   Array scores = Array::Zero(predictor.layout->q), weights = scores;
-  GlmPass(predictor, response, threads)
-      .run(Lanes(predictor.blockCount(), 0), fit.beta, fit.dispersion,
-           [&](Block& block, Index, Workspace& work, const double* rowWeights, double) {
-             block.Z->transposeTimes(work.terms.score, work.score.data());
-             block.Z->setWeights(rowWeights);
-             block.Z->crossDiagonal(work.effectA.data());
-             for (Index i = 0; i < block.size(); ++i) {
-               scores[block.layout->effects[i]] = work.score[i];
-               weights[block.layout->effects[i]] = work.effectA[i];
-             }
-           });
+  GlmPass pass(predictor, response, threads);
+  Lanes(predictor.blockCount(), 0).run([&](Index index, Index, int thread) {
+    const PredictorBlock& block = predictor.blocks[index];
+    pass.updateMu(block, fit.beta, fit.dispersion, thread);
+    Array blockScores(block.size()), blockWeights(block.size());
+    block.Z->transposeTimes(pass.response(thread).score(), blockScores.data());
+    block.Z->setWeights(pass.response(thread).weights(Curvature::expected));
+    block.Z->crossDiagonal(blockWeights.data());
+    for (Index i = 0; i < block.size(); ++i) {
+      scores[block.layout->effects[i]] = blockScores[i];
+      weights[block.layout->effects[i]] = blockWeights[i];
+    }
+  });
   const Array seen = (weights > 0).cast<double>(), excess = scores.square() / (weights + 1e-300) - seen;
 
   std::vector<Vector> variances;

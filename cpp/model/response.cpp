@@ -1,27 +1,40 @@
 #include "merkit/response.hpp"
 
+#include <algorithm>
 #include <cmath>
 #include <utility>
 
-#include "model/response_state.hpp"
+#include "model/response_block.hpp"
 #include "runtime/checks.hpp"
 
 namespace merkit {
 namespace {
 
-/// The kernel's arrays for all rows at the current eta.
-struct CurrentTerms {
-  explicit CurrentTerms(const detail::ResponseState& state)
-      : storage(state.size(), detail::RowTerms::kArrays),
-        terms(detail::RowTerms::in(storage.data(), state.size(), Curvature::expected)),
-        logDensity(state.evaluate(0, state.size(), state.eta.data(), state.dispersion, terms)) {}
+using detail::ResponseBlock;
 
-  Eigen::Map<const Vector> view(const double* array) const { return {array, storage.rows()}; }
+constexpr Index kRowsAtOnce = 4096;
 
-  Matrix storage;
-  detail::RowTerms terms;
-  double logDensity;
-};
+/// Calls visit(block, firstRow, rows) on each run of rows, updated to the current eta.
+template <typename Visit>
+void forEachBlock(const detail::ResponseState& state, const Visit& visit) {
+  ResponseBlock block;
+  for (Index first = 0; first < state.size(); first += kRowsAtOnce) {
+    const Index rows = std::min(kRowsAtOnce, state.size() - first);
+    block.select(state, first, rows, Curvature::expected);
+    block.updateMu(state.eta.data() + first, state.dispersion);
+    visit(block, first, rows);
+  }
+}
+
+/// Joins the array that `pick` takes from each block, in the caller's order.
+template <typename Pick>
+Vector joinBlocks(const detail::ResponseState& state, const Pick& pick) {
+  Vector stored(state.size());
+  forEachBlock(state, [&](const ResponseBlock& block, Index first, Index rows) {
+    std::copy_n(pick(block), rows, stored.data() + first);
+  });
+  return state.toCallerOrder(stored);
+}
 
 Array storedMean(const detail::ResponseState& state) {
   Array mu = state.link().linkInv(state.eta, state.covariate());
@@ -72,14 +85,11 @@ Vector glmResp::muEta() const {
 }
 
 Vector glmResp::score() const {
-  const CurrentTerms current(*state_);
-  return state_->toCallerOrder(current.view(current.terms.score));
+  return joinBlocks(*state_, [](const ResponseBlock& block) { return block.score(); });
 }
 
 Vector glmResp::workingWeights(Curvature curvature) const {
-  const CurrentTerms current(*state_);
-  const bool observed = curvature == Curvature::observed || state_->isCanonical();
-  return state_->toCallerOrder(current.view(observed ? current.terms.observed : current.terms.expected));
+  return joinBlocks(*state_, [=](const ResponseBlock& block) { return block.weights(curvature); });
 }
 
 Vector glmResp::devResid() const {
@@ -90,7 +100,8 @@ Vector glmResp::devResid() const {
 }
 
 double glmResp::minusTwoLogDensity() const {
-  const double value = -2 * (CurrentTerms(*state_).logDensity + state_->saturated(dispersion()).value);
+  double value = -2 * state_->saturated(dispersion()).value;
+  forEachBlock(*state_, [&](const ResponseBlock& block, Index, Index) { value += block.Laplace(0, 0); });
   return std::isfinite(value) ? value : detail::kInfinity;
 }
 

@@ -5,6 +5,7 @@
 
 #include "model/unstructured.hpp"
 #include "runtime/checks.hpp"
+#include "runtime/parallel.hpp"
 
 namespace merkit::detail {
 namespace {
@@ -72,11 +73,27 @@ Vector CovarianceMap::lambda(const VectorView& x) const {
   return values;
 }
 
-Vector CovarianceMap::lambdaDerivative(const VectorView& x, Index j) const {
-  Vector values = Vector::Zero(entryCount_);
-  const TermMap& term = terms_[termOf_[j]];
-  place(term, term.structure->derivative(partOf(term, x), j - term.firstParameter), values);
-  return values;
+SparseMatrix CovarianceMap::lambdaJacobian(const VectorView& x) const {
+  SparseMatrix jacobian(entryCount_, size());
+  for (Index j = 0; j < size(); ++j) {
+    checkInterrupt();
+    const TermMap& term = terms_[termOf_[j]];
+    const Matrix t =
+        storedTemplate(term, term.structure->derivative(partOf(term, x), j - term.firstParameter));
+    const Index entries = jacobian.data().size() + t.size();
+    require(entries < std::numeric_limits<int>::max(),
+            "the covariance structures are too large to differentiate");
+    requireMemory(4 * static_cast<double>(entries), "the derivatives of the covariance structures");
+    jacobian.startVec(j);
+    for (Index column = 0; column < t.cols(); ++column) {
+      for (Index row = column; row < t.rows(); ++row) {
+        if (t(row, column) != 0)
+          jacobian.insertBack(term.firstEntry + row + term.entryStride * column, j) = t(row, column);
+      }
+    }
+  }
+  jacobian.finalize();
+  return jacobian;
 }
 
 Vector CovarianceMap::pullback(const VectorView& x, const Vector& lambdaBar) const {

@@ -38,8 +38,8 @@ class CovarianceMap {
   Index entryCount() const { return entryCount_; }
 
   Vector lambda(const VectorView& x) const;
-  /// d lambda / d x[j]
-  Vector lambdaDerivative(const VectorView& x, Index j) const;
+  /// d lambda / d x. It is sparse because most parameters touch one entry or one column of one template.
+  SparseMatrix lambdaJacobian(const VectorView& x) const;
   /// The gradient in x, from that in lambda.
   Vector pullback(const VectorView& x, const Vector& lambdaBar) const;
   /// T on the scale of the user's columns.

@@ -54,7 +54,9 @@ class GeneralSystem final : public RandomSystem {
   explicit GeneralSystem(std::shared_ptr<const GeneralLayout> layout)
       : layout_(std::move(layout)), cholesky_(layout_->cholesky->clone()) {}
 
-  std::unique_ptr<RandomSystem> clone() const override { return std::make_unique<GeneralSystem>(layout_); }
+  std::unique_ptr<RandomSystem> clone(ThreadScratch&) const override {
+    return std::make_unique<GeneralSystem>(layout_);
+  }
   bool isCostly() const override { return layout_->costly; }
   double logDeterminant() const override { return cholesky_->logDeterminant(); }
   void solveInPlace(double* v) override { cholesky_->solveInPlace(v); }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <vector>
 
 #include "runtime/parallel.hpp"
 
@@ -25,6 +26,17 @@ class Lanes {
         visit(block, lane, worker);
       }
     });
+  }
+
+  /// Calls add(block, sum, worker) for every block, with its lane's copy of `zero`, and returns their total.
+  template <typename Sum, typename Add>
+  Sum sum(Sum zero, const Add& add) const {
+    std::vector<Sum> others(count_ - 1, zero);
+    run([&](Index block, Index lane, int worker) {
+      add(block, lane == 0 ? zero : others[lane - 1], worker);
+    });
+    for (const Sum& other : others) zero += other;
+    return zero;
   }
 
  private:

@@ -126,7 +126,7 @@ class BlockBuilder {
     std::vector<Factor> factors;
     for (size_t f = 0; f < merged_.size(); ++f) factors.push_back(buildFactor(f, block));
     auto layout = std::make_shared<const StructuredLayout>(std::move(factors));
-    block.system = std::make_unique<StructuredSystem>(layout);
+    block.system = std::make_unique<StructuredSystem>(layout, nullptr);
     return layout;
   }
 

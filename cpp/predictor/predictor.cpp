@@ -2,6 +2,7 @@
 
 #include <Eigen/QR>
 #include <algorithm>
+#include <cmath>
 
 #include "merkit/runtime.hpp"
 #include "predictor/predictor_state.hpp"
@@ -10,7 +11,8 @@
 namespace merkit {
 namespace {
 
-using detail::Block;
+using detail::FixedSystem;
+using detail::PredictorBlock;
 using detail::PredictorState;
 
 int resolveThreads(int threads) {
@@ -31,18 +33,21 @@ void forEachBlock(PredictorState& state, const Visit& visit) {
   detail::parallelFor(state.blockCount(), [&](Index i, int) { visit(state.blocks[i]); });
 }
 
-auto rowsOf(const PredictorState& state, const Block& block) {
-  return Eigen::Map<const IndexVector>(state.layout->order->order().data() + block.layout->firstRow,
-                                       block.rows());
+Vector toStoredOrder(const PredictorState& state, const VectorView& values) {
+  Vector scratch;
+  return state.layout->order->sort(values.data(), scratch);
 }
 
-auto effectsOf(const Block& block) {
+auto effectsOf(const PredictorBlock& block) {
   return Eigen::Map<const IndexVector>(block.layout->effects.data(), block.size());
 }
 
 Vector workingBeta(const PredictorState& state, double step) {
-  return state.deltaBeta.size() > 0 ? Vector(state.beta + step * state.deltaBeta) : state.beta;
+  return state.delbeta.size() > 0 ? Vector(state.beta + step * state.delbeta) : state.beta;
 }
+
+/// The blocks' increments count only between solve() and installPars().
+double stepOfU(const PredictorState& state, double step) { return state.hasDelu ? step : 0; }
 
 void requireDecomposition(const PredictorState& state) {
   detail::require(state.owner == &state,
@@ -79,7 +84,6 @@ void merPredictor::setThreads(int threads) { state_->threads = resolveThreads(th
 Vector merPredictor::theta() const { return state_->layout->covariance.toTheta(state_->covariance); }
 Vector merPredictor::lower() const { return state_->layout->covariance.lower(); }
 Vector merPredictor::upper() const { return state_->layout->covariance.upper(); }
-double merPredictor::sqrL(double step) const { return u(step).squaredNorm(); }
 
 void merPredictor::setTheta(const VectorView& theta) {
   const detail::CovarianceMap& map = state_->layout->covariance;
@@ -122,8 +126,10 @@ Vector merPredictor::beta(double step) const {
 
 Vector merPredictor::u(double step) const {
   Vector all = Vector::Zero(q());
-  for (const Block& block : state_->blocks) all(effectsOf(block)) = block.u;
-  if (state_->deltaU.size() > 0) all += step * state_->deltaU;
+  for (const PredictorBlock& block : state_->blocks) {
+    all(effectsOf(block)) = block.u;
+    if (stepOfU(*state_, step) != 0) all(effectsOf(block)) += step * block.delu;
+  }
   return all;
 }
 
@@ -138,38 +144,42 @@ Vector merPredictor::b(double step) const {
 }
 
 Vector merPredictor::linPred(double step) const {
-  const Vector fixed = workingBeta(*state_, step), spherical = u(step);
-  Vector result(n());
-  forEachBlock(*state_, [&](Block& block) {
-    const Vector local = spherical(effectsOf(block));
-    Vector effects(block.size()), eta(block.rows());
-    block.Z->lambdaTimes(state_->lambda.data(), local.data(), effects.data());
-    block.Z->times(effects.data(), nullptr, eta.data());
-    block.X->addTimes(fixed.data(), eta.data());
-    result(rowsOf(*state_, block)) = eta;
+  const Vector fixed = workingBeta(*state_, step);
+  Vector eta(n());
+  forEachBlock(*state_, [&](const PredictorBlock& block) {
+    block.linPred(state_->lambda, stepOfU(*state_, step), nullptr, eta.data() + block.firstRow());
+    block.X->addTimes(fixed.data(), eta.data() + block.firstRow());
   });
-  return result;
+  return state_->layout->order->unsort(eta.data());
+}
+
+double merPredictor::sqrL(double step) const {
+  double total = 0;
+  for (const PredictorBlock& block : state_->blocks) total += block.sqrL(stepOfU(*state_, step));
+  return total;
 }
 
 void merPredictor::setBeta(const VectorView& beta) {
   detail::requireVector(beta, p(), "beta");
   state_->beta = state_->layout->fixed.toWorking() * beta;
-  state_->deltaBeta.resize(0);
+  state_->delbeta.resize(0);
 }
 
 void merPredictor::setU(const VectorView& u) {
   detail::requireVector(u, q(), "u");
-  for (Block& block : state_->blocks) {
+  for (PredictorBlock& block : state_->blocks) {
     block.u = u(effectsOf(block));
-    block.anchor.resize(0);
+    block.lastMode.target.resize(0);
   }
-  state_->deltaU.resize(0);
+  state_->hasDelu = false;
 }
 
 void merPredictor::installPars(double step) {
-  setU(u(step));
+  detail::require(std::isfinite(step), "the step must be finite, not ", step);
+  for (PredictorBlock& block : state_->blocks) block.installPars(stepOfU(*state_, step));
   state_->beta = workingBeta(*state_, step);
-  state_->deltaBeta.resize(0);
+  state_->delbeta.resize(0);
+  state_->hasDelu = false;
 }
 
 void merPredictor::updateDecomp(const VectorView& weights) {
@@ -177,23 +187,16 @@ void merPredictor::updateDecomp(const VectorView& weights) {
   PredictorState& state = *state_;
   state.claim(nullptr);
   const detail::ThreadScope scope(state.threads);
-  const detail::Lanes lanes(state.blockCount(), p() * p());
-  std::vector<Matrix> sums(lanes.count(), Matrix::Zero(p(), p()));
-  lanes.run([&](Index i, Index lane, int) {
-    Block& block = state.blocks[i];
-    const Vector local = weights(rowsOf(state, block));
-    Vector scratch(block.rows());
-    block.hasFactor = false;
-    block.Z->setWeights(local.data());
-    block.hasFactor = block.Z->factorize(state.lambda.data());
-    if (!block.hasFactor) throw FitError("U'WU + I is not positive definite for these weights");
-    block.weighFixed(local.data(), scratch.data(), sums[lane]);
-    block.eliminate(state.lambda.data(), sums[lane]);
+  const Vector stored = toStoredOrder(state, weights);
+  const FixedSystem fixed = state.sumFixed([&](Index index, FixedSystem& sum, int) {
+    PredictorBlock& block = state.blocks[index];
+    if (!block.updateDecomp(state.lambda, stored.data() + block.firstRow()))
+      throw FitError("U'WU + I is not positive definite for these weights");
+    block.weighFixed(stored.data() + block.firstRow(), sum);
+    block.eliminate(state.lambda, sum);
   });
-  for (Index lane = 1; lane < lanes.count(); ++lane) sums[0] += sums[lane];
-  if (state.schur.compute(sums[0]).info() != Eigen::Success) {
+  if (!state.updateRX(state.lambda, fixed, stored))
     throw FitError("the fixed effects are not identified under these weights");
-  }
   state.claim(&state);
 }
 
@@ -201,46 +204,38 @@ double merPredictor::solve(const VectorView& score, bool uOnly) {
   detail::requireVector(score, n(), "the score");
   PredictorState& state = *state_;
   requireDecomposition(state);
+  state.claim(&state);
+  const detail::ThreadScope scope(state.threads);
+  const Vector stored = toStoredOrder(state, score);
   Vector fixedScore = Vector::Zero(p());
-  state.deltaU.setZero(q());
   double decrease = 0;
-  for (Block& block : state.blocks) {
-    const Vector local = score(rowsOf(state, block));
-    Vector sums(block.size()), gradient(block.size());
-    block.Z->transposeTimes(local.data(), sums.data());
-    block.Z->lambdaTransposeTimes(state.lambda.data(), sums.data(), gradient.data());
-    gradient -= block.u;
-    Vector step = gradient;
-    block.Z->solveInPlace(step.data());
-    state.deltaU(effectsOf(block)) = step;
-    decrease += gradient.dot(step);
-    block.X->addTransposeTimes(local.data(), fixedScore.data());
-    fixedScore -= block.slope.transpose() * gradient;
+  for (PredictorBlock& block : state.blocks) {
+    decrease += block.solve(state.lambda, stored.data() + block.firstRow());
+    if (!uOnly) block.addFixedScore(stored.data() + block.firstRow(), block.gradient, fixedScore);
   }
-  state.deltaBeta.resize(0);
+  state.hasDelu = true;
   if (uOnly) return decrease;
-  state.deltaBeta = state.schur.solve(fixedScore);
-  for (const Block& block : state.blocks) state.deltaU(effectsOf(block)) -= block.slope * state.deltaBeta;
-  return decrease + fixedScore.dot(state.deltaBeta);
+  state.delbeta = state.RX.solve(fixedScore);
+  for (PredictorBlock& block : state.blocks) block.followBeta(state.delbeta);
+  return decrease + fixedScore.dot(state.delbeta);
 }
 
 double merPredictor::ldL2() const {
   requireDecomposition(*state_);
   double total = 0;
-  for (const Block& block : state_->blocks) total += block.Z->logDeterminant();
+  for (const PredictorBlock& block : state_->blocks) total += block.ldL2();
   return total;
 }
 
 double merPredictor::ldRX2() const {
   requireDecomposition(*state_);
-  return 2 * state_->schur.matrixLLT().diagonal().array().log().sum() +
-         state_->layout->fixed.logSquaredScale();
+  return state_->ldRX2();
 }
 
 Matrix merPredictor::RX() const {
   requireDecomposition(*state_);
   if (p() == 0) return {};
-  const Matrix root = state_->schur.matrixU() * state_->layout->fixed.toWorking();
+  const Matrix root = state_->RX.matrixU() * state_->layout->fixed.toWorking();
   const Matrix upper = root.householderQr().matrixQR().triangularView<Eigen::Upper>();
   return upper.diagonal().cwiseSign().asDiagonal() * upper;
 }
@@ -248,7 +243,7 @@ Matrix merPredictor::RX() const {
 Matrix merPredictor::unsc() const {
   requireDecomposition(*state_);
   if (p() == 0) return {};
-  const Matrix root = state_->schur.matrixL().solve(state_->layout->fixed.toPublic().transpose());
+  const Matrix root = state_->RX.matrixL().solve(state_->layout->fixed.toPublic().transpose());
   return root.transpose() * root;
 }
 
@@ -256,7 +251,7 @@ Matrix merPredictor::solveH(const MatrixView& rhs) {
   detail::requireLength(rhs.rows(), q(), "a column of the right-hand side");
   requireDecomposition(*state_);
   Matrix result = rhs;
-  forEachBlock(*state_, [&](Block& block) {
+  forEachBlock(*state_, [&](PredictorBlock& block) {
     for (Index j = 0; j < rhs.cols(); ++j) {
       detail::checkInterrupt();
       Vector local = rhs.col(j)(effectsOf(block));
@@ -270,21 +265,19 @@ Matrix merPredictor::solveH(const MatrixView& rhs) {
 Vector merPredictor::leverages() {
   requireDecomposition(*state_);
   Vector result(n());
-  forEachBlock(*state_, [&](Block& block) {
-    Vector local(block.rows());
+  forEachBlock(*state_, [&](PredictorBlock& block) {
     block.Z->invert();
-    block.Z->leverages(state_->lambda.data(), local.data());
-    result(rowsOf(*state_, block)) = local;
+    block.Z->leverages(state_->lambda.data(), result.data() + block.firstRow());
   });
-  return result;
+  return state_->layout->order->unsort(result.data());
 }
 
 SparseMatrix merPredictor::condVar() {
   requireDecomposition(*state_);
-  forEachBlock(*state_, [](Block& block) { block.Z->invert(); });
+  forEachBlock(*state_, [](PredictorBlock& block) { block.Z->invert(); });
   detail::Triplets entries;
   Vector unobserved = Vector::Ones(q());
-  for (const Block& block : state_->blocks) {
+  for (const PredictorBlock& block : state_->blocks) {
     block.Z->appendInverse(block.layout->effects, entries);
     unobserved(effectsOf(block)).setZero();
   }

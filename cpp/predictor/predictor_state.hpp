@@ -5,38 +5,15 @@
 #include <vector>
 
 #include "predictor/lanes.hpp"
-#include "predictor/model_layout.hpp"
+#include "predictor/predictor_block.hpp"
 
 namespace merkit::detail {
 
-/// One block of rows, with its own random effects and their current numbers.
-struct Block {
-  Block(const BlockLayout& layout, const FixedBlock& fixed);
-
-  Index rows() const { return layout->rows; }
-  Index size() const { return u.size(); }
-
-  /// Sets `coupling` to Z'WX and adds X'WX's lower triangle to `gram`. `scratch` has a row's worth of room.
-  void weighFixed(const double* weights, double* scratch, Matrix& gram);
-  /// Sets `slope` from the current factor, and subtracts X'WU slope from the lower triangle of `gram`.
-  void eliminate(const double* lambda, Matrix& gram);
-
-  const BlockLayout* layout;
-  const FixedBlock* X;
-  std::unique_ptr<RandomSystem> Z;
-  Vector u;
-  Matrix coupling;
-  Matrix slope;  ///< inv(H) U'WX, which is -du / dbeta
-  bool hasFactor = false;
-  double lastPenalized = 0;  ///< the size of the penalized deviance at the last mode
-
-  /// Z'W(z - X beta) for the working response z at the last mode, which predicts the next. Empty unless A
-  /// holds the weights of that mode.
-  Vector anchor, anchorBeta;
-};
-
+/// The inside of a merPredictor: its blocks, and the parameters and factor that they share.
 struct PredictorState {
   PredictorState(std::shared_ptr<const ModelLayout> layout, int threads);
+  PredictorState(const PredictorState&) = delete;
+  PredictorState& operator=(const PredictorState&) = delete;
 
   Index p() const { return layout->fixed.cols(); }
   Index blockCount() const { return static_cast<Index>(blocks.size()); }
@@ -45,15 +22,28 @@ struct PredictorState {
   /// Marks A and the factors as `user`'s, and returns whether they already were.
   bool claim(const void* user);
 
+  /// Calls add(index, fixed, worker) for every block, and returns the sum of what they add to `fixed`.
+  template <typename Add>
+  FixedSystem sumFixed(const Add& add) const {
+    return Lanes(blockCount(), p() * p()).sum(FixedSystem(p()), add);
+  }
+
+  /// Factorizes RX'RX once every block has been eliminated, and returns whether it is positive definite. If
+  /// it has cancelled, it is formed again from the rows, whose `weights` are in the stored order.
+  bool updateRX(const Vector& atLambda, const FixedSystem& fixed, const Vector& weights);
+  double ldRX2() const;
+
   std::shared_ptr<const ModelLayout> layout;
-  std::vector<Block> blocks;
+  ThreadScratch scratch;
+  std::vector<PredictorBlock> blocks;
   int threads;
   Vector covariance, lambda, beta;  ///< in working coordinates
+  Eigen::LLT<Matrix> RX;
   const void* owner = nullptr;
 
-  // For merPredictor's own steps.
-  Vector deltaBeta, deltaU;  ///< empty for none; deltaU is in the public order
-  Eigen::LLT<Matrix> schur;
+  // The increments that merPredictor::solve has found, and that are not yet installed.
+  Vector delbeta;  ///< empty for none
+  bool hasDelu = false;
 };
 
 }  // namespace merkit::detail

@@ -7,6 +7,8 @@
 
 namespace merkit::detail {
 
+class ThreadScratch;
+
 using Triplets = std::vector<Eigen::Triplet<double>>;
 
 /// The linear algebra of one block of random effects: Z, Lambda, A = Z'WZ and H = Lambda' A Lambda + I.
@@ -17,8 +19,9 @@ using Triplets = std::vector<Eigen::Triplet<double>>;
 class RandomSystem {
  public:
   virtual ~RandomSystem() = default;
-  /// A copy that shares the structure and none of the numbers.
-  virtual std::unique_ptr<RandomSystem> clone() const = 0;
+  /// A copy that shares the structure and none of the numbers. Only such a copy can compute, and `scratch`
+  /// must outlive it.
+  virtual std::unique_ptr<RandomSystem> clone(ThreadScratch& scratch) const = 0;
 
   /// out = base + Z b. `base` may be null, or `out` itself.
   virtual void times(const double* b, const double* base, double* out) const = 0;

@@ -24,8 +24,9 @@ void forEntriesOfColumn(const Coupling& coupling, Index column, const Visit& vis
 
 }  // namespace
 
-StructuredSystem::StructuredSystem(std::shared_ptr<const StructuredLayout> layout)
+StructuredSystem::StructuredSystem(std::shared_ptr<const StructuredLayout> layout, ThreadScratch* scratch)
     : layout_(std::move(layout)),
+      scratch_(scratch),
       cross_(layout_->pairs.size()),
       inverse_(layout_->pairs.size()),
       remainder_(layout_->remainder ? layout_->remainder->clone() : nullptr) {}
@@ -44,10 +45,10 @@ void StructuredSystem::applyLeadRoot(Op op, Matrix& entries) const {
 }
 
 bool StructuredSystem::factorize(const double* lambda) {
-  StructuredScratch& scratch = StructuredScratch::local();
-  MatrixStack& blocks = scratch.first;
+  Scratch& scratch = scratch_->local();
+  MatrixStack& blocks = scratch.blocks;
   hessianBlocks(lambda, 0, blocks);
-  if (!inverseCholesky(blocks, scratch.second, leadRoot_)) return false;
+  if (!inverseCholesky(blocks, scratch.product, leadRoot_)) return false;
   if (!remainder_) return true;
 
   coupled_.resize(layout_->coupling.size(), layout_->lead().width);
@@ -90,7 +91,7 @@ void StructuredSystem::subtractCouplingProduct() {
   const Pattern* pattern = remainder_->pattern();
   parallelTiles(size, coupling.pairs < kPairsWorthThreads ? size : size / 16 + 1,
                 [&](Index first, Index count) {
-                  double* work = pattern != nullptr ? StructuredScratch::local().vector(size) : nullptr;
+                  double* work = pattern != nullptr ? scratch_->local().values.take(size) : nullptr;
                   for (Index j = first; j < first + count; ++j) {
                     const int begin = pattern != nullptr ? pattern->starts[j] : 0;
                     const int end = pattern != nullptr ? pattern->starts[j + 1] : 0;
@@ -120,7 +121,7 @@ void StructuredSystem::solveInPlace(double* v) {
     const Coupling& coupling = layout_->coupling;
     const Index leadSize = layout_->leadSize(), size = remainder_->size(), levels = layout_->lead().levels;
     double* rest = v + leadSize;
-    double* negated = StructuredScratch::local().vector(std::max(leadSize, size) + coupling.size());
+    double* negated = scratch_->local().values.take(std::max(leadSize, size) + coupling.size());
     double* entries = negated + std::max(leadSize, size);
     assignScaled(leadSize, -1, v, negated);
     if (layout_->densePanel) {
@@ -153,7 +154,7 @@ void StructuredSystem::multiplyCouplingByInverse(Matrix& out) {
   const double* inverse = remainder_->inverse().data();
   out.setZero(coupled_.rows(), coupled_.cols());
   if (layout_->densePanel) {
-    Matrix& product = StructuredScratch::local().panel;
+    Matrix& product = scratch_->local().panel;
     product.resize(panel_.rows(), size);
     parallelTiles(size, 128, [&](Index first, Index count) {
       gemm(1, panel_, Op::plain, Eigen::Map<const Matrix>(inverse + first * size, size, count), Op::plain, 0,
@@ -167,7 +168,7 @@ void StructuredSystem::multiplyCouplingByInverse(Matrix& out) {
     return;
   }
   const Pattern* pattern = remainder_->pattern();
-  double* work = StructuredScratch::local().vector(size);
+  double* work = scratch_->local().values.take(size);
   for (Index j = 0; j < size; ++j) {
     const double* column = pattern != nullptr ? work : inverse + j * size;
     if (pattern != nullptr) {
@@ -196,12 +197,12 @@ void StructuredSystem::invert() {
     return;
   }
   remainder_->invert();
-  StructuredScratch& scratch = StructuredScratch::local();
+  Scratch& scratch = scratch_->local();
   Matrix& d = scratch.entries;
   multiplyCouplingByInverse(d);
 
   const Index k = layout_->lead().width;
-  MatrixStack& middle = scratch.first;
+  MatrixStack& middle = scratch.blocks;
   middle.setZero(layout_->lead().levels, k, k);
   for (Index a = 0; a < k; ++a) {
     middle.entry(a, a) = 1;
@@ -210,8 +211,8 @@ void StructuredSystem::invert() {
       if (b < a) middle.entry(b, a) = middle.entry(a, b);
     }
   }
-  multiplyEach(middle, Op::plain, leadRoot_, Op::plain, scratch.second);
-  multiplyEach(leadRoot_, Op::transposed, scratch.second, Op::plain, inverse_[0]);
+  multiplyEach(middle, Op::plain, leadRoot_, Op::plain, scratch.product);
+  multiplyEach(leadRoot_, Op::transposed, scratch.product, Op::plain, inverse_[0]);
 
   applyLeadRoot(Op::transposed, d);
   for (size_t index = 1; index < inverse_.size(); ++index) {

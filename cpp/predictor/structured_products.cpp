@@ -5,11 +5,6 @@
 
 namespace merkit::detail {
 
-StructuredScratch& StructuredScratch::local() {
-  thread_local StructuredScratch scratch;
-  return scratch;
-}
-
 void StructuredSystem::times(const double* b, const double* base, double* out) const {
   for (const Factor& factor : layout_->factors) {
     for (Index j = 0; j < factor.width; ++j, base = out) {
@@ -52,7 +47,7 @@ void StructuredSystem::addOuter(double scale, const double* left, const double* 
 }
 
 void StructuredSystem::setWeights(const double* weights) {
-  double* scratch = StructuredScratch::local().vector(layout_->rows);
+  double* scratch = scratch_->local().values.take(layout_->rows);
   for (size_t index = 0; index < cross_.size(); ++index) {
     const FactorPair& pair = layout_->pairs[index];
     const Factor& first = layout_->factors[pair.first];
@@ -84,7 +79,7 @@ void StructuredSystem::crossTimes(const double* v, double* out) const {
       }
       continue;
     }
-    double* scratch = StructuredScratch::local().vector(pair.count);
+    double* scratch = scratch_->local().values.take(pair.count);
     for (const auto& [a, b] : pair.products) {
       pair.secondLevel.gather(v + second.effect(b), cross(a, b), nullptr, scratch);
       pair.firstLevel.scatterAdd(scratch, nullptr, out + first.effect(a));
@@ -104,7 +99,7 @@ void StructuredSystem::crossDiagonal(double* out) const {
 
 void StructuredSystem::hessianBlocks(const double* lambda, Index index, MatrixStack& out) const {
   const FactorPair& pair = layout_->pairs[index];
-  MatrixStack& half = StructuredScratch::local().third;
+  MatrixStack& half = scratch_->local().halfProduct;
   multiplyRight(cross_[index], templateOf(lambda, pair.second), half);
   multiplyLeft(templateOf(lambda, pair.first).transposed(), half, out);
   if (!pair.isDiagonal()) return;
@@ -112,17 +107,17 @@ void StructuredSystem::hessianBlocks(const double* lambda, Index index, MatrixSt
 }
 
 void StructuredSystem::leverages(const double* lambda, double* out) const {
-  StructuredScratch& scratch = StructuredScratch::local();
+  Scratch& scratch = scratch_->local();
   const Index n = layout_->rows;
-  double* partial = scratch.vector(n);
+  double* partial = scratch.values.take(n);
   std::fill_n(out, n, 0.0);
   for (size_t index = 0; index < inverse_.size(); ++index) {
     const FactorPair& pair = layout_->pairs[index];
     const Factor& first = layout_->factors[pair.first];
     const Factor& second = layout_->factors[pair.second];
-    MatrixStack& covariance = scratch.second;
-    multiplyRight(inverse_[index], templateOf(lambda, pair.second).transposed(), scratch.first);
-    multiplyLeft(templateOf(lambda, pair.first), scratch.first, covariance);
+    MatrixStack& covariance = scratch.product;
+    multiplyRight(inverse_[index], templateOf(lambda, pair.second).transposed(), scratch.halfProduct);
+    multiplyLeft(templateOf(lambda, pair.first), scratch.halfProduct, covariance);
     for (size_t i = 0; i < pair.products.size(); ++i) {
       const auto [a, b] = pair.products[i];
       if (!pair.isDiagonal() || a != b) covariance.entry(a, b) *= 2;  // for its mirror image
@@ -141,7 +136,7 @@ void StructuredSystem::leverages(const double* lambda, double* out) const {
 }
 
 void StructuredSystem::addTraceGradient(const double* lambda, double* lambdaBar) const {
-  MatrixStack& half = StructuredScratch::local().first;
+  MatrixStack& half = scratch_->local().halfProduct;
   for (size_t index = 0; index < inverse_.size(); ++index) {
     const FactorPair& pair = layout_->pairs[index];
     const Factor& first = layout_->factors[pair.first];

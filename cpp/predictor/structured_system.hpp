@@ -2,6 +2,7 @@
 
 #include "linalg/matrix_stack.hpp"
 #include "predictor/random_system.hpp"
+#include "predictor/scratch.hpp"
 #include "predictor/structured_layout.hpp"
 
 namespace merkit::detail {
@@ -11,8 +12,10 @@ namespace merkit::detail {
 /// lead factor is in structured_factorization.cpp.
 class StructuredSystem final : public RandomSystem {
  public:
-  explicit StructuredSystem(std::shared_ptr<const StructuredLayout> layout);
-  std::unique_ptr<RandomSystem> clone() const override { return std::make_unique<StructuredSystem>(layout_); }
+  StructuredSystem(std::shared_ptr<const StructuredLayout> layout, ThreadScratch* scratch);
+  std::unique_ptr<RandomSystem> clone(ThreadScratch& scratch) const override {
+    return std::make_unique<StructuredSystem>(layout_, &scratch);
+  }
 
   void times(const double* b, const double* base, double* out) const override;
   void transposeTimes(const double* r, double* out) const override;
@@ -48,25 +51,13 @@ class StructuredSystem final : public RandomSystem {
   void multiplyCouplingByInverse(Matrix& out);
 
   std::shared_ptr<const StructuredLayout> layout_;
+  ThreadScratch* scratch_;
   std::vector<MatrixStack> cross_, inverse_;
   MatrixStack leadRoot_;
   Matrix coupled_;  // B = inv(L) H[lead, remainder]: a row for each coupling entry, a column for each lead
                     // column
   Matrix panel_;    // B in full, where the layout asks for it
   std::unique_ptr<Cholesky> remainder_;
-};
-
-/// Room for temporaries, kept for each thread so that it stays in cache from block to block.
-struct StructuredScratch {
-  static StructuredScratch& local();
-  double* vector(Index size) {
-    if (buffer.size() < size) buffer.resize(size);
-    return buffer.data();
-  }
-
-  Vector buffer;
-  MatrixStack first, second, third;
-  Matrix entries, panel;
 };
 
 }  // namespace merkit::detail

@@ -37,6 +37,7 @@ struct Job {
 };
 
 thread_local int allowedThreads = 1;
+thread_local int workerNumber = 0;
 thread_local Job* currentJob = nullptr;
 thread_local const std::function<void()>* currentPoll = nullptr;
 thread_local Clock::time_point lastPoll;
@@ -102,6 +103,7 @@ class Pool {
   }
 
   [[noreturn]] void serve(int id) {
+    workerNumber = id;
     for (unsigned seen = 0;;) {
       const auto began = Clock::now();
       while (generation_ == seen && Clock::now() - began < kSpinTime) std::this_thread::yield();
@@ -154,6 +156,8 @@ ThreadScope::~ThreadScope() {
   releaseBlasThreads();
   allowedThreads = outer_;
 }
+
+int currentWorker() { return workerNumber; }
 
 void checkInterrupt() {
   if (currentJob != nullptr && currentJob->failed) throw Cancelled{};

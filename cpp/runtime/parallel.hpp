@@ -22,6 +22,9 @@ class ThreadScope {
   int outer_;
 };
 
+/// The calling thread's number in the pool, below kMaxThreads: 0 for a thread that is not the pool's.
+int currentWorker();
+
 void runOnPool(Index tasks, const std::function<void(Index, int)>& run);
 
 /// Calls run(task, worker) for every task and rethrows the first exception. `worker` is below the scope's

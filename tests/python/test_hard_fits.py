@@ -314,3 +314,18 @@ def test_a_confidence_interval_that_reaches_the_pole_of_the_inverse_link_is_unbo
     intercept, slope = fit.fixef()
     row = fit.predict({"x": [-0.97 * intercept / slope]}, "response", "~0", interval="confidence").iloc[0]
     assert 0 < row["lower"] < row["fit"] < row["upper"] == np.inf
+
+
+@pytest.mark.parametrize("noise", [1e-4, 1e-6, 1e-7])
+def test_a_tiny_residual_keeps_the_digits_of_a_balanced_design(noise):
+    rng, data, b = grouped(0, groups=12, size=10)
+    data = data.assign(y=b + noise * rng.normal(size=120), treated=data["g"] % 2)
+    fit = mk.lmer("y ~ treated + (1 | g)", data)
+    # The analysis of variance: the treatment is judged against the spread of the group means.
+    means = data.groupby("g")["y"].mean()
+    arms = means.groupby(means.index % 2)
+    within = ((data["y"] - means[data["g"]].to_numpy()) ** 2).sum() / 108
+    assert fit.converged
+    assert fit.sigma() == pytest.approx(np.sqrt(within), rel=1e-6)
+    assert fit.fixef()["treated"] == pytest.approx(arms.mean().diff().iloc[1], rel=1e-9)
+    assert errors(fit)[1] == pytest.approx(np.sqrt(arms.var().mean() / 3), rel=1e-6)

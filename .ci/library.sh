@@ -7,9 +7,18 @@ cmake --build build/example
 build/example/cbpp | tee build/example/output
 grep -q 'logit: log-likelihood -92.0263, converged' build/example/output # lme4's values
 grep -q 'gompertz: log-likelihood -91.8020, converged' build/example/output
+grep -q 'conditional variance of the first herd 0.1213' build/example/output
+grep -q 'estimates for the healthy 1.3985 0.9923 1.1287 1.5803' build/example/output
 
 say "Each installed header by itself"
 eigen=$(sed -n 's/^Eigen3_DIR:PATH=//p' build/example/CMakeCache.txt)/../../../include/eigen3
 printf '%s\n' build/installed/include/merkit/*.hpp |
-  xargs -P "$JOBS" -I HEADER "${CXX:-c++}" -std=c++17 -Wall -Wextra -Werror -fsyntax-only \
+  xargs -P "$JOBS" -I HEADER "${CXX:-c++}" -std=c++17 -Wall -Wextra -Werror -fsyntax-only -DEIGEN_MAX_ALIGN_BYTES=64 \
     -I build/installed/include -isystem "$eigen" -include HEADER -x c++ /dev/null
+
+say "A consumer with another alignment is stopped by the compiler"
+if "${CXX:-c++}" -std=c++17 -fsyntax-only -DEIGEN_MAX_ALIGN_BYTES=16 -isystem "$eigen" \
+  -x c++ build/installed/include/merkit/types.hpp 2>build/example/refusal; then
+  exit 1
+fi
+grep -q 'compile with -DEIGEN_MAX_ALIGN_BYTES=64' build/example/refusal

@@ -13,11 +13,14 @@ add_library(merkit
   criteria/profile.cpp
   criteria/restarts.cpp
   criteria/starting_values.cpp
-  fit.cpp
+  fitted/model.cpp
+  fitted/prediction.cpp
   linalg/cholesky.cpp
   linalg/dense.cpp
   linalg/dense_cholesky.cpp
+  linalg/dissection.cpp
   linalg/eigen_cholesky.cpp
+  linalg/fill.cpp
   linalg/index_map.cpp
   linalg/matrix_stack.cpp
   linalg/panels.cpp
@@ -30,6 +33,7 @@ add_library(merkit
   model/covariance.cpp
   model/differentiate.cpp
   model/discrete_families.cpp
+  model/edges.cpp
   model/family.cpp
   model/links.cpp
   model/response.cpp
@@ -49,6 +53,7 @@ add_library(merkit
   predictor/structured_factorization.cpp
   predictor/structured_layout.cpp
   predictor/structured_products.cpp
+  runtime/control_groups.cpp
   runtime/machine.cpp
   runtime/parallel.cpp)
 add_library(merkit::merkit ALIAS merkit)

@@ -7,33 +7,18 @@
 
 #include <vector>
 
+#include "interpreter.hpp"
 #include "merkit/merkit.hpp"
 
 namespace merkit::bindings {
 
 namespace py = pybind11;
 
-/// Reserves objects for this thread, which waits for any other that has them. Needs the GIL.
-class Reservation {
- public:
-  explicit Reservation(std::vector<const void*> objects);
-  ~Reservation();
-  Reservation(const Reservation&) = delete;
-  Reservation& operator=(const Reservation&) = delete;
-
- private:
-  std::vector<const void*> objects_;
-};
-
-/// Takes the GIL and throws if a signal handler has raised.
-void checkSignals();
-
 /// Runs `work` on the given objects without the GIL, and answers Ctrl-C meanwhile.
 template <typename Work>
 auto compute(std::vector<const void*> objects, const Work& work) {
   const Reservation reservation(std::move(objects));
-  const py::gil_scoped_release release;
-  const InterruptScope interrupts(checkSignals);
+  const Computation computation;
   return work();
 }
 
@@ -59,7 +44,8 @@ auto guarded(Result (Class::*method)(Arguments...)) {
 }
 
 /// Declares a class. For an instance whose __init__ never ran, pybind11 would allocate raw memory and call
-/// methods on it; the allocator that it keeps for this alone is replaced by a refusal.
+/// methods on it; the allocator that it keeps for this alone is replaced by a refusal. That is private to
+/// pybind11, which is why its version has an upper bound.
 template <typename Class, typename... Bases, typename... Extras>
 py::classh<Class, Bases...> declare(py::module_& module, const char* name, const Extras&... extras) {
   py::classh<Class, Bases...> declared(module, name, extras...);

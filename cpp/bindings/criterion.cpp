@@ -44,8 +44,8 @@ Optimum optimize(BoundCriterion& self, const std::optional<Vector>& start, doubl
   OptimizerOptions options{tolerance, maxEvaluations, rough, {}};
   if (!trace.is_none()) {
     options.trace = [&trace](double value, const Vector& par) {
-      const py::gil_scoped_acquire gil;
-      trace(value, Vector(par));
+      const WithGil gil;
+      callPython(trace, py::make_tuple(value, Vector(par)));
     };
   }
   return self.run([&](Criterion& criterion) { return criterion.optimize(options, start); });

@@ -12,9 +12,8 @@ class ArrayFunction {
   explicit ArrayFunction(py::object function)
       : function_(std::move(function)), given_(!function_.is_none()) {}
   ~ArrayFunction() {
-    const PyGILState_STATE gil = PyGILState_Ensure();
-    Py_XDECREF(function_.release().ptr());
-    PyGILState_Release(gil);
+    const WithGil gil;
+    orSleepUntilExit([this] { Py_XDECREF(function_.release().ptr()); });
   }
   ArrayFunction(const ArrayFunction&) = delete;
   ArrayFunction& operator=(const ArrayFunction&) = delete;
@@ -24,8 +23,9 @@ class ArrayFunction {
   /// Python gets copies, which it may keep.
   template <typename... Rest>
   Array operator()(const ArrayView& first, const Rest&... rest) const {
-    const py::gil_scoped_acquire gil;
-    auto result = function_(owned(first), owned(rest)...).template cast<Array>();
+    const WithGil gil;
+    const py::object returned = callPython(function_, py::make_tuple(owned(first), owned(rest)...));
+    Array result = orSleepUntilExit([&] { return returned.cast<Array>(); });  // NumPy copies without the GIL
     if (result.size() != first.size())
       throw InputError("a link or family function must return one value for each row");
     return result;

@@ -10,7 +10,6 @@ namespace {
 
 constexpr int kMaxIterations = 500;
 constexpr int kMaxHalvings = 60;
-/// Below this promised decrease the quadratic model is surer than the rounded objective.
 constexpr double kNegligibleDecrease = 1e-7;
 
 }  // namespace
@@ -30,10 +29,13 @@ class BlockPirls::StoppingRule {
     return step.weights == Weights::newton && (isSmall(step) || atRounding);
   }
 
-  /// Steps that keep leaving the domain are heading for its edge.
+  /// Steps that keep leaving the domain are heading for its edge. Steps that promise much and are too small
+  /// to take mean that rounding has swamped the deviance, as when a dispersion collapses.
   bool isHopeless(const Step& step, const Step& last) {
     timesAtEdge_ += static_cast<int>(last.leftDomain);
-    return !std::isfinite(step.decrease) || timesAtEdge_ >= kMaxTimesAtEdge;
+    const bool isSwamped =
+        hasStalled(step, last) && step.size < 1e-12 && step.decrease >= kNegligibleDecrease;
+    return !std::isfinite(step.decrease) || isSwamped || timesAtEdge_ >= kMaxTimesAtEdge;
   }
 
   /// Whether the next step will be small, if steps keep shrinking at this rate.
@@ -135,11 +137,14 @@ bool BlockPirls::updateDecomp(Weights& weights) {
 /// Leaves the response at the fraction of the step that it settles on: 0 if none helps.
 void BlockPirls::halveUntilLower(Step& step) {
   const double rounding = 1e-13 * std::abs(penalized_);
+  // For a slight or a very short step the quadratic model is surer than the rounded deviance, whose error
+  // grows with the counts.
+  double allowedRise = step.decrease < kNegligibleDecrease ? 1e-4 : -kInfinity;
+  if (step.size < 1e-6 && step.decrease < 1e-2) allowedRise = 1e-2;
   for (int halving = 0; halving < kMaxHalvings; ++halving, step.fraction /= 2) {
     const double value = penalizedDeviance(step.fraction);
     const bool isLower = value <= penalized_ - 1e-3 * step.fraction * step.decrease + rounding;
-    const bool isTrusted = step.decrease < kNegligibleDecrease && value < penalized_ + 1e-4;
-    if (isLower || isTrusted) {
+    if (isLower || value < penalized_ + allowedRise) {
       penalized_ = value;
       return;
     }

@@ -20,6 +20,9 @@ class Deviance : public Objective {
   /// The size of a large change in the linear predictor.
   double etaScale() const { return etaScale_; }
 
+  /// At the last evaluation.
+  bool hasPassedEdge() const { return response_.hasPassedEdge(); }
+
   /// From the data. `caution` counts the times that a start has proved infeasible.
   virtual Vector start(int caution) = 0;
   Vector current() const;
@@ -40,6 +43,8 @@ class Deviance : public Objective {
   double nearestBoundary(const Vector& x, Index j) const override;
   Vector canonical(const Vector& x) const override;
   bool isHeld(const Vector& x, Index j) const override;
+  /// Close to the smallest dispersion at which the criterion is defined.
+  bool isRunaway(const Vector& x) const override { return dispersionOf(x) < 100 * leastDispersion_; }
 
  protected:
   Deviance(PredictorState& predictor, ResponseState& response, Index betaSize, DispersionKind dispersion);
@@ -59,6 +64,7 @@ class Deviance : public Objective {
   PredictorState& predictor_;
   ResponseState& response_;
   DispersionKind dispersionKind_;
+  double leastDispersion_ = 0;
 
  private:
   Index betaSize_;

@@ -18,6 +18,8 @@ class GlmerDeviance final : public Deviance {
         profiled_(options.nAGQ == 0),
         tolerance_(options.tolPwrss) {
     setEtaScale(response.etaScale);
+    // Below this the residuals are mostly rounding, and PIRLS succeeds or fails by luck.
+    if (dispersionKind_ == DispersionKind::scale) leastDispersion_ = 1e-18 * rawDispersion(response);
   }
 
   Vector start(int caution) override {
@@ -32,6 +34,7 @@ class GlmerDeviance final : public Deviance {
 
   Evaluation evaluate(const Vector& x, Need need, double slack) override {
     Point point = pointAt(x, need == Need::curvature);
+    if (point.dispersion < leastDispersion_) return {kInfinity, {}, {}};
     // With a gradient, the first-order error of an inexact mode is corrected.
     if (need == Need::value) slack = 0;
     const double loose = std::min(1e-3 * std::sqrt(slack / static_cast<double>(predictor_.layout->q)), 1e-3);

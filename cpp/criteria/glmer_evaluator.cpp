@@ -53,9 +53,7 @@ Eigen::LLT<Matrix> dampedFactor(const Matrix& schur) {
 
 GlmerEvaluator::GlmerEvaluator(PredictorState& predictor, ResponseState& response,
                                const CriterionOptions& options)
-    : predictor_(predictor),
-      response_(response),
-      curvature_(response.isCanonical() ? Curvature::observed : options.curvature) {
+    : predictor_(predictor), response_(response), curvature_(response.resolve(options.curvature)) {
   require(options.nAGQ >= 0 && options.nAGQ <= kMaxQuadratureNodes, "nAGQ must be from 0 to ",
           kMaxQuadratureNodes, ", not ", options.nAGQ);
   require(options.tolPwrss > 0, "tolPwrss must be positive, not ", options.tolPwrss);

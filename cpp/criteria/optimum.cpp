@@ -15,6 +15,12 @@ constexpr double kUninformative = 1e-4;
 constexpr const char* kAtEdge =
     "stopped where a fitted mean reaches the edge of the family's domain, and the likelihood still rises; "
     "a link that allows any linear predictor has no such edge";
+constexpr const char* kBeyondEdge =
+    "stopped where the fixed effects put some means on the edge of the family's domain, and any values "
+    "beyond it fit as "
+    "well; a link that allows any linear predictor has no such edge";
+constexpr const char* kCollapsed =
+    "stopped where the dispersion vanishes: the random effects fit the response exactly";
 
 /// The inverse within the directions that the data inform. Two terms may explain the same variance, or a
 /// correlation may belong to a variance of zero, and then the Hessian is singular though beta's errors are
@@ -46,7 +52,7 @@ Matrix reportedCovariance(const Deviance& deviance, const Search& search, bool& 
   // The inverse by blocks, with the other parameters eliminated first.
   const Matrix inverse = informedInverse(hessian(others, others), x.cwiseQuotient(search.scale())(others),
                                          identified),
-               otherColumns = jacobian(Eigen::all, others);
+               otherColumns = jacobian(Eigen::seqN(0, n), others);
   Matrix covariance = otherColumns * inverse * otherColumns.transpose();
   if (p > 0) {
     const Matrix cross = hessian(others, fixed), regression = inverse * cross;
@@ -58,6 +64,14 @@ Matrix reportedCovariance(const Deviance& deviance, const Search& search, bool& 
   return 2 * covariance;
 }
 
+/// Past an edge the likelihood is flat, and so a coefficient whose rows have all passed it is undetermined.
+bool isBeyondEdge(const Deviance& deviance, const Search& search) {
+  const Index m = deviance.covarianceSize(), p = deviance.betaSize();
+  if (!deviance.hasPassedEdge() || p == 0 || search.scaledHessian().size() == 0) return false;
+  const Matrix shifted = search.scaledHessian().block(m, m, p, p) - 1e-3 * Matrix::Identity(p, p);
+  return shifted.llt().info() != Eigen::Success;
+}
+
 Optimum summarize(const Deviance& deviance, const Search& search, double tolerance, bool rough) {
   Optimum optimum;
   optimum.par = deviance.toPublic(deviance.canonical(search.point()));
@@ -65,8 +79,13 @@ Optimum summarize(const Deviance& deviance, const Search& search, double toleran
   optimum.decrement = search.decrement();
   optimum.converged = search.decrement() < tolerance;
   optimum.evaluations = search.evaluations();
-  if (optimum.converged) {
+  if (optimum.converged && isBeyondEdge(deviance, search)) {
+    optimum.converged = false;
+    optimum.message = kBeyondEdge;
+  } else if (optimum.converged) {
     optimum.message = rough ? "near enough to start the next stage" : "converged";
+  } else if (deviance.isRunaway(search.point())) {
+    optimum.message = kCollapsed;
   } else if (search.isExhausted()) {
     optimum.message = "stopped at the limit on evaluations";
   } else if (search.decrement() == kInfinity) {
@@ -105,7 +124,7 @@ Optimum searchToTheEnd(Deviance& deviance, Search& search, const OptimizerOption
     if (second.value() < optimum.value) optimum = summarize(deviance, second, options.tolerance, false);
     optimum.evaluations = evaluations;
   }
-  if (!optimum.converged) stepBackFromEdge(deviance, start, optimum);
+  if (!optimum.converged && !deviance.isRunaway(search.point())) stepBackFromEdge(deviance, start, optimum);
   return optimum;
 }
 

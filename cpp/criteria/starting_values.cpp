@@ -123,6 +123,15 @@ double findEtaScale(const ResponseState& response) {
   return isUsable(direct) ? std::clamp(direct, throughSlope / 30, throughSlope) : throughSlope;
 }
 
+double rawDispersion(const ResponseState& response) {
+  const double mean = meanResponse(response);
+  const Array variance = response.family().variance(Array::Constant(1, mean), 1);
+  requireLength(variance.size(), 1, "the result of a user's variance function");
+  const double squares = (response.weights().array() * (response.y().array() - mean).square()).sum();
+  const double dispersion = squares / (static_cast<double>(response.usedRows()) * variance[0]);
+  return std::isfinite(dispersion) ? std::max(dispersion, 0.0) : 0;
+}
+
 FixedOnlyFit::FixedOnlyFit(PredictorState& predictor, ResponseState& response, int threads) {
   const DispersionKind kind = response.family().dispersionKind();
   const double unit = kind == DispersionKind::overdispersion ? 0 : 1, mean = meanResponse(response);

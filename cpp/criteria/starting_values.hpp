@@ -9,6 +9,9 @@ namespace merkit::detail {
 /// The size of a large change in the linear predictor, from the spread of the response.
 double findEtaScale(const ResponseState& response);
 
+/// The dispersion of a scale family about a constant mean, or 0 if that is not defined.
+double rawDispersion(const ResponseState& response);
+
 /// A rough fit of the model without its random effects.
 struct FixedOnlyFit {
   FixedOnlyFit(PredictorState& predictor, ResponseState& response, int threads);

@@ -1,8 +1,11 @@
-// The CHOLMOD back end: its ordering and numeric factorization, simplicial or supernodal as it chooses.
+// The CHOLMOD back end: its minimum-degree orderings, and its numeric factorization, simplicial or supernodal
+// as it chooses.
 #include <cholmod.h>
 
+#include <cmath>
 #include <new>
 
+#include "linalg/dissection.hpp"
 #include "linalg/supernodal_factor.hpp"
 #include "runtime/checks.hpp"
 
@@ -117,12 +120,41 @@ class CholmodCholesky final : public SparseCholesky {
   OwnedFactor numeric_;
 };
 
+/// Orders by minimum degree, within the stages if any are given. The method is always named: left to choose,
+/// CHOLMOD would try METIS, which replaces the process's signal handlers and draws from rand().
+std::shared_ptr<const OwnedFactor> analyze(const Pattern& pattern, std::vector<int> stages) {
+  auto symbolic = std::make_shared<OwnedFactor>();
+  cholmod_sparse view = viewLower(pattern, nullptr);
+  std::vector<int> order(stages.size());
+  if (!stages.empty()) {
+    cholmod_camd(&view, nullptr, 0, stages.data(), order.data(), &symbolic->common);
+    symbolic->check();
+  }
+  symbolic->common.nmethods = 1;
+  symbolic->common.method[0].ordering = stages.empty() ? CHOLMOD_AMD : CHOLMOD_GIVEN;
+  symbolic->factor =
+      cholmod_analyze_p(&view, stages.empty() ? nullptr : order.data(), nullptr, 0, &symbolic->common);
+  if (symbolic->common.status != CHOLMOD_TOO_LARGE) symbolic->check();
+  return symbolic;
+}
+
+/// CHOLMOD's own rule for looking beyond minimum degree, short of a factor so full that nothing would help.
+bool deservesDissection(const Pattern& pattern, const cholmod_common& analysis) {
+  const double denseFlops = std::pow(static_cast<double>(pattern.size()), 3) / 3;
+  return analysis.fl >= 500 * analysis.lnz && analysis.lnz >= 5 * static_cast<double>(pattern.rows.size()) &&
+         analysis.fl < denseFlops / 4;
+}
+
 }  // namespace
 
 std::unique_ptr<Cholesky> makeSparseCholesky(const std::shared_ptr<const Pattern>& pattern) {
-  auto symbolic = std::make_shared<OwnedFactor>();
-  cholmod_sparse view = viewLower(*pattern, nullptr);
-  symbolic->factor = cholmod_analyze(&view, &symbolic->common);
+  auto symbolic = analyze(*pattern, {});
+  if (symbolic->factor == nullptr || deservesDissection(*pattern, symbolic->common)) {
+    auto dissected = analyze(*pattern, dissectionStages(*pattern));
+    if (symbolic->factor == nullptr ||
+        (dissected->factor != nullptr && dissected->common.fl < symbolic->common.fl))
+      symbolic = std::move(dissected);
+  }
   symbolic->check();
   return std::make_unique<CholmodCholesky>(pattern, std::move(symbolic));
 }

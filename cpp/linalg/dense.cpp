@@ -1,15 +1,19 @@
 #include "linalg/dense.hpp"
 
-#include <atomic>
+#include <pthread.h>
+
+#include <limits>
+#include <mutex>
 
 #include "linalg/vector_ops.hpp"
+#include "runtime/checks.hpp"
 #include "runtime/parallel.hpp"
 
 extern "C" {
 #if defined(MERKIT_HAS_BLAS)
-void dgemm_(const char* opA, const char* opB, const int* m, const int* n, const int* k, const double* alpha,
-            const double* a, const int* lda, const double* b, const int* ldb, const double* beta, double* c,
-            const int* ldc);
+void dgemm_(const char* opA, const char* opB, const void* m, const void* n, const void* k,
+            const double* alpha, const double* a, const void* lda, const double* b, const void* ldb,
+            const double* beta, double* c, const void* ldc);
 #endif
 #if defined(MERKIT_HAS_OPENBLAS)
 int openblas_get_num_threads();
@@ -25,20 +29,66 @@ constexpr Index kTile = 64;
 constexpr Index kFewColumns = 24;
 
 #if defined(MERKIT_HAS_OPENBLAS)
-std::atomic<int> blasHolders{0};
-std::atomic<int> blasThreadsBefore{1};
+/// Counts the threads that are computing. OpenBLAS's setting belongs to the whole process, so the first of
+/// them saves it and the last restores it.
+class BlasThreads {
+ public:
+  /// Never destroyed, since a thread may be computing at exit.
+  static BlasThreads& instance() {
+    static auto* const threads = new BlasThreads;
+    return *threads;
+  }
+
+  void hold() {
+    if (ownHolds++ > 0) return;
+    const std::lock_guard lock(mutex_);
+    if (holders_++ > 0) return;
+    before_ = openblas_get_num_threads();
+    if (before_ > 1) openblas_set_num_threads(1);
+  }
+
+  void release() {
+    if (--ownHolds > 0) return;
+    const std::lock_guard lock(mutex_);
+    dropTo(holders_ - 1);
+  }
+
+ private:
+  BlasThreads() {
+    const auto inChild = [] {  // where the other holders do not exist
+      instance().dropTo(ownHolds > 0 ? 1 : 0);
+      instance().mutex_.unlock();
+    };
+    pthread_atfork([] { instance().mutex_.lock(); }, [] { instance().mutex_.unlock(); }, inChild);
+  }
+
+  void dropTo(int holders) {
+    if (holders == 0 && holders_ > 0 && before_ > 1) openblas_set_num_threads(before_);
+    holders_ = holders;
+  }
+
+  static inline thread_local int ownHolds = 0;
+  std::mutex mutex_;
+  int holders_ = 0, before_ = 1;
+};
 #endif
 
 }  // namespace
+
+BlasInteger toBlasInteger(Index size) {
+  require(size <= std::numeric_limits<std::int32_t>::max(), "a matrix with a side of ", size,
+          " is too large for the BLAS");
+  return static_cast<BlasInteger>(size);
+}
 
 void gemm(double alpha, const MatrixView& a, Op opA, const MatrixView& b, Op opB, double beta,
           Eigen::Ref<Matrix> c) {
   if (c.size() == 0) return;
 #if defined(MERKIT_HAS_BLAS)
-  const auto stride = [](const auto& x) { return static_cast<int>(std::max<Index>(1, x.outerStride())); };
-  const auto m = static_cast<int>(c.rows()), n = static_cast<int>(c.cols());
-  const auto k = static_cast<int>(opA == Op::plain ? a.cols() : a.rows());
-  const int lda = stride(a), ldb = stride(b), ldc = stride(c);
+  const auto stride = [](const auto& x) { return toBlasInteger(std::max<Index>(1, x.outerStride())); };
+  const BlasInteger m = toBlasInteger(c.rows()), n = toBlasInteger(c.cols());
+  const BlasInteger k = toBlasInteger(opA == Op::plain ? a.cols() : a.rows());
+  const BlasInteger lda = stride(a), ldb = stride(b), ldc = stride(c);
   dgemm_(opA == Op::plain ? "N" : "T", opB == Op::plain ? "N" : "T", &m, &n, &k, &alpha, a.data(), &lda,
          b.data(), &ldb, &beta, c.data(), &ldc);
 #else
@@ -84,15 +134,13 @@ std::string blasName() {
 
 void holdBlasThreads() {
 #if defined(MERKIT_HAS_OPENBLAS)
-  if (blasHolders++ > 0) return;
-  blasThreadsBefore = openblas_get_num_threads();
-  if (blasThreadsBefore > 1) openblas_set_num_threads(1);
+  BlasThreads::instance().hold();
 #endif
 }
 
 void releaseBlasThreads() {
 #if defined(MERKIT_HAS_OPENBLAS)
-  if (--blasHolders == 0 && blasThreadsBefore > 1) openblas_set_num_threads(blasThreadsBefore);
+  BlasThreads::instance().release();
 #endif
 }
 

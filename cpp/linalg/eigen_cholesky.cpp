@@ -1,9 +1,11 @@
 // The sparse back end of a build without CHOLMOD.
 #include <Eigen/OrderingMethods>
 #include <Eigen/SparseCholesky>
-#include <cmath>
+#include <limits>
 
+#include "linalg/fill.hpp"
 #include "linalg/supernodal_factor.hpp"
+#include "runtime/checks.hpp"
 
 namespace merkit::detail {
 namespace {
@@ -12,11 +14,15 @@ namespace {
 struct Ordering {
   IndexVector permutation;
   SparseMatrix slots;
+  Fill fill;
 };
 
 std::shared_ptr<const Ordering> orderPattern(const Pattern& pattern) {
   const Index n = pattern.size();
   const auto entries = static_cast<Index>(pattern.rows.size());
+  // Eigen's ordering works in 32 bits, on both triangles and a fifth more.
+  require(3 * (entries + n) < std::numeric_limits<int>::max(),
+          "the crossed random effects are too large to order");
   Vector slots(entries);
   for (Index i = 0; i < entries; ++i) slots[i] = static_cast<double>(i);
   const SparseMatrix lower =
@@ -28,11 +34,12 @@ std::shared_ptr<const Ordering> orderPattern(const Pattern& pattern) {
   result->permutation = order.indices();
   result->slots.resize(n, n);
   result->slots.selfadjointView<Eigen::Upper>() = lower.selfadjointView<Eigen::Lower>().twistedBy(place);
+  result->fill = countFill(result->slots);
   return result;
 }
 
-/// Eigen's factorization, with the column counts that its analysis finds.
-struct CountingSolver : Eigen::SimplicialLLT<SparseMatrix, Eigen::Upper, Eigen::NaturalOrdering<int>> {
+/// Eigen's factorization, with its factor in view.
+struct OpenSolver : Eigen::SimplicialLLT<SparseMatrix, Eigen::Upper, Eigen::NaturalOrdering<int>> {
   const SparseMatrix& factor() const { return m_matrix; }
 };
 
@@ -40,26 +47,23 @@ class EigenCholesky final : public SparseCholesky {
  public:
   EigenCholesky(const std::shared_ptr<const Pattern>& pattern, std::shared_ptr<const Ordering> ordering)
       : SparseCholesky(pattern), ordering_(std::move(ordering)), permutedMatrix_(ordering_->slots) {
-    solver_.analyzePattern(permutedMatrix_);
+    require(ordering_->fill.entries < std::numeric_limits<int>::max(),
+            "the factor of the crossed random effects is too large to store");
   }
 
   std::unique_ptr<Cholesky> clone() const override {
     return std::make_unique<EigenCholesky>(pattern_, ordering_);
   }
 
-  double factorEntries() const override { return solver_.factor().outerIndexPtr()[size_]; }
-
-  double flops() const override {
-    const int* starts = solver_.factor().outerIndexPtr();
-    double total = 0;
-    for (Index j = 0; j < size_; ++j) total += std::pow(starts[j + 1] - starts[j], 2);
-    return total;
-  }
+  double factorEntries() const override { return ordering_->fill.entries; }
+  double flops() const override { return ordering_->fill.flops; }
 
   bool factorize() override {
     for (Index i = 0; i < matrix_.size(); ++i) {
       permutedMatrix_.valuePtr()[i] = matrix_[static_cast<Index>(ordering_->slots.valuePtr()[i])];
     }
+    if (!isAnalyzed_) solver_.analyzePattern(permutedMatrix_);  // not sooner, since it allocates the factor
+    isAnalyzed_ = true;
     solver_.factorize(permutedMatrix_);
     if (solver_.info() != Eigen::Success) return false;
     const SparseMatrix& l = solver_.factor();
@@ -77,7 +81,8 @@ class EigenCholesky final : public SparseCholesky {
  private:
   std::shared_ptr<const Ordering> ordering_;
   SparseMatrix permutedMatrix_;
-  CountingSolver solver_;
+  OpenSolver solver_;
+  bool isAnalyzed_ = false;
 };
 
 }  // namespace

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "model/row_terms.hpp"
+#include "model/edges.hpp"
 
 namespace merkit::detail {
 
@@ -12,6 +12,11 @@ class BuiltinFamily : public glmFamily {
                    double dispersion) const override;
   Array unitDeviance(const ArrayView& y, const ArrayView& mu, const ArrayView& weights,
                      double dispersion) const override;
+
+  /// The edges of the domain that this link reaches, and on which a response can lie.
+  virtual std::vector<Edge> edges(const glmLink& /*link*/) const { return {}; }
+  /// What Curvature::automatic stands for.
+  virtual Curvature preferredCurvature(const glmLink& /*link*/) const { return Curvature::expected; }
 
  protected:
   /// log y, and 0 where y is 0.

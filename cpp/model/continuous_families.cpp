@@ -3,6 +3,7 @@
 
 #include "linalg/vector_ops.hpp"
 #include "model/builtin_family.hpp"
+#include "model/links.hpp"
 #include "model/special_functions.hpp"
 
 namespace merkit {
@@ -59,6 +60,9 @@ class Gamma final : public PositiveFamily {
  public:
   std::string name() const override { return "Gamma"; }
   Array variance(const ArrayView& mu, double) const override { return mu.square(); }
+  Curvature preferredCurvature(const glmLink& link) const override {
+    return &link == &logLink() ? Curvature::observed : Curvature::expected;
+  }
 
   double evaluate(const glmLink& link, const Rows& rows, const double* eta, double phi,
                   const RowTerms& out) const override {

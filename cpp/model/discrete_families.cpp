@@ -17,6 +17,12 @@ class Binomial final : public BuiltinFamily {
   Array variance(const ArrayView& mu, double) const override { return mu * (1 - mu); }
   bool isCanonical(const glmLink& link) const override { return &link == &logitLink(); }
 
+  std::vector<Edge> edges(const glmLink& link) const override {
+    if (&link == &logLink()) return {{1, 0, -1}};
+    if (&link == &identityLink()) return {{0, 0, 1}, {1, 1, -1}};
+    return {};
+  }
+
   Array startMean(const ArrayView& y, const ArrayView& weights) const override {
     return (weights * y + 0.5) / (weights + 1);
   }
@@ -69,6 +75,11 @@ class CountFamily : public BuiltinFamily {
   Array prepare(const ArrayView& y) const override { return logOrZero(y); }
   Array startMean(const ArrayView& y, const ArrayView&) const override { return y + 0.1; }
 
+  std::vector<Edge> edges(const glmLink& link) const override {
+    if (&link == &identityLink()) return {{0, 0, 1}};
+    return {};
+  }
+
   void checkResponse(const ArrayView& y) const override {
     requireAll(y, [](double value) { return value >= 0; }, "a count of 0 or more");
   }
@@ -115,6 +126,7 @@ class NegativeBinomial final : public CountFamily {
   explicit NegativeBinomial(std::optional<double> alpha) : alpha_(alpha) {}
 
   std::string name() const override { return "negative_binomial"; }
+  Curvature preferredCurvature(const glmLink&) const override { return Curvature::observed; }
   DispersionKind dispersionKind() const override {
     return alpha_ ? DispersionKind::none : DispersionKind::overdispersion;
   }
@@ -134,9 +146,11 @@ class NegativeBinomial final : public CountFamily {
       const double gap = (mu - y) / atY;
       const Log1pRatio ratio(alpha * gap, (1 + alpha * mu) / atY);
       const double l1 = (y - mu) * shrink, l2 = -information * shrink * atY;
-      storeRow({y * (a.value[i] - rows.prepared[i]) - (mu - y) * ratio.value, l1, l2,
-                l2 * (1 - alpha * mu) * shrink, information, information * shrink},
-               a, i, w, out);
+      // Where alpha y is large the plain form is a difference of terms of size y, and the other is not.
+      const double l = alpha * y < kManyTimesTheta
+                           ? y * (a.value[i] - rows.prepared[i]) - (mu - y) * ratio.value
+                           : -l1 * Log1pRatio(-l1 / y, information * atY / y).value - gap * ratio.value;
+      storeRow({l, l1, l2, l2 * (1 - alpha * mu) * shrink, information, information * shrink}, a, i, w, out);
       const double a1 = a.first[i], l1Rate = -information * l1, l2Rate = -information * (y * shrink + 2 * l2);
       out.logDensityRate[i] = -w * gap * gap * ratio.slope;
       out.scoreRate[i] = w * l1Rate * a1;
@@ -167,6 +181,8 @@ class NegativeBinomial final : public CountFamily {
   }
 
  private:
+  static constexpr double kManyTimesTheta = 1000;
+
   std::optional<double> alpha_;
 };
 

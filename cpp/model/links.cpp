@@ -169,7 +169,7 @@ class PowerLink final : public glmLink {
 };
 
 const std::map<std::string, std::shared_ptr<const glmLink>>& builtinLinks() {
-  static const auto links = [] {
+  static const auto* const links = [] {  // never destroyed, since a thread may be fitting at exit
     const std::shared_ptr<const glmLink> all[] = {std::make_shared<LogScaleLink<Logit>>("logit"),
                                                   std::make_shared<LogScaleLink<Probit>>("probit"),
                                                   std::make_shared<LogScaleLink<Cloglog>>("cloglog"),
@@ -181,9 +181,9 @@ const std::map<std::string, std::shared_ptr<const glmLink>>& builtinLinks() {
                                                   std::make_shared<PowerLink>("1/mu^2", -0.5)};
     std::map<std::string, std::shared_ptr<const glmLink>> byName;
     for (const auto& link : all) byName[link->name()] = link;
-    return byName;
+    return new auto(std::move(byName));
   }();
-  return links;
+  return *links;
 }
 
 }  // namespace
@@ -223,22 +223,22 @@ std::shared_ptr<const glmLink> makeLink(const std::string& name) {
 }
 
 const glmLink& detail::logitLink() {
-  static const auto link = makeLink("logit");
+  static const glmLink* const link = makeLink("logit").get();
   return *link;
 }
 
 const glmLink& detail::logLink() {
-  static const auto link = makeLink("log");
+  static const glmLink* const link = makeLink("log").get();
   return *link;
 }
 
 const glmLink& detail::sqrtLink() {
-  static const auto link = makeLink("sqrt");
+  static const glmLink* const link = makeLink("sqrt").get();
   return *link;
 }
 
 const glmLink& detail::identityLink() {
-  static const auto link = makeLink("identity");
+  static const glmLink* const link = makeLink("identity").get();
   return *link;
 }
 

@@ -37,7 +37,7 @@ Vector joinBlocks(const detail::ResponseState& state, const Pick& pick) {
 }
 
 Array storedMean(const detail::ResponseState& state) {
-  Array mu = state.link().linkInv(state.eta, state.covariate());
+  Array mu = state.link().linkInv(state.clampedEta(), state.covariate());
   detail::requireLength(mu.size(), state.size(), "the result of a user's link");
   return mu;
 }
@@ -57,7 +57,7 @@ Vector glmResp::weights() const { return state_->toCallerOrder(state_->weights()
 const glmFamily& glmResp::family() const { return state_->family(); }
 const glmLink& glmResp::link() const { return state_->link(); }
 double glmResp::dispersion() const { return state_->dispersion; }
-Vector glmResp::eta() const { return state_->toCallerOrder(state_->eta); }
+Vector glmResp::eta() const { return state_->toCallerOrder(state_->clampedEta()); }
 Vector glmResp::mu() const { return state_->toCallerOrder(storedMean(*state_).matrix()); }
 double glmResp::resDev() const { return devResid().sum(); }
 Vector glmResp::wrkResids() const { return (y() - mu()).cwiseQuotient(muEta()); }
@@ -81,7 +81,7 @@ double glmResp::updateMu(const VectorView& linearPredictor) {
 }
 
 Vector glmResp::muEta() const {
-  return state_->toCallerOrder(link().mean(state_->eta, state_->covariate()).first.matrix());
+  return state_->toCallerOrder(link().mean(state_->clampedEta(), state_->covariate()).first.matrix());
 }
 
 Vector glmResp::score() const {

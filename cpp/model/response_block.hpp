@@ -23,7 +23,7 @@ class ResponseBlock {
 
   const double* score() const { return terms_.score; }
   const double* weights(Curvature curvature) const {
-    return curvature == Curvature::observed || isCanonical() ? terms_.observed : terms_.expected;
+    return response_->resolve(curvature) == Curvature::observed ? terms_.observed : terms_.expected;
   }
   /// The larger of the observed and the expected weight in each row.
   const double* cautiousWeights();

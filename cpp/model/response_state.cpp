@@ -50,7 +50,21 @@ ResponseState::ResponseState(const VectorView& y, std::shared_ptr<const glmFamil
   canonical_ = family_->isCanonical(*link_);
   resizeLarge(eta, size()).setZero();
   if (offset_.size() > 0) eta = offset_;
-  if (dynamic_cast<const BuiltinFamily*>(family_.get()) == nullptr) checkScore();
+  const auto* builtin = dynamic_cast<const BuiltinFamily*>(family_.get());
+  if (builtin == nullptr) {
+    checkScore();
+    return;
+  }
+  preferred_ = builtin->preferredCurvature(*link_);
+  if (const std::vector<Edge> edges = builtin->edges(*link_); !edges.empty()) {
+    const Array mean = Array::Constant(1, y_.dot(weights_) / weights_.sum());
+    edges_ = RoundedEdges(edges, link_->linkFun(mean, Array())[0]);
+  }
+}
+
+Curvature ResponseState::resolve(Curvature curvature) const {
+  if (canonical_) return Curvature::observed;
+  return curvature == Curvature::automatic ? preferred_ : curvature;
 }
 
 void ResponseState::findUnusedRows() {
@@ -122,7 +136,7 @@ double ResponseState::evaluate(Index first, Index count, const double* eta, doub
   const auto tile = [&](Index start, Index length) {
     const RowTerms part = out.from(start);
     const double total =
-        family_->evaluate(*link_, rows(first + start, length), eta + start, dispersion, part);
+        edges_.evaluate(*family_, *link_, rows(first + start, length), eta + start, dispersion, part);
     auto gap = std::lower_bound(unused_.begin(), unused_.end(), first + start);
     if (gap == unused_.end() || *gap >= first + start + length) return total;
     // A row of weight zero may lie outside the domain, where the kernel leaves NaN.

@@ -5,7 +5,7 @@
 
 #include "linalg/row_permutation.hpp"
 #include "merkit/response.hpp"
-#include "model/row_terms.hpp"
+#include "model/edges.hpp"
 
 namespace merkit::detail {
 
@@ -26,6 +26,13 @@ class ResponseState {
   const glmFamily& family() const { return *family_; }
   const glmLink& link() const { return *link_; }
   bool isCanonical() const { return canonical_; }
+  /// Expected or observed, and the latter wherever they are the same.
+  Curvature resolve(Curvature curvature) const;
+  /// See RoundedEdges::clamp.
+  Vector clampedEta() const { return edges_.clamp(y_, eta); }
+  bool hasPassedEdge() const {
+    return !edges_.empty() && (clampedEta().array() != eta.array() && weights_.array() > 0).any();
+  }
   bool isThreadSafe() const { return family_->isThreadSafe() && link_->isThreadSafe(); }
 
   const Vector& y() const { return y_; }
@@ -64,6 +71,8 @@ class ResponseState {
   RowOrder order_;
   Vector y_, weights_, offset_, trials_, covariate_, prepared_;
   std::vector<int> unused_;
+  RoundedEdges edges_;
+  Curvature preferred_ = Curvature::expected;
   bool binary_ = false, canonical_ = false;
   mutable std::optional<Saturated> constantSaturated_;
 };

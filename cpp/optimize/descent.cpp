@@ -122,7 +122,7 @@ bool Search::lineSearch(const Vector& step, bool refresh) {
   return true;
 }
 
-void Search::descend(double tolerance) {
+void Search::descend(double tolerance, const std::function<bool()>& isFarEnough) {
   for (int stalls = 0; !isExhausted() && stalls < 5;) {
     Eigen::LLT<Matrix> factor(curvature_(free_, free_));
     if (factor.info() != Eigen::Success)
@@ -136,7 +136,7 @@ void Search::descend(double tolerance) {
                          (step.array().abs() / (y_.array().abs() + 0.3)).maxCoeff() > kLongStep;
     refreshes_ += static_cast<int>(refresh);
     const double before = value_;
-    if (!lineSearch(step, refresh)) return;
+    if (!lineSearch(step, refresh) || (isFarEnough && isFarEnough())) return;
     stalls = before - value_ < 1e-3 * tolerance ? stalls + 1 : 0;
   }
 }

@@ -17,8 +17,9 @@ class Search {
   /// `slack` is the accuracy of the first evaluation. Check isFeasible() before anything else.
   Search(Objective& objective, const Vector& start, double slack, int maxEvaluations, Trace trace = {});
 
-  /// BFGS steps from the objective's curvature, until the promised decrease is below `tolerance`.
-  void descend(double tolerance);
+  /// BFGS steps from the objective's curvature, until the promised decrease is below `tolerance` or the
+  /// caller has seen enough.
+  void descend(double tolerance, const std::function<bool()>& isFarEnough = {});
   /// Descends, settles on boundaries, leaves saddle points, and ends with a Newton step.
   void finish();
   /// Finds the Hessian and the decrement where the search stands, moving only onto a boundary that costs less
@@ -26,7 +27,8 @@ class Search {
   void judge(double slack);
 
   bool isFeasible() const;
-  bool isExhausted() const { return evaluations_ >= maxEvaluations_; }
+  /// Out of evaluations, or of hope.
+  bool isExhausted() const { return evaluations_ >= maxEvaluations_ || objective_.isRunaway(point()); }
   bool isNearBoundary() const;
   Vector point() const { return y_.cwiseProduct(scale_); }
   double value() const { return value_; }

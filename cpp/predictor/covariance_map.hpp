@@ -21,6 +21,7 @@ struct TermMap {
   std::shared_ptr<const CovarianceStructure> structure;
   std::vector<CovarianceParameter> parameters;
   bool unstructured;
+  bool isIntercept = false;  ///< given with no values
   Index levels;
   Matrix basis;  ///< R
   Index firstParameter = 0, firstEffect = 0;

@@ -13,6 +13,36 @@ namespace {
 using RowMajorSparse = Eigen::SparseMatrix<double, Eigen::RowMajor>;
 using Entry = SparseMatrix::InnerIterator;
 
+std::unique_ptr<Cholesky> analyzeSymmetric(const SparseMatrix& matrix) {
+  const SparseMatrix lower = matrix.triangularView<Eigen::Lower>();
+  Pattern pattern;
+  pattern.starts.assign(lower.outerIndexPtr(), lower.outerIndexPtr() + lower.cols() + 1);
+  pattern.rows.assign(lower.innerIndexPtr(), lower.innerIndexPtr() + lower.nonZeros());
+  return chooseCholesky(std::move(pattern));
+}
+
+bool factorizeSymmetric(Cholesky& cholesky, const SparseMatrix& matrix) {
+  cholesky.matrix().setZero();
+  for (Index j = 0; j < matrix.cols(); ++j) {
+    for (Entry entry(matrix, j); entry; ++entry) {
+      if (entry.row() >= j) cholesky.matrix()[cholesky.slot(entry.row(), j)] = entry.value();
+    }
+  }
+  return cholesky.factorize();
+}
+
+/// The inverse of a factorized matrix, on its own pattern.
+SparseMatrix selectedInverse(Cholesky& cholesky, SparseMatrix matrix) {
+  cholesky.invert();
+  for (Index j = 0; j < matrix.cols(); ++j) {
+    for (Entry entry(matrix, j); entry; ++entry) {
+      entry.valueRef() =
+          cholesky.inverse()[cholesky.slot(std::max(entry.row(), j), std::min(entry.row(), j))];
+    }
+  }
+  return matrix;
+}
+
 // Eigen's sparse products keep entries that come out as zero, so every pattern here is fixed.
 struct GeneralLayout {
   GeneralLayout(const SparseMatrix& z, const SparseMatrix& entries) : Z(z), lambdaEntries(entries) {
@@ -30,11 +60,7 @@ struct GeneralLayout {
     } else {
       cross = Z.transpose() * Z;
     }
-    const SparseMatrix lower = hessianOf(cross, lambdaEntries).triangularView<Eigen::Lower>();
-    Pattern pattern;
-    pattern.starts.assign(lower.outerIndexPtr(), lower.outerIndexPtr() + lower.cols() + 1);
-    pattern.rows.assign(lower.innerIndexPtr(), lower.innerIndexPtr() + lower.nonZeros());
-    cholesky = chooseCholesky(std::move(pattern));
+    cholesky = analyzeSymmetric(hessianOf(cross, lambdaEntries));
   }
 
   static SparseMatrix hessianOf(const SparseMatrix& cross, const SparseMatrix& lambda) {
@@ -105,25 +131,10 @@ class GeneralSystem final : public RandomSystem {
 
   bool factorize(const double* lambda) override {
     hessian_ = GeneralLayout::hessianOf(cross_, lambdaMatrix(lambda));
-    cholesky_->matrix().setZero();
-    for (Index j = 0; j < size(); ++j) {
-      for (Entry entry(hessian_, j); entry; ++entry) {
-        if (entry.row() >= j) cholesky_->matrix()[cholesky_->slot(entry.row(), j)] = entry.value();
-      }
-    }
-    return cholesky_->factorize();
+    return factorizeSymmetric(*cholesky_, hessian_);
   }
 
-  void invert() override {
-    cholesky_->invert();
-    inverse_ = hessian_;
-    for (Index j = 0; j < size(); ++j) {
-      for (Entry entry(inverse_, j); entry; ++entry) {
-        entry.valueRef() =
-            cholesky_->inverse()[cholesky_->slot(std::max(entry.row(), j), std::min(entry.row(), j))];
-      }
-    }
-  }
+  void invert() override { inverse_ = selectedInverse(*cholesky_, hessian_); }
 
   void leverages(const double* lambda, double* out) const override {
     if (layout_->fullZ.size() > 0) {
@@ -149,11 +160,28 @@ class GeneralSystem final : public RandomSystem {
                           });
   }
 
-  void appendInverse(const std::vector<int>& numbers, Triplets& out) const override {
+  // The inverse is not zero outside the pattern of H. Where Lambda reaches such entries, as for an effect
+  // with no rows that loads on others, H is factorized again with zeros stored in their places.
+  void appendInverse(const std::vector<int>& numbers, Triplets& out) override {
+    SparseMatrix needed = GeneralLayout::hessianOf(variancePattern(), layout_->lambdaEntries);
+    needed.coeffs().setZero();
+    const SparseMatrix padded = hessian_ + needed;
+    std::unique_ptr<Cholesky> wider;
+    if (padded.nonZeros() > hessian_.nonZeros() && cholesky_->pattern() != nullptr) {
+      wider = analyzeSymmetric(padded);
+      if (!factorizeSymmetric(*wider, padded))
+        throw FitError("U'WU + I is not positive definite for these weights");
+    }
+    const SparseMatrix inverse = selectedInverse(wider ? *wider : *cholesky_, padded);
     for (Index j = 0; j < size(); ++j) {
-      for (Entry entry(inverse_, j); entry; ++entry)
+      for (Entry entry(inverse, j); entry; ++entry)
         out.emplace_back(numbers[entry.row()], numbers[j], entry.value());
     }
+  }
+
+  void keepDetermined(SparseMatrix& variances) const override {
+    const SparseMatrix wanted = variancePattern();
+    variances.prune([&](Index row, Index column, double) { return wanted.coeff(row, column) != 0; });
   }
 
  private:
@@ -161,6 +189,14 @@ class GeneralSystem final : public RandomSystem {
   Eigen::Map<Vector> rowVector(double* data) const { return {data, layout_->Z.rows()}; }
   Eigen::Map<Vector> effects(double* data) const { return {data, size()}; }
   Eigen::Map<const Vector> effects(const double* data) const { return {data, size()}; }
+
+  /// Ones where conditional variances are given.
+  SparseMatrix variancePattern() const {
+    SparseMatrix pattern =
+        hessian_ + layout_->lambdaEntries * SparseMatrix(layout_->lambdaEntries.transpose());
+    pattern.coeffs().setOnes();
+    return pattern;
+  }
 
   template <typename Visit>
   void forLambda(const Visit& visit) const {

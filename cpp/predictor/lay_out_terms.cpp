@@ -184,7 +184,8 @@ std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector
   Index q = 0;
   for (const RandomTerm& term : terms) {
     TermMap& map = maps.emplace_back(checkedTerm(term, n));
-    if (values.emplace_back(term.values).size() > 0) map.basis = whiten(values.back());
+    map.isIntercept = values.emplace_back(term.values).size() == 0;
+    if (!map.isIntercept) map.basis = whiten(values.back());
     q += map.levels * map.width();
   }
   require(q <= kMaxEffects, "a model with ", q, " random effects is too large");

@@ -274,7 +274,7 @@ Vector merPredictor::leverages() {
 
 SparseMatrix merPredictor::condVar() {
   requireDecomposition(*state_);
-  forEachBlock(*state_, [](PredictorBlock& block) { block.Z->invert(); });
+  const detail::ThreadScope scope(threads());
   detail::Triplets entries;
   Vector unobserved = Vector::Ones(q());
   for (const PredictorBlock& block : state_->blocks) {
@@ -287,7 +287,9 @@ SparseMatrix merPredictor::condVar() {
   SparseMatrix inverse(q(), q());
   inverse.setFromTriplets(entries.begin(), entries.end());
   const SparseMatrix lambda = Lambda();
-  return SparseMatrix(lambda * inverse) * SparseMatrix(lambda.transpose());
+  SparseMatrix variances = SparseMatrix(lambda * inverse) * SparseMatrix(lambda.transpose());
+  for (const PredictorBlock& block : state_->blocks) block.Z->keepDetermined(variances);
+  return variances;
 }
 
 }  // namespace merkit

@@ -44,14 +44,17 @@ class RandomSystem {
   /// Whether forming and factorizing H costs several times a pass over the rows and a solve.
   virtual bool isCostly() const = 0;
 
-  /// Finds S = inv(H) on the pattern of H, for the three that follow.
+  /// Finds S = inv(H) on the pattern of H, for the two that follow.
   virtual void invert() = 0;
   /// The diagonal of Z Lambda S Lambda' Z'.
   virtual void leverages(const double* lambda, double* out) const = 0;
   /// Adds the derivative of tr(S H) at fixed S and W.
   virtual void addTraceGradient(const double* lambda, double* lambdaBar) const = 0;
-  /// Appends at least the entries of S among the effects of each level, under the numbers in `effects`.
-  virtual void appendInverse(const std::vector<int>& effects, Triplets& out) const = 0;
+
+  /// Appends the entries of inv(H) that conditional variances need, under the numbers in `effects`.
+  virtual void appendInverse(const std::vector<int>& effects, Triplets& out) = 0;
+  /// Drops from Lambda S Lambda', for the S of appendInverse(), the entries that it does not determine.
+  virtual void keepDetermined(SparseMatrix& /*variances*/) const {}
 };
 
 }  // namespace merkit::detail

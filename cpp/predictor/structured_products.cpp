@@ -161,7 +161,8 @@ void StructuredSystem::addTraceGradient(const double* lambda, double* lambdaBar)
   }
 }
 
-void StructuredSystem::appendInverse(const std::vector<int>& effects, Triplets& out) const {
+void StructuredSystem::appendInverse(const std::vector<int>& effects, Triplets& out) {
+  invert();
   for (size_t index = 0; index < inverse_.size(); ++index) {
     if (!layout_->pairs[index].isDiagonal()) continue;
     const Factor& f = layout_->factors[layout_->pairs[index].first];

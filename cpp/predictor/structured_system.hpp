@@ -32,7 +32,7 @@ class StructuredSystem final : public RandomSystem {
   void invert() override;
   void leverages(const double* lambda, double* out) const override;
   void addTraceGradient(const double* lambda, double* lambdaBar) const override;
-  void appendInverse(const std::vector<int>& effects, Triplets& out) const override;
+  void appendInverse(const std::vector<int>& effects, Triplets& out) override;
 
   // Quadrature reads H, and adds its own derivative with respect to H to the inverse.
   const StructuredLayout& layout() const { return *layout_; }

@@ -6,7 +6,6 @@
 #include <algorithm>
 #include <cmath>
 #include <cstdlib>
-#include <fstream>
 #include <memory>
 #include <thread>
 
@@ -14,6 +13,7 @@
 #include "linalg/dense.hpp"
 #include "merkit/runtime.hpp"
 #include "runtime/checks.hpp"
+#include "runtime/control_groups.hpp"
 #include "runtime/memory.hpp"
 #include "runtime/parallel.hpp"
 
@@ -31,7 +31,20 @@ std::string vectorInstructions() {
 #endif
 }
 
-int availableProcessors() {
+std::string eigenVersion() {
+#if defined(EIGEN_VERSION_STRING)
+  return EIGEN_VERSION_STRING;
+#else
+  return detail::concat(EIGEN_WORLD_VERSION, '.', EIGEN_MAJOR_VERSION, '.', EIGEN_MINOR_VERSION);
+#endif
+}
+
+const detail::GroupLimits& groupLimits() {
+  static const detail::GroupLimits limits = detail::readGroupLimits();
+  return limits;
+}
+
+int allowedProcessors() {
 #if defined(__linux__)
   cpu_set_t allowed;
   if (sched_getaffinity(0, sizeof allowed, &allowed) == 0) return CPU_COUNT(&allowed);
@@ -42,23 +55,23 @@ int availableProcessors() {
 double memoryBytes() {
   const double physical =
       static_cast<double>(sysconf(_SC_PHYS_PAGES)) * static_cast<double>(sysconf(_SC_PAGESIZE));
-  double containerLimit = 0;
-  std::ifstream("/sys/fs/cgroup/memory.max") >> containerLimit;
-  return containerLimit > 0 ? std::min(physical, containerLimit) : physical;
+  return std::min(physical, groupLimits().bytes);
 }
 
 }  // namespace
 
 BuildInfo buildInfo() {
   return {MERKIT_VERSION, detail::sparseSolverName(), detail::blasName(), vectorInstructions(),
-          detail::concat(EIGEN_WORLD_VERSION, '.', EIGEN_MAJOR_VERSION, '.', EIGEN_MINOR_VERSION)};
+          eigenVersion()};
 }
 
 int defaultThreads() {
   const char* setting = std::getenv("OMP_NUM_THREADS");
   const long asked = setting != nullptr ? std::strtol(setting, nullptr, 10) : 0;
+  // A quota is rounded down, since threads that spin while they wait would use it up.
+  const double available = std::min<double>(allowedProcessors(), groupLimits().processors);
   return static_cast<int>(
-      std::clamp<long>(asked > 0 ? asked : availableProcessors(), 1, detail::kMaxThreads));
+      std::clamp<long>(asked > 0 ? asked : static_cast<long>(available), 1, detail::kMaxThreads));
 }
 
 void detail::adviseHugePages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {

@@ -31,8 +31,13 @@ struct Job {
   std::atomic<bool> failed{false};
   std::exception_ptr error;
 
+  /// Call while handling an exception. The unwinding that ends a thread, as by pthread_exit in a callback,
+  /// is no C++ exception and has to go on.
   void fail() {
-    if (!failed.exchange(true)) error = std::current_exception();
+    const std::exception_ptr thrown = std::current_exception();
+    if (!failed.exchange(true))
+      error = thrown ? thrown : std::make_exception_ptr(FitError("a thread was ended in mid-computation"));
+    if (!thrown) throw;
   }
 };
 
@@ -42,8 +47,22 @@ thread_local Job* currentJob = nullptr;
 thread_local const std::function<void()>* currentPoll = nullptr;
 thread_local Clock::time_point lastPoll;
 
+/// Runs an action at the end of a scope, however it is left.
+template <typename Action>
+class Finally {
+ public:
+  explicit Finally(Action action) : action_(std::move(action)) {}
+  ~Finally() { action_(); }
+  Finally(const Finally&) = delete;
+  Finally& operator=(const Finally&) = delete;
+
+ private:
+  Action action_;
+};
+
 void work(Job& job, int worker) {
   currentJob = &job;
+  const Finally leave([] { currentJob = nullptr; });
   try {
     for (Index task = job.next++; task < job.tasks; task = job.next++) {
       detail::checkInterrupt();
@@ -52,7 +71,6 @@ void work(Job& job, int worker) {
   } catch (...) {
     job.fail();
   }
-  currentJob = nullptr;
 }
 
 class Pool {
@@ -60,6 +78,11 @@ class Pool {
   /// False where another thread has the pool.
   bool tryRun(Job& job) {
     if (busy_.exchange(true)) return false;
+    const Finally release([this] {  // the workers read the caller's stack, so even its end must wait for them
+      closeJob();
+      while (active_ > 0) std::this_thread::yield();
+      busy_ = false;
+    });
     {
       const std::lock_guard lock(mutex_);
       addWorkers(job.threads - 1);
@@ -68,16 +91,17 @@ class Pool {
     }
     wake_.notify_all();
     work(job, 0);
-    {
-      const std::lock_guard lock(mutex_);
-      job_ = nullptr;
-    }
+    closeJob();
     awaitWorkers(job);
-    busy_ = false;
     return true;
   }
 
  private:
+  void closeJob() {
+    const std::lock_guard lock(mutex_);
+    job_ = nullptr;
+  }
+
   void addWorkers(int wanted) {
     try {
       for (; workers_ < wanted; ++workers_) std::thread([this, id = workers_ + 1] { serve(id); }).detach();
@@ -114,8 +138,8 @@ class Pool {
       if (job == nullptr || id >= job->threads) continue;
       ++active_;
       lock.unlock();
+      const Finally done([this] { --active_; });
       work(*job, id);
-      --active_;
     }
   }
 

@@ -16,7 +16,8 @@
 namespace merkit {
 
 /// Which weights W enter log det(U'WU + I): Fisher's, as in lme4, or the observed ones, as in glmmTMB.
-enum class Curvature { expected, observed };
+/// `automatic` is observed for the negative binomial and for Gamma with the log link, and otherwise expected.
+enum class Curvature { expected, observed, automatic };
 
 /// The meaning of the `dispersion` argument, which is a parameter of the model unless the kind is `none`.
 enum class DispersionKind {

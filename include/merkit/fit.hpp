@@ -1,5 +1,6 @@
 // Fitting in one call. Inputs are copied and results own their memory, so any number of fits may run at once.
 // Bad input throws InputError; a fit that did not converge is returned, and says so in `optimum`.
+// To predict, profile or refit afterwards, use Model, of model.hpp.
 #pragma once
 
 #include <memory>
@@ -11,7 +12,7 @@ namespace merkit {
 
 struct FitOptions {
   ResponseOptions response;
-  CriterionOptions criterion;  ///< not used by lmer
+  CriterionOptions criterion{1, Curvature::automatic};  ///< not used by lmer
   OptimizerOptions optimizer;
   bool nAGQ0initStep = true;
   int threads = 0;  ///< 0 for defaultThreads()

@@ -6,6 +6,7 @@
 #include "merkit/family.hpp"
 #include "merkit/fit.hpp"
 #include "merkit/link.hpp"
+#include "merkit/model.hpp"
 #include "merkit/pirls.hpp"
 #include "merkit/predictor.hpp"
 #include "merkit/quadrature.hpp"

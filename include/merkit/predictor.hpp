@@ -99,7 +99,8 @@ class merPredictor {
   /// The diagonal of U inv(H) U'.
   Vector leverages();
   /// Lambda inv(H) Lambda' among the effects of one level of a grouping factor (for a general Z, on the
-  /// pattern of H): the conditional variances of b, short of sigma^2 in a linear mixed model.
+  /// patterns of H and of Lambda Lambda'): the conditional variances of b, short of sigma^2 in a linear mixed
+  /// model.
   SparseMatrix condVar();
 
   /// For the library's own use.

@@ -45,6 +45,8 @@ class glmResp {
 
   /// Sets eta = offset + linearPredictor and returns -2 log p(y | mu), infinite outside the domain.
   double updateMu(const VectorView& linearPredictor);
+  /// A response on an edge of the family's domain, such as a zero under the identity link, may have its
+  /// linear predictor beyond that edge. Its eta and mu are then given just inside.
   Vector eta() const;
   Vector mu() const;
   /// dmu / deta

@@ -17,7 +17,8 @@ struct BuildInfo {
 
 BuildInfo buildInfo();
 
-/// OMP_NUM_THREADS where it is set, and otherwise the processors that this process may use.
+/// OMP_NUM_THREADS where it is set, and otherwise the processors that this process may use, within its
+/// control group's quota.
 int defaultThreads();
 
 /// While it lives, long computations begun on this thread call `poll` about ten times a second, on this

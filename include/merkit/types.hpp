@@ -8,6 +8,11 @@
 #include <Eigen/SparseCore>
 #include <stdexcept>
 
+// Arrays cross this interface by value, and Eigen picks its allocator by their alignment.
+static_assert(EIGEN_DEFAULT_ALIGN_BYTES == 64 && EIGEN_MALLOC_ALREADY_ALIGNED == 0,
+              "compile with -DEIGEN_MAX_ALIGN_BYTES=64, as the CMake target merkit::merkit does; "
+              "otherwise your code and merkit would free each other's arrays wrongly");
+
 namespace merkit {
 
 using Index = Eigen::Index;

@@ -3,6 +3,7 @@
 
 #include <Eigen/Cholesky>
 
+#include "predictor/predictor_state.hpp"
 #include "simulated.hpp"
 
 namespace merkit::testing {
@@ -11,8 +12,8 @@ namespace {
 const std::vector<std::vector<TermShape>> kCrossedShapes = {
     {{12, 1}}, {{12, 3, "ar1"}}, {{12, 2}, {5, 2, "cs"}, {4, 1}}, {{70, 1}, {50, 1}}};
 
-void checkGradient(Criterion criterion) {
-  const Vector par = criterion.start().array() + 0.05;
+void checkGradient(Criterion criterion, Vector par = {}) {
+  if (par.size() == 0) par = criterion.start().array() + 0.05;
   Vector gradient;
   REQUIRE(std::isfinite(criterion(par, gradient)));
   for (Index j = 0; j < par.size(); ++j) {
@@ -70,6 +71,62 @@ TEST_CASE("gradients match differences, for level codes and for a general Z alik
     for (merPredictor* pp : {&coded, &sparse}) {
       checkGradient(glmerCriterion(*pp, counts, {pp == &coded ? 0 : 1}));
       checkGradient(lmerCriterion(*pp, linear));
+    }
+  }
+}
+
+TEST_CASE("conditional variances under a hand-made Lambda are those of a dense inverse") {
+  // A chain in which each effect loads on the one before it. Every third has no rows.
+  constexpr int kEffects = 90, kRows = 180;
+  std::vector<Eigen::Triplet<double>> entries;
+  for (int i = 0; i < kRows; ++i) entries.emplace_back(i, i % 30 * 3 + i / 30 % 2, 1);
+  SparseMatrix Z(kRows, kEffects);
+  Z.setFromTriplets(entries.begin(), entries.end());
+  LambdaPattern pattern{IndexVector(2 * kEffects - 1), IndexVector(2 * kEffects - 1),
+                        IndexVector(2 * kEffects - 1), Vector::Zero(2)};
+  for (int i = 0; i < 2 * kEffects - 1; ++i) {
+    pattern.rows[i] = (i + 1) / 2;
+    pattern.columns[i] = i / 2;
+    pattern.parameters[i] = i % 2;
+  }
+  // With a further loading, an effect with no rows joins two that are correlated only through others.
+  for (IndexVector* list : {&pattern.rows, &pattern.columns, &pattern.parameters})
+    list->conservativeResize(2 * kEffects + 1);
+  pattern.rows.tail(2) << 5, 5;
+  pattern.columns.tail(2) << 1, 2;
+  pattern.parameters.tail(2) << 1, 1;
+
+  merPredictor pp(Matrix::Ones(kRows, 1), Z, pattern);
+  pp.setTheta(Eigen::Vector2d(1, 0.8));
+  pp.updateDecomp(Vector::Ones(kRows));
+  const Matrix lambda = pp.Lambda(), U = Z * lambda;
+  const Matrix H = U.transpose() * U + Matrix::Identity(kEffects, kEffects);
+  const Matrix expected = lambda * H.llt().solve(lambda.transpose());
+  const Matrix found = pp.condVar();
+  CHECK(largestGap(found.diagonal(), expected.diagonal()) < 1e-12);
+  CHECK(largestGap(found, (found.array() != 0).select(expected, 0)) < 1e-12);
+}
+
+TEST_CASE("the Jacobian of a wide diagonal term has one entry for each parameter") {
+  constexpr int kWidth = 40;
+  const merPredictor pp(
+      Matrix::Ones(kWidth, 1),
+      {{IndexVector::Zero(kWidth), Matrix::Identity(kWidth, kWidth), makeCovariance("diag", kWidth), 1}});
+  CHECK(pp.state().layout->covariance.lambdaJacobian(pp.state().covariance).nonZeros() == kWidth);
+}
+
+TEST_CASE("gradients match differences where means have passed the edge of the domain") {
+  Simulated data(96, {{12, 1}}, true);
+  data.y.head(16).setZero();
+  merPredictor pp(data.X.leftCols(1), data.terms);
+  glmResp counts(data.y, makeNegativeBinomial(), makeLink("identity"));
+  glmResp successes((data.y.array() < 3).cast<double>(), makeFamily("binomial"), makeLink("log"));
+  for (const Curvature curvature : {Curvature::expected, Curvature::observed}) {
+    for (const int nAGQ : {1, 5}) {
+      checkGradient(glmerCriterion(pp, counts, {nAGQ, curvature}), Eigen::Vector3d(2, 2.5, 0.1));
+      CHECK(counts.mu()[0] < 0.25);
+      checkGradient(glmerCriterion(pp, successes, {nAGQ, curvature}), Eigen::Vector2d(0.4, -0.5));
+      CHECK(successes.mu()[0] > 0.9);
     }
   }
 }

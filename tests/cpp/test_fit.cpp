@@ -59,6 +59,24 @@ TEST_CASE("a level with no rows keeps its prior") {
   CHECK(fit.terms[0].modeSD(6, 0) == doctest::Approx(fit.theta[0]));
 }
 
+TEST_CASE("the default curvature is the observed one for the negative binomial and log-link Gamma alone") {
+  const Simulated data(60, {{6, 1}}, true);
+  const auto check = [&](const std::shared_ptr<const glmFamily>& family, const char* link, Curvature meant) {
+    const auto logLik = [&](const FitOptions& options) {
+      return glmer(data.y.array() + 1, data.X.leftCols(1), data.terms, family, makeLink(link), options)
+          .logLik;
+    };
+    for (const Curvature curvature : {Curvature::expected, Curvature::observed}) {
+      FitOptions options;
+      options.criterion.curvature = curvature;
+      CHECK((logLik(options) == logLik({})) == (curvature == meant));
+    }
+  };
+  check(makeFamily("Gamma"), "log", Curvature::observed);
+  check(makeNegativeBinomial(30), "log", Curvature::observed);
+  check(makeFamily("Gamma"), "identity", Curvature::expected);
+}
+
 TEST_CASE("bad input is an exception") {
   const Simulated data(30, {{5, 1}});
   const auto fit = [](const Vector& y, const Matrix& X, const std::vector<RandomTerm>& terms) {

@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -24,3 +25,12 @@ def test_the_stubs_name_what_the_extension_has():
     classes = [(getattr(_core, node.name), node.body) for node in stubs if isinstance(node, ast.ClassDef)]
     for owner, body in [(_core, stubs), *classes]:
         assert declared(body) == {name for name in vars(owner) if name[0] != "_"}
+
+
+def test_every_way_to_build_bounds_the_version_of_pybind11():
+    # The bindings replace a private hook of pybind11, which the probe above exercises.
+    root = Path(__file__).parents[2]
+    (bound,) = re.findall(r"pybind11 3\.0\.\.\.<([\d.]+)", (root / "cpp/bindings/CMakeLists.txt").read_text())
+    assert set(re.findall(r'"(pybind11[^"]*)"', (root / "pyproject.toml").read_text())) == {
+        f"pybind11>=3.0,<{bound}"
+    }

@@ -283,14 +283,81 @@ def test_square_root_link_with_groups_of_zeros(seed):
     assert_no_better_nearby(mk.glmer(*arguments), *arguments)
 
 
-def test_an_optimum_on_the_edge_of_the_domain_is_reported():
+def exact_sd_with_clamped_means(data, family, start):
+    """Maximize the likelihood of ``y ~ x + (1 | g)``, integrated on a fine grid."""
+    z = np.linspace(-6, 6, 241)
+    y, x = (data[name].to_numpy().reshape(30, -1, 1) for name in "yx")
+
+    def deviance(par):
+        eta = par[1] + par[2] * x + par[0] * z
+        if family == "poisson":
+            terms = y * np.log(eta.clip(1e-300)) - eta.clip(0)
+        else:
+            terms = y * eta.clip(max=0) + (1 - y) * np.log(-np.expm1(eta.clip(max=-1e-300)))
+        return -2 * special.logsumexp(terms.sum(axis=1) - z**2 / 2, axis=1).sum()
+
+    return abs(optimize.minimize(deviance, start, method="Nelder-Mead").x[0])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("family", "link", "truth"),
+    [("poisson", "identity", (1, 2, 0.5)), ("binomial", "log", (0.3, -0.55, 0.2))],
+)
+def test_variances_do_not_shrink_where_groups_reach_the_edge_of_the_domain(family, link, truth, seed):
+    rng, data, b = grouped(seed, size=16)
+    eta = truth[1] + truth[2] * data["x"] + truth[0] * b
+    data["y"] = rng.poisson(eta.clip(0)) if family == "poisson" else 1 * (rng.random(len(b)) < np.exp(eta))
+    exact = exact_sd_with_clamped_means(data, family, truth)
+    for curvature, nAGQ, error in [("expected", 1, 0.1), ("observed", 1, 0.1), ("expected", 25, 0.03)]:
+        control = mk.glmerControl(curvature=curvature)
+        fit = mk.glmer("y ~ x + (1 | g)", data, getattr(mk, family)(link), nAGQ=nAGQ, control=control)
+        assert fit.converged
+        assert sd(fit) == pytest.approx(exact, rel=error)
+        assert fit.fitted().min() > 0 and (family == "poisson" or fit.fitted().max() < 1)
+
+
+def test_a_coefficient_beyond_the_edge_of_the_domain_is_reported():
     rng, data, b = grouped(0, groups=10)
-    data["y"] = rng.poisson(np.maximum(4 + 2 * b, 0)) * (data["g"] > 0)
+    data["y"] = rng.poisson(np.maximum(4 + b, 0)) * (data["x"] > 0)
     with pytest.warns(mk.ConvergenceWarning, match="edge"):
-        fit = mk.glmer(
-            "y ~ (1 | g)", data, mk.poisson("identity"), control=mk.glmerControl(curvature="observed")
-        )
+        fit = mk.glmer("y ~ I(x > 0) + (1 | g)", data, mk.poisson("identity"))
     assert 0 < fit.fitted().min() < 0.01
+
+
+@pytest.mark.parametrize("curvature", ["expected", "observed"])
+@pytest.mark.parametrize("size", [1e8, 1e12])
+@pytest.mark.parametrize("seed", range(3))
+def test_negative_binomial_with_huge_counts_is_the_gamma_model(seed, size, curvature):
+    rng, data, b = grouped(seed, groups=6, size=60)
+    data["y"] = np.round(size * np.exp(b) * rng.gamma(2, 0.5, len(b)))
+    control = mk.glmerControl(curvature=curvature)
+    counts = mk.glmer_nb("y ~ x + (x | g)", data, control=control)
+    limit = mk.glmer("y ~ x + (x | g)", data, mk.Gamma("log"), control=control)
+    assert counts.converged
+    assert counts.logLik() == pytest.approx(limit.logLik(), abs=1e-3)
+
+
+@pytest.mark.parametrize("size", [1e8, 1e10])
+def test_poisson_with_huge_counts(size):
+    rng, data, b = grouped(0)
+    fit = mk.glmer("y ~ x + (1 | g)", data.assign(y=rng.poisson(size * np.exp(0.5 * b))), "poisson")
+    assert fit.converged
+    assert sd(fit) == pytest.approx(np.std(0.5 * b), rel=5e-3)
+
+
+@pytest.mark.parametrize("curvature", ["expected", "observed"])
+@pytest.mark.parametrize("family", [mk.Gamma(), mk.Gamma("log"), mk.inverse_gaussian("log")], ids=repr)
+def test_a_response_that_is_constant_within_groups_is_given_up_soon(family, curvature):
+    _, data, b = grouped(0)
+    arguments = "y ~ x + (1 | g)", data.assign(y=np.exp(0.4 * b)), family
+    control = mk.glmerControl(curvature=curvature)
+    result = mk.optimizeGlmer(
+        mk.updateGlmerDevfun(mk.mkGlmerDevfun(mk.glFormula(*arguments), control=control))
+    )
+    assert "dispersion vanishes" in result.message and result.feval < 1000
+    with pytest.raises(mk.DataError, match="does not vary within"):
+        mk.glmer(*arguments, control=control)
 
 
 @pytest.mark.parametrize("seed", range(12))

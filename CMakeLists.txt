@@ -7,7 +7,7 @@ option(MERKIT_BUILD_PYTHON "Build the Python extension" OFF)
 option(MERKIT_BUILD_TESTS "Build the C++ tests" OFF)
 option(MERKIT_UNITY_BUILD "Compile many sources as one: faster from scratch, slower after an edit" ON)
 option(MERKIT_WERROR "Treat compiler warnings as errors" OFF)
-option(MERKIT_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
+set(MERKIT_SANITIZE OFF CACHE STRING "Sanitizers: ON for address and undefined behaviour, thread, or OFF")
 
 if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
   set(CMAKE_BUILD_TYPE Release CACHE STRING "The kind of build" FORCE)

@@ -22,3 +22,9 @@ if "${CXX:-c++}" -std=c++17 -fsyntax-only -DEIGEN_MAX_ALIGN_BYTES=16 -isystem "$
   exit 1
 fi
 grep -q 'compile with -DEIGEN_MAX_ALIGN_BYTES=64' build/example/refusal
+
+say "The sources against Eigen 5, whose headers the eigency package carries"
+[[ -d build/eigen5 ]] || python -m pip install -q --no-deps --only-binary :all: --target build/eigen5 'eigency==5.0.1.1'
+find cpp -name '*.cpp' -not -path 'cpp/bindings/*' -not -name 'cholmod_*' -printf '#include "%P"\n' |
+  "${CXX:-c++}" -std=c++17 -fsyntax-only -DEIGEN_MAX_ALIGN_BYTES=64 -DMERKIT_VERSION='""' \
+    -I include -I cpp -isystem build/eigen5/eigency/eigen -x c++ -

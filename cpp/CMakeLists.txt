@@ -9,6 +9,7 @@ add_library(merkit
   criteria/glmer_evaluator.cpp
   criteria/lmer_deviance.cpp
   criteria/optimum.cpp
+  criteria/other_starts.cpp
   criteria/pirls.cpp
   criteria/profile.cpp
   criteria/restarts.cpp

@@ -43,8 +43,6 @@ class Deviance : public Objective {
   double nearestBoundary(const Vector& x, Index j) const override;
   Vector canonical(const Vector& x) const override;
   bool isHeld(const Vector& x, Index j) const override;
-  /// Close to the smallest dispersion at which the criterion is defined.
-  bool isRunaway(const Vector& x) const override { return dispersionOf(x) < 100 * leastDispersion_; }
 
  protected:
   Deviance(PredictorState& predictor, ResponseState& response, Index betaSize, DispersionKind dispersion);
@@ -64,7 +62,6 @@ class Deviance : public Objective {
   PredictorState& predictor_;
   ResponseState& response_;
   DispersionKind dispersionKind_;
-  double leastDispersion_ = 0;
 
  private:
   Index betaSize_;

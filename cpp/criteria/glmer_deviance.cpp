@@ -32,6 +32,16 @@ class GlmerDeviance final : public Deviance {
     return assemble(covariance().fromDeviations(deviations), predictor_.beta, fit.dispersion);
   }
 
+  bool isRunaway(const Vector& x) const override {
+    if (dispersionKind_ == DispersionKind::scale) return dispersionOf(x) < 100 * leastDispersion_;
+    const Vector typical = typicalSize();
+    for (Index j = 0; j < covarianceSize(); ++j) {
+      const CovarianceParameter& p = covariance().parameter(j);
+      if (p.isScale() && p.toTheta(x[j]) > 1e4 * p.toTheta(typical[j])) return true;
+    }
+    return false;
+  }
+
   Evaluation evaluate(const Vector& x, Need need, double slack) override {
     Point point = pointAt(x, need == Need::curvature);
     if (point.dispersion < leastDispersion_) return {kInfinity, {}, {}};
@@ -123,7 +133,7 @@ class GlmerDeviance final : public Deviance {
 
   GlmerEvaluator evaluator_;
   bool profiled_;
-  double tolerance_;
+  double tolerance_, leastDispersion_ = 0;
   std::optional<FixedOnlyFit> fixedOnly_;
 };
 

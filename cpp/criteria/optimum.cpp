@@ -11,6 +11,7 @@
 namespace merkit::detail {
 namespace {
 
+constexpr int kMaxRestartRounds = 3;
 constexpr double kUninformative = 1e-4;
 constexpr const char* kAtEdge =
     "stopped where a fitted mean reaches the edge of the family's domain, and the likelihood still rises; "
@@ -19,8 +20,9 @@ constexpr const char* kBeyondEdge =
     "stopped where the fixed effects put some means on the edge of the family's domain, and any values "
     "beyond it fit as "
     "well; a link that allows any linear predictor has no such edge";
-constexpr const char* kCollapsed =
-    "stopped where the dispersion vanishes: the random effects fit the response exactly";
+constexpr const char* kRunaway =
+    "stopped where a variance grows without limit or the dispersion vanishes: the random effects fit the "
+    "response, or a part of it, exactly";
 
 /// The inverse within the directions that the data inform. Two terms may explain the same variance, or a
 /// correlation may belong to a variance of zero, and then the Hessian is singular though beta's errors are
@@ -85,7 +87,7 @@ Optimum summarize(const Deviance& deviance, const Search& search, double toleran
   } else if (optimum.converged) {
     optimum.message = rough ? "near enough to start the next stage" : "converged";
   } else if (deviance.isRunaway(search.point())) {
-    optimum.message = kCollapsed;
+    optimum.message = kRunaway;
   } else if (search.isExhausted()) {
     optimum.message = "stopped at the limit on evaluations";
   } else if (search.decrement() == kInfinity) {
@@ -112,19 +114,25 @@ void stepBackFromEdge(Deviance& deviance, const Vector& start, Optimum& optimum)
   }
 }
 
-Optimum searchToTheEnd(Deviance& deviance, Search& search, const OptimizerOptions& options,
+Optimum searchToTheEnd(Deviance& deviance, const Search& first, const OptimizerOptions& options,
                        const Search::Trace& trace) {
-  const Vector start = search.point();
-  search.finish();
-  Optimum optimum = summarize(deviance, search, options.tolerance, false);
-  if (const std::optional<Vector> better = findBetterPeak(deviance, search, optimum.evaluations)) {
-    Search second(deviance, *better, 0, options.maxEvaluations, trace);
-    if (second.isFeasible()) second.finish();
-    const int evaluations = optimum.evaluations + second.evaluations();
-    if (second.value() < optimum.value) optimum = summarize(deviance, second, options.tolerance, false);
-    optimum.evaluations = evaluations;
+  std::optional<Search> search(first);
+  search->finish();
+  Optimum optimum = summarize(deviance, *search, options.tolerance, false);
+  int evaluations = search->evaluations();
+  // The other starts are made from the peak at hand, so a new peak has new ones.
+  for (int round = 0; round < kMaxRestartRounds; ++round) {
+    const std::optional<Vector> better = findBetterPeak(deviance, *search, evaluations);
+    if (!better) break;
+    Search next(deviance, *better, 0, options.maxEvaluations, trace);
+    if (next.isFeasible()) next.finish();
+    evaluations += next.evaluations();
+    if (!(next.value() < optimum.value)) break;
+    optimum = summarize(deviance, search.emplace(next), options.tolerance, false);
   }
-  if (!optimum.converged && !deviance.isRunaway(search.point())) stepBackFromEdge(deviance, start, optimum);
+  optimum.evaluations = evaluations;
+  if (!optimum.converged && !deviance.isRunaway(search->point()))
+    stepBackFromEdge(deviance, first.point(), optimum);
   return optimum;
 }
 

@@ -7,9 +7,11 @@
 
 namespace merkit::detail {
 
-/// Looks for a higher peak than the one where `search` has ended, adds the cost to `evaluations`, and returns
-/// a point on it. A boundary can hide one: with few rows a variance may fit well both at zero and far from
-/// it, and a structured term with a variance of zero cannot see the other sign of its correlation.
+/// Looks for a higher peak than the one where `search` has just ended, adds the cost to `evaluations`, and
+/// returns a point on it. Leaves the predictor with the modes of that point, or else of the search's.
+///
+/// A likelihood has several peaks where it says little about a term, however many rows there are. So only
+/// such terms are started again, and a fit that has none pays nothing.
 std::optional<Vector> findBetterPeak(Deviance& deviance, const Search& search, int& evaluations);
 
 }  // namespace merkit::detail

@@ -202,9 +202,7 @@ std::vector<Vector> momentVariances(PredictorState& predictor, ResponseState& re
   for (const TermMap& term : predictor.layout->covariance.terms()) {
     Vector& variance = variances.emplace_back(term.width());
     for (Index j = 0; j < term.width(); ++j) {
-      // A LambdaPattern has no levels of its own, and takes all the effects together.
-      const auto effects = term.levels > 0 ? Eigen::seqN(term.firstEffect + j, term.levels, term.width())
-                                           : Eigen::seqN(Index{0}, scores.size(), Index{1});
+      const auto effects = effectsOfColumn(term, j, scores.size());
       variance[j] =
           std::max(excess(effects).sum(), 0.25 * seen(effects).sum()) / (weights(effects).sum() + 1e-300);
     }

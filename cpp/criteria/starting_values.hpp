@@ -21,6 +21,13 @@ struct FixedOnlyFit {
   double dispersion = 1;
 };
 
+/// The effects that one column of a term has, among q in all. A LambdaPattern has no levels of its own, and
+/// takes all the effects together.
+inline auto effectsOfColumn(const TermMap& term, Index column, Index q) {
+  return term.levels > 0 ? Eigen::seqN(term.firstEffect + column, term.levels, term.width())
+                         : Eigen::seqN(Index{0}, q, Index{1});
+}
+
 /// For each term and stored column, a moment estimate of the effects' variance from the scores and weights
 /// that each level has under the fixed-only fit. It is kept large enough for the data to notice, since zero
 /// is a stationary point.

@@ -3,7 +3,7 @@
 
 #include <Eigen/Cholesky>
 
-#include "predictor/predictor_state.hpp"
+#include "criteria/restarts.hpp"
 #include "simulated.hpp"
 
 namespace merkit::testing {
@@ -138,6 +138,24 @@ TEST_CASE("quadrature's gradients match differences") {
     glmResp resp(data.y, makeNegativeBinomial(), makeLink("log"));
     checkGradient(glmerCriterion(pp, resp, {3}));
   }
+}
+
+TEST_CASE("only a term about which the data say little is started again") {
+  const auto costOfRestarts = [](int levels, bool isFlat) {
+    Simulated data(3000, {{levels, 1}}, true);
+    if (isFlat) data.y = data.y.head(3000 / levels).replicate(levels, 1).eval();  // a variance of zero
+    merPredictor pp(data.X.leftCols(1), data.terms);
+    lmerResp resp(data.y);
+    const auto deviance = detail::makeLmerDeviance(pp.state(), resp.state(), true);
+    detail::Search search(*deviance, deviance->start(0), 0, 1000);
+    search.finish();
+    int evaluations = 0;
+    detail::findBetterPeak(*deviance, search, evaluations);
+    return evaluations;
+  };
+  CHECK(costOfRestarts(100, false) == 0);
+  CHECK(costOfRestarts(100, true) == 0);
+  CHECK(costOfRestarts(4, true) > 0);
 }
 
 TEST_CASE("each point of a profile is a minimum over the other parameters") {

@@ -31,8 +31,6 @@ Vector gradientOn(merPredictor pp, const Vector& y, int threads) {
   return gradient;
 }
 
-TEST_SUITE_BEGIN("threads");
-
 TEST_CASE("neither the number of threads nor a concurrent fit changes a single bit") {
   for (const Simulated& data :
        {Simulated(9000, {{900, 1}, {90, 1}}, true), Simulated(9000, {{300, 1}, {200, 1}})}) {
@@ -95,11 +93,7 @@ TEST_CASE("concurrent computations give OpenBLAS its threads back") {
   CHECK(openblas_get_num_threads() == asked);
   openblas_set_num_threads(before);
 }
-#endif
 
-TEST_SUITE_END();
-
-#if defined(MERKIT_HAS_OPENBLAS)
 TEST_CASE("a child forked during a computation gets OpenBLAS's threads back") {
   const int before = openblas_get_num_threads();
   std::atomic<bool> computing{false}, forked{false};

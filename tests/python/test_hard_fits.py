@@ -396,3 +396,35 @@ def test_a_tiny_residual_keeps_the_digits_of_a_balanced_design(noise):
     assert fit.sigma() == pytest.approx(np.sqrt(within), rel=1e-6)
     assert fit.fixef()["treated"] == pytest.approx(arms.mean().diff().iloc[1], rel=1e-9)
     assert errors(fit)[1] == pytest.approx(np.sqrt(arms.var().mean() / 3), rel=1e-6)
+
+
+def one_way_reml(ratio, y, g):
+    """Return the REML log-likelihood of ``y ~ 1 + (1 | g)`` at each ratio of the variances."""
+    sizes = np.bincount(g)
+    means, shrink = np.bincount(g, y) / sizes, 1 + np.outer(ratio, sizes)
+    weights = sizes / shrink
+    centre = (weights * means).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
+    squares = ((y - means[g]) ** 2).sum() + (weights * (means - centre) ** 2).sum(axis=1)
+    freedom = len(y) - 1
+    determinants = np.log(shrink).sum(axis=1) + np.log(weights.sum(axis=1))
+    return -(determinants + freedom * (1 + np.log(2 * np.pi * squares / freedom))) / 2
+
+
+def test_the_higher_of_two_peaks_is_found_among_many_rows_in_unequal_groups():
+    g, with_two_peaks = np.repeat(np.arange(6), [1500, 1200, 3, 2, 2, 1]), 0
+    ratios = np.r_[0, np.geomspace(1e-5, 100, 400)]
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        y = (rng.normal(size=6) * [0.03, 0.03, 1, 1, 1, 1])[g] + rng.normal(size=len(g))
+        curve = one_way_reml(ratios, y, g)
+        with_two_peaks += (np.diff(np.sign(np.diff(curve))) > 0).any()
+        assert mk.lmer("y ~ 1 + (1 | g)", {"y": y, "g": g}).logLik() > curve.max() - 1e-6
+    assert with_two_peaks > 10
+
+
+def test_the_higher_peak_of_a_heterogeneous_ar1_with_many_rows():
+    rng, n = np.random.default_rng(76), 1001
+    g, t = rng.integers(8, size=n), rng.integers(4, size=n)
+    data = {"y": rng.normal(0, 0.15, (8, 4))[g, t] + rng.normal(size=n), "g": g, "t": t}
+    fit = mk.lmer("y ~ 1 + ar1(0 + factor(t) | g, hom = FALSE)", data)
+    assert fit.logLik() == pytest.approx(-1444.0699, abs=1e-3)  # the dense REML likelihood at rho = 0.924

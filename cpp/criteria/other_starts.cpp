@@ -1,0 +1,122 @@
+#include "criteria/other_starts.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <random>
+
+namespace merkit::detail {
+namespace {
+
+using Kind = CovarianceParameter::Kind;
+
+// Multiples of a scale's reference size.
+constexpr double kSmall = 0.05, kModerate = 1.5, kLarge = 4;
+/// As a share of a correlation's bound.
+constexpr double kStrong = 0.95;
+constexpr size_t kMostSingledOut = 8;
+
+bool has(const TermMap& term, Kind kind) {
+  return std::any_of(term.parameters.begin(), term.parameters.end(),
+                     [=](const CovarianceParameter& p) { return p.kind == kind; });
+}
+
+class StartMaker {
+ public:
+  StartMaker(const std::vector<const TermMap*>& terms, const Vector& peak, const Vector& usual)
+      : peak_(peak), usual_(usual) {
+    for (const TermMap* term : terms) {
+      for (Index j = 0; j < term->size(); ++j) {
+        const Slot slot{term->firstParameter + j, term->parameters[j], term->unstructured};
+        (slot.parameter.isScale() ? scales_ : others_).push_back(slot);
+      }
+    }
+  }
+
+  size_t scaleCount() const { return scales_.size(); }
+
+  /// Scale i at share(i) of its reference size, correlations at this share of their bound, and no loadings.
+  template <typename Share>
+  Vector shaped(const Share& share, double correlation) const {
+    Vector x = peak_;
+    for (size_t i = 0; i < scales_.size(); ++i) {
+      const auto& [j, p, isUnstructured] = scales_[i];
+      x[j] = p.toFree(share(i) * std::max(p.toTheta(usual_[j]), p.toTheta(peak_[j])));
+    }
+    for (const auto& [j, p, isUnstructured] : others_) {
+      x[j] = p.kind == Kind::correlation ? p.toFree(correlation * (correlation < 0 ? -p.lowest : 1)) : 0;
+    }
+    return x;
+  }
+
+  Vector uniform(double share, double correlation) const {
+    return shaped([=](size_t) { return share; }, correlation);
+  }
+
+  /// The peak, with one scale made large if it was small, and otherwise small. No scale is left at zero.
+  Vector flipped(size_t which) const {
+    Vector x = peak_;
+    for (const Slot& scale : scales_) x[scale.index] = std::max(x[scale.index], kSmall * usual_[scale.index]);
+    const Index j = scales_[which].index;
+    x[j] = peak_[j] < 0.3 * usual_[j] ? kLarge * usual_[j] : kSmall * peak_[j];
+    return x;
+  }
+
+  Vector scattered(double correlation) {
+    const double size = std::exp(3 * draw() - 1.5);
+    Vector x = shaped([&](size_t) { return draw() < 0.4 ? kSmall : size * (0.5 + draw()); }, correlation);
+    for (const auto& [j, p, isUnstructured] : others_) {
+      if (p.kind != Kind::loading) continue;
+      const Index diagonal = isUnstructured ? j - (p.row - p.column) : j;
+      x[j] = size * (4 * draw() - 2) * std::max(std::abs(usual_[diagonal]), std::abs(peak_[diagonal]) / 2);
+    }
+    return x;
+  }
+
+ private:
+  struct Slot {
+    Index index;
+    CovarianceParameter parameter;
+    bool isUnstructured;
+  };
+
+  /// In [0, 1). The standard fixes the engine's output, but not that of its distributions.
+  double draw() { return std::ldexp(static_cast<double>(engine_()), -32); }
+
+  const Vector& peak_;
+  const Vector& usual_;
+  std::vector<Slot> scales_, others_;
+  std::mt19937 engine_{1};
+};
+
+}  // namespace
+
+bool hasManyPeaks(const TermMap& term) {
+  return has(term, Kind::positiveScale) && has(term, Kind::correlation);
+}
+
+std::vector<Vector> otherStarts(const std::vector<const TermMap*>& doubtful, const Vector& peak,
+                                const Vector& usual) {
+  bool correlated = false, loaded = false, manyPeaks = false;
+  for (const TermMap* term : doubtful) {
+    correlated |= has(*term, Kind::correlation);
+    loaded |= has(*term, Kind::loading);
+    manyPeaks |= hasManyPeaks(*term);
+  }
+  StartMaker maker(doubtful, peak, usual);
+  std::vector<Vector> starts;
+  // At a variance of zero, a term cannot see what the other sign of its correlation would bring.
+  if (correlated) starts = {maker.uniform(kModerate, kStrong), maker.uniform(kModerate, -kStrong)};
+  starts.push_back(maker.uniform(kLarge, 0));
+  starts.push_back(maker.uniform(kSmall, 0));
+  for (size_t which = 0; maker.scaleCount() > 1 && which < std::min(maker.scaleCount(), kMostSingledOut);
+       ++which) {
+    const auto allButOne = [=](size_t i) { return i == which ? kSmall : kModerate; };
+    starts.push_back(manyPeaks ? maker.shaped(allButOne, kStrong) : maker.flipped(which));
+  }
+  const int draws = manyPeaks ? 18 : (loaded ? 4 : 0);
+  for (int draw = 0; draw < draws; ++draw)
+    starts.push_back(maker.scattered(draw % 3 == 2 ? -kStrong : kStrong));
+  return starts;
+}
+
+}  // namespace merkit::detail

@@ -134,7 +134,11 @@ std::optional<Vector> findBetterPeak(Deviance& deviance, const Search& search, i
       const Vector gap = (deviance.canonical(other.point()) - peak).cwiseQuotient(search.scale());
       return other.value() > search.value() && gap.dot(hessian * gap) + gap.squaredNorm() < kSamePeak;
     };
-    if (other.isFeasible()) other.descend(kClearGain, isBackAtPeak);
+    if (other.isFeasible()) {
+      // beta and the dispersion still suit the known peak, and would draw the search straight back to it.
+      other.descendHolding(deviance.covarianceSize(), 1e-2);
+      other.descend(kClearGain, isBackAtPeak);
+    }
     evaluations += other.evaluations();
     if (!(other.value() < lowest)) continue;
     lowest = other.value();

@@ -141,4 +141,13 @@ void Search::descend(double tolerance, const std::function<bool()>& isFarEnough)
   }
 }
 
+void Search::descendHolding(Index held, double tolerance) {
+  const std::vector<Index> all = free_;
+  free_.erase(free_.begin(), std::lower_bound(free_.begin(), free_.end(), held));
+  const double before = value_;
+  if (!free_.empty()) descend(tolerance);
+  free_ = all;
+  if (value_ < before) restartAt(y_, tolerance);  // the updates say nothing of the held parameters
+}
+
 }  // namespace merkit::detail

@@ -20,6 +20,8 @@ class Search {
   /// BFGS steps from the objective's curvature, until the promised decrease is below `tolerance` or the
   /// caller has seen enough.
   void descend(double tolerance, const std::function<bool()>& isFarEnough = {});
+  /// The same, with the first `held` parameters left as they are.
+  void descendHolding(Index held, double tolerance);
   /// Descends, settles on boundaries, leaves saddle points, and ends with a Newton step.
   void finish();
   /// Finds the Hessian and the decrement where the search stands, moving only onto a boundary that costs less

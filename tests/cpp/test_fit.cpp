@@ -77,6 +77,17 @@ TEST_CASE("the default curvature is the observed one for the negative binomial a
   check(makeFamily("Gamma"), "identity", Curvature::expected);
 }
 
+TEST_CASE("with no random term, a model is the GLM or the regression") {
+  const Simulated data(30, {});
+  const Fit counts = glmer(data.y, data.X.leftCols(1), {}, makeFamily("poisson"), makeLink("log"));
+  CHECK(counts.beta[0] == doctest::Approx(std::log(data.y.mean())));
+  const Prediction mean =
+      Model::lmer(data.y, data.X.leftCols(1), {}).predict({Matrix::Ones(1, 1), {}, {}, {}});
+  CHECK(mean.mu[0] == doctest::Approx(data.y.mean()));
+  CHECK(mean.muSE[0] ==
+        doctest::Approx((data.y.array() - data.y.mean()).matrix().norm() / std::sqrt(29 * 30)));
+}
+
 TEST_CASE("bad input is an exception") {
   const Simulated data(30, {{5, 1}});
   const auto fit = [](const Vector& y, const Matrix& X, const std::vector<RandomTerm>& terms) {
@@ -85,7 +96,6 @@ TEST_CASE("bad input is an exception") {
   RandomTerm outOfRange = data.terms[0];
   outOfRange.groups[3] = 5;
   CHECK_THROWS_AS(fit(data.y, data.X, {outOfRange}), InputError);
-  CHECK_THROWS_AS(fit(data.y, data.X, {}), InputError);
   CHECK_THROWS_AS(fit(data.y.head(29), data.X, data.terms), InputError);
   CHECK_THROWS_AS(fit(-data.y, data.X, data.terms), InputError);
   CHECK_THROWS_AS(fit(data.y, data.X.replicate(1, 2), data.terms), InputError);

@@ -51,6 +51,7 @@ add_library(merkit
   predictor/predictor.cpp
   predictor/predictor_block.cpp
   predictor/predictor_state.cpp
+  predictor/scratch.cpp
   predictor/structured_factorization.cpp
   predictor/structured_layout.cpp
   predictor/structured_products.cpp

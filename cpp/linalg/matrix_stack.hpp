@@ -23,6 +23,7 @@ class MatrixStack {
   Index rows() const { return rows_; }
   Index cols() const { return cols_; }
   Index size() const { return count_ * rows_ * cols_; }
+  Index capacity() const { return data_.size(); }
 
   double* operator()(Index i, Index j) { return data_.data() + count_ * (i + rows_ * j); }
   const double* operator()(Index i, Index j) const { return data_.data() + count_ * (i + rows_ * j); }

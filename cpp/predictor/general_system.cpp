@@ -34,10 +34,11 @@ bool factorizeSymmetric(Cholesky& cholesky, const SparseMatrix& matrix) {
 /// The inverse of a factorized matrix, on its own pattern.
 SparseMatrix selectedInverse(Cholesky& cholesky, SparseMatrix matrix) {
   cholesky.invert();
+  matrix.makeCompressed();
+  double* value = matrix.valuePtr();
   for (Index j = 0; j < matrix.cols(); ++j) {
     for (Entry entry(matrix, j); entry; ++entry) {
-      entry.valueRef() =
-          cholesky.inverse()[cholesky.slot(std::max(entry.row(), j), std::min(entry.row(), j))];
+      *value++ = cholesky.inverse()[cholesky.slot(std::max(entry.row(), j), std::min(entry.row(), j))];
     }
   }
   return matrix;

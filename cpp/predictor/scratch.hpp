@@ -14,6 +14,7 @@ class Buffer {
     if (values_.size() < size) values_.resize(size);
     return values_.data();
   }
+  Index capacity() const { return values_.size(); }
 
  private:
   Vector values_;
@@ -21,6 +22,8 @@ class Buffer {
 
 /// Room for one thread's temporaries, which stays in its cache from block to block.
 struct alignas(64) Scratch {
+  Index capacity() const;
+
   // For PredictorBlock.
   Buffer spherical, effects, column, scaledCoupling;
   // For the RandomSystem that it calls.
@@ -29,9 +32,16 @@ struct alignas(64) Scratch {
   Matrix entries, panel;
 };
 
-/// A predictor owns its threads' scratch, so that the memory goes when the model does.
+/// A predictor owns its threads' scratch, so that the memory goes when the model does. Only one small
+/// Scratch is handed on to the next predictor, since a short fit would spend a tenth of its time on fresh
+/// pages.
 class ThreadScratch {
  public:
+  ThreadScratch();
+  ~ThreadScratch();
+  ThreadScratch(const ThreadScratch&) = delete;
+  ThreadScratch& operator=(const ThreadScratch&) = delete;
+
   Scratch& local() { return byWorker_[currentWorker()]; }
 
  private:

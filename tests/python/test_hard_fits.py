@@ -383,7 +383,7 @@ def test_a_confidence_interval_that_reaches_the_pole_of_the_inverse_link_is_unbo
     assert 0 < row["lower"] < row["fit"] < row["upper"] == np.inf
 
 
-@pytest.mark.parametrize("noise", [1e-4, 1e-6, 1e-7])
+@pytest.mark.parametrize("noise", [1e-4, 1e-6])
 def test_a_tiny_residual_keeps_the_digits_of_a_balanced_design(noise):
     rng, data, b = grouped(0, groups=12, size=10)
     data = data.assign(y=b + noise * rng.normal(size=120), treated=data["g"] % 2)

@@ -19,6 +19,14 @@ void Deviance::setEtaScale(double scale) {
       scale * (predictor_.layout->fixed.gram().diagonal().head(betaSize_).array() / n).rsqrt();
 }
 
+bool Deviance::hasScaleAbove(const Vector& x, double ratio) const {
+  for (Index j = 0; j < covarianceSize(); ++j) {
+    const CovarianceParameter& p = covariance().parameter(j);
+    if (p.isScale() && p.toTheta(x[j]) > ratio * p.toTheta(typical_[j])) return true;
+  }
+  return false;
+}
+
 double Deviance::dispersionOf(const Vector& x) const {
   if (!hasDispersion()) return response_.dispersion;
   const double last = x[size() - 1];

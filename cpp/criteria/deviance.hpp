@@ -48,6 +48,8 @@ class Deviance : public Objective {
   Deviance(PredictorState& predictor, ResponseState& response, Index betaSize, DispersionKind dispersion);
 
   void setEtaScale(double scale);
+  /// Whether any scale in theta is more than `ratio` times its typical size.
+  bool hasScaleAbove(const Vector& x, double ratio) const;
   bool hasDispersion() const { return dispersionKind_ != DispersionKind::none; }
   double dispersionOf(const Vector& x) const;
   /// d dispersion / d x

@@ -34,12 +34,7 @@ class GlmerDeviance final : public Deviance {
 
   bool isRunaway(const Vector& x) const override {
     if (dispersionKind_ == DispersionKind::scale) return dispersionOf(x) < 100 * leastDispersion_;
-    const Vector typical = typicalSize();
-    for (Index j = 0; j < covarianceSize(); ++j) {
-      const CovarianceParameter& p = covariance().parameter(j);
-      if (p.isScale() && p.toTheta(x[j]) > 1e4 * p.toTheta(typical[j])) return true;
-    }
-    return false;
+    return hasScaleAbove(x, 1e4);
   }
 
   Evaluation evaluate(const Vector& x, Need need, double slack) override {

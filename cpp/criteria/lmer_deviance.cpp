@@ -85,6 +85,9 @@ class LmerDeviance final : public Deviance {
     return covariance().fromDeviations(variances);
   }
 
+  /// Further on, the rounding of the residuals would pass for their variance.
+  bool isRunaway(const Vector& x) const override { return hasScaleAbove(x, 1e9); }
+
   Evaluation evaluate(const Vector& x, Need need, double) override {
     const ThreadScope scope(predictor_.threads);
     work_.resize(predictor_.threads);

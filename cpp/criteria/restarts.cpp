@@ -107,7 +107,7 @@ class SavedModes {
 }  // namespace
 
 std::optional<Vector> findBetterPeak(Deviance& deviance, const Search& search, int& evaluations) {
-  if (search.isExhausted()) return std::nullopt;
+  if (search.isExhausted() || deviance.covarianceSize() == 0) return std::nullopt;
   const Index n = deviance.size();
   const Matrix identity = Matrix::Identity(n, n);
   // A search that ended on an edge of the domain has no Hessian, and so nothing is taken to be known.

@@ -16,7 +16,7 @@ class BuiltinFamily : public glmFamily {
   /// The edges of the domain that this link reaches, and on which a response can lie.
   virtual std::vector<Edge> edges(const glmLink& /*link*/) const { return {}; }
   /// What Curvature::automatic stands for.
-  virtual Curvature preferredCurvature(const glmLink& /*link*/) const { return Curvature::expected; }
+  virtual Curvature preferredCurvature() const { return Curvature::expected; }
 
  protected:
   /// log y, and 0 where y is 0.

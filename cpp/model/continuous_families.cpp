@@ -13,6 +13,7 @@ namespace {
 class ScaleFamily : public BuiltinFamily {
  public:
   DispersionKind dispersionKind() const override { return DispersionKind::scale; }
+  Curvature preferredCurvature() const override { return Curvature::observed; }
 
  protected:
   template <typename AtRow>
@@ -60,9 +61,6 @@ class Gamma final : public PositiveFamily {
  public:
   std::string name() const override { return "Gamma"; }
   Array variance(const ArrayView& mu, double) const override { return mu.square(); }
-  Curvature preferredCurvature(const glmLink& link) const override {
-    return &link == &logLink() ? Curvature::observed : Curvature::expected;
-  }
 
   double evaluate(const glmLink& link, const Rows& rows, const double* eta, double phi,
                   const RowTerms& out) const override {

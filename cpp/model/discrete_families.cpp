@@ -126,7 +126,7 @@ class NegativeBinomial final : public CountFamily {
   explicit NegativeBinomial(std::optional<double> alpha) : alpha_(alpha) {}
 
   std::string name() const override { return "negative_binomial"; }
-  Curvature preferredCurvature(const glmLink&) const override { return Curvature::observed; }
+  Curvature preferredCurvature() const override { return Curvature::observed; }
   DispersionKind dispersionKind() const override {
     return alpha_ ? DispersionKind::none : DispersionKind::overdispersion;
   }

@@ -55,7 +55,7 @@ ResponseState::ResponseState(const VectorView& y, std::shared_ptr<const glmFamil
     checkScore();
     return;
   }
-  preferred_ = builtin->preferredCurvature(*link_);
+  preferred_ = builtin->preferredCurvature();
   if (const std::vector<Edge> edges = builtin->edges(*link_); !edges.empty()) {
     const Array mean = Array::Constant(1, y_.dot(weights_) / weights_.sum());
     edges_ = RoundedEdges(edges, link_->linkFun(mean, Array())[0]);

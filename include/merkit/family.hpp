@@ -16,7 +16,7 @@
 namespace merkit {
 
 /// Which weights W enter log det(U'WU + I): Fisher's, as in lme4, or the observed ones, as in glmmTMB.
-/// `automatic` is observed for the negative binomial and for Gamma with the log link, and otherwise expected.
+/// `automatic` is observed for every built-in family but the binomial and Poisson, and otherwise expected.
 enum class Curvature { expected, observed, automatic };
 
 /// The meaning of the `dispersion` argument, which is a parameter of the model unless the kind is `none`.

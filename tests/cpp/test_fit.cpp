@@ -59,7 +59,7 @@ TEST_CASE("a level with no rows keeps its prior") {
   CHECK(fit.terms[0].modeSD(6, 0) == doctest::Approx(fit.theta[0]));
 }
 
-TEST_CASE("the default curvature is the observed one for the negative binomial and log-link Gamma alone") {
+TEST_CASE("the default curvature is the observed one for all but the binomial and Poisson") {
   const Simulated data(60, {{6, 1}}, true);
   const auto check = [&](const std::shared_ptr<const glmFamily>& family, const char* link, Curvature meant) {
     const auto logLik = [&](const FitOptions& options) {
@@ -74,7 +74,8 @@ TEST_CASE("the default curvature is the observed one for the negative binomial a
   };
   check(makeFamily("Gamma"), "log", Curvature::observed);
   check(makeNegativeBinomial(30), "log", Curvature::observed);
-  check(makeFamily("Gamma"), "identity", Curvature::expected);
+  check(makeFamily("Gamma"), "identity", Curvature::observed);
+  check(makeFamily("poisson"), "sqrt", Curvature::expected);
 }
 
 TEST_CASE("with no random term, a model is the GLM or the regression") {

@@ -113,6 +113,33 @@ def test_degrees_of_freedom_survive_a_tiny_residual(residual):
         assert_allclose(fit.summary(ddf).coefficients["df"][1:], [12, 69], rtol=5e-3)
 
 
+def test_satterthwaite_outlasts_the_methods_that_lose_their_digits():
+    fit = mk.lmer("y ~ arm + x + (1 | g)", balanced(1e-7))
+    assert_allclose(fit.summary().coefficients["df"][1:], [12, 69], rtol=1e-3)
+    for options in ({"ddf": "Kenward-Roger"}, {"vcov": "CR2"}):
+        with pytest.raises(mk.FitError, match="rounding"):
+            fit.summary(**options)
+
+
+def test_a_group_past_the_edge_has_its_predictions_and_draws_on_it():
+    rng, g = np.random.default_rng(0), np.arange(300) // 10
+    data = {"g": g, "x": rng.uniform(size=300)}
+    data["y"] = rng.poisson(np.maximum(1 + data["x"] + 1.2 * rng.normal(size=30)[g], 0))
+    fit = mk.glmer("y ~ x + (1 | g)", data, mk.poisson("identity"))
+    eta = fit.predict(data)
+    assert eta.min() < 0
+    for means in (
+        fit.fitted(),
+        fit.predict(data, "response"),
+        fit.predict(data, "response", se_fit=True)["fit"],
+    ):
+        assert_allclose(means, eta.clip(lower=0), atol=1e-6)
+    assert not fit.simulate(re_form=None, seed=0)["sim_1"][eta < 0].any()
+    assert fit.quantile_residuals(seed=0).to_frame()["residual"].between(0, 1).all()
+    with pytest.raises(mk.FitError, match="edge"):
+        fit.vcov(type="CR0")
+
+
 def test_a_residual_beyond_double_precision_is_reported():
     with pytest.warns(mk.ConvergenceWarning, match="rounding errors"):
         assert not mk.lmer("y ~ arm + x + (1 | g)", balanced(1e-8)).converged

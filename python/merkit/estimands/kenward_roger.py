@@ -64,6 +64,7 @@ def _require_feasible(fit: Fit) -> None:
         raise FitError("Kenward-Roger tests need an REML fit. Use update(REML=True), or ddf='Satterthwaite'.")
     if len(random.structured) < len(random.terms):
         raise FitError("Kenward-Roger tests cannot be made with a hand-made Lambda. Use ddf='Satterthwaite'.")
+    fit.require_digits_for("Kenward-Roger tests")
     if random.q > MAX_EFFECTS:
         raise FitError(
             f"Kenward-Roger tests are limited to {MAX_EFFECTS:,} random effects, and this model has "

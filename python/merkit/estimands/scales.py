@@ -13,6 +13,7 @@ from merkit.estimands.linear import LinearFunction
 from merkit.estimands.transformations import Affine, Step, response_transformation
 from merkit.fit.record import Fit
 from merkit.model.arguments import Floats, one_of
+from merkit.model.family import Family
 from merkit.model.links import BuiltinLink, Link, apply_link
 
 KINDS = ("link", "response", "unlink")
@@ -32,6 +33,20 @@ class _InverseLink(Step):
 
     def slope(self, x: Floats, covariate: Floats | None) -> Floats:
         return apply_link(self.link.mu_eta, x, covariate)
+
+
+@dataclass(frozen=True)
+class _Edges(Step):
+    """Holds eta inside its range. The slope is that from inside, so that an error there is not zero."""
+
+    family: Family
+    name: str = "edges"
+
+    def value(self, x: Floats, covariate: Floats | None) -> Floats:
+        return self.family._inside(x)
+
+    def slope(self, x: Floats, covariate: Floats | None) -> Floats:
+        return np.ones(x.shape)
 
 
 class Shown(NamedTuple):
@@ -79,6 +94,10 @@ class Scale:
         if kind == "unlink" or not (transformation := response_transformation(fit)).steps:
             return Scale(unlink, mean, linear)
         return Scale(unlink + transformation.steps, transformation.inner, linear)
+
+    def stopping_at_edges(self, fit: Fit) -> Scale:
+        """Return this scale of the response, with no mean outside the family's domain."""
+        return self if fit.family._edges is None else replace(self, steps=(_Edges(fit.family), *self.steps))
 
     def after_link(self) -> Scale:
         """Return the part of this scale that applies to a response, and not to a linear predictor."""

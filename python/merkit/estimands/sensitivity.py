@@ -11,8 +11,6 @@ from merkit.model.arguments import Floats
 from merkit.model.problem import Problem
 
 _STEP = 1e-3  # in standard errors
-# Beyond this relative rounding error, differences are taken over long steps and averaged over many.
-_NOISY, _NOISY_NODES = 1e-9, 16
 _ILL_CONDITIONED = 1e-2
 _RIDGE = 1e-13  # keeps a term with aliased columns factorable
 _FLAT = 1e-6  # a curvature, in the same units, that is rounding error
@@ -58,20 +56,16 @@ def sensitivity(fit: Fit) -> Sensitivity:
     lower, upper = problem.random.bounds()
     room = np.minimum(theta - lower, upper - theta)
     free = room > 0
-    is_noisy = fit.rounding > _NOISY
-    stencil = _stencil(_NOISY_NODES if is_noisy else 1)
-    reach, share_of_room = (min(1.0, 3 * fit.rounding ** (1 / 7)), 0.3) if is_noisy else (_STEP, 1.0)
     _, vcov, spreads = centre = evaluate(theta)
 
     def differentiate(basis: Floats) -> tuple[Floats, Floats, list[Floats]]:
         """Return the Hessian's eigenvalues and eigenvectors in a basis, and the slopes along the basis."""
         slopes = [np.zeros((len(basis), *part.shape)) for part in centre]
         for number, direction in enumerate(basis):
-            step = 1 / max(1 / reach, np.abs(direction[free] / room[free]).max() / share_of_room)
-            for node, weight in zip(*stencil, strict=True):
-                ends = evaluate(theta + node * step * direction), evaluate(theta - node * step * direction)
-                for slope, after, before in zip(slopes, *ends, strict=True):
-                    slope[number] += weight * (after - before) / (2 * step)
+            step = 1 / max(1 / _STEP, np.abs(direction[free] / room[free]).max())
+            ends = evaluate(theta + step * direction), evaluate(theta - step * direction)
+            for slope, after, before in zip(slopes, *ends, strict=True):
+                slope[number] = (after - before) / (2 * step)
         hessian = slopes[0] @ basis.T
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         return curvatures, axes, slopes
@@ -93,12 +87,6 @@ def sensitivity(fit: Fit) -> Sensitivity:
         moves,
         np.column_stack([np.vstack([directions @ basis, np.zeros(len(theta))]), moves[:, -1]]),
     )
-
-
-def _stencil(count: int) -> tuple[Floats, Floats]:
-    """Return nodes in (0, 1], and the weights that give the slope at 0 of an odd polynomial fitted there."""
-    nodes = np.arange(1, count + 1) / count
-    return nodes, np.linalg.pinv(nodes[:, None] ** np.array([1, 3, 5])[:count])[0]
 
 
 def _largest_scale(problem: Problem, theta: Floats, free: Any) -> int:

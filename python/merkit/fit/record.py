@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from merkit import _core
-from merkit.errors import DataError
+from merkit.errors import DataError, FitError
 from merkit.fit.estimates import SINGULAR_TOLERANCE, Estimates, OptInfo
 from merkit.model.arguments import Floats
 from merkit.model.family import Family
@@ -24,6 +24,7 @@ from merkit.model.problem import Problem
 _Result = TypeVar("_Result")
 
 # The residual variance is on its boundary when it is this small a share of each row's variance.
+_TOLERABLE_ROUNDING = 2e-3
 _VANISHING_SHARE = 1e-4
 
 
@@ -95,15 +96,23 @@ class Fit:
 
     @cached_property
     def rounding(self) -> float:
-        """The relative rounding error of an LMM's gradient and covariance matrix.
+        """The relative rounding error of an LMM's information, where it is found by subtraction.
 
-        Both are differences of terms that cancel as far as the random effects outweigh the residual. That
+        Its terms cancel as far as the random effects outweigh the residual. That
         ratio is an eigenvalue of U'WU, and is taken along the modes.
         """
         estimates, data = self.estimates, self.problem.response
         effects = estimates.eta - data.full_offset() - self.problem.X @ estimates.beta
         size = float(estimates.u @ estimates.u)
         return np.finfo(float).eps.item() * float(data.full_weights() @ effects**2) / size if size else 0.0
+
+    def require_digits_for(self, method: str) -> None:
+        """Refuse a method that subtracts in that way, when too few digits would be left."""
+        if self.is_lmm and self.rounding > _TOLERABLE_ROUNDING and not self.has_zero_residual:
+            raise FitError(
+                f"{method} would be lost in rounding errors, since the residual SD is so small beside the "
+                "random effects'. Satterthwaite's tests still hold."
+            )
 
     @property
     def formula(self) -> str:
@@ -222,7 +231,8 @@ class Fit:
 
     def mean_at(self, eta: Floats) -> Floats:
         """Return the means for a linear predictor with an entry for each row used."""
-        return apply_link(self.problem.family.link.linkinv, eta, self.problem.response.covariate)
+        family = self.problem.family
+        return apply_link(family.link.linkinv, family._inside(eta), self.problem.response.covariate)
 
     @cached_property
     def at_optimum(self) -> tuple[_core.merPredictor, _core.glmResp]:

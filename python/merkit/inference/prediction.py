@@ -60,6 +60,8 @@ def predict(
     sizes, mean_scale = partial(row_weights, fit.problem, newdata, weights), scale
     if is_averaged:
         mean_scale = scale.averaged(np.sqrt(free + fit.phi * residual_shares(fit, scale, sizes)))
+    elif kind.casefold() != "link":
+        mean_scale = scale.stopping_at_edges(fit)
     if not (se_fit or interval):
         return rows.label(mean_scale.value(rows.known.at(fit.estimates.beta, fit.b), covariate), None)
 
@@ -93,7 +95,12 @@ def _prediction_limits(
         rng.bit_generator.state = start  # so that a row's limits do not depend on its place, or on the others
         extra = np.full(_DRAWS, own[0]) if own else None
         draws = draw_responses(
-            fit.family, rng, value + error * scores, extra, np.full(_DRAWS, weight), fit.phi
+            fit.family,
+            rng,
+            fit.family._inside(value + error * scores),
+            extra,
+            np.full(_DRAWS, weight),
+            fit.phi,
         )
         ordered = np.sort(draws[~np.isnan(draws)])  # a draw outside the domain is NaN
         return ordered[np.ceil(tails * len(ordered)).astype(int) - 1] if len(ordered) else np.full(2, np.nan)

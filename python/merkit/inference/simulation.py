@@ -65,6 +65,8 @@ class Simulator:
     def draw(self, rng: np.random.Generator) -> Floats:
         """Return one response for each row: NaN where the row is incomplete."""
         eta = self._mean + self._factor @ rng.standard_normal(self._factor.shape[1])
+        if not self._factor.nnz:  # the modes may have passed an edge
+            eta = self._family._inside(eta)
         y = draw_responses(self._family, rng, eta, self.rows.known.covariate, self.weights, self._phi)
         invalid = np.isnan(y) & (self.weights > 0)
         if invalid.any():

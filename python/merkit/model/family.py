@@ -14,7 +14,7 @@ from merkit import _core
 from merkit.errors import DataError, FitError
 from merkit.model.arguments import Floats, one_of
 from merkit.model.keywords import explains_keywords
-from merkit.model.links import LINK_NAMES, Link, array_function, as_link
+from merkit.model.links import LINK_NAMES, BuiltinLink, Link, array_function, as_link
 from merkit.model.support import SUPPORTS, UNDECLARED, Support
 
 
@@ -157,6 +157,19 @@ class Family:
             return declared
         ends = np.array([0.0, 1.0])
         return tuple(ends[array_function(self.variance)(ends) == 0].tolist())
+
+    @property
+    def _edges(self) -> tuple[float, float] | None:
+        """The range of eta, if the core lets effects pass its ends while the mean rests on them."""
+        return (
+            self._support.edges.get(self.link.name)
+            if self._is_in_core and type(self.link) is BuiltinLink
+            else None
+        )
+
+    def _inside(self, eta: Floats) -> Floats:
+        """Put linear predictors that have passed an edge back on it."""
+        return eta if self._edges is None else eta.clip(*self._edges)
 
     def _admits(self, mu: Floats) -> Any:
         """Return which of these means the family can have."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -63,12 +65,15 @@ class Support:
         Whether the response is a proportion of the weights.
     weights_are_frequencies : bool
         Whether weights only multiply the log-density, and so leave a row's distribution as it is.
+    edges : dict
+        For each built-in link that reaches a limit at a finite eta, the range of eta.
     """
 
     is_discrete: bool | None = None
     limits: tuple[float, ...] | None = None
     has_trials = False
     weights_are_frequencies = False
+    edges: Mapping[str, tuple[float, float]] = MappingProxyType({})
 
     def read(self, check: ResponseCheck) -> Reading:
         """Check the response, and put it in the form that the core takes."""
@@ -107,6 +112,7 @@ class _Positive(_Real):
 
 class _Counts(Support):
     is_discrete, limits, weights_are_frequencies = True, (0.0,), True
+    edges = MappingProxyType({"identity": (0.0, np.inf)})
 
     def admits(self, mu: Floats) -> Any:
         return mu >= 0
@@ -121,6 +127,7 @@ class _Counts(Support):
 
 class _Trials(Support):
     is_discrete, limits, has_trials = True, (0.0, 1.0), True
+    edges = MappingProxyType({"log": (-np.inf, 0.0), "identity": (0.0, 1.0)})
 
     def read(self, check: ResponseCheck) -> Reading:
         y, levels = check.response.values, check.response.levels

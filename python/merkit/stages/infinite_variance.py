@@ -29,6 +29,8 @@ def find_infinite_variance(fit: Fit) -> Separation | None:
     if fit.family._limits != (0.0, 1.0):
         return None
     for (term, design), covariance in zip(fit.problem.random.grouped, fit.covariances, strict=False):
+        if design.values is not None and _largest_variance(design.values, covariance) < _LARGE_SD**2:
+            continue
         for column, where, loadings, variances in _directions(term, design, covariance):
             if variances.max() < _LARGE_SD**2 or not _reaches_limits_only_at_infinity(fit):
                 continue
@@ -51,6 +53,11 @@ def find_infinite_variance(fit: Fit) -> Separation | None:
     return None
 
 
+def _largest_variance(Z: Floats, covariance: Floats) -> float:
+    """Return an upper bound, cheap to find, on the variance that a term gives any of the first rows."""
+    return float((np.abs(Z[:_FIRST_ROWS]) @ np.sqrt(covariance.diagonal())).max()) ** 2
+
+
 def _reaches_limits_only_at_infinity(fit: Fit) -> bool:
     if fit.problem.response.covariate is not None:
         return False
@@ -70,12 +77,18 @@ def _directions(
     for column, name in enumerate(term.names):
         where = "" if name == "(Intercept)" else f" where {name} is not 0, given its sign"
         yield column, where, Z[:, column], covariance[column, column] * Z[:_FIRST_ROWS, column] ** 2
-    if term.width > 1 and len(np.unique(Z[: 50 * term.width], axis=0)) <= term.width:
-        cells = np.unique(Z[:_FIRST_ROWS], axis=0)
+    if term.width > 1 and len(_distinct_rows(Z[: 50 * term.width])) <= term.width:
+        cells = _distinct_rows(Z[:_FIRST_ROWS])
         for cell in cells if len(cells) == term.width else ():
             column = int(np.argmax(cell**2 * covariance.diagonal()))
             where = f" where ({', '.join(term.names)}) is ({', '.join(f'{value:.3g}' for value in cell)})"
             yield column, where, (cell == Z).all(axis=1) * 1.0, np.array([cell @ covariance @ cell])
+
+
+def _distinct_rows(Z: Floats) -> Floats:
+    """NumPy's ``unique`` along an axis would cost as much as a small fit."""
+    ordered = Z[np.lexsort(Z.T[::-1])]
+    return np.asarray(ordered[np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)]])
 
 
 def _is_unanimous(fit: Fit, codes: NDArray[np.int32], loadings: Floats) -> bool:

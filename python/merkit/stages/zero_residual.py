@@ -10,7 +10,7 @@ from merkit.fit.record import Fit
 
 # Only a search that ends beyond this is looked into, so that other fits pay nothing.
 _LARGE_RATIO = 1e4
-_TOLERABLE_ROUNDING = 2e-3
+_HOPELESS_ROUNDING = 2.0  # the core avoids that subtraction, and so lasts this long
 
 
 def require_residual_variation(fit: Fit) -> None:
@@ -44,7 +44,7 @@ def is_lost_in_rounding(fit: Fit) -> bool:
     weights, eta = fit.problem.response.weights, fit.estimates.eta
     total_weight = fit.nobs if weights is None else weights.sum()
     is_suspect = total_weight * (eta.max() - eta.min()) ** 2 > 1e12 * fit.phi
-    return bool(is_suspect and fit.rounding > _TOLERABLE_ROUNDING)
+    return bool(is_suspect and fit.rounding > _HOPELESS_ROUNDING)
 
 
 def is_constant_by_level(codes: NDArray[np.int32], values: NDArray[np.generic]) -> bool:

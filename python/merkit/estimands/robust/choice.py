@@ -29,6 +29,7 @@ def choose_uncertainty(fit: Fit, ddf: str | None, vcov: str | None, cluster: Any
         )
     if not fit.problem.x_names:
         raise DataError("This model has no fixed effects to give robust errors for.")
+    fit.require_digits_for("Robust errors")
     clusters = find_clusters(fit, cluster)
     source = f"Robust errors: {kind}, from {clusters.size:,} clusters by {clusters.name}."
     key = kind, clusters.name, clusters.rows.tobytes(), clusters.codes.tobytes()

@@ -17,6 +17,8 @@ from merkit.fit.record import Fit
 from merkit.model.arguments import Floats
 from merkit.model.response import ResponseData
 
+_CORNER = 0.25  # how far the core rounds off the likelihood there
+
 
 def score_sandwich(fit: Fit, clusters: Clusters, kind: str, source: str) -> Uncertainty:
     """Return the uncertainty of kind "CR0" or "CR1". Parameters on the boundary are held there."""
@@ -31,10 +33,29 @@ def score_sandwich(fit: Fit, clusters: Clusters, kind: str, source: str) -> Unce
         raise FitError(f"Robust errors need finite estimates. {fit.optinfo.message}")
     if problem.random.is_hand_made:
         raise FitError("A hand-made Z cannot be divided among clusters, so this model has no robust errors.")
+    if _has_rows_at_an_edge(fit):
+        raise FitError(
+            f"Some means lie at the edge of the domain of {problem.family}, where the likelihood has a "
+            "corner and no score. Use the default link."
+        )
     influence = np.array(list(_scores(fit, clusters))) @ search_covariance(fit)
+    if not np.isfinite(influence).all():
+        raise FitError("Some cluster's score is undefined at the estimates, so there are no robust errors.")
     joint = influence.T @ influence * (clusters.size / (clusters.size - 1) if kind == "CR1" else 1.0)
     beta = problem.layout.beta.searched
     return Uncertainty(joint[beta, beta], source=source, joint=joint)
+
+
+def _has_rows_at_an_edge(fit: Fit) -> bool:
+    if (edges := fit.family._edges) is None:
+        return False
+    data, eta = fit.problem.response, fit.estimates.eta
+    is_near = np.minimum(eta - edges[0], edges[1] - eta) < _CORNER
+    return bool(
+        (
+            is_near & data.counted & (np.abs(data.y - fit.mu) < _CORNER) & np.isin(data.y, fit.family._limits)
+        ).any()
+    )
 
 
 def _scores(fit: Fit, clusters: Clusters) -> Iterator[Floats]:

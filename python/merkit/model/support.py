@@ -33,7 +33,10 @@ class ResponseCheck:
 
     def expect_whole(self, counts: Floats, subject: str, advice: str) -> None:
         """Warn of counts that are not whole numbers."""
-        if fault := self._first(np.abs(counts - np.rint(counts)) > _WHOLE_NUMBER_SLACK, counts):
+        rounded = np.rint(counts)
+        if (counts == rounded).all():
+            return
+        if fault := self._first(np.abs(counts - rounded) > _WHOLE_NUMBER_SLACK, counts):
             warn(f"{subject} {fault}, which is not a whole number. {advice}.", DataWarning)
 
     def refuse_numbers_as_text(self) -> None:
@@ -182,8 +185,7 @@ class _Trials(Support):
             check.require(successes >= 0, successes, "cannot be negative", f"The successes of {name}")
             rule = "cannot be negative: the successes exceed the trials there. Correct or drop such rows"
             check.require(failures >= 0, failures, rule, f"The number of failures in {name}")
-        if (counts != np.rint(counts)).any():
-            check.expect_whole(successes, f"The successes of {name}", "Counts are expected")
+        check.expect_whole(successes, f"The successes of {name}", "Counts are expected")
         trials = successes + failures
         return (
             successes / np.where(trials > 0, trials, 1),

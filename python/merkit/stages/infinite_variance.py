@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -28,10 +29,13 @@ def find_infinite_variance(fit: Fit) -> Separation | None:
     """Look for a random effect of a binary response whose likelihood keeps rising with its variance."""
     if fit.family._limits != (0.0, 1.0):
         return None
-    for (term, design), covariance in zip(fit.problem.random.grouped, fit.covariances, strict=False):
-        if design.values is not None and _largest_variance(design.values, covariance) < _LARGE_SD**2:
+    random = fit.problem.random
+    for number, ((term, design), (_, part)) in enumerate(
+        zip(random.grouped, random.structured, strict=False)
+    ):
+        if _sd_bound(design, fit.estimates.theta[part]) < _LARGE_SD:
             continue
-        for column, where, loadings, variances in _directions(term, design, covariance):
+        for column, where, loadings, variances in _directions(term, design, fit.covariances[number]):
             if variances.max() < _LARGE_SD**2 or not _reaches_limits_only_at_infinity(fit):
                 continue
             if _is_unanimous(fit, design.codes, loadings):
@@ -53,9 +57,14 @@ def find_infinite_variance(fit: Fit) -> Separation | None:
     return None
 
 
-def _largest_variance(Z: Floats, covariance: Floats) -> float:
-    """Return an upper bound, cheap to find, on the variance that a term gives any of the first rows."""
-    return float((np.abs(Z[:_FIRST_ROWS]) @ np.sqrt(covariance.diagonal())).max()) ** 2
+def _sd_bound(design: RandomDesign, theta: Floats) -> float:
+    """Return an upper bound, cheap to find, on the SD that a term gives any of the first rows."""
+    reach = 1.0 if design.values is None else float(np.abs(design.values[:_FIRST_ROWS]).sum(axis=1).max())
+    return reach * math.hypot(*theta.tolist())
+
+
+def _is_binary(y: Floats) -> bool:
+    return not (y * (1 - y)).any()
 
 
 def _reaches_limits_only_at_infinity(fit: Fit) -> bool:
@@ -98,9 +107,7 @@ def _is_unanimous(fit: Fit, codes: NDArray[np.int32], loadings: Floats) -> bool:
     for part in (slice(_FIRST_ROWS), slice(None)):
         moved = (loadings[part] != 0) & (trials[part] > 0)
         levels, y = codes[part][moved], data.y[part][moved]
-        if not (
-            np.isin(y, (0, 1)).all() and is_constant_by_level(levels, (y == 1) == (loadings[part][moved] > 0))
-        ):
+        if not (_is_binary(y) and is_constant_by_level(levels, (y == 1) == (loadings[part][moved] > 0))):
             return False
     return bool(np.bincount(levels, trials[moved]).max(initial=0) >= 2)
 
@@ -108,7 +115,7 @@ def _is_unanimous(fit: Fit, codes: NDArray[np.int32], loadings: Floats) -> bool:
 def _is_best_at_infinity(fit: Fit, codes: NDArray[np.int32], loadings: Floats) -> bool:
     """Whether the exact likelihood of one scalar term is higher in the limit than at any finite variance."""
     data = fit.problem.response
-    if not (np.isin(data.y[data.counted], (0, 1)).all() and loadings[data.counted].all()):
+    if not (_is_binary(data.y[data.counted]) and loadings[data.counted].all()):
         return False
     likelihood = _ExactLikelihood(fit, codes, loadings)
     direction = fit.estimates.beta / fit.estimates.theta[0]

@@ -46,16 +46,15 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
             "The deviance is undefined at the optimum found, which lies on the edge of the family's domain."
         )
     layout, covariance, eta = problem.layout, optimum.covariance, resp.eta
-    found = layout.unpack(optimum.par)
     if problem.nAGQ > 0:
-        vcov = covariance[layout.beta.searched, layout.beta.searched]
+        beta, vcov = optimum.par[layout.beta.searched], covariance[layout.beta.searched, layout.beta.searched]
     else:
         pp.updateDecomp(problem.pirls_weights(resp))
-        vcov = pp.unsc() * (resp.dispersion if problem.is_lmm else 1.0)
+        beta, vcov = pp.beta(), pp.unsc() * (resp.dispersion if problem.is_lmm else 1.0)
     estimates = Estimates(
         par=optimum.par,
         theta=optimum.par[layout.theta.searched],
-        beta=pp.beta() if found.beta is None else found.beta,
+        beta=beta,
         dispersion=resp.dispersion,
         u=pp.u(),
         eta=eta,

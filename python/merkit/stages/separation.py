@@ -65,7 +65,7 @@ def _nearly_certain_rows(fit: Fit, limits: tuple[float, ...]) -> NDArray[np.intp
         extremes = apply_link(link.linkinv, np.array([eta.min(), eta.max()]), None).tolist()
         if all(abs(mean - limit) > _NEARLY_CERTAIN for mean in extremes for limit in limits):
             return _NO_ROWS
-    rows = np.flatnonzero(np.isin(data.y, limits) & (np.abs(eta) > _FAR_OUT))
+    rows = np.flatnonzero(((data.y == limits[0]) | (data.y == limits[-1])) & (np.abs(eta) > _FAR_OUT))
     mu = apply_link(link.linkinv, eta[rows], None if data.covariate is None else data.covariate[rows])
     return np.asarray(rows[np.abs(mu - data.y[rows]) < _NEARLY_CERTAIN])
 

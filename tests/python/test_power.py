@@ -130,7 +130,7 @@ def test_failures_are_counted_and_find_nothing():
 def test_every_kind_of_pilot_finds_a_large_effect(kind):
     fit = fit_of(kind)
     name = fit.fixef().index[1]
-    for resize in [{"along": "g", "n": 30}] * len(fit.ngrps()) > 0 + [{"within": "g", "n": 9}]:
+    for resize in [{"along": "g", "n": 30}] * (len(fit.ngrps()) > 0) + [{"within": "g", "n": 9}]:
         table = mk.power(fit, coef=name, newparams={"fixef": {name: 1}}, nsim=2, seed=11, **resize).to_frame()
         assert table["power"].item() == 1
 

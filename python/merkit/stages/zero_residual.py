@@ -30,7 +30,7 @@ def require_residual_variation(fit: Fit) -> None:
             )
     if problem.is_lmm and problem.random.q + len(problem.x_names) < data.nobs:
         squares = data.full_weights() @ (data.y - fit.estimates.eta) ** 2
-        if squares < 1e-3 * fit.phi:  # at an optimum, about sigma**2 for each row to spare
+        if squares < 0.1 * fit.phi:  # at an optimum, about sigma**2 for each row to spare
             raise DataError(
                 f"The fixed and random effects fit the response {problem.response_name!r} exactly, so the "
                 "residual variance is zero. Check whether it was computed from the model's other columns."

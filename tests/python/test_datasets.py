@@ -13,6 +13,8 @@ SHAPES = {
     "sleepstudy": (180, 3, {"Subject": (18, "308")}),
     "grouseticks": (403, 7, {"BROOD": (118, "501"), "YEAR": (3, "95"), "LOCATION": (63, "1")}),
     "VerbAgg": (7584, 9, {"id": (316, "1"), "item": (24, "S1WantCurse"), "mode": (2, "want")}),
+    "Salamanders": (644, 9, {"site": (23, "R-1"), "mined": (2, "yes"), "spp": (7, "GP")}),
+    "wine": (72, 6, {"rating": (5, "1"), "temp": (2, "cold"), "judge": (9, "1")}),
 }
 
 
@@ -36,6 +38,7 @@ def test_values():
     assert datasets.load("cbpp")[["incidence", "size"]].sum().tolist() == [99, 842]
     assert datasets.load("sleepstudy")["Reaction"].mean() == pytest.approx(298.507891667)
     assert datasets.load("VerbAgg")["resp"].cat.ordered
+    assert datasets.load("wine")["rating"].cat.ordered
 
 
 def test_derived_columns_of_contraception():
@@ -58,5 +61,5 @@ def test_unknown_name_lists_the_known(read):
 
 def test_sets_kept_for_the_tests():
     expected = {"Dyestuff": 30, "Dyestuff2": 30, "Pastes": 60, "Penicillin": 144, "cake": 270}
-    expected |= {"guImmun": 2159, "Salamanders": 644, "Owls": 599, "epil": 236}
+    expected |= {"guImmun": 2159, "Owls": 599, "epil": 236}
     assert {name: len(rdata.load(name)) for name in expected} == expected

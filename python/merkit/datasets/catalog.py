@@ -39,6 +39,15 @@ _CITATIONS = {
         "De Boeck, P. and Wilson, M. (2004). Explanatory Item Response Models. Springer. "
         "From the R package lme4."
     ),
+    "Salamanders": (
+        "Price, S. J. et al. (2016). Effects of mountaintop removal mining and valley filling on the "
+        "occupancy and abundance of stream salamanders. Journal of Applied Ecology 53, 459-468; and their "
+        "data in Dryad, doi:10.5061/dryad.5m8f6. From the R package glmmTMB."
+    ),
+    "wine": (
+        "Randall, J. (1989). The analysis of sensory data by generalised linear model. Biometrical "
+        "Journal, 781-793. From the R package ordinal."
+    ),
 }
 
 

@@ -15,6 +15,7 @@ export <- function(sources, folder) {
 }
 
 export(c(cbpp = "lme4", Contraception = "mlmRev", toenail = "HSAUR3", sleepstudy = "lme4",
-         grouseticks = "lme4", VerbAgg = "lme4"), "python/merkit/datasets/data")
+         grouseticks = "lme4", VerbAgg = "lme4", Salamanders = "glmmTMB", wine = "ordinal"),
+       "python/merkit/datasets/data")
 export(c(Dyestuff = "lme4", Dyestuff2 = "lme4", Pastes = "lme4", Penicillin = "lme4", cake = "lme4",
-         guImmun = "mlmRev", Salamanders = "glmmTMB", Owls = "glmmTMB", epil = "MASS"), "tests/python/data")
+         guImmun = "mlmRev", Owls = "glmmTMB", epil = "MASS"), "tests/python/data")

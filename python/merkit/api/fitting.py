@@ -14,6 +14,7 @@ from merkit.model.builtin_families import FamilyLike, as_family, negative_binomi
 from merkit.model.control import Control
 from merkit.model.keywords import explains_keywords, require_keywords
 from merkit.model.links import Link
+from merkit.model.priors import Priors
 from merkit.stages.deviance import DevianceFunction, check_nodes
 from merkit.stages.make_fit import fit_parsed, make_fit
 from merkit.stages.parse import glFormula, lFormula, make_call, parse
@@ -36,6 +37,9 @@ def glmer(
     na_action: str = "omit",
     control: Control | None = None,
     verbose: int = 0,
+    ziformula: str | None = None,
+    dispformula: str | None = None,
+    priors: Priors | None = None,
 ) -> MerMod:
     """Fit a generalized linear mixed model by maximum likelihood.
 
@@ -52,7 +56,8 @@ def glmer(
         1 is the Laplace approximation. From 2 to 100 is adaptive Gauss-Hermite quadrature, for one grouping
         factor or two nested scalar terms. 0 is faster and rougher.
     start : dict or MerMod, optional
-        Any of ``sd`` and ``cor`` (or ``theta``), ``fixef``, and ``sigma`` or ``nb_theta``; or a fit.
+        Any of ``sd`` and ``cor`` (or ``theta``), ``fixef``, and the family's parameters by name, such as
+        ``sigma`` or ``nb_theta``, with dicts of the same kind under ``zi`` and ``disp``; or a fit.
     contrasts : dict or str, optional
         For a fixed factor's name, its contrasts; or one scheme, such as ``"sum"``, for every factor.
     na_action : {"omit", "exclude", "fail"}
@@ -61,6 +66,13 @@ def glmer(
         From `glmerControl`.
     verbose : int
         1 prints each stage's outcome, and 2 each improvement as well.
+    ziformula : str, optional
+        Such as ``"~ z + (1 | g)"``, for the logit of the probability of a structural zero. With a family
+        that has no zeros of its own, this is a hurdle model. ``"~."`` repeats the formula's terms.
+    dispformula : str, optional
+        Likewise, for the logarithm of the family's dispersion.
+    priors : Priors, optional
+        From `priors`. The fit then maximizes a penalized likelihood.
 
     Returns
     -------
@@ -76,6 +88,9 @@ def glmer(
         subset=subset,
         contrasts=contrasts,
         na_action=na_action,
+        ziformula=ziformula,
+        dispformula=dispformula,
+        priors=priors,
     )
     return announced(fit_parsed(parsed, nAGQ, start, control, verbose))
 
@@ -94,10 +109,13 @@ def lmer(
     na_action: str = "omit",
     control: Control | None = None,
     verbose: int = 0,
+    dispformula: str | None = None,
+    priors: Priors | None = None,
 ) -> MerMod:
     """Fit a linear mixed model, by REML or, with ``REML=False``, by maximum likelihood.
 
     The other arguments are as in `glmer`. Weights are precisions, and `control` comes from `lmerControl`.
+    `dispformula` models the logarithm of the residual SD; random effects in it need ``REML=False``.
 
     Returns
     -------
@@ -112,6 +130,8 @@ def lmer(
         subset=subset,
         contrasts=contrasts,
         na_action=na_action,
+        dispformula=dispformula,
+        priors=priors,
     )
     return announced(fit_parsed(parsed, 0, start, control, verbose))
 
@@ -147,6 +167,9 @@ def glm(
     na_action: str = "omit",
     control: Control | None = None,
     verbose: int = 0,
+    ziformula: str | None = None,
+    dispformula: str | None = None,
+    priors: Priors | None = None,
 ) -> MerMod:
     """Fit a model with no random term, by `glmer`'s likelihood, so that `anova` can compare the two.
 
@@ -157,14 +180,17 @@ def glm(
     -------
     MerMod
     """
-    if bars := parse_formula(formula).random:
-        raise FormulaError(
-            f"glm takes no random term, and this formula has ({bars[0].label}). Use glmer or lmer."
-        )
-    family, call = as_family(family), make_call(data, weights, offset, subset, contrasts, na_action)
+    for text in (formula, ziformula, dispformula):
+        if isinstance(text, str) and (bars := parse_formula(text).random):
+            raise FormulaError(
+                f"glm takes no random term, and this formula has ({bars[0].label}). Use glmer or lmer."
+            )
+    family = as_family(family)
+    call = make_call(data, weights, offset, subset, contrasts, na_action, ziformula, dispformula)
     if flag(REML, "REML") and not family._is_linear:
         raise DataError(f"REML applies to linear models alone, and this one's family is {family}.")
-    return announced(fit_parsed(parse(formula, call, family, REML or None), 1, start, control, verbose))
+    parsed = parse(formula, call, family, REML or None, priors)
+    return announced(fit_parsed(parsed, 1, start, control, verbose))
 
 
 @explains_keywords

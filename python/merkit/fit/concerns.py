@@ -47,8 +47,9 @@ def concerns(fit: Fit) -> list[Concern]:
     elif info.converged and not info.identified and not (fit.is_lmm and fit.rounding > _BLINDING):
         found.append(Concern(_NOT_IDENTIFIED, SingularFitWarning))
     for parameter in problem.layout.family_parameters:
-        if parameter.at_zero and fit.parameters.family[parameter.name] == 0:
-            found.append(Concern(parameter.at_zero, SingularFitWarning))
+        for message, bound in ((parameter.at_lower, parameter.lower), (parameter.at_upper, parameter.upper)):
+            if message and fit.parameters.family[parameter.name] == bound:
+                found.append(Concern(message, SingularFitWarning))
     return found
 
 

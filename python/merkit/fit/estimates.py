@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
 
 from merkit.model.arguments import Floats
+from merkit.model.layout import ParameterLayout
 
 SINGULAR_TOLERANCE = 1e-4
 
@@ -37,23 +42,37 @@ class OptInfo:
     identified: bool
 
 
+class PartEstimates(NamedTuple):
+    """The estimates of one component, as in `Estimates`."""
+
+    theta: Floats
+    beta: Floats
+    u: Floats
+    eta: Floats
+    vcov: Floats
+    singular: tuple[bool, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Estimates:
     """A model's optimum. None of the arrays may be written to.
+
+    `theta`, `beta`, `u`, `eta`, `vcov` and `singular` are those of the component cond.
 
     Attributes
     ----------
     par : numpy.ndarray
         The deviance function's parameters.
     theta : numpy.ndarray
-        The covariance parameters among them; in an LMM, relative to sigma.
+        The covariance parameters among them; in a profiled LMM, relative to sigma.
     beta, u : numpy.ndarray
     dispersion : float
-        ``sigma**2``, or the negative binomial's estimated ``1 / theta``, or else 1.
+        The core's, such as ``sigma**2`` or the negative binomial's ``1 / theta``. It is 1 unless it is one
+        estimated number.
     eta : numpy.ndarray
         The linear predictor, offset included.
     criterion : float
-        Minus twice the log-likelihood, or the REML criterion.
+        Minus twice the log-likelihood, or the REML criterion, plus `penalty`.
     vcov : numpy.ndarray
         Of beta.
     covariance : numpy.ndarray
@@ -61,6 +80,10 @@ class Estimates:
         boundary are held fixed.
     singular : tuple of bool
         For each term, or for all at once under a hand-made Lambda.
+    further : dict of PartEstimates
+        Those of the components zi and disp.
+    penalty : float
+        What priors add to the criterion.
     """
 
     par: Floats
@@ -73,3 +96,49 @@ class Estimates:
     vcov: Floats
     covariance: Floats
     singular: tuple[bool, ...]
+    further: dict[str, PartEstimates] = field(default_factory=dict)
+    penalty: float = 0.0
+
+    @classmethod
+    def of_joint(
+        cls,
+        layout: ParameterLayout,
+        *,
+        par: Floats,
+        beta: Floats,
+        u: Floats,
+        eta: Floats,
+        vcov: Sequence[Floats],
+        singular: Sequence[bool],
+        dispersion: float,
+        criterion: float,
+        covariance: Floats,
+        penalty: float = 0.0,
+    ) -> Estimates:
+        """Divide the core's joint arrays among the components. `vcov` has a matrix for each."""
+        parts, n, first_term = {}, len(eta) // len(layout.parts), 0
+        for place, (component, part) in enumerate(layout.parts.items()):
+            # A hand-made Lambda has one verdict for all its terms, and its model has one component.
+            n_terms = len(part.random.terms) if len(layout.parts) > 1 else len(singular)
+            parts[component] = PartEstimates(
+                par[part.theta.searched],
+                beta[part.columns],
+                u[part.effects],
+                eta[place * n : (place + 1) * n],
+                vcov[place],
+                tuple(singular[first_term : first_term + n_terms]),
+            )
+            first_term += n_terms
+        theta, beta, u, eta, own_vcov, singular = parts.pop("cond")
+        return cls(
+            par, theta, beta, dispersion, u, eta, criterion, own_vcov, covariance, singular, parts, penalty
+        )
+
+    def joint(self, name: str) -> Floats:
+        """Return ``"theta"``, ``"beta"``, ``"u"`` or ``"eta"`` for all components, one after another."""
+        own: Floats = getattr(self, name)
+        return (
+            np.concatenate([own, *(getattr(part, name) for part in self.further.values())])
+            if self.further
+            else own
+        )

@@ -12,7 +12,7 @@ from merkit.model.arguments import Floats
 
 def pirls_weights(fit: Fit) -> Floats:
     """Return the W of ``H = U'WU + I``."""
-    return fit.problem.pirls_weights(fit.at_optimum[1])
+    return fit.precisions if fit.is_lmm else fit.whole.problem.pirls_weights(fit.at_optimum[1])
 
 
 def scaled_Z(fit: Fit) -> Any:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
@@ -16,10 +16,11 @@ from merkit import _core
 from merkit.errors import DataError, FitError
 from merkit.fit.estimates import SINGULAR_TOLERANCE, Estimates, OptInfo
 from merkit.model.arguments import Floats
-from merkit.model.family import Family
+from merkit.model.distribution import Distribution
+from merkit.model.family import Family, reciprocal
 from merkit.model.layout import Parameters
 from merkit.model.links import apply_link
-from merkit.model.problem import Problem
+from merkit.model.problem import ComponentProblem, Problem
 
 _Result = TypeVar("_Result")
 
@@ -48,6 +49,45 @@ class Fit:
         return Fit, (self.problem, self.estimates, self.optinfo)
 
     @property
+    def whole(self) -> Fit:
+        """The fit of which this is a component: itself, unless it comes from `part`."""
+        return self
+
+    @property
+    def component(self) -> str:
+        """The component that the design, theta and beta belong to."""
+        return "cond"
+
+    def part(self, component: str) -> Fit:
+        """Return one component as if it were the model, with the link logit for zi and log for disp."""
+        whole = self.whole
+        component = whole.problem.submodel(component).component
+        if component == "cond":
+            return whole
+        estimates = replace(whole.estimates, **whole.estimates.further[component]._asdict(), further={})
+        return ComponentFit(whole.problem.part(component), estimates, whole.optinfo, _whole=whole)
+
+    @property
+    def parts(self) -> list[Fit]:
+        """All the components, with cond first."""
+        return [self.whole, *map(self.part, self.whole.estimates.further)]
+
+    @property
+    def effects(self) -> slice:
+        """The place of this component's random effects among the core's."""
+        return self.problem.layout.parts[self.component].effects
+
+    @property
+    def columns(self) -> slice:
+        """The place of this component's fixed effects among the core's."""
+        return self.problem.layout.parts[self.component].columns
+
+    @property
+    def is_penalized(self) -> bool:
+        """Whether some parameter has a prior."""
+        return self.problem.is_penalized
+
+    @property
     def converged(self) -> bool:
         """Whether the estimates are at an optimum, and finite."""
         return self.optinfo.converged
@@ -70,7 +110,10 @@ class Fit:
     @property
     def is_singular(self) -> bool:
         """Whether some variance or correlation is on its boundary."""
-        return any(self.estimates.singular) or self.has_zero_residual
+        estimates = self.estimates
+        if True in estimates.singular or self.has_zero_residual:
+            return True
+        return any(True in part.singular for part in estimates.further.values())
 
     def is_singular_within(self, tolerance: float) -> bool:
         """Whether some variance or correlation is that close to its boundary."""
@@ -90,6 +133,10 @@ class Fit:
         problem, data = self.problem, self.problem.response
         if not problem.family.has_dispersion or problem.random.q + len(problem.x_names) < self.nobs:
             return False
+        if not problem.is_plain:  # then compare each row's dispersion with the spread of the response
+            dispersions = self.distribution().dispersion[data.counted]
+            unit = data.y[data.counted].std() if not problem.family._support.may_inflate else 1.0
+            return bool(dispersions.max() ** 2 < _VANISHING_SHARE**2 * unit**2)
         y, mu, weights = (values[data.counted] for values in (data.y, self.mu, data.full_weights()))
         squares = float(weights @ ((y - mu) ** 2 / self.family.variance(mu)))
         return squares <= self.phi * min(_VANISHING_SHARE * self.nobs, 0.5)
@@ -104,7 +151,7 @@ class Fit:
         estimates, data = self.estimates, self.problem.response
         effects = estimates.eta - data.full_offset() - self.problem.X @ estimates.beta
         size = float(estimates.u @ estimates.u)
-        return np.finfo(float).eps.item() * float(data.full_weights() @ effects**2) / size if size else 0.0
+        return np.finfo(float).eps.item() * float(self.precisions @ effects**2) / size if size else 0.0
 
     def require_digits_for(self, method: str) -> None:
         """Refuse a method that subtracts in that way, when too few digits would be left."""
@@ -122,9 +169,16 @@ class Fit:
     @cached_property
     def parameters(self) -> Parameters:
         """The estimates, by block."""
-        estimates = self.estimates
-        own = {p.name: estimates.dispersion ** (1 / p.power) for p in self.problem.layout.family_parameters}
-        return Parameters(estimates.theta, estimates.beta, own)
+        estimates, layout = self.estimates, self.problem.layout
+        searched = dict(
+            zip(layout.family_names, estimates.par[layout.family.searched].tolist(), strict=False)
+        )
+        own = {
+            p.name: estimates.dispersion ** (1 / p.power) if p.is_dispersion else searched[p.name]
+            for p in layout.family_parameters
+        }
+        further = {name: Parameters(part.theta, part.beta) for name, part in estimates.further.items()}
+        return Parameters(estimates.theta, estimates.beta, own, further)
 
     @cached_property
     def family(self) -> Family:
@@ -142,19 +196,53 @@ class Fit:
         return math.sqrt(self.phi)
 
     @property
+    def shown_sigma(self) -> float:
+        """The dispersion as glmmTMB's ``sigma()`` has it; NaN where it varies from row to row."""
+        whole = self.whole
+        if "disp" in whole.estimates.further:
+            return math.nan
+        family, dispersion = whole.problem.family._given(whole.parameters.family)
+        return family._sigma(dispersion)
+
+    @property
+    def family_params(self) -> pd.Series[float]:
+        """The family's parameters other than its dispersion, if they were estimated."""
+        whole = self.whole
+        values = {
+            p.name: reciprocal(whole.parameters.family[p.name])
+            if p.is_inverted
+            else whole.parameters.family[p.name]
+            for p in whole.problem.family._shape_parameters
+        }
+        return pd.Series(list(values.values()), pd.Index(list(values), dtype=object), dtype=float)
+
+    @property
     def effect_scale(self) -> float:
-        """What Lambda is relative to: sigma in an LMM, and otherwise 1."""
-        return self.sigma if self.is_lmm else 1.0
+        """What Lambda is relative to: sigma in a profiled LMM, and otherwise 1."""
+        return self.sigma if self.problem.is_profiled else 1.0
+
+    @property
+    def precisions(self) -> Floats:
+        """The weights of an LMM's least squares: a residual has variance ``effect_scale**2 / precisions``."""
+        weights, further = self.problem.response.full_weights(), self.estimates.further
+        if self.is_lmm and further:
+            return weights * np.exp(-2 * further["disp"].eta)
+        return weights / self.phi if self.is_lmm and not self.problem.is_profiled else weights
+
+    @property
+    def objective(self) -> float:
+        """Minus twice the log-likelihood, or the REML criterion, without any prior's penalty."""
+        return self.estimates.criterion - self.estimates.penalty
 
     @property
     def logLik(self) -> float:
         """The log-likelihood; for REML, minus half its criterion."""
-        return -self.estimates.criterion / 2
+        return -self.objective / 2
 
     @property
     def AIC(self) -> float:
         """Akaike's information criterion."""
-        return self.estimates.criterion + 2 * self.npar
+        return self.objective + 2 * self.npar
 
     @property
     def AICc(self) -> float:
@@ -165,12 +253,12 @@ class Fit:
     @property
     def BIC(self) -> float:
         """The Bayesian information criterion."""
-        return self.estimates.criterion + math.log(self.nobs) * self.npar
+        return self.objective + math.log(self.nobs) * self.npar
 
     @property
     def deviance(self) -> float:
-        """The sum of the squared deviance residuals; for an LMM, its criterion."""
-        return self.estimates.criterion if self.is_lmm else self.at_optimum[1].resDev()
+        """The sum of the squared deviance residuals; for an LMM or where there are none, `objective`."""
+        return self.objective if self.is_lmm or not self.problem.is_plain else self.at_optimum[1].resDev()
 
     @property
     def nobs(self) -> int:
@@ -204,8 +292,13 @@ class Fit:
     @property
     def reported(self) -> Floats:
         """The working value of every parameter, in the order of reports."""
-        spreads = self.problem.random.reported(self.estimates.theta, self.effect_scale)
-        return np.concatenate([spreads, list(self.parameters.family.values()), self.estimates.beta])
+        whole = self.whole
+        values, scale = whole.parameters, whole.effect_scale
+        spreads = [
+            own.random.reported(whole.part(own.component).estimates.theta, scale)
+            for own in whole.problem.submodels
+        ]
+        return np.concatenate([*spreads, list(values.family.values()), whole.estimates.joint("beta")])
 
     @property
     def labelled(self) -> pd.Series[float]:
@@ -222,11 +315,11 @@ class Fit:
     @cached_property
     def b(self) -> Floats:
         """The conditional modes, numbered by term, level and column."""
-        return self.new_predictor().b()
+        return self.new_predictor().b()[self.effects]
 
     @cached_property
     def mu(self) -> Floats:
-        """The fitted means."""
+        """The inverse link of the predictor: the fitted means, unless `distribution` says otherwise."""
         return self.mean_at(self.estimates.eta)
 
     def mean_at(self, eta: Floats) -> Floats:
@@ -234,35 +327,99 @@ class Fit:
         family = self.problem.family
         return apply_link(family.link.linkinv, family._inside(eta), self.problem.response.covariate)
 
+    @property
+    def etas(self) -> dict[str, Floats]:
+        """The linear predictor of each component."""
+        estimates = self.whole.estimates
+        return {"cond": estimates.eta} | {name: part.eta for name, part in estimates.further.items()}
+
+    def distribution(
+        self,
+        etas: Mapping[str, Floats] | None = None,
+        *,
+        weights: Any = None,
+        covariate: Floats | None = None,
+        trials: Floats | None = None,
+    ) -> Distribution:
+        """Return the response's law at the estimates: by default in the rows used, given the modes."""
+        problem = self.whole.problem
+        if etas is None:
+            data, etas = problem.response, self.etas
+            etas = {**etas, "cond": problem.family._inside(etas["cond"])}
+            weights, trials = (data.weights, data.trials) if weights is None else (weights, trials)
+            covariate = data.covariate
+        values = self.whole.parameters.family
+        return problem.distribution(etas, values, weights=weights, covariate=covariate, trials=trials)
+
     @cached_property
     def at_optimum(self) -> tuple[_core.merPredictor, _core.glmResp]:
-        """A factorized predictor and a response at the estimates, which must be left as they are."""
-        pp, resp = self.new_predictor(), self.new_response()
+        """A factorized predictor and a response at the estimates, which must be left as they are.
+
+        In an LMM the predictor is that of its least-squares problem, and has the component cond alone.
+        """
+        problem, pp, resp = self.problem, self.new_predictor(), self.new_response()
         resp.updateMu(pp.linPred())
-        pp.updateDecomp(self.problem.pirls_weights(resp))
+        if self.is_lmm and problem.further:
+            pp = problem.random.predictor(problem.X, problem.control.threads or 0)
+            _install(pp, self.estimates.theta, self.estimates.beta, self.estimates.u)
+        pp.updateDecomp(self.precisions if self.is_lmm else problem.pirls_weights(resp))
         return pp, resp
 
     def new_predictor(self) -> _core.merPredictor:
-        """Return a predictor at the estimates, for the caller to use as it likes."""
-        pp = self._analysed.copy()
-        pp.setTheta(self.estimates.theta)
-        pp.setBeta(self.estimates.beta)
-        pp.setU(self.estimates.u)
+        """Return a predictor of all components at the estimates, for the caller to use as it likes."""
+        pp, estimates = self.whole._analysed.copy(), self.whole.estimates
+        _install(pp, estimates.joint("theta"), estimates.joint("beta"), estimates.joint("u"))
         return pp
 
     def new_response(self) -> _core.glmResp:
-        """Return a response at the estimated dispersion, for the caller to use as it likes."""
-        resp = self.problem.core_response()
-        resp.dispersion = self.estimates.dispersion
+        """Return a response at the family's estimated parameters, for the caller to use as it likes."""
+        whole = self.whole
+        resp = whole.problem.core_response()
+        resp.dispersion = whole.estimates.dispersion
+        if shape := whole.problem.family._shape_parameters:
+            resp.parameters = np.array([whole.parameters.family[parameter.name] for parameter in shape])
         return resp
 
     def new_criterion(self) -> _core.Criterion:
         """Return the fit's criterion, over objects of its own."""
-        return self.problem.criterion(self.new_predictor(), self.problem.core_response())
+        problem = self.whole.problem
+        return problem.criterion(self.new_predictor(), problem.core_response())
 
     @cached_property
     def _analysed(self) -> _core.merPredictor:
         return self.problem.predictor() if self.prototype is None else self.prototype
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ComponentFit(Fit):
+    """The component zi or disp of a fit, seen as a model. `Fit.part` makes it."""
+
+    problem: ComponentProblem
+    _whole: Fit = field(kw_only=True)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fit.part, (self._whole, self.component)
+
+    @property
+    def whole(self) -> Fit:
+        """The fit of which this is a component."""
+        return self._whole
+
+    @property
+    def component(self) -> str:
+        """Which component it is."""
+        return self.problem.component
+
+    @property
+    def at_optimum(self) -> tuple[_core.merPredictor, _core.glmResp]:
+        """The whole fit's."""
+        return self._whole.at_optimum
+
+
+def _install(pp: _core.merPredictor, theta: Floats, beta: Floats, u: Floats) -> None:
+    pp.setTheta(theta)
+    pp.setBeta(beta)
+    pp.setU(u)
 
 
 def once_per_fit(function: Callable[[Fit], _Result]) -> Callable[[Fit], _Result]:

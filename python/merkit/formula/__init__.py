@@ -7,7 +7,7 @@ from merkit.formula.data.arguments import argument_columns, numeric_argument, ow
 from merkit.formula.data.levels import Levels
 from merkit.formula.data.spellings import looks_like_numbers
 from merkit.formula.data.table import Table, as_table
-from merkit.formula.matrices.build import build_design
+from merkit.formula.matrices.build import Side, build_design, build_designs
 from merkit.formula.matrices.design import Design, Response
 from merkit.formula.matrices.spec import DesignSpec, NewDesign, RandomDesign
 from merkit.formula.text.formula import Formula, parse_formula, update_formula
@@ -20,10 +20,12 @@ __all__ = [
     "NewDesign",
     "RandomDesign",
     "Response",
+    "Side",
     "Table",
     "argument_columns",
     "as_table",
     "build_design",
+    "build_designs",
     "looks_like_numbers",
     "numeric_argument",
     "own_argument",

@@ -6,6 +6,7 @@ import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,12 @@ from merkit.errors import DataError, FitError
 from merkit.model.arguments import Floats, one_of
 from merkit.model.keywords import explains_keywords
 from merkit.model.links import LINK_NAMES, BuiltinLink, Link, array_function, as_link
-from merkit.model.support import SUPPORTS, UNDECLARED, Support
+from merkit.model.support import SUPPORTS, UNDECLARED, Reading, ResponseCheck, Support
 
 
 @dataclass(frozen=True)
 class FamilyParameter:
-    """A parameter that a family estimates, with a working value from 0 up.
+    """A parameter that a family estimates.
 
     Attributes
     ----------
@@ -28,26 +29,40 @@ class FamilyParameter:
     is_inverted : bool
         Whether users see the reciprocal of the working value.
     power : float
-        The core's dispersion is the working value to this power.
-    at_zero : str
-        What a working value of zero means, where the search can reach it exactly.
+        For a dispersion, the core's is the working value to this power.
+    at_lower, at_upper : str
+        What a working value on a bound means, where the search can reach it exactly.
+    lower, upper : float
+        The range of the working value.
+    is_dispersion : bool
+        Whether it is the parameter that a ``dispformula`` takes the place of.
+    is_threshold : bool
+        Whether it is one of a run of parameters that must increase.
     """
 
     name: str
     is_inverted: bool = False
     power: float = 1.0
-    at_zero: str = ""
+    at_lower: str = ""
+    at_upper: str = ""
+    lower: float = 0.0
+    upper: float = math.inf
+    is_dispersion: bool = True
+    is_threshold: bool = False
 
 
 SIGMA = FamilyParameter("sigma", power=2.0)
+_MOST_PARAMETERS = 6
+_RESERVED_NAMES = ("sd", "cor", "theta", "par", "fixef", "beta", "sigma", "zi", "disp", "thresholds")
 
 
 class Family:
-    """An exponential dispersion family with a link. Subclass it for your own.
+    """A response's distribution, with a link. Subclass it for your own.
 
-    A subclass gives `variance` and `log_density`, and `simulate` if its fits are to be simulated or
-    bootstrapped. Derivatives are found numerically. The methods take and return arrays, and must treat each
-    element alone. Outside the mean's domain, return NaN.
+    A subclass gives `log_density`, and `simulate` if its fits are to be simulated or bootstrapped. One that
+    gives `variance` too, and has no `extra_parameters`, is taken to be an exponential dispersion family.
+    Derivatives are found numerically. The methods take and return arrays, and must treat each element alone.
+    Outside the mean's domain, return NaN.
 
     Parameters
     ----------
@@ -61,14 +76,21 @@ class Family:
     default_link : str
     has_dispersion : bool
         Whether a scale ``phi``, with variance ``phi * variance(mu) / weights``, is to be estimated.
-    response_kind : {"real", "positive", "counts", "trials"} or None
+    extra_parameters : dict
+        Up to six more parameters to estimate, as ``{name: (start, lower, upper)}``. The methods get their
+        values after `dispersion`, in this order.
+    response_kind : {"real", "positive", "nonnegative", "unit", "counts", "trials"} or None
         What the response can be. It is then read and checked as by the built-in families of that kind.
     """
 
     name: str = "Family"
     default_link: str = "identity"
     has_dispersion: bool = False
+    extra_parameters: Mapping[str, tuple[float, float, float]] = MappingProxyType({})
     response_kind: str | None = None
+    _is_ordinal = False
+    _dispersion_title = "sigma"  # what a dispformula models the logarithm of
+    _extra_values: tuple[float, ...] = ()
     _links: tuple[str, ...] = LINK_NAMES
     _canonical_link: str | None = None
     # For each link that has one, the variance of the latent error whose distribution function it inverts.
@@ -89,7 +111,7 @@ class Family:
         """Return the variance function at each mean."""
         raise DataError(f"The family {self.name} must define variance(mu).")
 
-    def log_density(self, y: Any, mu: Any, weights: Any, dispersion: float) -> Any:
+    def log_density(self, y: Any, mu: Any, weights: Any, dispersion: Any) -> Any:
         """Return each row's log-density, constants included. `dispersion` is ``phi``, or 1."""
         raise DataError(f"The family {self.name} must define log_density(y, mu, weights, dispersion).")
 
@@ -97,11 +119,44 @@ class Family:
         """Return means close to `y` and inside the domain."""
         return 0.9 * y + 0.1 * np.average(y, weights=weights)
 
-    def simulate(self, rng: np.random.Generator, mu: Any, weights: Any, dispersion: float) -> Any:
+    def simulate(self, rng: np.random.Generator, mu: Any, weights: Any, dispersion: Any) -> Any:
         """Draw a response for each mean."""
         raise FitError(
             f"To simulate, the family {self.name} must define simulate(rng, mu, weights, dispersion)."
         )
+
+    def response_mean(self, mu: Any, dispersion: Any, *extra: Any) -> Any:
+        """Return the response's expectation. Override it if that is not `mu`."""
+        return mu
+
+    def response_variance(self, mu: Any, weights: Any, dispersion: Any, *extra: Any) -> Any:
+        """Return the variance of one response. By default it is ``dispersion * variance(mu) / weights``."""
+        if type(self).variance is Family.variance:
+            raise FitError(
+                f"This needs the response's variance, so the family {self.name} must define "
+                "response_variance(mu, weights, dispersion, ...)."
+            )
+        return dispersion * self.variance(mu) / weights
+
+    def response_cdf(self, y: Any, mu: Any, weights: Any, dispersion: Any, *extra: Any) -> Any:
+        """Return the probability of a response no greater than `y`. A family need not define it."""
+        raise FitError(
+            f"The family {self.name} does not define response_cdf(y, mu, weights, dispersion, ...)."
+        )
+
+    @property
+    def _has_cdf(self) -> bool:
+        return type(self).response_cdf is not Family.response_cdf
+
+    @property
+    def _mu_is_mean(self) -> bool:
+        """Whether the inverse link gives the response's expectation."""
+        return type(self).response_mean is Family.response_mean
+
+    @property
+    def _is_exponential(self) -> bool:
+        """Whether the family has a variance function, a deviance and expected weights."""
+        return type(self).variance is not Family.variance and not self.extra_parameters
 
     @property
     def _support(self) -> Support:
@@ -110,13 +165,93 @@ class Family:
         return SUPPORTS[one_of(self.response_kind, SUPPORTS, f"The response_kind of {self.name}")]
 
     @property
+    def _dispersion(self) -> FamilyParameter | None:
+        """The dispersion, if there is one to estimate."""
+        return SIGMA if self.has_dispersion else None
+
+    @property
+    def _dispersion_slope(self) -> float | None:
+        """Under a ``dispformula``, the core's dispersion is ``exp(slope * eta)``. None refuses one."""
+        return 2.0 if self.has_dispersion else None
+
+    @property
+    def _why_no_dispersion(self) -> str:
+        return f"the {self.name} family has no dispersion"
+
+    @property
+    def _shape_parameters(self) -> tuple[FamilyParameter, ...]:
+        """The parameters to estimate, other than the dispersion."""
+        if not self.extra_parameters:
+            return ()
+        return tuple(
+            FamilyParameter(
+                name,
+                at_lower=f"The parameter {name} of the {self.name} family is at its lower limit, {lower:g}.",
+                at_upper=f"The parameter {name} of the {self.name} family is at its upper limit, {upper:g}.",
+                lower=lower,
+                upper=upper,
+                is_dispersion=False,
+            )
+            for name, _, lower, upper in self._declared_parameters()
+        )
+
+    @property
     def _parameters(self) -> tuple[FamilyParameter, ...]:
-        """The parameters to estimate."""
-        return (SIGMA,) if self.has_dispersion else ()
+        """All the parameters to estimate."""
+        dispersion = self._dispersion
+        return self._shape_parameters if dispersion is None else (dispersion, *self._shape_parameters)
+
+    def _declared_parameters(self) -> list[tuple[str, float, float, float]]:
+        """Check `extra_parameters`, and return the name, start and bounds of each."""
+        declared, subject = self.extra_parameters, f"{self.name}.extra_parameters"
+        if not isinstance(declared, Mapping) or len(declared) > _MOST_PARAMETERS:
+            raise DataError(
+                f"{subject} must be a dict of at most {_MOST_PARAMETERS} entries, each of the form "
+                "name: (start, lower, upper)."
+            )
+        return [_checked_parameter(name, values, subject) for name, values in declared.items()]
 
     def _given(self, values: Mapping[str, float]) -> tuple[Family, float]:
-        """Return the family at these working values of its parameters, and its scale ``phi``."""
-        return self, values.get(SIGMA.name, 1.0) ** 2
+        """Return the family at these working values of its parameters, and the dispersion that it takes."""
+        own = self._dispersion
+        dispersion = 1.0 if own is None else values.get(own.name, 1.0) ** own.power
+        if not (shape := self._shape_parameters):
+            return self, dispersion
+        known = copy.copy(self)
+        known._set_shape([values[parameter.name] for parameter in shape])
+        return known, dispersion
+
+    def _set_shape(self, values: list[float]) -> None:
+        """Take on working values of the `_shape_parameters`."""
+        self._extra_values = tuple(values)
+
+    def _shown_dispersion(self, dispersion: Any) -> Any:
+        """Put the dispersion that the methods take on the scale of glmmTMB's ``sigma()``."""
+        return np.sqrt(dispersion)
+
+    def _sigma(self, dispersion: float) -> float:
+        """Return a fit's ``sigma()``."""
+        return float(self._shown_dispersion(dispersion))
+
+    def _location(self, eta: Floats, mu: Floats) -> Floats:
+        """Return what the methods take as `mu`."""
+        return mu
+
+    def _for_response(self, check: ResponseCheck) -> Family:
+        """Return the family with whatever it must learn from the response."""
+        return self
+
+    def _read(self, check: ResponseCheck) -> Reading:
+        """Check the response, and return it with its weights and trials."""
+        return self._support.read(check)
+
+    def _numbers_of(self, levels: tuple[str, ...]) -> dict[str, float]:
+        """Return the number that stands for each level of a response."""
+        return {label: float(code) for code, label in enumerate(levels)}
+
+    def _core_values(self, y: Floats) -> Floats:
+        """Return the response as the core takes it."""
+        return y
 
     @property
     def _settings(self) -> dict[str, float | None]:
@@ -144,7 +279,7 @@ class Family:
 
         Binomial and Poisson models keep lme4's. In the others those bias the fixed effects.
         """
-        if self._parameters:
+        if self._parameters or not self._is_exponential:
             return "observed"
         mu = 0.25
         is_classical = array_function(self.variance)(np.array([mu])).item() in (mu, mu * (1 - mu))
@@ -155,6 +290,8 @@ class Family:
         """The responses that a mean can only approach, because the variance vanishes there."""
         if (declared := self._support.limits) is not None:
             return declared
+        if not self._is_exponential:
+            return ()
         ends = np.array([0.0, 1.0])
         return tuple(ends[array_function(self.variance)(ends) == 0].tolist())
 
@@ -174,7 +311,9 @@ class Family:
     def _admits(self, mu: Floats) -> Any:
         """Return which of these means the family can have."""
         with np.errstate(all="ignore"):
-            return np.isfinite(mu) & self._support.admits(mu) & (self.variance(mu) >= 0)
+            is_in_range = np.isfinite(mu) & self._support.admits(mu)
+            has_variance = self._is_exponential and not self._is_in_core
+            return is_in_range & (self.variance(mu) >= 0) if has_variance else is_in_range
 
     def _copy(self) -> Family:
         """Return a family that no later change to this one can reach."""
@@ -186,13 +325,40 @@ class Family:
             return private
 
     def _to_core(self) -> _core.glmFamily:
-        return _core.python_family(
-            self.name,
-            self.has_dispersion,
-            array_function(self.variance),
-            array_function(self.log_density),
-            array_function(self.start_mean),
+        has_zeros = self._support.has_zeros
+        log_density, start_mean = array_function(self.log_density), array_function(self.start_mean)
+        if self._is_exponential:
+            variance = array_function(self.variance)
+            extra = () if has_zeros or not hasattr(_core, "python_density") else (has_zeros,)
+            return _core.python_family(
+                self.name, self.has_dispersion, variance, log_density, start_mean, *extra
+            )
+        dispersion = "scale" if self.has_dispersion else "none"
+        return _core.python_density(
+            self.name, dispersion, has_zeros, self._declared_parameters(), log_density, start_mean
         )
+
+
+class LinkOnly(Family):
+    """What stands for the family where the component zi or disp is seen as a model."""
+
+    def _admits(self, mu: Floats) -> Any:
+        return np.isfinite(mu)
+
+
+def _checked_parameter(name: Any, values: Any, subject: str) -> tuple[str, float, float, float]:
+    if not isinstance(name, str) or name in _RESERVED_NAMES:
+        raise DataError(f"{subject} cannot have the name {name!r}. Use text other than {_RESERVED_NAMES}.")
+    try:
+        start, lower, upper = map(float, values)
+    except (TypeError, ValueError):
+        start = lower = upper = math.nan
+    if not lower < start < upper:
+        raise DataError(
+            f"{subject}[{name!r}] must be (start, lower, upper), with the start strictly between the bounds, "
+            f"not {values!r:.60}."
+        )
+    return name, start, lower, upper
 
 
 def reciprocal(value: float) -> float:

@@ -14,9 +14,15 @@ _FAMILIES = {
     "gamma": "'Gamma'",
     "inversegaussian": "'inverse_gaussian'",
     "negativebinomial": _NEGATIVE_BINOMIAL,
+    "tweedie": "'tweedie'",
 }
 _FAMILY_NAMES = {
-    "nbinom2": "'negative_binomial'",
+    "beta": "'beta_family'",
+    "t": "'t_family'",
+    "student": "'t_family'",
+    "ordinal": "'cumulative'",
+    "zip": "'poisson', with ziformula='~1'",
+    "zigamma": "'Gamma', with ziformula='~1'",
     "negbin": "'negative_binomial'",
     "bernoulli": "'binomial'",
     "normal": "'gaussian'",

@@ -22,6 +22,7 @@ _IN_FORMULA = "Random effects go in the formula, as in 'y ~ x + (1 + x | group)'
 # Keywords that lme4 or statsmodels has, and what takes their place.
 _ADVICE = {
     ("lmer", "family"): "Use glmer for a family.",
+    ("lmer", "ziformula"): "Use glmer, with a family for counts or for a positive response.",
     ("lmer", "nAGQ"): "A linear mixed model's likelihood is exact.",
     ("glmer", "REML"): "A generalized model is fitted by maximum likelihood. Use lmer for REML.",
     ("glFormula", "nAGQ"): _NODES,

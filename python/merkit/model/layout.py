@@ -2,10 +2,12 @@
 
 There are two orders. The criterion's vector holds theta, beta and the family's own parameters, less any that
 are profiled out. Reports hold every parameter: SDs and correlations, the family's own, and then beta.
+In both, theta and beta run through the components in the order cond, zi, disp.
 """
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,15 +19,31 @@ from numpy.typing import NDArray
 from merkit.model.arguments import Floats
 from merkit.model.family import FamilyParameter
 from merkit.model.random_effects import RandomEffects, make_unique
+from merkit.model.submodel import Submodel, prefix_of
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """Values of any of a model's parameters. The family's are its working values, by name."""
+    """Values of any of a model's parameters.
+
+    Attributes
+    ----------
+    theta, beta : numpy.ndarray or None
+        Those of the component cond.
+    family : dict
+        The family's working values, by name.
+    further : dict
+        The theta and beta of the other components.
+    """
 
     theta: Floats | None = None
     beta: Floats | None = None
     family: dict[str, float] = field(default_factory=dict)
+    further: dict[str, Parameters] = field(default_factory=dict)
+
+    def of(self, component: str) -> Parameters:
+        """Return the values whose theta and beta are a component's."""
+        return self if component == "cond" else self.further.get(component, Parameters())
 
     def overridden_by(self, other: Parameters) -> Parameters:
         """Return these values, with those that `other` has in their place."""
@@ -33,6 +51,7 @@ class Parameters:
             self.theta if other.theta is None else other.theta,
             self.beta if other.beta is None else other.beta,
             self.family | other.family,
+            {name: self.of(name).overridden_by(other.of(name)) for name in self.further | other.further},
         )
 
 
@@ -56,35 +75,88 @@ class Block(NamedTuple):
         return int(self.searched.stop - self.searched.start)
 
 
+class Part(NamedTuple):
+    """The parameters of one component.
+
+    Attributes
+    ----------
+    effects, columns : slice
+        Its place among all components' random effects, and among their fixed effects.
+    """
+
+    theta: Block
+    beta: Block
+    random: RandomEffects
+    x_names: Sequence[str]
+    effects: slice
+    columns: slice
+
+
 class ParameterLayout:
     """The blocks of a model's parameters.
 
     Attributes
     ----------
-    theta, beta, family : Block
+    parts : dict of Part
+        By component.
+    theta, beta : Block
+        Those of one component: cond, unless the layout is `seen_from` another. So are `random` and `x_names`.
+    family : Block
     n_searched, n_reported : int
     """
 
     def __init__(
         self,
-        random: RandomEffects,
-        x_names: Sequence[str],
+        submodels: Sequence[Submodel],
         family_parameters: Sequence[FamilyParameter],
         searches_beta: bool,
         searches_family: bool,
     ) -> None:
-        self.random, self.x_names, self.family_parameters = random, x_names, family_parameters
-        m, p, k = random.n_theta, len(x_names), len(family_parameters)
-        after_beta = m + p * searches_beta
-        self.n_searched, self.n_reported = after_beta + k * searches_family, m + k + p
-        self.theta = Block(slice(0, m), slice(0, m))
-        self.beta = Block(slice(m, after_beta), slice(m + k, self.n_reported))
-        self.family = Block(slice(after_beta, self.n_searched), slice(m, m + k))
+        """Lay out a model. Only cond's beta can be profiled out."""
+        self.submodels, self.family_parameters = submodels, family_parameters
+        sizes = [(own.random.n_theta, len(own.x_names), own.random.q) for own in submodels]
+        n_theta, k = sum([size[0] for size in sizes]), len(family_parameters)
+        self.parts: dict[str, Part] = {}
+        theta, searched, column, effect = 0, n_theta, 0, 0
+        for own, (m, p, q) in zip(submodels, sizes, strict=True):
+            n_searched = p if searches_beta or own.component != "cond" else 0
+            reported = n_theta + k + column
+            self.parts[own.component] = Part(
+                Block(slice(theta, theta + m), slice(theta, theta + m)),
+                Block(slice(searched, searched + n_searched), slice(reported, reported + p)),
+                own.random,
+                own.x_names,
+                slice(effect, effect + q),
+                slice(column, column + p),
+            )
+            theta, searched, column, effect = theta + m, searched + n_searched, column + p, effect + q
+        self.n_searched, self.n_reported = searched + k * searches_family, n_theta + k + column
+        self.family = Block(slice(searched, self.n_searched), slice(n_theta, n_theta + k))
+        self.theta, self.beta, self.random, self.x_names = self.parts["cond"][:4]
+
+    def seen_from(self, component: str) -> ParameterLayout:
+        """Return the same layout, with `theta`, `beta`, `random` and `x_names` those of a component."""
+        view = copy.copy(self)
+        view.theta, view.beta, view.random, view.x_names = self.parts[component][:4]
+        return view
+
+    @property
+    def all_theta(self) -> Block:
+        """The covariance parameters of all components."""
+        return Block(slice(0, self.family.reported.start), slice(0, self.family.reported.start))
+
+    @property
+    def all_beta(self) -> Block:
+        """The fixed effects of all components. Only some of them may be searched."""
+        family = self.family
+        return Block(
+            slice(family.reported.start, family.searched.start), slice(family.reported.stop, self.n_reported)
+        )
 
     @property
     def variance_parameters(self) -> slice:
         """The place in reports of everything but the fixed effects."""
-        return slice(0, self.beta.reported.start)
+        return slice(0, self.family.reported.stop)
 
     @property
     def family_names(self) -> list[str]:
@@ -94,7 +166,10 @@ class ParameterLayout:
     @cached_property
     def names(self) -> list[str]:
         """The name of every parameter, in the order of reports."""
-        return make_unique([*self.random.reported_names(), *self.family_names, *self.x_names])
+        parts = [(prefix_of(component), part) for component, part in self.parts.items()]
+        spreads = [prefix + name for prefix, part in parts for name in part.random.reported_names()]
+        coefficients = [prefix + name for prefix, part in parts for name in part.x_names]
+        return make_unique([*spreads, *self.family_names, *coefficients])
 
     @cached_property
     def is_inverted(self) -> NDArray[np.bool_]:
@@ -107,7 +182,7 @@ class ParameterLayout:
     def searched_places(self) -> NDArray[np.intp]:
         """For each reported parameter, its place in the criterion's vector, or -1 if it is profiled out."""
         places = np.full(self.n_reported, -1)
-        for block in (self.theta, self.beta, self.family):
+        for block in (self.all_theta, self.family, *(part.beta for part in self.parts.values())):
             if block.n_searched:
                 places[block.reported] = np.arange(block.searched.start, block.searched.stop)
         return places
@@ -115,32 +190,77 @@ class ParameterLayout:
     def bounds(self) -> tuple[Floats, Floats]:
         """Return the range of each reported parameter's working value."""
         lower, upper = np.full(self.n_reported, -np.inf), np.full(self.n_reported, np.inf)
-        lower[self.theta.reported], upper[self.theta.reported] = self.random.reported_bounds()
-        lower[self.family.reported] = 0
+        for part in self.parts.values():
+            lower[part.theta.reported], upper[part.theta.reported] = part.random.reported_bounds()
+        lower[self.family.reported] = [parameter.lower for parameter in self.family_parameters]
+        upper[self.family.reported] = [parameter.upper for parameter in self.family_parameters]
         return lower, upper
+
+    def deviations_behind(self) -> dict[int, set[int]]:
+        """For the place of each correlation, those of the SDs that leave it free if any one of them is 0."""
+        return {
+            part.theta.reported.start + place: {part.theta.reported.start + sd for sd in deviations}
+            for part in self.parts.values()
+            for place, deviations in part.random.deviations_behind().items()
+        }
 
     def shown(self, working: Floats) -> Floats:
         """Return values as users see them. The last axis runs over the reported parameters."""
         with np.errstate(divide="ignore"):
             return np.where(self.is_inverted, 1 / working, working)
 
+    def searched_names(self) -> list[str]:
+        """Name the entries of the criterion's vector."""
+        parts = [(prefix_of(component), part) for component, part in self.parts.items()]
+        names = [prefix + name for prefix, part in parts for name in part.random.par_names()]
+        names += [prefix + name for prefix, part in parts if part.beta.n_searched for name in part.x_names]
+        if self.family.n_searched:
+            names += ["1/" * own.is_inverted + own.name for own in self.family_parameters]
+        return make_unique(names)
+
     def describe_search(self) -> str:
         """Say what the criterion's vector holds."""
-        parts = [f"{self.theta.n_searched} covariance parameters"]
-        parts += [f"{self.beta.n_searched} fixed effects"] * bool(self.beta.n_searched)
-        return ", then ".join(parts + ["the dispersion"] * bool(self.family.n_searched))
+        runs = [f"{self.all_theta.n_searched} covariance parameters"]
+        for component, part in self.parts.items():
+            if part.beta.n_searched:
+                runs.append(
+                    f"{part.beta.n_searched} fixed effects" + f" of {component}" * (component != "cond")
+                )
+        if self.family.n_searched:
+            runs += ["the dispersion" if own.is_dispersion else own.name for own in self.family_parameters]
+        return ", then ".join(runs)
 
     def unpack(self, par: Floats) -> Parameters:
         """Return the values in a vector of the criterion's."""
-        family = zip(self.family_names, par[self.family.searched].tolist(), strict=False)
-        beta = par[self.beta.searched] if self.beta.n_searched == len(self.x_names) else None
-        return Parameters(par[self.theta.searched], beta, dict(family))
+        return self._unpack(par, self.parts["cond"].beta.n_searched)
+
+    def unpack_any_stage(self, par: Floats) -> Parameters | None:
+        """Unpack a vector that has cond's beta, or one that has it profiled out. None if it is neither."""
+        cond = self.parts["cond"]
+        n_beta = len(par) - self.n_searched + cond.beta.n_searched
+        return self._unpack(par, n_beta) if n_beta in (0, len(cond.x_names)) else None
+
+    def _unpack(self, par: Floats, n_beta: int) -> Parameters:
+        cond, *others = self.parts.values()
+        start = self.family.reported.start  # of beta, after theta
+        beta = par[start : start + n_beta] if n_beta == len(cond.x_names) else None
+        start += n_beta
+        further = {}
+        for component, part in zip(list(self.parts)[1:], others, strict=True):
+            further[component] = Parameters(par[part.theta.searched], par[start : start + len(part.x_names)])
+            start += len(part.x_names)
+        family = dict(zip(self.family_names, par[start:].tolist(), strict=False))
+        return Parameters(par[cond.theta.searched], beta, family, further)
 
     def pack(self, given: Parameters) -> Floats:
         """Return a vector of the criterion's, with NaN for each value that is not given."""
         par = np.full(self.n_searched, np.nan)
-        family = np.array([given.family.get(name, np.nan) for name in self.family_names])
-        for block, values in ((self.theta, given.theta), (self.beta, given.beta), (self.family, family)):
-            if block.n_searched and values is not None:
-                par[block.searched] = values
+        for component, part in self.parts.items():
+            own = given.of(component)
+            if own.theta is not None:
+                par[part.theta.searched] = own.theta
+            if own.beta is not None and part.beta.n_searched:
+                par[part.beta.searched] = own.beta
+        if self.family.n_searched:
+            par[self.family.searched] = [given.family.get(name, np.nan) for name in self.family_names]
         return par

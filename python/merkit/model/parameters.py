@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from itertools import product
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ import pandas as pd
 
 from merkit.errors import DataError
 from merkit.model.arguments import Floats, float_vector, name_among, positive_number
-from merkit.model.family import SIGMA
+from merkit.model.family import SIGMA, FamilyParameter
 from merkit.model.layout import ParameterLayout, Parameters
 from merkit.model.random_effects import RandomEffects, Term
 
+_COMPONENT_KEYS = ("sd", "cor", "theta", "par", "fixef", "beta")
 _SAME_PARAMETERS = [("theta", "par"), ("fixef", "beta"), *product(("theta", "par"), ("sd", "cor"))]
 _ROUNDING = 1e-6  # of a correlation, after a square root of one that is on its boundary
 
@@ -24,26 +25,74 @@ def read_parameters(
 ) -> Parameters:
     """Check a mapping with any of the keys sd and cor (or theta, or par), fixef or beta, and the family's.
 
+    Under the keys zi and disp are mappings of the same kind, for those components.
+
     Parameters
     ----------
     current : Parameters, optional
         A fit's values. With them, ``sd``, ``cor`` and ``fixef`` may name only those that are to change.
     """
+    known, own = (
+        current or Parameters(),
+        {parameter.name: parameter for parameter in layout.family_parameters},
+    )
+    further = [component for component in layout.parts if component != "cond"]
+    thresholds = [name for name, parameter in own.items() if parameter.is_threshold]
+    _require_keys(given, [*_COMPONENT_KEYS, *own, *["thresholds"] * bool(thresholds), *further], what)
+    family = {
+        key: _working_value(value, own[key], f"{what}[{key!r}]") for key, value in given.items() if key in own
+    }
+    if "thresholds" in given:
+        values = float_vector(given["thresholds"], len(thresholds), f"{what}['thresholds']")
+        family = dict(zip(thresholds, values.tolist(), strict=True)) | family
+    cuts = [value for name in thresholds if (value := (known.family | family).get(name)) is not None]
+    if any(low >= high for low, high in pairwise(cuts)):
+        raise DataError(f"In {what}, the thresholds come to {cuts}, but they must increase.")
+    others = {}
+    for component in filter(given.__contains__, further):
+        subject, view = f"{what}[{component!r}]", layout.seen_from(component)
+        _require_keys(given[component], _COMPONENT_KEYS, subject)
+        others[component] = Parameters(
+            *_theta_and_beta(given[component], view, subject, known.of(component), {})
+        )
+    return Parameters(*_theta_and_beta(given, layout, what, known, family), family, others)
+
+
+def _require_keys(given: Any, keys: Sequence[str], what: str) -> None:
     if not isinstance(given, Mapping):
         raise DataError(
             f"{what} must be a dict such as {{'sd': {{'group': 1.5}}, 'fixef': [...]}}, not {given!r:.60}."
         )
-    random, own = layout.random, {parameter.name: parameter for parameter in layout.family_parameters}
-    keys = ["sd", "cor", "theta", "par", "fixef", "beta", *own]
     for one, other in _SAME_PARAMETERS:
         if one in given and other in given:
             raise DataError(
                 f"{what} has both {one!r} and {other!r}, which set the same parameters. Give one."
             )
-    known = current or Parameters()
-    theta, beta, family = None, None, {}
+    for key in given:
+        name_among(key, keys, f"For this model, a key of {what}")
+
+
+def _working_value(value: Any, parameter: FamilyParameter, subject: str) -> float:
+    """Check one of the family's parameters, as users see it."""
+    if parameter.is_inverted:
+        return 1 / positive_number(value, subject, may_be_infinite=True)
+    if parameter.is_dispersion and not parameter.at_lower:
+        return positive_number(value, subject)
+    number = float_vector(value, 1, subject).item()
+    if not parameter.lower <= number <= parameter.upper:
+        raise DataError(
+            f"{subject} is {number:g}, but must lie between {parameter.lower:g} and {parameter.upper:g}."
+        )
+    return float(number)
+
+
+def _theta_and_beta(
+    given: Mapping[str, Any], layout: ParameterLayout, what: str, known: Parameters, family: dict[str, float]
+) -> tuple[Floats | None, Floats | None]:
+    """Read the parameters of the component from which `layout` is seen."""
+    random, theta, beta = layout.random, None, None
     for key, value in given.items():
-        subject = f"{what}[{name_among(key, keys, f'For this model, a key of {what}')!r}]"
+        subject = f"{what}[{key!r}]"
         if key in ("theta", "par"):
             theta = _covariance_parameters(value, key, random, subject)
             lower, upper = random.bounds()
@@ -54,16 +103,13 @@ def read_parameters(
                 )
         elif key in ("fixef", "beta"):
             beta = _coefficients(value, layout.x_names, subject, known.beta)
-        elif key in own:
-            number = positive_number(value, subject, may_be_infinite=own[key].is_inverted)
-            family[key] = 1 / number if own[key].is_inverted else number
     if "sd" in given or "cor" in given:
         spreads = _spreads(given, layout, what, known)
         scale = _effect_scale(layout, known.family | family, what)
         theta = np.empty(random.n_theta)
         for term, part in random.structured:
             theta[part] = _theta_of(term, spreads[part], scale, what)
-    return Parameters(theta, beta, family)
+    return theta, beta
 
 
 def _effect_scale(layout: ParameterLayout, family: Mapping[str, float], what: str) -> float:

@@ -3,63 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
+
+import numpy as np
 
 from merkit import _core
 from merkit.errors import FitError
-from merkit.formula import Design, Formula, Table, build_design
-from merkit.model.arguments import Floats
+from merkit.formula import Design
+from merkit.model.arguments import Floats, one_of
+from merkit.model.call import Call
 from merkit.model.control import Control
-from merkit.model.family import Family
+from merkit.model.distribution import Distribution
+from merkit.model.family import Family, LinkOnly
 from merkit.model.layout import ParameterLayout
+from merkit.model.priors import Priors
 from merkit.model.random_effects import RandomEffects
 from merkit.model.response import ResponseData
+from merkit.model.submodel import COMPONENTS, FixedMatrix, Submodel
 
-
-@dataclass(frozen=True, eq=False)
-class Call:
-    """Private copies of the arguments from which a design was built, for building it again.
-
-    Attributes
-    ----------
-    new_response : numpy.ndarray or None
-        After ``refit``, what stands in for the formula's left side, with a row for each of the table's.
-    """
-
-    table: Table
-    weights: Any = None
-    offset: Any = None
-    subset: Any = None
-    contrasts: Mapping[str, Any] | str | None = None
-    na_action: str = "omit"
-    data_name: str | None = None
-    new_response: Floats | None = None
-
-    def design(self, formula: str | Formula) -> Design:
-        """Build the design of a formula from these arguments."""
-        return build_design(
-            formula,
-            self.table,
-            weights=self.weights,
-            offset=self.offset,
-            subset=self.subset,
-            contrasts=self.contrasts,
-            na_action=self.na_action,
-        )
-
-
-class FixedMatrix(NamedTuple):
-    """A fixed-effects matrix that does not come from the formula."""
-
-    values: Floats
-    names: tuple[str, ...]
+__all__ = ["Call", "ComponentProblem", "FixedMatrix", "Problem"]
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Everything that defines a criterion.
+    """Everything that defines a criterion. `design`, `X` and `random` are those of the component cond.
 
     Attributes
     ----------
@@ -67,6 +36,8 @@ class Problem:
         None for a generalized model.
     own_X : FixedMatrix or None
         What stands in the place of the design's X.
+    further : tuple of Submodel
+        The components zi and disp, if the model has them.
     """
 
     call: Call
@@ -78,11 +49,97 @@ class Problem:
     REML: bool | None
     nAGQ: int = 0
     own_X: FixedMatrix | None = None
+    further: tuple[Submodel, ...] = ()
+    priors: Priors | None = None
 
     @property
     def is_lmm(self) -> bool:
-        """Whether beta and sigma are profiled out, and theta is relative to sigma."""
+        """Whether this is a linear mixed model, whose criterion has beta profiled out."""
         return self.REML is not None
+
+    @property
+    def is_profiled(self) -> bool:
+        """Whether sigma is profiled out too, and theta is relative to it."""
+        return self.REML is not None and not self.further and self.prior_precisions is None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is one predictor and an exponential family, with a deviance and expected weights."""
+        return not self.further and self.family._is_exponential
+
+    @property
+    def is_penalized(self) -> bool:
+        """Whether some parameter has a prior."""
+        return self.priors is not None and self.priors.acting_on(self.submodels)
+
+    @property
+    def submodels(self) -> tuple[Submodel, ...]:
+        """All the components, with cond first."""
+        return Submodel("cond", self.design, self.random, self.own_X), *self.further
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        """Their names."""
+        return "cond", *[submodel.component for submodel in self.further]
+
+    def submodel(self, component: str) -> Submodel:
+        """Return one component, or refuse one that the model lacks."""
+        component = one_of(component, COMPONENTS, "component")
+        if component not in self.components:
+            raise FitError(f"This model has no {component}formula, and so no component {component!r}.")
+        return self.submodels[self.components.index(component)]
+
+    def part(self, component: str) -> Problem:
+        """Return one component, as if it were the model."""
+        own = self.submodel(component)
+        if own.component == "cond":
+            return self
+        return ComponentProblem(
+            self.call,
+            own.design,
+            LinkOnly("logit" if own.component == "zi" else "log"),
+            replace(self.response, trials=None, offset=own.offset, covariate=None),
+            own.random,
+            self.control,
+            REML=None,
+            nAGQ=max(self.nAGQ, 1),
+            own_X=own.own_X,
+            priors=self.priors,
+            whole=self,
+            component=own.component,
+        )
+
+    @property
+    def has_random_terms(self) -> bool:
+        """Whether any component has a random term."""
+        return bool(self.random.terms) or any(submodel.random.terms for submodel in self.further)
+
+    @property
+    def all_random(self) -> RandomEffects:
+        """The random terms of all components, in the order of the joint theta and u."""
+        if not self.further:
+            return self.random
+        parts = [submodel.random for submodel in self.submodels]
+        terms = tuple(term for part in parts for term in part.terms)
+        return RandomEffects(terms, [design for part in parts for design in part.designs], self.design.n)
+
+    @property
+    def all_X(self) -> Floats:
+        """The fixed-effects matrices of all components, side by side."""
+        return np.asfortranarray(np.hstack([own.X for own in self.submodels])) if self.further else self.X
+
+    def stacked_offset(self) -> Floats:
+        """Return the offsets of all components, one after another, with zeros where there is none."""
+        others = [np.zeros(self.design.n) if own.offset is None else own.offset for own in self.further]
+        return np.concatenate([self.response.full_offset(), *others])
+
+    @property
+    def prior_precisions(self) -> Floats | None:
+        """The prior's ``1 / sd**2`` for each column of `all_X`, unless none has a prior."""
+        if self.priors is None:
+            return None
+        precisions = np.concatenate([self.priors.precisions(own) for own in self.submodels])
+        return precisions if precisions.any() else None
 
     @property
     def X(self) -> Floats:
@@ -104,33 +161,39 @@ class Problem:
     def success(self) -> str | None:
         """The level whose probability is modelled, if the response is a factor or text."""
         levels = self.design.response and self.design.response.levels
-        return levels[-1] if levels else None
+        return levels[-1] if levels and not self.family._is_ordinal else None
 
     @cached_property
     def curvature(self) -> str:
         """The weights of the log-determinant: "expected" or "observed"."""
-        return self.control.curvature or self.family._default_curvature
+        return (self.control.curvature or self.family._default_curvature) if self.is_plain else "observed"
 
     @property
     def is_exact(self) -> bool:
         """Whether the likelihood needs no approximation."""
-        return self.is_lmm or not self.random.terms
+        return self.is_lmm or not self.has_random_terms
 
     @property
     def depends_on_curvature(self) -> bool:
         """Whether the expected and observed weights give different criteria."""
-        return not self.is_exact and self.family.link.name != self.family._canonical_link
+        return not self.is_exact and (
+            self.family.link.name != self.family._canonical_link or not self.is_plain
+        )
 
     @cached_property
     def layout(self) -> ParameterLayout:
         """Where each parameter stands."""
-        return ParameterLayout(
-            self.random, self.x_names, self.family._parameters, self.nAGQ > 0, not self.is_lmm
-        )
+        is_modelled = bool(self.further) and self.further[-1].component == "disp"
+        own = self.family._shape_parameters if is_modelled else self.family._parameters
+        return ParameterLayout(self.submodels, own, self.nAGQ > 0, not self.is_profiled)
 
-    def with_X(self, values: Floats, names: tuple[str, ...]) -> Problem:
-        """Return the model with another fixed-effects matrix."""
-        return replace(self, own_X=FixedMatrix(values, names))
+    def with_X(self, values: Floats, names: tuple[str, ...], component: str = "cond") -> Problem:
+        """Return the model with another fixed-effects matrix in one component."""
+        changed = self.submodel(component)._replace(own_X=FixedMatrix(values, names))
+        if changed.component == "cond":
+            return replace(self, own_X=changed.own_X)
+        further = (changed if own.component == changed.component else own for own in self.further)
+        return replace(self, further=tuple(further))
 
     def with_control(self, **changes: Any) -> Problem:
         """Return the model with some other settings."""
@@ -138,8 +201,15 @@ class Problem:
 
     def require_random_terms(self, what: str) -> None:
         """Refuse what only a mixed model has."""
-        if not self.random.terms:
-            raise FitError(f"This model has no random term, and so no {what}.")
+        if self.random.terms:
+            return
+        for other in self.further:
+            if other.random.terms:
+                raise FitError(
+                    f"This model's formula has no random term, and so no {what}. Its random terms are in the "
+                    f"component {other.component!r}."
+                )
+        raise FitError(f"This model has no random term, and so no {what}.")
 
     def require_formula_X(self, action: str) -> None:
         """Refuse to go back to the fixed terms when X no longer comes from them."""
@@ -154,27 +224,114 @@ class Problem:
                 "so the formula no longer describes them."
             )
 
+    def distribution(
+        self,
+        etas: Mapping[str, Floats],
+        family_values: Mapping[str, float],
+        *,
+        weights: Any = None,
+        covariate: Floats | None = None,
+        trials: Floats | None = None,
+    ) -> Distribution:
+        """Return the response's law, given each component's predictor and the family's working values."""
+        own = {component: etas[component] for component in self.components}
+        return Distribution(self.family, own, family_values, weights, covariate, trials)
+
     def predictor(self) -> _core.merPredictor:
-        """Build a new predictor, with its symbolic analysis."""
-        return self.random.predictor(self.X, self.control.threads or 0)
+        """Build a new predictor of all components, with its symbolic analysis."""
+        threads = self.control.threads or 0
+        if not self.further:
+            return self.random.predictor(self.X, threads)
+        submodels = self.submodels
+        widths = [len(own.x_names) for own in submodels]
+        owners = [place for place, own in enumerate(submodels) for _ in own.random.terms]
+        return _core.merPredictor(self.all_X, self.all_random.core_terms(), threads, widths, owners)
 
     def core_response(self) -> _core.glmResp:
         """Build a new response."""
-        data = self.response
+        data, family = self.response, self.family
+        offset = self.stacked_offset() if self.further else data.offset
+        joint: dict[str, Any] = {"components": list(self.components)} if self.further else {}
         if self.REML is not None:
-            return _core.lmerResp(data.y, self.REML, data.weights, data.offset)
-        family, link = self.family._to_core(), self.family.link._to_core()
-        return _core.glmResp(data.y, family, link, data.weights, data.offset, data.trials, data.covariate)
+            return _core.lmerResp(data.y, self.REML, data.weights, offset, **joint)
+        y, link = family._core_values(data.y), family.link._to_core()
+        return _core.glmResp(
+            y, family._to_core(), link, data.weights, offset, data.trials, data.covariate, **joint
+        )
 
     def criterion(self, pp: _core.merPredictor, resp: _core.glmResp) -> _core.Criterion:
         """Build the criterion over a predictor and a response of this problem."""
+        penalties: tuple[Any, ...] = ()
+        if self.priors is not None:
+            penalties = self.prior_precisions, self.priors.cov is not None
         if isinstance(resp, _core.lmerResp):
-            return _core.lmer_criterion(pp, resp)
-        is_observed = self.depends_on_curvature and self.curvature == "observed"
-        return _core.glmer_criterion(pp, resp, self.nAGQ, is_observed, self.control.tolPwrss)
+            return _core.lmer_criterion(pp, resp, *penalties)
+        is_observed = not self.is_plain or (self.depends_on_curvature and self.curvature == "observed")
+        return _core.glmer_criterion(pp, resp, self.nAGQ, is_observed, self.control.tolPwrss, *penalties)
 
     def pirls_weights(self, resp: _core.glmResp) -> Floats:
         """Return the weights that the criterion's log-determinant uses, at the response's current means."""
-        if self.is_lmm:
+        if self.is_profiled:
             return self.response.full_weights()
         return resp.workingWeights(self.curvature == "observed")
+
+
+@dataclass(frozen=True, eq=False)
+class ComponentProblem(Problem):
+    """The component zi or disp, seen as a model. It can be described, and only its `whole` can be fitted."""
+
+    whole: Problem = field(kw_only=True)
+    component: str = field(kw_only=True)
+
+    _CANNOT_FIT: ClassVar[str] = "One component of a model cannot be fitted apart from the others."
+
+    @property
+    def is_plain(self) -> bool:
+        """Never: a component has no deviance of its own."""
+        return False
+
+    @property
+    def is_penalized(self) -> bool:
+        """Whether the whole model is."""
+        return self.whole.is_penalized
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the whole model's likelihood is."""
+        return self.whole.is_exact
+
+    @property
+    def prior_precisions(self) -> Floats | None:
+        """Those of the whole model."""
+        return self.whole.prior_precisions
+
+    @property
+    def response_name(self) -> str:
+        """The left side of the model's formula."""
+        return self.whole.response_name
+
+    @cached_property
+    def layout(self) -> ParameterLayout:
+        """The whole model's layout, in which `theta` and `beta` are this component's."""
+        return self.whole.layout.seen_from(self.component)
+
+    def part(self, component: str) -> Problem:
+        """Return a component of the whole model."""
+        return self.whole.part(component)
+
+    def require_random_terms(self, what: str) -> None:
+        """Refuse what only a mixed model has."""
+        if not self.random.terms:
+            raise FitError(f"This model's {self.component}formula has no random term, and so no {what}.")
+
+    def predictor(self) -> _core.merPredictor:
+        """Refuse."""
+        raise FitError(self._CANNOT_FIT)
+
+    def core_response(self) -> _core.glmResp:
+        """Refuse."""
+        raise FitError(self._CANNOT_FIT)
+
+    def criterion(self, pp: _core.merPredictor, resp: _core.glmResp) -> _core.Criterion:
+        """Refuse."""
+        raise FitError(self._CANNOT_FIT)

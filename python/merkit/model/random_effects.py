@@ -225,9 +225,11 @@ class RandomEffects:
 
     def predictor(self, X: Floats, threads: int) -> _core.merPredictor:
         """Build the core's predictor."""
-        return _core.merPredictor(
-            X, [(d.codes, d.n_levels, d.values, t.core) for t, d in self.grouped], threads
-        )
+        return _core.merPredictor(X, self.core_terms(), threads)
+
+    def core_terms(self) -> list[tuple[Any, int, Floats | None, _core.CovarianceStructure]]:
+        """Return the terms as the core's predictor takes them."""
+        return [(rows.codes, rows.n_levels, rows.values, term.core) for term, rows in self.grouped]
 
     def predictor_for(self, Z: Any, X: Floats, threads: int) -> _core.merPredictor:
         """Build a predictor with this Lambda and any sparse Z."""

@@ -57,10 +57,17 @@ class ResponseData:
         return np.ones(len(self.y)) if self.weights is None else self.weights
 
 
-def read_response(design: Design, response: Response, family: Family) -> ResponseData:
-    """Check that a response suits the family, and put it in the form that the core takes."""
-    check = ResponseCheck(design, response, family.name)
-    y, weights, trials = family._support.read(check)
+def family_for(design: Design, response: Response, family: Family) -> Family:
+    """Return the family with what it must learn from the response, such as an ordinal one's categories."""
+    return family._for_response(ResponseCheck(design, response, family.name))
+
+
+def read_response(
+    design: Design, response: Response, family: Family, has_zi: bool = False, needs_zeros: bool = True
+) -> ResponseData:
+    """Check that a response suits the family, and put it in the form that the family models."""
+    check = ResponseCheck(design, response, family.name, has_zi)
+    y, weights, trials = family._read(check)
     used = y if weights is None else y[weights > 0]
     if len(used) == 0:
         raise DataError("No rows are left to fit: every row has a weight of zero, or no trials.")
@@ -70,6 +77,8 @@ def read_response(design: Design, response: Response, family: Family) -> Respons
             f"The response {response.name!r} is constant: it is {value!r} in every row used, so there is "
             "nothing to model. Check the column, the subset and the rows dropped as missing."
         )
+    if has_zi and needs_zeros:
+        _require_zeros(check, used)
     covariate = link_covariate(family.link, design.table)
     if covariate is not None:
         covariate = covariate if design.rows is None else covariate[design.rows]
@@ -84,13 +93,24 @@ def read_response(design: Design, response: Response, family: Family) -> Respons
     return data
 
 
+def _require_zeros(check: ResponseCheck, used: Floats) -> None:
+    """Refuse a ziformula that the response can say nothing about."""
+    if used.all():
+        raise DataError(
+            f"{check.subject} is never 0 in the rows used, so ziformula has nothing to model. Leave it out; "
+            "for counts that cannot be 0, use a truncated family such as 'truncated_poisson'."
+        )
+
+
 def _require_density(check: ResponseCheck, family: Family, data: ResponseData) -> None:
     """Name a row whose response is impossible under a user's family, even at a mean close to it."""
-    y, weights = data.y[data.counted], data.full_weights()[data.counted]
+    rows = data.counted & (data.y != 0) if check.has_zi and not family._support.has_zeros else data.counted
+    y, weights = data.y[rows], data.full_weights()[rows]
     means = array_function(family.start_mean)(y, weights)
+    starts = [start for _, start, _, _ in family._declared_parameters()]
     is_possible = np.ones(len(data.y), dtype=bool)
-    is_possible[data.counted] = np.isfinite(array_function(family.log_density)(y, means, weights, 1.0))
-    if is_possible[data.counted].any():  # otherwise the fault is the family's, and the core says so
+    is_possible[rows] = np.isfinite(array_function(family.log_density)(y, means, weights, 1.0, *starts))
+    if is_possible[rows].any():  # otherwise the fault is the family's, and the core says so
         check.require(
             is_possible, data.y, f"must be a value to which the {family.name} family gives a density"
         )

@@ -22,8 +22,8 @@ _WHOLE_NUMBER_SLACK = 1e-3
 class ResponseCheck:
     """A response to be read, with the means to name the rows that are at fault."""
 
-    def __init__(self, design: Design, response: Response, family: str) -> None:
-        self.design, self.response, self.family = design, response, family
+    def __init__(self, design: Design, response: Response, family: str, has_zi: bool = False) -> None:
+        self.design, self.response, self.family, self.has_zi = design, response, family, has_zi
         self.subject = f"The response {response.name!r}"
 
     def require(self, holds: Any, values: Floats, rule: str, subject: str | None = None) -> None:
@@ -39,6 +39,11 @@ class ResponseCheck:
         if fault := self._first(np.abs(counts - rounded) > _WHOLE_NUMBER_SLACK, counts):
             warn(f"{subject} {fault}, which is not a whole number. {advice}.", DataWarning)
 
+    def require_whole(self, counts: Floats, advice: str, subject: str | None = None) -> None:
+        """Refuse numbers that are not whole, where the density has no meaning for them."""
+        rule = f"must be a whole number for the {self.family} family. {advice}"
+        self.require(counts == np.rint(counts), counts, rule, subject)
+
     def refuse_numbers_as_text(self) -> None:
         """Name the cause where a response of numbers was read as text."""
         if cause := looks_like_numbers(self.response.levels or ()):
@@ -52,7 +57,13 @@ class ResponseCheck:
         if not len(rows):
             return None
         more = f" (one of {len(rows):,} such rows)" if len(rows) > 1 else ""
-        return f"is {values[rows[0]]:g} in row {self.design.index[rows[0]]}{more}"
+        return f"is {_shown(values[rows[0]])} in row {self.design.index[rows[0]]}{more}"
+
+
+def _shown(value: float) -> str:
+    """Write a value briefly, unless it would then pass for a whole number."""
+    brief = f"{value:g}"
+    return repr(float(value)) if float(brief).is_integer() and not float(value).is_integer() else brief
 
 
 class Support:
@@ -68,6 +79,10 @@ class Support:
         Whether the response is a proportion of the weights.
     weights_are_frequencies : bool
         Whether weights only multiply the log-density, and so leave a row's distribution as it is.
+    has_zeros : bool
+        Whether a response of zero has a positive probability. If not, a ``ziformula`` makes a hurdle.
+    may_inflate : bool
+        Whether a ``ziformula`` has a meaning.
     edges : dict
         For each built-in link that reaches a limit at a finite eta, the range of eta.
     """
@@ -76,6 +91,8 @@ class Support:
     limits: tuple[float, ...] | None = None
     has_trials = False
     weights_are_frequencies = False
+    has_zeros = True
+    may_inflate = True
     edges: Mapping[str, tuple[float, float]] = MappingProxyType({})
 
     def read(self, check: ResponseCheck) -> Reading:
@@ -96,36 +113,111 @@ class Support:
         """Return which of these means are in range."""
         return True
 
+    def just_below(self, y: Floats, weights: Floats) -> Floats:
+        """Return values such that the response can take none between them and `y`."""
+        return np.nextafter(y, -np.inf)
+
     def _check_values(self, check: ResponseCheck, y: Floats) -> None:
         """Refuse values outside the support."""
 
 
 class _Real(Support):
-    is_discrete, limits = False, ()
+    is_discrete, limits, may_inflate = False, (), False
 
 
-class _Positive(_Real):
+class _RealWithFrequencies(_Real):
+    weights_are_frequencies = True
+
+
+class _Positive(Support):
+    is_discrete, limits, has_zeros = False, (), False
+
     def admits(self, mu: Floats) -> Any:
         return mu > 0
 
     def _check_values(self, check: ResponseCheck, y: Floats) -> None:
-        rule = f"must be positive for the {check.family} family. Drop such rows, or change the family"
-        check.require(y > 0, y, rule)
+        rule = f"must be positive for the {check.family} family"
+        check.require(y >= 0, y, f"{rule}. Drop such rows, or change the family")
+        if not check.has_zi:
+            remedy = (
+                "Model the zeros as a hurdle with ziformula='~1', use family='tweedie', or drop such rows"
+            )
+            check.require(y > 0, y, f"{rule}. {remedy}")
+
+
+class _NonNegative(Support):
+    is_discrete, limits, weights_are_frequencies = False, (0.0,), True
+
+    def admits(self, mu: Floats) -> Any:
+        return mu > 0
+
+    def _check_values(self, check: ResponseCheck, y: Floats) -> None:
+        rule = f"must be 0 or more for the {check.family} family. Drop such rows, or change the family"
+        check.require(y >= 0, y, rule)
+
+
+class _ClosedUnit(Support):
+    is_discrete, limits, weights_are_frequencies = False, (0.0, 1.0), True
+
+    def admits(self, mu: Floats) -> Any:
+        return (mu >= 0) & (mu <= 1)
+
+    def _check_values(self, check: ResponseCheck, y: Floats) -> None:
+        remedy = "Divide it by its greatest possible value"
+        check.require(self.admits(y), y, f"must lie between 0 and 1 for the {check.family} family. {remedy}")
+
+
+class _OpenUnit(_ClosedUnit):
+    limits, has_zeros = (), False  # type: ignore[assignment]
+
+    def _check_values(self, check: ResponseCheck, y: Floats) -> None:
+        super()._check_values(check, y)
+        rule = f"must lie strictly between 0 and 1 for the {check.family} family. Use family='ordbeta'"
+        check.require(y < 1, y, f"{rule}, which allows both")
+        if not check.has_zi:
+            check.require(y > 0, y, f"{rule}, or model the zeros as a hurdle with ziformula='~1'")
 
 
 class _Counts(Support):
     is_discrete, limits, weights_are_frequencies = True, (0.0,), True
-    edges = MappingProxyType({"identity": (0.0, np.inf)})
+    edges: Mapping[str, tuple[float, float]] = MappingProxyType({"identity": (0.0, np.inf)})
 
     def admits(self, mu: Floats) -> Any:
         return mu >= 0
 
+    def just_below(self, y: Floats, weights: Floats) -> Floats:
+        return np.ceil(y) - 1
+
     def _check_values(self, check: ResponseCheck, y: Floats) -> None:
         rule = f"must be a count of 0 or more for the {check.family} family. Correct or drop such rows"
         check.require(y >= 0, y, rule)
+        self._check_whole(check, y)
+
+    def _check_whole(self, check: ResponseCheck, y: Floats) -> None:
         check.expect_whole(
             y, check.subject, "Counts are expected; for a rate, model the count with an offset"
         )
+
+
+class _WholeCounts(_Counts):
+    edges = MappingProxyType({})
+
+    def _check_whole(self, check: ResponseCheck, y: Floats) -> None:
+        check.require_whole(
+            y, "For a rate, model the count with an offset; for an amount, use family='tweedie'"
+        )
+
+
+class _PositiveCounts(_WholeCounts):
+    limits, has_zeros = (1.0,), False
+
+    def _check_values(self, check: ResponseCheck, y: Floats) -> None:
+        super()._check_values(check, y)
+        if not check.has_zi:
+            remedy = (
+                "Model the zeros as a hurdle with ziformula='~1', or use the family that is not truncated"
+            )
+            check.require(y > 0, y, f"must be 1 or more for the {check.family} family. {remedy}")
 
 
 class _Trials(Support):
@@ -144,6 +236,9 @@ class _Trials(Support):
 
     def admits(self, mu: Floats) -> Any:
         return (mu >= 0) & (mu <= 1)
+
+    def just_below(self, y: Floats, weights: Floats) -> Floats:
+        return y - 1 / np.maximum(weights, 1)
 
     def _check_levels(self, check: ResponseCheck, levels: tuple[str, ...]) -> None:
         if len(levels) > 2:
@@ -166,7 +261,10 @@ class _Trials(Support):
         )
         if weights is None:
             check.require(
-                is_binary, y, f"is a proportion with no weights to say of how many trials. {remedy}"
+                is_binary,
+                y,
+                f"is a proportion with no weights to say of how many trials. {remedy}. "
+                "If it is no count out of a total, use family='beta_family'",
             )
         else:
             successes = np.where(is_binary, 0, y * weights)
@@ -194,5 +292,21 @@ class _Trials(Support):
         )
 
 
+class _Categories(Support):
+    """The family reads these itself, since it must know which categories there are."""
+
+    is_discrete, limits, weights_are_frequencies, may_inflate = True, (), True, False
+
+
 UNDECLARED = Support()
-SUPPORTS = {"real": _Real(), "positive": _Positive(), "counts": _Counts(), "trials": _Trials()}
+SUPPORTS = {
+    "real": _Real(),
+    "positive": _Positive(),
+    "nonnegative": _NonNegative(),
+    "unit": _OpenUnit(),
+    "counts": _Counts(),
+    "trials": _Trials(),
+}
+# Those that only built-in families have.
+REAL_WITH_FREQUENCIES, CLOSED_UNIT, CATEGORIES = _RealWithFrequencies(), _ClosedUnit(), _Categories()
+WHOLE_COUNTS, POSITIVE_COUNTS = _WholeCounts(), _PositiveCounts()

@@ -22,8 +22,10 @@ class DevianceFunction:
     """Minus twice the log-likelihood, or the REML criterion, as a function of one vector.
 
     The vector holds the covariance parameters; then, for ``nAGQ >= 1``, the fixed effects; then, in a
-    generalized model that estimates it, ``sigma`` or the negative binomial's ``1 / theta``. Where the model
-    is undefined the value is infinite. Each call leaves its modes in `pp` and its means in `resp`.
+    generalized model that estimates it, the dispersion, such as ``sigma`` or the negative binomial's
+    ``1 / theta``; then the family's other parameters. `names` lists them. The parameters of a ``ziformula``
+    and a ``dispformula`` follow the formula's own in each run. Any prior's penalty is included. Where the
+    model is undefined the value is infinite. Each call leaves its modes in `pp` and its means in `resp`.
 
     Attributes
     ----------
@@ -70,6 +72,11 @@ class DevianceFunction:
     def upper(self) -> Floats:
         """The parameters' upper bounds."""
         return self._criterion.upper()
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters' names."""
+        return self._problem.layout.searched_names()
 
     @property
     def nAGQ(self) -> int:

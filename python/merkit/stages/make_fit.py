@@ -10,7 +10,7 @@ import numpy as np
 from merkit.errors import FitError
 from merkit.fit.estimates import SINGULAR_TOLERANCE, Estimates, OptInfo
 from merkit.fit.record import Fit
-from merkit.model.arguments import float_vector
+from merkit.model.arguments import Floats, float_vector
 from merkit.model.control import Control
 from merkit.stages.deviance import DevianceFunction, make_devfun
 from merkit.stages.infinite_variance import find_infinite_variance
@@ -26,11 +26,11 @@ from merkit.stages.zero_residual import (
 
 def fit_parsed(parsed: ParsedModel, nAGQ: int, start: Any, control: Control | None, verbose: int) -> Fit:
     """Take a parsed model through the remaining stages."""
-    if parsed.REML is None and parsed.family._is_linear:
+    if parsed.REML is None and parsed.family._is_linear and not parsed._has_random_dispersion:
         parsed.REML = False  # the likelihood is known exactly, so every nAGQ gives the same fit
-    if not parsed._design.random:
+    if not parsed._is_mixed:
         nAGQ = 1  # likewise
-    devfun = make_devfun(parsed, control, nAGQ if parsed.REML is None else 0)
+    devfun = make_devfun(parsed, control, nAGQ)
     return make_fit(devfun, optimize_in_stages(devfun, start, verbose))
 
 
@@ -45,23 +45,25 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
         raise FitError(
             "The deviance is undefined at the optimum found, which lies on the edge of the family's domain."
         )
-    layout, covariance, eta = problem.layout, optimum.covariance, resp.eta
+    layout, par, covariance = problem.layout, optimum.par, optimum.covariance
+    searched = [part.beta.searched for part in layout.parts.values()]
+    vcov = [covariance[own, own] for own in searched]
     if problem.nAGQ > 0:
-        beta, vcov = optimum.par[layout.beta.searched], covariance[layout.beta.searched, layout.beta.searched]
+        beta = par[layout.all_beta.searched]
     else:
-        pp.updateDecomp(problem.pirls_weights(resp))
-        beta, vcov = pp.beta(), pp.unsc() * (resp.dispersion if problem.is_lmm else 1.0)
-    estimates = Estimates(
-        par=optimum.par,
-        theta=optimum.par[layout.theta.searched],
+        beta, vcov[0] = pp.beta(), _profiled_covariance(devfun)
+    estimates = Estimates.of_joint(
+        layout,
+        par=par,
         beta=beta,
-        dispersion=resp.dispersion,
         u=pp.u(),
-        eta=eta,
-        criterion=value,
+        eta=resp.eta,
         vcov=vcov,
+        dispersion=resp.dispersion,
+        criterion=value,
         covariance=covariance,
-        singular=tuple(criterion.singular_terms(opt.par, SINGULAR_TOLERANCE)),
+        penalty=0.0 if problem.priors is None else criterion.penalty(),
+        singular=criterion.singular_terms(opt.par, SINGULAR_TOLERANCE),
     )
     info = OptInfo(
         opt.optimizer, opt.converged, opt.feval, opt.message, optimum.decrement, (), optimum.identified
@@ -77,6 +79,15 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
         )
         return replace(fit, optinfo=replace(info, converged=False, message=message))
     return fit
+
+
+def _profiled_covariance(devfun: DevianceFunction) -> Floats:
+    """Return the covariance of cond's fixed effects, where the criterion has profiled them out."""
+    problem, pp, resp = devfun._problem, devfun.pp, devfun.resp
+    if not problem.is_plain or problem.prior_precisions is not None:
+        return devfun._criterion.profiled_covariance()
+    pp.updateDecomp(problem.pirls_weights(resp))
+    return pp.unsc() * (resp.dispersion if problem.is_lmm else 1.0)
 
 
 def _judged(devfun: DevianceFunction, opt: Any) -> OptResult:

@@ -14,17 +14,22 @@ from merkit.formula.data.levels import label_of
 from merkit.model.arguments import Floats
 from merkit.model.problem import Problem
 from merkit.model.response import read_response
+from merkit.model.suitability import require_informative_response
 
 
-def with_response(problem: Problem, y: Any) -> Problem:
-    """Return the problem with a new response, in any form that `MerMod.refit` takes."""
+def with_response(problem: Problem, y: Any, is_drawn: bool = False) -> Problem:
+    """Return the problem with a new response, in any form that `MerMod.refit` takes.
+
+    A response that `is_drawn` from the model may by chance have no zeros for its ``ziformula``. Refusing it
+    would bias a bootstrap, so it is fitted, and its probability of a zero runs to the boundary.
+    """
     design = problem.design
     assert design.response is not None
     if isinstance(y, pd.Series | pd.DataFrame):
         require_same_order(
             y.index, design.index if len(y) == design.n else design.table.index, "The new response"
         )
-    values = _on_rows_used(problem, _as_numbers(y, design.response.levels))
+    values = _on_rows_used(problem, _as_numbers(y, _numbers_of_labels(problem)))
     trials = problem.response.trials
     if trials is None and values.ndim == 2:
         raise DataError(
@@ -35,22 +40,31 @@ def with_response(problem: Problem, y: Any) -> Problem:
         are_proportions = values.max() <= 1 and (values != np.rint(values)).any()
         successes = values * trials if are_proportions else values
         values = np.column_stack([successes, trials - successes])
-    response = read_response(design, design.response._replace(values=values, levels=None), problem.family)
+    given, has_zi = design.response._replace(values=values, levels=None), "zi" in problem.components
+    response = read_response(design, given, problem.family, has_zi, needs_zeros=not is_drawn)
     whole = values
     if design.rows is not None:  # a row that a subset repeats may have been given no single response
         whole = np.full((design.table.n_rows, *values.shape[1:]), np.nan)
         whole[design.rows] = values
         whole[design.rows[(whole[design.rows] != values).reshape(design.n, -1).any(axis=1)]] = np.nan
-    return replace(problem, response=response, call=replace(problem.call, new_response=whole))
+    problem = replace(problem, response=response, call=replace(problem.call, new_response=whole))
+    if has_zi:
+        require_informative_response(problem)
+    return problem
 
 
-def _as_numbers(y: Any, levels: tuple[str, ...] | None) -> Floats:
+def _numbers_of_labels(problem: Problem) -> dict[str, float] | None:
+    """Return the number that stands for each level, if the response has levels."""
+    levels = problem.design.response and problem.design.response.levels
+    return problem.family._numbers_of(levels) if levels else None
+
+
+def _as_numbers(y: Any, codes: dict[str, float] | None) -> Floats:
     if isinstance(y, pd.DataFrame) and list(y.columns[:2]) == ["sim_1", "sim_2"]:
         raise DataError("refit takes one simulated response at a time. Choose a column, such as 'sim_1'.")
     values = np.array(y, dtype=object) if isinstance(y, list | tuple) else np.asarray(y)
     is_categorical = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
-    if levels is not None and (is_categorical or (values.dtype.kind in "OU" and _holds_text(values))):
-        codes = {label: float(code) for code, label in enumerate(levels)}
+    if codes is not None and (is_categorical or (values.dtype.kind in "OU" and _holds_text(values))):
         return np.array([codes.get(label_of(label), np.nan) for label in values.ravel()])
     try:
         numbers = np.array(

@@ -96,7 +96,12 @@ def optimizeLmer(
 
 def optimize_in_stages(devfun: DevianceFunction, start: Any = None, verbose: int = 0) -> OptResult:
     """Minimize a deviance function, after a rough search with ``nAGQ=0`` wherever that helps."""
-    if devfun.nAGQ == 0 or not devfun._problem.control.nAGQ0initStep or has_fixed_effects(start):
+    problem = devfun._problem
+    if (
+        problem.nAGQ == 0
+        or not (problem.control.nAGQ0initStep and problem.is_plain)
+        or has_fixed_effects(start)
+    ):
         return optimizeGlmer(devfun, start=start, verbose=verbose)
     rough = optimizeGlmer(updateGlmerDevfun(devfun, 0), start=start, verbose=verbose, rough=True)
     result = optimizeGlmer(devfun, start=rough, verbose=verbose)

@@ -11,27 +11,31 @@ import numpy as np
 import pandas as pd
 
 from merkit.errors import DataError, FormulaError
-from merkit.formula import Design, Formula, as_table, own_argument
+from merkit.formula import Design, Formula, Response, as_table, own_argument
 from merkit.model.arguments import Floats, flag, name_among
 from merkit.model.builtin_families import FamilyLike, as_family, gaussian
+from merkit.model.call import Call
 from merkit.model.control import Control
 from merkit.model.family import Family
 from merkit.model.identifiability import (
-    require_distinct_from_residual,
-    require_two_weighted_levels,
     warn_if_also_fixed,
 )
 from merkit.model.keywords import explains_keywords
-from merkit.model.problem import Call, FixedMatrix, Problem
+from merkit.model.priors import Priors, as_priors
+from merkit.model.problem import Problem
 from merkit.model.random_effects import RandomEffects
 from merkit.model.re_terms import ReTrms
-from merkit.model.response import read_response
+from merkit.model.response import ResponseData, family_for, read_response
 from merkit.model.serial_order import warn_unless_serial
+from merkit.model.submodel import FixedMatrix, Submodel
+from merkit.model.suitability import require_fittable
 from merkit.stages.caller import name_in_caller
 
 
 class ParsedModel:
     """What `glFormula` and `lFormula` return. Its `X` and `reTrms` may be changed before the next stage.
+
+    They are those of the model's own formula. A ``ziformula`` or ``dispformula`` goes on as it was parsed.
 
     Attributes
     ----------
@@ -48,18 +52,22 @@ class ParsedModel:
 
     _call: Call
     _design: Design
+    _further: tuple[Submodel, ...]
+    _priors: Priors | None
     family: Family
     reTrms: ReTrms
     REML: bool | None
 
-    def __init__(self, call: Call, design: Design, family: Family, REML: bool | None) -> None:
+    def __init__(
+        self, formula: str | Formula, call: Call, family: Family, REML: bool | None, priors: Priors | None
+    ) -> None:
+        design, further = call.designs(formula, family)
         if design.response is None:
             raise FormulaError(f"The formula {design.formula} has no response. Write it before the ~.")
-        warn_if_also_fixed(design)
         random = RandomEffects.of(design.random, design.n)
-        for term in random.terms:
-            if term.structure == "ar1":
-                warn_unless_serial(term)
+        _warn_of_odd_terms(design, random)
+        for submodel in further:
+            _warn_of_odd_terms(submodel.design, submodel.random)
         response = design.response
         if call.new_response is not None:
             values = call.new_response if design.rows is None else call.new_response[design.rows]
@@ -68,11 +76,14 @@ class ParsedModel:
                     "This model uses rows for which refit() gave no response. Put the response in the data."
                 )
             response = response._replace(values=values, levels=None)
+        family, checked = _read(design, response, family, further)
         self.__dict__.update(
             _call=call,
             _design=design,
+            _further=further,
+            _priors=priors,
             _values=response,
-            _checked=(family, family.link, read_response(design, response, family)),
+            _checked=(family, family.link, checked),
             family=family,
             reTrms=ReTrms(random),
             REML=REML,
@@ -109,17 +120,47 @@ class ParsedModel:
             )
         family, (checked_family, checked_link, response) = as_family(self.family), self.__dict__["_checked"]
         if self.family is not checked_family or self.family.link is not checked_link:
-            response = read_response(design, self.__dict__["_values"], family)
+            if family._is_ordinal != design.spec.omits_intercept:
+                raise DataError(
+                    f"An ordinal model's X has no intercept. To change to {family}, parse it again."
+                )
+            family, response = _read(design, self.__dict__["_values"], family, self._further)
         if self.REML is not None and not family._is_linear:
             raise DataError(f"A model from lFormula is Gaussian. For {family}, start from glFormula.")
         random, theta = self.reTrms._resolve()
-        for term, rows in random.grouped:
-            if response.nobs < design.n:
-                require_two_weighted_levels(rows, response.counted)
-            if family._is_linear:
-                require_distinct_from_residual(term, rows, response.weights, response.nobs)
+        REML = self.REML
+        if REML is not None and self._has_random_dispersion:
+            if REML:
+                raise DataError(
+                    "With random effects in dispformula the model is no longer linear, and has no REML "
+                    "criterion. Pass REML=False."
+                )
+            REML, nAGQ = None, max(nAGQ, 1)
         own_X = self._replaced_X() if "X" in self.__dict__ else None
-        return Problem(self._call, design, family, response, random, control, self.REML, nAGQ, own_X), theta
+        nAGQ = nAGQ if REML is None else 0
+        problem = Problem(
+            self._call,
+            design,
+            family,
+            response,
+            random,
+            control,
+            REML,
+            nAGQ,
+            own_X,
+            self._further,
+            self._priors,
+        )
+        require_fittable(problem)
+        return problem, theta
+
+    @property
+    def _has_random_dispersion(self) -> bool:
+        return any(own.component == "disp" and own.random.terms for own in self._further)
+
+    @property
+    def _is_mixed(self) -> bool:
+        return bool(self._design.random) or any(own.random.terms for own in self._further)
 
     def _replaced_X(self) -> FixedMatrix | None:
         design, given = self._design, self.__dict__["X"]
@@ -155,10 +196,13 @@ def glFormula(
     subset: Any = None,
     contrasts: Mapping[str, Any] | str | None = None,
     na_action: str = "omit",
+    ziformula: str | None = None,
+    dispformula: str | None = None,
+    priors: Priors | None = None,
 ) -> ParsedModel:
     """Build and check the matrices of a generalized linear mixed model. The arguments are as in `glmer`."""
-    call = make_call(data, weights, offset, subset, contrasts, na_action)
-    return _mixed(parse(formula, call, as_family(family), None))
+    call = make_call(data, weights, offset, subset, contrasts, na_action, ziformula, dispformula)
+    return _mixed(parse(formula, call, as_family(family), None, priors))
 
 
 @explains_keywords
@@ -172,32 +216,71 @@ def lFormula(
     subset: Any = None,
     contrasts: Mapping[str, Any] | str | None = None,
     na_action: str = "omit",
+    dispformula: str | None = None,
+    priors: Priors | None = None,
 ) -> ParsedModel:
     """Build and check the matrices of a linear mixed model. The arguments are as in `lmer`."""
-    call = make_call(data, weights, offset, subset, contrasts, na_action)
-    return _mixed(parse(formula, call, gaussian(), flag(REML, "REML")))
+    call = make_call(data, weights, offset, subset, contrasts, na_action, None, dispformula)
+    return _mixed(parse(formula, call, gaussian(), flag(REML, "REML"), priors))
 
 
-def make_call(data: Any, weights: Any, offset: Any, subset: Any, contrasts: Any, na_action: str) -> Call:
+def make_call(
+    data: Any,
+    weights: Any,
+    offset: Any,
+    subset: Any,
+    contrasts: Any,
+    na_action: str,
+    ziformula: str | None = None,
+    dispformula: str | None = None,
+) -> Call:
     """Take private copies of the arguments."""
-    given = {"weights": weights, "offset": offset, "subset": subset}
-    weights, offset, subset = (own_argument(value, role) for role, value in given.items())
+    weights, offset = own_argument(weights, "weights"), own_argument(offset, "offset")
+    subset = own_argument(subset, "subset")
     try:
-        contrasts = copy.deepcopy(contrasts)
+        contrasts = None if contrasts is None else copy.deepcopy(contrasts)
     except TypeError:
         raise DataError(
             f"contrasts must be a scheme's name, or a dict of names or matrices, not {contrasts!r:.60}."
         ) from None
-    return Call(as_table(data), weights, offset, subset, contrasts, na_action, name_in_caller(data))
+    return Call(
+        as_table(data),
+        weights,
+        offset,
+        subset,
+        contrasts,
+        na_action,
+        name_in_caller(data),
+        None,
+        ziformula,
+        dispformula,
+    )
 
 
-def parse(formula: str | Formula, call: Call, family: Family, REML: bool | None) -> ParsedModel:
+def parse(
+    formula: str | Formula, call: Call, family: Family, REML: bool | None, priors: Priors | None = None
+) -> ParsedModel:
     """Parse a model from arguments that are already private."""
-    return ParsedModel(call, call.design(formula), family, REML)
+    return ParsedModel(formula, call, family, REML, as_priors(priors))
+
+
+def _warn_of_odd_terms(design: Design, random: RandomEffects) -> None:
+    warn_if_also_fixed(design)
+    for term in random.terms:
+        if term.structure == "ar1":
+            warn_unless_serial(term)
+
+
+def _read(
+    design: Design, response: Response, family: Family, further: tuple[Submodel, ...]
+) -> tuple[Family, ResponseData]:
+    family = family_for(design, response, family) if family._is_ordinal else family
+    has_zi = bool(further) and further[0].component == "zi"
+    return family, read_response(design, response, family, has_zi)
 
 
 def _mixed(parsed: ParsedModel) -> ParsedModel:
-    if not parsed._design.random:
+    if not parsed._is_mixed:
         raise FormulaError(
             f"The formula {parsed.formula} has no random term. Add one, such as + (1 | group), or fit it "
             "with merkit.glm."

@@ -22,13 +22,13 @@ from merkit.stages.new_response import with_response
 from merkit.stages.optimize import optimize_in_stages, optimizeGlmer
 from merkit.stages.parse import make_call, parse
 
-_DATA_KEYWORDS = ("weights", "offset", "subset", "contrasts", "na_action")
-GLMER_KEYWORDS = (*_DATA_KEYWORDS, "nAGQ", "start", "control", "verbose")
+_DATA_KEYWORDS = ("weights", "offset", "subset", "contrasts", "na_action", "ziformula", "dispformula")
+GLMER_KEYWORDS = (*_DATA_KEYWORDS, "nAGQ", "start", "control", "verbose", "priors")
 
 
 def update(fit: Fit, formula: str | None, changes: dict[str, Any]) -> Fit:
     """Fit again with another formula or other arguments."""
-    old = fit.problem
+    old = fit.whole.problem
     require_keywords("update", changes, ("formula", "data", "family", "REML", *GLMER_KEYWORDS))
     old.require_formula_matrices("update")
     new_formula = old.design.formula if formula is None else update_formula(old.design.formula, formula)
@@ -41,10 +41,11 @@ def update(fit: Fit, formula: str | None, changes: dict[str, Any]) -> Fit:
     family = as_family(changes.get("family", old.family))
     if "REML" in changes and not family._is_linear:
         raise DataError(f"REML applies to linear mixed models alone, and this one's family is {family}.")
-    REML = flag(changes.get("REML", bool(old.REML)), "REML") if family._is_linear else None
+    REML = (flag(changes.get("REML", bool(old.REML)), "REML") or None) if family._is_linear else None
     nAGQ = check_nodes(changes.get("nAGQ", 1 if old.is_lmm else old.nAGQ))
     control, verbose = changes.get("control", old.control), changes.get("verbose", 0)
-    return fit_parsed(parse(new_formula, call, family, REML), nAGQ, changes.get("start"), control, verbose)
+    parsed = parse(new_formula, call, family, REML, changes.get("priors", old.priors))
+    return fit_parsed(parsed, nAGQ, changes.get("start"), control, verbose)
 
 
 def fit_from(fit: Fit, problem: Problem) -> Fit:
@@ -81,7 +82,7 @@ def refit_to_draw(fit: Fit, y: Floats, threads: int | None) -> Fit:
         successes = np.rint(y * trials)
         y = np.column_stack([successes, trials - successes])
     with silenced():
-        problem = with_response(fit.problem, y).with_control(threads=threads)
+        problem = with_response(fit.problem, y, is_drawn=True).with_control(threads=threads)
     result = fit_from(fit, problem)
     if not result.is_maximum:
         raise FitError(f"The refit did not converge: {result.optinfo.message}.")

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,12 +17,29 @@ from merkit.formula.data.values import Floats, Mask, Matrix, Positions, Variable
 from merkit.formula.matrices.checks import warn_of_lost_powers, warn_of_odd_data
 from merkit.formula.matrices.design import Design, Response
 from merkit.formula.matrices.matrix import Layout
-from merkit.formula.matrices.model_frame import ModelFrame
+from merkit.formula.matrices.model_frame import ModelFrame, model_frames
 from merkit.formula.matrices.rank import aliased_columns, drop_columns
 from merkit.formula.matrices.spec import DesignSpec, RandomDesign, TrainedTerm
 from merkit.formula.messages import listing
-from merkit.formula.text.formula import Formula, expand_dot, parse_formula
+from merkit.formula.text.formula import Formula, expand_dot, further_formula, parse_formula, with_intercept
 from merkit.formula.text.syntax import Node
+
+
+class Side(NamedTuple):
+    """One of a model's formulas.
+
+    Attributes
+    ----------
+    formula : str or Formula
+    argument : str
+        The argument that gave it, for messages.
+    omits_intercept : bool
+        Whether other parameters stand in for its intercept, whether or not the formula has one.
+    """
+
+    formula: str | Formula
+    argument: str = "formula"
+    omits_intercept: bool = False
 
 
 def build_design(
@@ -55,43 +72,79 @@ def build_design(
     ------
     FormulaError, DataError
     """
+    return build_designs([Side(formula)], data, weights, offset, subset, contrasts, na_action)[0]
+
+
+def build_designs(
+    sides: Sequence[Side],
+    data: Any,
+    weights: Any,
+    offset: Any,
+    subset: Any,
+    contrasts: Mapping[str, Any] | str | None,
+    na_action: str,
+) -> list[Design]:
+    """Make the designs of a formula and of further, one-sided ones, all on the same rows."""
     na_action = na_action_of(na_action)
-    formula, table = parse_formula(formula), as_table(data)
-    powers = formula.idle_powers  # which expanding the dot writes away
-    if formula.has_dot:
-        formula = expand_dot(formula, table.names)
+    first, table = parse_formula(sides[0].formula), as_table(data)
+    formulas = [expand_dot(first, table.names) if first.has_dot else first]
+    powers = [first.idle_powers]  # which expanding the dot writes away
+    for side in sides[1:]:
+        formulas.append(further_formula(side.formula, formulas[0], side.argument))
+        powers.append(formulas[-1].idle_powers)
+    for place, side in enumerate(sides):
+        if side.omits_intercept:
+            formulas[place] = with_intercept(formulas[place])
     with np.errstate(all="ignore"):
-        frame = ModelFrame(formula, table, weights, offset, subset, na_action)
-        warn_of_lost_powers(powers, frame)
-        if isinstance(contrasts, str):
-            everywhere = _contrasts_for_all(contrasts, frame)
-            return _assemble(frame, everywhere, everywhere)
-        return _assemble(frame, {} if contrasts is None else _contrasts_by_variable(contrasts, frame), {})
+        frames = model_frames(formulas, table, weights, offset, subset, na_action)
+        response = None if first.response is None else _response(first.response, frames[0].response)
+        counted = _counted_rows(frames[0], response)
+        chosen = {} if contrasts is None else _chosen_contrasts(contrasts, frames)
+        in_random = chosen if isinstance(contrasts, str) else {}
+        designs = []
+        for side, frame, lost in zip(sides, frames, powers, strict=True):
+            if lost:
+                warn_of_lost_powers(lost, frame)
+            designs.append(_assemble(side, frame, response, counted, chosen, in_random))
+            response = None
+    return designs
 
 
-def _assemble(frame: ModelFrame, contrasts: Mapping[str, Any], random_contrasts: Mapping[str, Any]) -> Design:
-    formula, variables = frame.formula, frame.variables
-    response = None if formula.response is None else _response(formula.response, frame.response)
+def _counted_rows(frame: ModelFrame, response: Response | None) -> Mask | None:
+    """Mark the rows that count, if not all do."""
     weights = frame.arguments.get("weights")
     counted = None if weights is None else _positive_weights(weights, frame.rows, frame.table)
     if response is not None and response.values.ndim == 2 and not response.values.any(axis=1).all():
         has_trials = np.asarray(response.values.any(axis=1))  # cbind(0, 0) is a weight of zero
         counted = has_trials if counted is None else counted & has_trials
-    offset_argument = frame.arguments.get("offset")
+    return counted
+
+
+def _assemble(
+    side: Side,
+    frame: ModelFrame,
+    response: Response | None,
+    counted: Mask | None,
+    contrasts: Mapping[str, Any],
+    random_contrasts: Mapping[str, Any],
+) -> Design:
+    formula, variables = frame.formula, frame.variables
+    weights, offset_argument = frame.arguments.get("weights"), frame.arguments.get("offset")
     offsets = frame.offsets if offset_argument is None else [*frame.offsets, offset_argument]
 
-    layout = Layout(formula.terms, variables, contrasts, "The fixed-effects matrix")
+    title = "The fixed-effects matrix" + ("" if side.argument == "formula" else f" of {side.argument}")
+    layout = Layout(formula.terms, variables, contrasts, title, side.omits_intercept)
     trained, random = _random_terms(frame, random_contrasts)
     X = layout.fill(variables, frame.n)
     warn_of_odd_data(frame)
     names, assign = tuple(layout.names), np.array(layout.assign, dtype=np.int64)
-    aliased = aliased_columns(X, names, counted, layout.widest_disjoint_columns())
+    aliased = aliased_columns(X, names, counted, layout.widest_disjoint_columns(), side.omits_intercept)
     dropped = tuple(names[position] for position in aliased)
     if aliased:
         X, assign = drop_columns(X, aliased), np.delete(assign, aliased)
         names = tuple(np.delete(np.array(names, dtype=object), aliased))
         warn(
-            f"The fixed-effects matrix is rank deficient, so {len(dropped):,} of its columns "
+            f"{title} is rank deficient, so {len(dropped):,} of its columns "
             f"{'was' if len(dropped) == 1 else 'were'} dropped: {listing(dropped)}. "
             "A dropped column is zero or a combination of the columns before it.",
             RankDeficiencyWarning,
@@ -125,7 +178,9 @@ def _response(node: Node, value: Variable | None) -> Response:
         levels = None if value.kind == "logical" else tuple(value.levels)
         # Dropping unused levels has renumbered a logical column that is all true.
         is_all_true = value.kind == "logical" and value.levels[0] == "TRUE"
-        return Response(node.title, value.codes.astype(np.float64) + is_all_true, levels)
+        return Response(
+            node.title, value.codes.astype(np.float64) + is_all_true, levels, value.kind == "ordered"
+        )
     if not isinstance(value, Matrix):
         return Response(node.title, np.array(value), None)
     width = len(value.suffixes)
@@ -149,36 +204,43 @@ def _positive_weights(weights: Floats, rows: Positions | None, table: Table) -> 
     return weights > 0
 
 
+def _chosen_contrasts(contrasts: Mapping[str, Any] | str, frames: Sequence[ModelFrame]) -> dict[str, Any]:
+    if not isinstance(contrasts, str):
+        return _contrasts_by_variable(contrasts, frames)
+    return {text: chosen for frame in frames for text, chosen in _contrasts_for_all(contrasts, frame).items()}
+
+
 def _contrasts_for_all(name: str, frame: ModelFrame) -> dict[str, Any]:
     contrast = named_contrast(name)
     factors = {text: value for text, value in frame.variables.items() if isinstance(value, Factor)}
     return {text: factor.contrast or contrast for text, factor in factors.items()}
 
 
-def _contrasts_by_variable(contrasts: Mapping[str, Any], frame: ModelFrame) -> dict[str, Any]:
+def _contrasts_by_variable(contrasts: Mapping[str, Any], frames: Sequence[ModelFrame]) -> dict[str, Any]:
     """Find the variable that each key means: itself, or a factor made of that column alone."""
     if not isinstance(contrasts, Mapping):
         raise DataError(
             f"contrasts must be a dict such as {{'a': 'sum'}} or a name such as 'sum', not {contrasts!r}."
         )
-    nodes = frame.formula.terms.variables
-    factors = [node for node in nodes if isinstance(frame.variables[node.text], Factor)]
+    table = frames[0].table
+    variables = {text: value for frame in frames for text, value in frame.variables.items()}
+    nodes = [node for frame in frames for node in frame.formula.terms.variables]
+    factors = [node for node in nodes if isinstance(variables[node.text], Factor)]
     chosen = {}
     for key, contrast in contrasts.items():
         key = str(key)
-        column = frame.table.stored_name(key)
+        column = table.stored_name(key)
         matches = [node for node in factors if key in (node.text, node.title)] or [
             node
             for node in factors
-            if [frame.table.stored_name(name.name) for name in node.names() if name.name in frame.table]
-            == [column]
+            if [table.stored_name(name.name) for name in node.names() if name.name in table] == [column]
         ]
         chosen.update({node.text: contrast for node in matches})
         if not matches and any(key == node.title for node in nodes):
             raise DataError(f"contrasts names {key!r}, which is numeric. Write factor({key}) in the formula.")
         # A key for a term that update() has since removed is harmless.
-        if not matches and key not in frame.table and "(" not in key:
-            raise DataError(f"In contrasts: {frame.table.describe_absent(key)}")
+        if not matches and key not in table and "(" not in key:
+            raise DataError(f"In contrasts: {table.describe_absent(key)}")
     return chosen
 
 

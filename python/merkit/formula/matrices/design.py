@@ -30,11 +30,14 @@ class Response(NamedTuple):
         Doubles of shape ``(n,)``, or ``(n, 2)`` for ``cbind``. Logical values are 0 and 1.
     levels : tuple of str or None
         For a factor or text, the levels that occur, of which `values` are the codes.
+    is_ordered : bool
+        Whether the levels are those of an ordered factor.
     """
 
     name: str
     values: Floats
     levels: tuple[str, ...] | None
+    is_ordered: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -37,6 +37,8 @@ class Layout:
         The user's contrasts, by the text of the variable.
     title : str
         What to call the matrix in an error.
+    omits_intercept : bool
+        Whether to leave out the intercept's column, while factors are coded as if it were there.
 
     Attributes
     ----------
@@ -45,11 +47,18 @@ class Layout:
         The term of each column, counted from 1, with 0 for the intercept.
     """
 
+    omits_intercept = False  # for layouts that an earlier release pickled
+
     def __init__(
-        self, terms: Terms, variables: Mapping[str, Variable], contrasts: Mapping[str, Any], title: str
+        self,
+        terms: Terms,
+        variables: Mapping[str, Variable],
+        contrasts: Mapping[str, Any],
+        title: str,
+        omits_intercept: bool = False,
     ) -> None:
-        self.terms = terms
-        self.names = ["(Intercept)"] if terms.intercept else []
+        self.terms, self.omits_intercept = terms, omits_intercept
+        self.names = ["(Intercept)"] if terms.intercept and not omits_intercept else []
         self.assign = [0] * len(self.names)
         self._title = title
         self._blocks: list[_Block] = []
@@ -80,7 +89,7 @@ class Layout:
         """Write the matrix in Fortran order, from variables that have no missing values."""
         self._require_room(rows)
         matrix = np.zeros((rows, self._width), order="F")
-        if self.terms.intercept:
+        if self.terms.intercept and not self.omits_intercept:
             matrix[:, 0] = 1.0
         for block in self._blocks:
             _fill_block(matrix[:, block.start : block.stop], block, variables)

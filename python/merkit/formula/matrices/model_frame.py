@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,49 +12,79 @@ from merkit.formula.data.arguments import numeric_part, subset_positions
 from merkit.formula.data.columns import is_converted
 from merkit.formula.data.evaluator import Evaluator
 from merkit.formula.data.factors import Factor
-from merkit.formula.data.rows import select_rows
+from merkit.formula.data.rows import Selection, select_rows
 from merkit.formula.data.table import Table
 from merkit.formula.data.values import Part, take_rows
 from merkit.formula.text.formula import Formula
 from merkit.formula.text.syntax import Call, Name, Node
 
 
-class ModelFrame:
-    """Every part of a model, on the rows that it uses.
+class FormulaParts(NamedTuple):
+    """A formula's variables, on all rows."""
+
+    response: list[Part]
+    variables: list[Part]
+    offsets: list[Part]
+    groups: list[Part]
+
+    @classmethod
+    def of(cls, formula: Formula, evaluator: Evaluator) -> FormulaParts:
+        """Evaluate a formula."""
+        _check_names(formula, evaluator)
+        return cls(
+            [Part(node.title, evaluator.variable(node), node) for node in (formula.response,) if node],
+            [Part(node.title, evaluator.variable(node), node) for node in formula.predictors.values()],
+            [Part(node.text, evaluator.numbers(node), node) for node in formula.terms.offsets],
+            [Part(node.title, evaluator.factor(node), node) for node in formula.grouping_factors.values()],
+        )
+
+
+def model_frames(
+    formulas: Sequence[Formula], table: Table, weights: Any, offset: Any, subset: Any, na_action: str
+) -> list[ModelFrame]:
+    """Return a frame for each formula, on the rows that are complete in all. The offset is the first's.
 
     As in R, expressions are evaluated on all rows before any is dropped.
     """
+    evaluator = Evaluator(table)
+    evaluated = [FormulaParts.of(formula, evaluator) for formula in formulas]
+    arguments = [
+        numeric_part(given, role, evaluator)
+        for role, given in (("weights", weights), ("offset", offset))
+        if given is not None
+    ]
+    positions = None if subset is None else subset_positions(subset, table)
+    everything = [part for parts in evaluated for kind in parts for part in kind] + arguments
+    selection = select_rows(everything, positions, na_action, evaluator)
+    frames = []
+    for formula, parts in zip(formulas, evaluated, strict=True):
+        frames.append(ModelFrame(formula, parts, arguments, evaluator, selection, na_action))
+        arguments = [part for part in arguments if part.name != "offset"]
+    return frames
+
+
+class ModelFrame:
+    """Every part of a formula, on the rows that its model uses."""
 
     def __init__(
-        self, formula: Formula, table: Table, weights: Any, offset: Any, subset: Any, na_action: str
+        self,
+        formula: Formula,
+        parts: FormulaParts,
+        arguments: list[Part],
+        evaluator: Evaluator,
+        selection: Selection,
+        na_action: str,
     ) -> None:
-        self.formula, self.table, self.na_action = formula, table, na_action
-        self.evaluator = evaluator = Evaluator(table)
-        _check_names(formula, evaluator)
-        response = [Part(node.title, evaluator.variable(node), node) for node in (formula.response,) if node]
-        variables = [Part(node.title, evaluator.variable(node), node) for node in formula.predictors.values()]
-        offsets = [Part(node.text, evaluator.numbers(node), node) for node in formula.terms.offsets]
-        groups = [
-            Part(node.title, evaluator.factor(node), node) for node in formula.grouping_factors.values()
-        ]
-        arguments = [
-            numeric_part(given, role, evaluator)
-            for role, given in (("weights", weights), ("offset", offset))
-            if given is not None
-        ]
-        positions = None if subset is None else subset_positions(subset, table)
-        parts = response + variables + offsets + groups + arguments
-        self.selection = select_rows(parts, positions, na_action, evaluator)
-        self.rows = self.selection.rows
-        self.n = table.n_rows if self.rows is None else len(self.rows)
-
+        self.formula, self.table, self.na_action = formula, evaluator.table, na_action
+        self.evaluator, self.selection, self.rows = evaluator, selection, selection.rows
+        self.n = self.table.n_rows if self.rows is None else len(self.rows)
         self._columns: dict[str, Factor] = {}
-        self.response = self._on_rows(response[0]) if response else None
-        self.variables = dict(zip(formula.predictors, map(self._on_rows, variables), strict=True))
-        self.offsets = list(map(self._on_rows, offsets))
+        self.response = self._on_rows(parts.response[0]) if parts.response else None
+        self.variables = dict(zip(formula.predictors, map(self._on_rows, parts.variables), strict=True))
+        self.offsets = list(map(self._on_rows, parts.offsets))
         self.groups = {
             node.text: self._with_originals(self._on_rows(part), node)
-            for node, part in zip(formula.grouping_factors.values(), groups, strict=True)
+            for node, part in zip(formula.grouping_factors.values(), parts.groups, strict=True)
         }
         self.arguments = {part.name: np.array(self._on_rows(part)) for part in arguments}
 

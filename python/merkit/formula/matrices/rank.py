@@ -22,7 +22,9 @@ _SAMPLE_ROWS = 4096
 _WIDE = 32
 
 
-def aliased_columns(X: Floats, names: Sequence[str], counted: Mask | None, disjoint: slice) -> list[int]:
+def aliased_columns(
+    X: Floats, names: Sequence[str], counted: Mask | None, disjoint: slice, after_constant: bool = False
+) -> list[int]:
     """Return the columns that are combinations of those before them, whatever their units.
 
     Parameters
@@ -34,9 +36,15 @@ def aliased_columns(X: Floats, names: Sequence[str], counted: Mask | None, disjo
         The rows to judge by, if not all.
     disjoint : slice
         Columns that are known to be orthogonal to each other.
+    after_constant : bool
+        Whether to judge as if a column of ones came first.
     """
     if X.shape[1] == 0:
         return []
+    if after_constant:
+        wider = np.asfortranarray(np.column_stack([np.ones(len(X)), X]))
+        shifted = slice(disjoint.start + 1, disjoint.stop + 1)
+        return [place - 1 for place in aliased_columns(wider, ["(Intercept)", *names], counted, shifted)]
     if counted is None:
         if len(X) > 8 * _SAMPLE_ROWS and _sample_shows_full_rank(X, disjoint):
             return []

@@ -134,6 +134,11 @@ class DesignSpec:
     rows: Positions | None
 
     @property
+    def omits_intercept(self) -> bool:
+        """Whether other parameters, such as thresholds, stand in for the intercept's column."""
+        return self.fixed.omits_intercept
+
+    @property
     def term_variables(self) -> list[frozenset[str]]:
         """For each fixed term, the labels of its variables."""
         return [frozenset(node.text for node in term) for term in self.formula.terms.fixed]

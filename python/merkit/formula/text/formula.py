@@ -23,7 +23,7 @@ from merkit.formula.text.syntax import (
     normal_form,
     unwrap,
 )
-from merkit.formula.text.terms import Terms, expand_terms, is_bar, is_random, term_source
+from merkit.formula.text.terms import Terms, expand_terms, is_bar, is_offset, is_random, term_source
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,6 +168,29 @@ def update_formula(old: str | Formula, new: str | Formula) -> Formula:
     _warn_of_idle_removals(old, terms)
     warn_of_idle_powers(new.terms.idle_powers)  # which the result no longer shows
     return parse_formula(_join(response, terms.source()))
+
+
+def further_formula(text: str | Formula, main: Formula, argument: str) -> Formula:
+    """Read a one-sided formula in which a dot stands for the right side of `main`, less its offsets."""
+    if not isinstance(text, str | Formula):
+        raise FormulaError(f"{argument} is a string such as '~ x + (1 | g)', not {text!r:.60}.")
+    formula = parse_formula(text)
+    if formula.response is not None:
+        raise formula.response.place.error(f"{argument} has no left side. Write '~ {formula.right.text}'.")
+    if formula.has_dot:
+        terms = tuple(term for term in main.terms.everything if not is_offset(term[0]))
+        right = _fill_dots(formula, f"({replace(main.terms, everything=terms).source()})")[1]
+        formula = parse_formula(_join(None, expand_terms(right).source()))
+    if main.response is not None and (again := formula.predictors.get(main.response.text)):
+        raise again.place.error(f"The response {again.text} cannot be a predictor in {argument}. Remove it.")
+    return formula
+
+
+def with_intercept(formula: Formula) -> Formula:
+    """Return the formula with any ``0`` or ``- 1`` taken out."""
+    if formula.terms.intercept:
+        return formula
+    return parse_formula(_join(_text(formula.response), replace(formula.terms, intercept=True).source()))
 
 
 def expand_dot(formula: Formula, columns: Sequence[str]) -> Formula:

@@ -1,0 +1,1 @@
+"""The families that come with merkit. `merkit.model.builtin_families` finds them by name."""

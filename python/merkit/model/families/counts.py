@@ -1,0 +1,112 @@
+"""Counts whose variance is proportional to their mean, and counts that cannot be zero."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from merkit.model.arguments import Floats
+from merkit.model.families.base import DensityFamily
+from merkit.model.families.count_laws import chance_above, draw_counts, draw_positive_counts, jump_rate
+from merkit.model.families.exponential import NB_THETA, poisson
+from merkit.model.family import FamilyParameter
+from merkit.model.support import POSITIVE_COUNTS
+
+_PHI = FamilyParameter(
+    "phi",
+    at_lower="The dispersion phi is zero: the counts are not overdispersed, and this is the Poisson fit.",
+)
+
+
+class nbinom1(DensityFamily):
+    """Negative binomial counts with variance ``mu * (1 + phi)``. A fit's ``sigma()`` is ``phi``.
+
+    The link is log (default), sqrt or identity. Weights multiply the log-density.
+    """
+
+    _kernel, _slope, _dispersion, _dispersion_title = "nbinom1", 1.0, _PHI, "phi"
+    default_link, _links = "log", poisson._links
+    response_kind = "counts"
+
+    def simulate(self, rng: np.random.Generator, mu: Any, weights: Any, dispersion: Any) -> Floats:
+        """Draw a response for each mean."""
+        return draw_counts(rng, mu, dispersion)
+
+    def response_variance(self, mu: Any, weights: Any, dispersion: Any, *extra: Any) -> Any:
+        """Return the variance of one response."""
+        return mu * (1 + dispersion)
+
+    def response_cdf(self, y: Any, mu: Any, weights: Any, dispersion: Any, *extra: Any) -> Any:
+        """Return the probability of a response no greater than `y`."""
+        return 1 - chance_above(y, mu, dispersion)
+
+
+class _Truncated(DensityFamily):
+    """Counts given that they are not zero. `mu` is the mean before the zeros are taken away."""
+
+    default_link, _links = "log", poisson._links
+    response_kind, _support = "counts", POSITIVE_COUNTS
+
+    def simulate(self, rng: np.random.Generator, mu: Any, weights: Any, dispersion: Any) -> Floats:
+        """Draw a response for each mean."""
+        return draw_positive_counts(rng, mu, self._excess(mu, dispersion))
+
+    def response_mean(self, mu: Any, dispersion: Any, *extra: Any) -> Any:
+        """Return the response's expectation."""
+        mu = np.maximum(mu, 1e-100)
+        return mu / -np.expm1(-jump_rate(mu, self._excess(mu, dispersion)))
+
+    def response_variance(self, mu: Any, weights: Any, dispersion: Any, *extra: Any) -> Any:
+        """Return the variance of one response."""
+        mean = self.response_mean(mu, dispersion)
+        return mean * np.maximum(1 + self._excess(mu, dispersion) + mu - mean, 0)
+
+    def response_cdf(self, y: Any, mu: Any, weights: Any, dispersion: Any, *extra: Any) -> Any:
+        """Return the probability of a response no greater than `y`."""
+        mu = np.maximum(mu, 1e-100)
+        excess = self._excess(mu, dispersion)
+        return 1 - chance_above(np.maximum(y, 0), mu, excess) / chance_above(0, mu, excess)
+
+    def _excess(self, mu: Any, dispersion: Any) -> Any:
+        """Return the variance over the mean, less 1, before truncation."""
+        return 0.0
+
+
+class truncated_poisson(_Truncated):
+    """Poisson counts of 1 or more; with a ``ziformula``, a hurdle model.
+
+    The link, log (default), sqrt or identity, gives the mean before truncation. Weights multiply the
+    log-density.
+    """
+
+    _kernel = "truncated_poisson"
+
+    @property
+    def _why_no_dispersion(self) -> str:
+        return "the truncated Poisson family has no dispersion. Use family='truncated_nbinom2'"
+
+
+class truncated_nbinom1(_Truncated):
+    """`nbinom1` counts of 1 or more. The rest is as in `truncated_poisson`."""
+
+    _kernel, _slope, _dispersion_title = "truncated_nbinom1", 1.0, "phi"
+    _dispersion = replace(_PHI, at_lower=_PHI.at_lower.replace("Poisson", "truncated Poisson"))
+
+    def _excess(self, mu: Any, dispersion: Any) -> Any:
+        return dispersion
+
+
+class truncated_nbinom2(_Truncated):
+    """`nbinom2` counts of 1 or more, whose theta is a fit's ``sigma()``. See `truncated_poisson`."""
+
+    _kernel, _slope, _dispersion_title = "truncated_nbinom2", -1.0, "theta"
+    _dispersion = replace(NB_THETA, at_lower=NB_THETA.at_lower.replace("Poisson", "truncated Poisson"))
+
+    def _excess(self, mu: Any, dispersion: Any) -> Any:
+        return mu * dispersion
+
+    def _shown_dispersion(self, dispersion: Any) -> Any:
+        with np.errstate(divide="ignore"):
+            return np.divide(1.0, dispersion)

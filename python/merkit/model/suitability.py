@@ -1,0 +1,92 @@
+"""Whether the parts of a problem suit each other, so that it can be fitted."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from merkit.errors import DataError, DataWarning, warn
+from merkit.formula.matrices.rank import aliased_columns
+from merkit.formula.messages import listing
+from merkit.model.call import require_components
+from merkit.model.identifiability import require_distinct_from_residual, require_two_weighted_levels
+from merkit.model.problem import Problem
+
+
+def require_fittable(problem: Problem) -> None:
+    """Refuse a problem whose parameters the data cannot determine, or whose options conflict."""
+    data = problem.response
+    if data.nobs < problem.design.n:
+        for _, rows in problem.all_random.grouped:
+            require_two_weighted_levels(rows, data.counted)
+    if problem.family._is_linear:
+        _require_distinct_terms(problem)
+    if problem.REML and problem.prior_precisions is not None:
+        raise DataError(
+            "REML integrates the fixed effects out under a flat prior, so it cannot be combined with "
+            "fixef_sd or intercept_sd. Pass REML=False."
+        )
+    if problem.is_plain:
+        return
+    require_components(problem.family, list(problem.components))
+    if problem.control.curvature == "expected" and not problem.is_exact:
+        raise DataError(
+            "curvature='expected' is only for an exponential family with no ziformula or dispformula. "
+            "Leave it out: this model uses the observed curvature."
+        )
+    if problem.further and problem.random.is_hand_made:
+        raise DataError("A hand-made Zt or Lambdat cannot be combined with a ziformula or dispformula.")
+    if problem.family._is_ordinal and problem.own_X is not None:
+        for column in aliased_columns(problem.X, problem.x_names, data.counted, slice(0, 0), True):
+            raise DataError(
+                f"The column {problem.x_names[column]!r} of X is a combination of a constant and those "
+                "before it. An ordinal model's thresholds stand in for the intercept, so leave it out."
+            )
+    require_informative_response(problem)
+    if "zi" in problem.components and problem.family._support.has_trials and data.full_weights().max() <= 1:
+        warn(
+            "With one trial in each row, a structural zero looks like any other failure, and only the shapes "
+            "of the links tell ziformula from the formula.",
+            DataWarning,
+        )
+
+
+def informative_rows(problem: Problem) -> NDArray[np.bool_]:
+    """Return the rows that bear on cond and disp: in a hurdle model, only those that are not zero."""
+    data = problem.response
+    is_hurdle = "zi" in problem.components and not problem.family._support.has_zeros
+    return data.counted & (data.y != 0) if is_hurdle else data.counted
+
+
+def require_informative_response(problem: Problem) -> None:
+    """Refuse a hurdle model whose rows above zero cannot determine all of its coefficients."""
+    rows, data = informative_rows(problem), problem.response
+    if np.count_nonzero(rows) == data.nobs:
+        return
+    if np.ptp(data.y[rows]) == 0:
+        raise DataError(
+            f"The response {problem.response_name!r} is {data.y[rows][0]:g} wherever it is not 0, so there "
+            "is nothing to model past the hurdle. Use family='binomial'."
+        )
+    for own in problem.submodels:
+        free = (
+            np.ones(len(own.x_names), bool) if problem.priors is None else problem.priors.precisions(own) == 0
+        )
+        names = [own.prefix + name for name, is_free in zip(own.x_names, free, strict=True) if is_free]
+        if own.component != "zi" and (lost := aliased_columns(own.X[:, free], names, rows, slice(0, 0))):
+            raise DataError(
+                f"Past a hurdle only the rows above 0 count, and they say nothing of "
+                f"{listing([names[column] for column in lost])}. Look for a level in which "
+                f"{problem.response_name!r} is always 0: merge it, drop it, or keep its factor to ziformula."
+            )
+
+
+def _require_distinct_terms(problem: Problem) -> None:
+    data, weights = problem.response, problem.response.weights
+    for disp in problem.further:
+        if not disp.x_names:  # the residual variances are known
+            return
+        if disp.offset is not None:
+            weights = data.full_weights() * np.exp(-2 * disp.offset)
+    for term, rows in problem.random.grouped:
+        require_distinct_from_residual(term, rows, weights, data.nobs)

@@ -27,9 +27,9 @@ class Concern(NamedTuple):
 def concerns(fit: Fit) -> list[Concern]:
     """Return all that the user should know."""
     problem, info = fit.problem, fit.optinfo
-    if info.separated:
+    if info.separated and not info.converged:
         return [Concern(info.message, SeparationWarning)]
-    found = []
+    found = [Concern(info.message, SingularFitWarning)] if info.separated else []
     if not info.converged:
         advice = "See whether allFit() finds a better optimum, or simplify the model."
         found.append(
@@ -37,20 +37,35 @@ def concerns(fit: Fit) -> list[Concern]:
                 f"The fit did not converge: {info.optimizer} {info.message}. {advice}", ConvergenceWarning
             )
         )
-    if fit.is_singular:
-        causes = problem.random.describe_singular(fit.estimates.theta, fit.estimates.singular)
-        causes += [_ZERO_RESIDUAL] * fit.has_zero_residual
-        verdict = "This is the best fit, and it lies" if info.converged else "The search ended"
-        found.append(
-            Concern(f"Singular fit: {'; '.join(causes)}. {verdict} on the boundary.", SingularFitWarning)
-        )
-    elif info.converged and not info.identified and not (fit.is_lmm and fit.rounding > _BLINDING):
+    if fit.is_singular and (message := _singularity(fit)):
+        found.append(Concern(message, SingularFitWarning))
+    elif not (found or info.identified or (fit.is_lmm and fit.rounding > _BLINDING)):
         found.append(Concern(_NOT_IDENTIFIED, SingularFitWarning))
     for parameter in problem.layout.family_parameters:
         for message, bound in ((parameter.at_lower, parameter.lower), (parameter.at_upper, parameter.upper)):
             if message and fit.parameters.family[parameter.name] == bound:
                 found.append(Concern(message, SingularFitWarning))
     return found
+
+
+def _singularity(fit: Fit) -> str:
+    """Say which variances and correlations are on their boundary, and how to keep them off it."""
+    causes = []
+    for part in fit.parts:
+        random, own = part.problem.random, part.estimates
+        if part.component == "cond":
+            causes += random.describe_singular(own.theta, own.singular)
+        elif not set(random.reported_names()) <= set(part.unbounded):
+            causes += [
+                f"in {part.component}formula, {cause}"
+                for cause in random.describe_singular(own.theta, own.singular)
+            ]
+    has_prior = fit.problem.priors is not None and fit.problem.priors.cov is not None
+    suits_prior = bool(causes) and not has_prior and bool(fit.problem.all_random.structured)
+    advice = " priors=merkit.priors(cov='wishart') keeps covariances off it." * suits_prior
+    causes += [_ZERO_RESIDUAL] * fit.has_zero_residual
+    verdict = "This is the best fit, and it lies" if fit.converged else "The search ended"
+    return f"Singular fit: {'; '.join(causes)}. {verdict} on the boundary.{advice}" if causes else ""
 
 
 def rows_left_out(fit: Fit) -> str:
@@ -68,9 +83,9 @@ def rows_left_out(fit: Fit) -> str:
 
 def warn_if_separated(fit: Fit) -> None:
     """Say that Wald tests fail under separation, where they find nothing however strong the effect."""
-    if fit.optinfo.separated:
+    if names := fit.unbounded if fit.converged else fit.optinfo.separated:
         warn(
-            f"There is no finite estimate of {', '.join(fit.optinfo.separated)}, so the standard errors and "
+            f"There is no finite estimate of {', '.join(names)}, so the standard errors and "
             "Wald tests concerned mean nothing. drop1() gives likelihood-ratio tests, which still hold.",
             SeparationWarning,
         )

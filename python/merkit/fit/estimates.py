@@ -28,7 +28,8 @@ class OptInfo:
     decrement : float
         The decrease in the deviance that a further Newton step promises.
     separated : tuple of str
-        The parameters that have no finite estimate.
+        The parameters that have no finite estimate. If the fit has converged all the same, they have run to
+        a boundary, such as a zero probability of 0.
     identified : bool
         False if the likelihood is flat along some combination of the covariance parameters.
     """

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from merkit.model.family import Family, reciprocal
 from merkit.model.layout import Parameters
 from merkit.model.links import apply_link
 from merkit.model.problem import ComponentProblem, Problem
+from merkit.model.submodel import prefix_of
 
 _Result = TypeVar("_Result")
 
@@ -65,7 +66,9 @@ class Fit:
         if component == "cond":
             return whole
         estimates = replace(whole.estimates, **whole.estimates.further[component]._asdict(), further={})
-        return ComponentFit(whole.problem.part(component), estimates, whole.optinfo, _whole=whole)
+        return ComponentFit(
+            cast(ComponentProblem, whole.problem.part(component)), estimates, whole.optinfo, _whole=whole
+        )
 
     @property
     def parts(self) -> list[Fit]:
@@ -96,6 +99,15 @@ class Fit:
     def is_maximum(self) -> bool:
         """Whether the likelihood can rise no further. That holds under separation too."""
         return self.converged or bool(self.optinfo.separated)
+
+    @property
+    def unbounded(self) -> tuple[str, ...]:
+        """The component's parameters that have no finite estimate, under its own names."""
+        prefix, names = prefix_of(self.component), self.optinfo.separated
+        if prefix:
+            return tuple(name.removeprefix(prefix) for name in names if name.startswith(prefix))
+        others = tuple(map(prefix_of, self.estimates.further))
+        return tuple(name for name in names if not name.startswith(others))
 
     @property
     def is_lmm(self) -> bool:
@@ -131,15 +143,31 @@ class Fit:
         the residual's share of each row's variance.
         """
         problem, data = self.problem, self.problem.response
+        if not problem.is_plain:
+            return self._has_vanishing_dispersion()
         if not problem.family.has_dispersion or problem.random.q + len(problem.x_names) < self.nobs:
             return False
-        if not problem.is_plain:  # then compare each row's dispersion with the spread of the response
-            dispersions = self.distribution().dispersion[data.counted]
-            unit = data.y[data.counted].std() if not problem.family._support.may_inflate else 1.0
-            return bool(dispersions.max() ** 2 < _VANISHING_SHARE**2 * unit**2)
         y, mu, weights = (values[data.counted] for values in (data.y, self.mu, data.full_weights()))
         squares = float(weights @ ((y - mu) ** 2 / self.family.variance(mu)))
         return squares <= self.phi * min(_VANISHING_SHARE * self.nobs, 0.5)
+
+    def _has_vanishing_dispersion(self) -> bool:
+        """Make the test of `has_zero_residual` for any continuous family with one dispersion."""
+        problem, rows = self.problem, self.problem.informative_rows
+        n, family = np.count_nonzero(rows), problem.family
+        if (
+            family._support.is_discrete is not False
+            or family._dispersion is None
+            or "disp" in problem.components
+        ):
+            return False
+        if problem.random.q + len(problem.x_names) < n:
+            return False
+        law = self.distribution().conditional
+        return bool(
+            (((problem.response.y - law.mean) / law.spread)[rows] ** 2).sum()
+            <= min(_VANISHING_SHARE * n, 0.5)
+        )
 
     @cached_property
     def rounding(self) -> float:

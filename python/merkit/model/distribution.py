@@ -57,6 +57,7 @@ class Distribution:
         ]
         *predictors, self.weights = np.broadcast_arrays(*given)
         self._etas, self._trials = dict(zip(etas, predictors, strict=True)), trials
+        self._source = family, family_values, covariate
         self.mu = apply_link(family.link.linkinv, self._etas["cond"], covariate)
         self._location = self.family._location(self._etas["cond"], self.mu)
         self._dispersion: Any = dispersion
@@ -64,6 +65,14 @@ class Distribution:
             assert family._dispersion_slope is not None
             with np.errstate(over="ignore"):
                 self._dispersion = np.exp(family._dispersion_slope * self._etas["disp"])
+
+    @property
+    def conditional(self) -> Distribution:
+        """The law of a response that is not a structural zero."""
+        etas = {component: eta for component, eta in self._etas.items() if component != "zi"}
+        return Distribution(
+            self._source[0], etas, self._source[1], self.weights, self._source[2], self._trials
+        )
 
     @cached_property
     def zero_probability(self) -> Floats:
@@ -105,6 +114,13 @@ class Distribution:
         return np.exp(self._log_chances[1]) * (variance + self.zero_probability * self.conditional_mean**2)
 
     @property
+    def spread(self) -> Floats:
+        """The SD of one response; or where that is infinite or unknown, as it may be for t, its scale."""
+        if self.family.has_dispersion and not self.family._is_exponential:
+            return self.dispersion
+        return np.sqrt(self.variance)
+
+    @property
     def probabilities(self) -> Floats:
         """The probability of each category of an ordinal response, along a further, last axis."""
         if not self.family._is_ordinal:
@@ -126,7 +142,8 @@ class Distribution:
     def log_density(self, y: Any) -> Floats:
         """Return each row's term of the log-likelihood, with its weight."""
         y, support = np.asarray(y, dtype=float), self.family._support
-        weights, copies = self.weights, 1.0
+        weights = self.weights
+        copies: Any = 1.0
         if support.weights_are_frequencies and "zi" in self._etas:
             weights, copies = self._own_weights, self.weights
         elif self._trials is not None:
@@ -139,6 +156,15 @@ class Distribution:
                 zero, other = self._log_chances
                 density = np.where(y == 0, np.logaddexp(zero, other + density), other + density)
             return np.where(self.weights > 0, copies * density, 0.0)
+
+    def unit_deviance(self, y: Floats) -> Floats:
+        """Return twice what each row's log-density would gain at the mean `y`, in an exponential family."""
+        nearest = np.where(y == 0, 1e-300, y)  # a mean of zero is outside most families' range
+        among, density = self.weights > 0, self.family.log_density
+        best, found = (
+            self._where_valid(density, y, mu, self.weights, among=among) for mu in (nearest, self.mu)
+        )
+        return np.where(among, 2 * (best - found), 0.0).clip(min=0)
 
     @property
     def has_cdf(self) -> bool:

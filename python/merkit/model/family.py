@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,6 +49,14 @@ class FamilyParameter:
     upper: float = math.inf
     is_dispersion: bool = True
     is_threshold: bool = False
+
+
+class Runaway(NamedTuple):
+    """Parameters that a family's likelihood takes to infinity, with the cause and what to do."""
+
+    parameters: tuple[str, ...]
+    cause: str
+    advice: str
 
 
 SIGMA = FamilyParameter("sigma", power=2.0)
@@ -232,6 +240,10 @@ class Family:
     def _sigma(self, dispersion: float) -> float:
         """Return a fit's ``sigma()``."""
         return float(self._shown_dispersion(dispersion))
+
+    def _runaway(self, y: Floats, values: Mapping[str, float]) -> Runaway | None:
+        """Say whether a fit with these working values has run to a limit that is no bound of theirs."""
+        return None
 
     def _location(self, eta: Floats, mu: Floats) -> Floats:
         """Return what the methods take as `mu`."""

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from merkit import _core
 from merkit.errors import FitError
@@ -113,6 +114,19 @@ class Problem:
     def has_random_terms(self) -> bool:
         """Whether any component has a random term."""
         return bool(self.random.terms) or any(submodel.random.terms for submodel in self.further)
+
+    @property
+    def has_dispersion_to_estimate(self) -> bool:
+        """Whether the family has a dispersion that an offset alone does not fix."""
+        if "disp" in self.components:
+            return bool(self.further[-1].x_names)
+        return self.family._dispersion is not None
+
+    @property
+    def informative_rows(self) -> NDArray[np.bool_]:
+        """The rows that bear on cond and disp: those of positive weight, less a hurdle model's zeros."""
+        is_hurdle = "zi" in self.components and not self.family._support.has_zeros
+        return self.response.counted & (self.response.y != 0) if is_hurdle else self.response.counted
 
     @property
     def all_random(self) -> RandomEffects:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
 from merkit.errors import DataError, DataWarning, warn
 from merkit.formula.matrices.rank import aliased_columns
@@ -51,16 +50,9 @@ def require_fittable(problem: Problem) -> None:
         )
 
 
-def informative_rows(problem: Problem) -> NDArray[np.bool_]:
-    """Return the rows that bear on cond and disp: in a hurdle model, only those that are not zero."""
-    data = problem.response
-    is_hurdle = "zi" in problem.components and not problem.family._support.has_zeros
-    return data.counted & (data.y != 0) if is_hurdle else data.counted
-
-
 def require_informative_response(problem: Problem) -> None:
     """Refuse a hurdle model whose rows above zero cannot determine all of its coefficients."""
-    rows, data = informative_rows(problem), problem.response
+    rows, data = problem.informative_rows, problem.response
     if np.count_nonzero(rows) == data.nobs:
         return
     if np.ptp(data.y[rows]) == 0:

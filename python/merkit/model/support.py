@@ -139,9 +139,7 @@ class _Positive(Support):
         rule = f"must be positive for the {check.family} family"
         check.require(y >= 0, y, f"{rule}. Drop such rows, or change the family")
         if not check.has_zi:
-            remedy = (
-                "Model the zeros as a hurdle with ziformula='~1', use family='tweedie', or drop such rows"
-            )
+            remedy = "Model the zeros as a hurdle with ziformula='~1', or change the family to 'tweedie'"
             check.require(y > 0, y, f"{rule}. {remedy}")
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,7 @@ from merkit.formula import RandomDesign
 from merkit.model.arguments import Floats
 from merkit.model.links import apply_link
 from merkit.model.random_effects import Term
-from merkit.stages.separation import Separation
+from merkit.stages.unbounded import Unbounded
 from merkit.stages.zero_residual import is_constant_by_level
 
 _LARGE_SD = 2.0  # only a search that ends beyond this is looked into, so that other fits pay nothing
@@ -25,10 +26,34 @@ _BLOCK_ENTRIES = 1 << 20
 _TINY = 1e-300
 
 
-def find_infinite_variance(fit: Fit) -> Separation | None:
-    """Look for a random effect of a binary response whose likelihood keeps rising with its variance."""
-    if fit.family._limits != (0.0, 1.0):
-        return None
+def find_infinite_variance(fit: Fit) -> Unbounded | None:
+    """Look for a random effect of a binary outcome whose likelihood keeps rising with its variance.
+
+    Whether a response is zero is such an outcome too, and so is an ordinal one that never varies in a level.
+    """
+    problem = fit.problem
+    if problem.family._is_ordinal:
+        return _constant_categories(fit)
+    found = None
+    if fit.family._limits == (0.0, 1.0):
+        is_binomial = problem.is_plain and problem.priors is None
+        found = _binary_variance(fit, "", ("successes", "failures"), is_binomial)
+    if found is None and "zi" in fit.estimates.further:
+        is_binomial = not problem.family._support.has_zeros and problem.priors is None
+        found = _binary_variance(_zeros_as_response(fit), "zi~", ("zeros", "other values"), is_binomial)
+    return found
+
+
+def _zeros_as_response(fit: Fit) -> Fit:
+    zi, data = fit.part("zi"), fit.problem.response
+    response = replace(zi.problem.response, y=(data.y == 0) * 1.0, weights=data.counted * 1.0)
+    if fit.problem.family._support.weights_are_frequencies:
+        response = replace(response, weights=data.weights)
+    return replace(zi, problem=replace(zi.problem, response=response))
+
+
+def _binary_variance(fit: Fit, prefix: str, outcomes: tuple[str, str], is_binomial: bool) -> Unbounded | None:
+    """Search one component. Only if it `is_binomial`, with no prior, is its exact likelihood known here."""
     random = fit.problem.random
     for number, ((term, design), (_, part)) in enumerate(
         zip(random.grouped, random.structured, strict=False)
@@ -38,23 +63,36 @@ def find_infinite_variance(fit: Fit) -> Separation | None:
         for column, where, loadings, variances in _directions(term, design, fit.covariances[number]):
             if variances.max() < _LARGE_SD**2 or not _reaches_limits_only_at_infinity(fit):
                 continue
+            is_scalar = len(fit.covariances) == term.width == 1
             if _is_unanimous(fit, design.codes, loadings):
-                cause = f"each level of {term.group} has only successes or only failures{where}"
-            elif len(fit.covariances) == term.width == 1 and _is_best_at_infinity(
-                fit, design.codes, loadings
-            ):
-                cause = f"within each level of {term.group}, the predictors divide successes from failures"
+                cause = f"each level of {term.group} has only {outcomes[0]} or only {outcomes[1]}{where}"
+            elif is_binomial and is_scalar and _is_best_at_infinity(fit, design.codes, loadings):
+                cause = f"within each level of {term.group}, the predictors divide {' from '.join(outcomes)}"
             else:
                 continue
-            names = zip(term.reported_names(), term.parameters, strict=True)
-            name = next(name for name, p in names if p.is_scale and (p.row == column or term.hom))
-            return Separation(
-                (name,),
-                f"Separation: {cause}, so there is no finite estimate of {name}. The values shown, and their "
-                "tests, reflect only the approximation to the likelihood. Keep one row for each level, or "
-                f"fit a model without that effect of {term.group}.",
-            )
+            return _described(cause, prefix, term, column)
     return None
+
+
+def _constant_categories(fit: Fit) -> Unbounded | None:
+    data = fit.problem.response
+    for (term, design), covariance in zip(fit.problem.random.grouped, fit.covariances, strict=False):
+        if term.names[0] == "(Intercept)" and covariance[0, 0] > _LARGE_SD**2:
+            codes, weights = design.codes[data.counted], data.full_weights()[data.counted]
+            if is_constant_by_level(codes, data.y[data.counted]) and np.bincount(codes, weights).max() >= 2:
+                return _described(f"each level of {term.group} has only one category", "", term, 0)
+    return None
+
+
+def _described(cause: str, prefix: str, term: Term, column: int) -> Unbounded:
+    names = zip(term.reported_names(), term.parameters, strict=True)
+    name = prefix + next(name for name, p in names if p.is_scale and (p.row == column or term.hom))
+    return Unbounded(
+        (name,),
+        f"Separation: {cause}, so there is no finite estimate of {name}. The values shown, and their "
+        "tests, reflect only the approximation to the likelihood. Keep one row for each level, or "
+        f"fit a model without that effect of {term.group}.",
+    )
 
 
 def _sd_bound(design: RandomDesign, theta: Floats) -> float:

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from merkit.errors import FitError
+from merkit.errors import DataError, FitError
 from merkit.fit.estimates import SINGULAR_TOLERANCE, Estimates, OptInfo
 from merkit.fit.record import Fit
 from merkit.model.arguments import Floats, float_vector
 from merkit.model.control import Control
+from merkit.model.problem import Problem
+from merkit.stages.boundaries import find_boundaries
 from merkit.stages.deviance import DevianceFunction, make_devfun
 from merkit.stages.infinite_variance import find_infinite_variance
 from merkit.stages.optimize import judge, optimize_in_stages
@@ -31,12 +33,14 @@ def fit_parsed(parsed: ParsedModel, nAGQ: int, start: Any, control: Control | No
     if not parsed._is_mixed:
         nAGQ = 1  # likewise
     devfun = make_devfun(parsed, control, nAGQ)
+    _require_joint_search(devfun._problem)
     return make_fit(devfun, optimize_in_stages(devfun, start, verbose))
 
 
 def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
     """Record an optimum. It gives no warnings, so workers may call it."""
     problem, criterion, pp, resp = devfun._problem, devfun._criterion, devfun.pp, devfun.resp
+    _require_joint_search(problem)
     opt = _judged(devfun, opt)
     assert opt._judged is not None
     optimum = opt._judged[1]
@@ -70,15 +74,28 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
     )
     fit = Fit(problem, estimates, info, pp)
     require_residual_variation(fit)
-    if separation := find_separation(fit) or find_infinite_variance(fit):
-        info = replace(info, converged=False, message=separation.message, separated=separation.parameters)
-        return replace(fit, optinfo=info)
+    found = [separation] if (separation := find_separation(fit) or find_infinite_variance(fit)) else []
+    if not problem.is_plain:
+        found += find_boundaries(fit)
+    if found and (info.converged or not all(own.is_boundary for own in found)):
+        names = tuple(dict.fromkeys(name for own in found for name in own.parameters))
+        message, is_sound = " ".join(own.message for own in found), all(own.is_boundary for own in found)
+        return replace(fit, optinfo=replace(info, converged=is_sound, message=message, separated=names))
     if is_lost_in_rounding(fit):
         message = (
             "met rounding errors: the residual SD is too small beside the random effects' for any to be found"
         )
         return replace(fit, optinfo=replace(info, converged=False, message=message))
     return fit
+
+
+def _require_joint_search(problem: Problem) -> None:
+    if problem.nAGQ == 0 and not (problem.is_lmm or problem.is_plain):
+        raise DataError(
+            "nAGQ=0 is only for an exponential family with no ziformula or dispformula. Here its standard "
+            "errors would ignore how the fixed effects depend on the other parameters. Use nAGQ=1; in the "
+            "stages, call updateGlmerDevfun first."
+        )
 
 
 def _profiled_covariance(devfun: DevianceFunction) -> Floats:

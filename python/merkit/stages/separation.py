@@ -1,73 +1,92 @@
-"""Finding fixed effects whose likelihood keeps rising as they go to infinity."""
+"""Finding fixed effects of the component cond whose likelihood keeps rising as they go to infinity."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import lru_cache
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from merkit.fit.record import Fit
-from merkit.formula.data.levels import label_of
 from merkit.model.arguments import Floats
-from merkit.model.links import apply_link
-from merkit.model.problem import Problem
+from merkit.model.links import BuiltinLink, apply_link
+from merkit.stages.directions import private_columns, private_rows
+from merkit.stages.unbounded import (
+    SPENT,
+    SPENT_IN_ALL,
+    Unbounded,
+    change_after,
+    chosen,
+    free_columns,
+    is_well_determined,
+    separation,
+    whole_cells,
+)
 
 _NEARLY_CERTAIN = 1e-3
 # No link makes a mean nearly certain closer to zero than this, except at the edge of its domain.
 _FAR_OUT = 1.8
 _VANISHING = 1e-5
+_LONG_STEP = 5.0
 _NO_ROWS = np.empty(0, dtype=np.intp)
 
 
-class Separation(NamedTuple):
-    """The parameters with no finite estimate, and a sentence that says why."""
-
-    parameters: tuple[str, ...]
-    message: str
-
-
-def find_separation(fit: Fit) -> Separation | None:
+def find_separation(fit: Fit) -> Unbounded | None:
     """Look for a direction of beta that moves some rows towards their own response and leaves the rest alone.
 
     Such rows end up at a limit of the link, so most fits are cleared by their extreme values of `eta`.
     """
-    problem, eta, limits = fit.problem, fit.estimates.eta, fit.family._limits
+    problem = fit.problem
     if not problem.x_names:
         return None
-    rows, outwards = (_nearly_certain_rows(fit, limits), eta) if limits else _vanishing_rows(fit)
+    if problem.family._is_ordinal:
+        return _divided_categories(fit)
+    limits, outwards, changes = fit.family._limits, fit.estimates.eta, None
+    if not problem.is_plain:
+        rows, outwards, changes = _spent_rows(fit, limits)
+    elif limits:
+        rows = _nearly_certain_rows(fit, limits)
+    else:
+        rows, outwards = _vanishing_rows(fit)
     if len(rows) == 0:
         return None
-    used = problem.response.counted
+    used, cond, y = problem.informative_rows, problem.submodels[0], problem.response.y
+    X, names = free_columns(problem, cond, used)
     rows = rows[used[rows]]
-    X = problem.X if used.all() else problem.X * used[:, None]
-    if len(rows) == 0 or not _may_have_private_direction(X, rows):
+    rows = private_rows(X, rows, outwards[rows])
+    is_at_limit = bool(np.isin(y[rows], limits).all())
+    if len(rows) == 0 or not (is_at_limit or changes is None or changes[rows].sum() < SPENT_IN_ALL):
         return None
-
-    basis, triangle = np.linalg.qr(X)
-    directions = _private_directions(basis, rows)
-    rows = rows[_movable(np.sign(outwards[rows])[:, None] * (basis[rows] @ directions))]
-    if len(rows) == 0:
-        return None
-    changes = np.linalg.solve(triangle, _private_directions(basis, rows)) * np.linalg.norm(X, axis=0)[:, None]
-    sizes = np.linalg.norm(changes, axis=1)
-    names = tuple(
-        name for name, size in zip(problem.x_names, sizes, strict=True) if size > 1e-6 * sizes.max()
-    )
-    return Separation(names, _explain(problem, rows, names, is_at_limit=bool(limits)))
+    cells = whole_cells(cond, rows, used, y if is_at_limit else None)[0]
+    if not is_at_limit:
+        what = "the fitted mean" if problem.family._mu_is_mean else "the mean before truncation"
+        cause = f"{what} tends to zero in {cells or f'{len(rows):,} of the rows'}"
+    elif cells:
+        cause = f"the response is at its limit in {cells}"
+    else:
+        cause = f"the predictors fit {len(rows):,} of the rows perfectly"
+    return separation(cause, chosen(names, private_columns(X, rows)))
 
 
 def _nearly_certain_rows(fit: Fit, limits: tuple[float, ...]) -> NDArray[np.intp]:
     """Return the rows whose response is at an end of the mean's range, and whose mean is nearly there."""
     eta, data, link = fit.estimates.eta, fit.problem.response, fit.problem.family.link
-    if data.covariate is None:
-        extremes = apply_link(link.linkinv, np.array([eta.min(), eta.max()]), None).tolist()
-        if all(abs(mean - limit) > _NEARLY_CERTAIN for mean in extremes for limit in limits):
+    if type(link) is BuiltinLink:
+        low, high = _uncertain_range(link.name, limits)
+        if low < eta[eta.argmin()] and eta[eta.argmax()] < high:
             return _NO_ROWS
     rows = np.flatnonzero(((data.y == limits[0]) | (data.y == limits[-1])) & (np.abs(eta) > _FAR_OUT))
     mu = apply_link(link.linkinv, eta[rows], None if data.covariate is None else data.covariate[rows])
     return np.asarray(rows[np.abs(mu - data.y[rows]) < _NEARLY_CERTAIN])
+
+
+@lru_cache(maxsize=32)
+def _uncertain_range(link: str, limits: tuple[float, ...]) -> tuple[float, float]:
+    """Return a range of eta in which no mean is nearly certain."""
+    if link in ("inverse", "1/mu^2") or limits[0] != 0:
+        return -_FAR_OUT, _FAR_OUT
+    low, high = BuiltinLink(link).linkfun([_NEARLY_CERTAIN, 1 - _NEARLY_CERTAIN]).tolist()
+    return low, high if 1 in limits else np.inf
 
 
 def _vanishing_rows(fit: Fit) -> tuple[NDArray[np.intp], Floats]:
@@ -83,71 +102,47 @@ def _vanishing_rows(fit: Fit) -> tuple[NDArray[np.intp], Floats]:
     return rows, -np.ones(len(eta)) if link == "log" else eta
 
 
-def _may_have_private_direction(X: Floats, rows: NDArray[np.intp]) -> bool:
-    gram, part = X.T @ X, X[rows]
-    scale = np.diag(gram) ** -0.5
-    return bool(np.linalg.eigvalsh((gram - part.T @ part) * np.outer(scale, scale))[0] < 1e-10)
-
-
-def _private_directions(basis: Floats, rows: NDArray[np.intp]) -> Floats:
-    """Return the combinations of orthonormal columns that are zero outside these rows."""
-    shares, vectors = np.linalg.eigh(basis[rows].T @ basis[rows])
-    return np.asarray(vectors[:, shares > 1 - 1e-11])
-
-
-def _movable(moves: Floats) -> NDArray[np.bool_]:
-    """Return the rows that some combination of these columns raises while it lowers none."""
-    from scipy import optimize, sparse
-
-    if moves.shape[1] == 0:
-        return np.zeros(len(moves), dtype=bool)
-    distinct, which = np.unique(np.round(moves / np.abs(moves).max(), 9), axis=0, return_inverse=True)
-    distinct[np.abs(distinct) < 1e-7] = 0
-    count, width = distinct.shape
-    solution = optimize.linprog(
-        np.r_[np.zeros(width), -np.ones(count)],
-        A_ub=sparse.hstack([sparse.csr_matrix(-distinct), sparse.identity(count)]),
-        b_ub=np.zeros(count),
-        bounds=[(None, None)] * width + [(0, 1)] * count,
+def _spent_rows(fit: Fit, limits: tuple[float, ...]) -> tuple[NDArray[np.intp], Floats, Floats]:
+    """For any family, return the rows with no more to gain from eta, which way that is, and what is left."""
+    y, is_log = fit.problem.response.y, fit.problem.family.link.name == "log"
+    if not (limits or is_log) or is_well_determined(fit):
+        return _NO_ROWS, y, y
+    etas = {component: eta for component, eta in fit.etas.items() if component != "zi"}
+    down, up = (
+        np.nan_to_num(change_after(fit, etas, "cond", step), nan=np.inf) for step in (-_LONG_STEP, _LONG_STEP)
     )
-    return np.asarray(solution.x[width:] > 0.5 if solution.success else np.zeros(count, dtype=bool))[
-        which.ravel()
-    ]
-
-
-def _explain(problem: Problem, rows: NDArray[np.intp], names: tuple[str, ...], is_at_limit: bool) -> str:
-    cells = _separated_cells(problem, rows, is_at_limit) if problem.own_X is None else []
-    more = f" and {len(cells) - 5} more" if len(cells) > 5 else ""
-    limit = "the response is at its limit" if is_at_limit else "the fitted mean tends to zero"
-    if cells:
-        where = f"{limit} in every row with {'; '.join(cells[:5])}{more}"
-    elif not is_at_limit:
-        where = f"{limit} in {len(rows):,} of the rows"
-    else:
-        where = f"the predictors fit {len(rows):,} of the rows perfectly"
+    changes, is_down = np.minimum(down, up), down <= up
+    is_spent = (changes < SPENT) & (np.isin(y, limits) | (is_log & is_down))
+    # Where both ways are flat, the row has gone far in the way of its sign.
     return (
-        f"Separation: {where}, so there is no finite estimate of {', '.join(names)!s:.300}. The values "
-        "shown for these are only where the search stopped, and their standard errors and tests mean "
-        "nothing. Merge or drop the level or predictor, or use likelihood-ratio tests."
+        np.flatnonzero(is_spent),
+        np.where(up < SPENT, np.where(down < SPENT, etas["cond"], 1), -1),
+        changes,
     )
 
 
-def _separated_cells(problem: Problem, rows: NDArray[np.intp], is_at_limit: bool) -> list[str]:
-    """Name the levels, and the cells of interactions, all of whose rows are separated."""
-    used, separated = problem.response.counted, np.isin(np.arange(problem.design.n), rows)
-    frame = problem.design.frame().reset_index(drop=True)[used]
-    outcome = pd.DataFrame({"separated": separated, "y": problem.response.y})[used]
-    cells, unexplained = [], outcome["separated"].to_numpy().copy()
-    for term in problem.design.formula.terms.fixed:
-        columns = [frame[node.title] for node in term if node.title in frame]
-        columns = [column for column in columns if column.dtype.kind != "f" or column.nunique() <= 2]
-        if not columns:
-            continue
-        for key, members in outcome.groupby(columns, observed=True).indices.items():
-            cell = outcome.iloc[members]
-            at_one_limit = not is_at_limit or cell["y"].nunique() == 1
-            if cell["separated"].all() and at_one_limit and unexplained[members].any():
-                levels = zip(columns, key if isinstance(key, tuple) else (key,), strict=True)
-                cells.append(" and ".join(f"{column.name} = '{label_of(level)}'" for column, level in levels))
-                unexplained[members] = False
-    return cells
+def _divided_categories(fit: Fit) -> Unbounded | None:
+    """Look for a direction of beta and the thresholds that only widens the rows' own intervals.
+
+    Each row's interval has an end at the threshold below it, and one at that above: a row each of a matrix.
+    """
+    problem, law = fit.problem, fit.distribution()
+    used, cond, y = problem.response.counted, problem.submodels[0], problem.response.y
+    codes, thresholds = problem.family._core_values(y).astype(np.intp), problem.layout.family_names
+    lower, upper = np.flatnonzero(used & (codes > 0)), np.flatnonzero(used & (codes < len(thresholds)))
+    beyond = np.concatenate([law.cdf_below(y)[lower], 1 - law.cdf(y)[upper]])
+    if len(ends := np.flatnonzero(beyond < _NEARLY_CERTAIN)) == 0:
+        return None
+    X, names = free_columns(problem, cond, used)
+    owners, places = np.concatenate([lower, upper]), np.concatenate([codes[lower] - 1, codes[upper]])
+    distances = np.column_stack([-X[owners], places[:, None] == np.arange(len(thresholds))])
+    if len(ends := private_rows(distances, ends, np.where(ends < len(lower), -1.0, 1.0))) == 0:
+        return None
+    rows = np.unique(owners[ends])
+    at_limits = rows[(codes[rows] == 0) | (codes[rows] == len(thresholds))]
+    cells, is_all = whole_cells(cond, at_limits, used, y)
+    if is_all and len(at_limits) == len(rows):
+        cause = f"the response is in its lowest or highest category in {cells}"
+    else:
+        cause = f"the predictors divide lower categories from higher ones perfectly in {len(rows):,} rows"
+    return separation(cause, chosen(names + thresholds, private_columns(distances, ends)))

@@ -16,12 +16,16 @@ _HOPELESS_ROUNDING = 2.0  # the core avoids that subtraction, and so lasts this 
 def require_residual_variation(fit: Fit) -> None:
     """Refuse a model whose likelihood grows without limit as its dispersion goes to zero."""
     problem, data, theta = fit.problem, fit.problem.response, fit.estimates.theta
-    if not problem.family.has_dispersion:
+    if problem.is_plain:
+        if not problem.family.has_dispersion:
+            return
+        if fit.converged and max(theta.tolist(), default=0) * fit.effect_scale < _LARGE_RATIO * fit.sigma:
+            return
+    elif problem.family._support.is_discrete is not False or not problem.has_dispersion_to_estimate:
         return
-    if fit.converged and max(theta.tolist(), default=0) * fit.effect_scale < _LARGE_RATIO * fit.sigma:
-        return
+    used = problem.informative_rows
     for term, design in problem.random.grouped if data.offset is None else ():
-        codes, y = design.codes[data.counted], data.y[data.counted]
+        codes, y = design.codes[used], data.y[used]
         if "(Intercept)" in term.names and np.bincount(codes).max() > 1 and is_constant_by_level(codes, y):
             raise DataError(
                 f"The response {problem.response_name!r} does not vary within any level of {term.group}, "
@@ -29,8 +33,8 @@ def require_residual_variation(fit: Fit) -> None:
                 f"term for {term.group}."
             )
     if problem.is_lmm and problem.random.q + len(problem.x_names) < data.nobs:
-        squares = data.full_weights() @ (data.y - fit.estimates.eta) ** 2
-        if squares < 0.1 * fit.phi:  # at an optimum, about sigma**2 for each row to spare
+        squares = fit.precisions @ (data.y - fit.estimates.eta) ** 2
+        if squares < 0.1 * fit.effect_scale**2:  # at an optimum, about sigma**2 for each row to spare
             raise DataError(
                 f"The fixed and random effects fit the response {problem.response_name!r} exactly, so the "
                 "residual variance is zero. Check whether it was computed from the model's other columns."
@@ -41,9 +45,9 @@ def is_lost_in_rounding(fit: Fit) -> bool:
     """Whether an LMM's residual is so small that double precision cannot place the optimum."""
     if not fit.is_lmm:
         return False
-    weights, eta = fit.problem.response.weights, fit.estimates.eta
-    total_weight = fit.nobs if weights is None else weights.sum()
-    is_suspect = total_weight * (eta.max() - eta.min()) ** 2 > 1e12 * fit.phi
+    eta, is_unweighted = fit.estimates.eta, fit.problem.response.weights is None and fit.problem.is_profiled
+    total_weight = len(eta) if is_unweighted else fit.precisions.sum()
+    is_suspect = total_weight * (eta[eta.argmax()] - eta[eta.argmin()]) ** 2 > 1e12 * fit.effect_scale**2
     return bool(is_suspect and fit.rounding > _HOPELESS_ROUNDING)
 
 

@@ -63,7 +63,7 @@ class tweedie(DensityFamily):
                 f"Tweedie's power must be from {_POWER.lower} to {_POWER.upper}, not {power!r}. For 1, 2 and "
                 "3, use poisson, Gamma and inverse_gaussian."
             )
-        self.power = None if power is None else float(power)
+        self.power: float | None = None if power is None else float(power)
 
     def __repr__(self) -> str:
         return f"{self.name}(power={self.power}, link={self.link.name!r})"
@@ -106,7 +106,7 @@ class tweedie(DensityFamily):
         return (_POWER,) if self.power is None else ()
 
     def _set_shape(self, values: list[float]) -> None:
-        (self.power,) = values
+        self.power = values[0]
 
     @property
     def _settings(self) -> dict[str, float | None]:

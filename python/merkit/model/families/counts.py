@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from merkit.model.arguments import Floats
 from merkit.model.families.base import DensityFamily
 from merkit.model.families.count_laws import chance_above, draw_counts, draw_positive_counts, jump_rate
 from merkit.model.families.exponential import NB_THETA, poisson
-from merkit.model.family import FamilyParameter
+from merkit.model.family import FamilyParameter, Runaway
 from merkit.model.support import POSITIVE_COUNTS
 
 _PHI = FamilyParameter(
@@ -106,6 +107,14 @@ class truncated_nbinom2(_Truncated):
 
     def _excess(self, mu: Any, dispersion: Any) -> Any:
         return mu * dispersion
+
+    def _runaway(self, y: Floats, values: Mapping[str, float]) -> Runaway | None:
+        if values.get(NB_THETA.name, 0) < 1e4:
+            return None
+        cause = (
+            "theta and the mean before truncation run to 0 together, which is the logarithmic distribution"
+        )
+        return Runaway((NB_THETA.name, "(Intercept)"), cause, "Predictions of the response hold too.")
 
     def _shown_dispersion(self, dispersion: Any) -> Any:
         with np.errstate(divide="ignore"):

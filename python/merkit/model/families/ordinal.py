@@ -84,10 +84,10 @@ class cumulative(DensityFamily):
 
         cuts = np.array([-np.inf, *self._known(self.thresholds, "thresholds"), np.inf])
         z = (cuts - np.asarray(eta, dtype=float)[..., None]) / np.asarray(scale)[..., None]
-        if self.link == "cloglog":
+        if self.link.name == "cloglog":
             hazard = np.exp(z.clip(max=700))
             return -np.expm1(-hazard), np.exp(-hazard)
-        cdf = special.expit if self.link == "logit" else special.ndtr
+        cdf = special.expit if self.link.name == "logit" else special.ndtr
         return cdf(z), cdf(-z)
 
     @property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from merkit.errors import DataError
 from merkit.model.arguments import Floats
 from merkit.model.families.base import DensityFamily, flattened, row_blocks
 from merkit.model.families.exponential import binomial, successes_within, whole_trials
-from merkit.model.family import FamilyParameter
+from merkit.model.family import FamilyParameter, Runaway
 from merkit.model.support import CLOSED_UNIT, Reading, ResponseCheck
 
 _PRECISION = FamilyParameter("precision")
@@ -95,6 +96,14 @@ class ordbeta(DensityFamily):
 
     def _set_shape(self, values: list[float]) -> None:
         self.cuts = tuple(values)
+
+    def _runaway(self, y: Floats, values: Mapping[str, float]) -> Runaway | None:
+        for name, end in (("lower_cut", 0), ("upper_cut", 1)):
+            if end not in y:
+                return Runaway(
+                    (name,), f"the response is never {end}", "The model gives that value no chance."
+                )
+        return None
 
     def _core_shape(self) -> Floats:
         return np.array(self._known(self.cuts, "cut points"))

@@ -1,0 +1,120 @@
+"""Zero probabilities and dispersions that run to a limit, and so take their coefficients to infinity."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from merkit.fit.record import Fit
+from merkit.model.arguments import Floats
+from merkit.model.submodel import Submodel
+from merkit.stages.directions import private_columns, private_rows
+from merkit.stages.unbounded import (
+    SPENT,
+    SPENT_IN_ALL,
+    Unbounded,
+    change_after,
+    chosen,
+    free_columns,
+    is_well_determined,
+    row_errors,
+    separation,
+    whole_cells,
+)
+
+_FLAT_ERROR = 30.0  # of a logarithm
+_EXACT_FIT = 1e-12  # a row's variance over the response's
+
+
+def find_boundaries(fit: Fit) -> list[Unbounded]:
+    """Return the limits that the components zi and disp, and the family's parameters, have run to."""
+    problem, found = fit.problem, []
+    for own in problem.further:
+        if not is_well_determined(fit.part(own.component)):
+            found.append(_zero_limit(fit, own) if own.component == "zi" else _dispersion_limit(fit, own))
+    y = problem.response.y[problem.informative_rows]
+    if limit := problem.family._runaway(y, fit.parameters.family):
+        names = [name for name in limit.parameters if name in problem.layout.names]
+        found.append(_boundary(limit.cause, names, limit.advice))
+    return list(filter(None, found))
+
+
+def _zero_limit(fit: Fit, zi: Submodel) -> Unbounded | None:
+    problem, used = fit.problem, fit.problem.response.counted
+    X, names = free_columns(problem, zi, used)
+    if len(rows := _flat_rows(fit, "zi", X, used)) == 0:
+        return None
+    names = chosen(names, private_columns(X, rows))
+    if len(rows) == fit.nobs:  # its random effects have nothing left to change
+        names += [zi.prefix + name for name in zi.random.reported_names()]
+    chance = fit.distribution().zero_probability[rows]
+    never, always = rows[chance < SPENT], rows[chance > 1 - SPENT]
+    if len(never) == fit.nobs:
+        cause = "the probability of a structural zero runs to 0, as the data have no excess zeros"
+        return _boundary(cause, names, "The fit is that of the model without ziformula.")
+    idle = np.setdiff1d(rows, np.concatenate([never, always]))  # whose other component explains their zeros
+    kinds = [("runs to 0", never), ("runs to 1", always), ("is not determined", idle)]
+    places = [(verb, *_place(zi, own, used)) for verb, own in kinds if len(own)]
+    cause = "the probability of a structural zero " + " and ".join(
+        f"{verb} in {at}" for verb, at, _ in places
+    )
+    for other in problem.submodels:  # rows that are surely structural zeros say nothing of these
+        if other.component != "zi" and len(always) and problem.family._support.has_zeros:
+            other_X, other_names = free_columns(problem, other, used)
+            names += chosen(other_names, private_columns(other_X, always))
+    if len(always) and not all(are_cells for _, _, are_cells in places):
+        return separation(cause, names)
+    return _boundary(cause, names, "Simplify ziformula, or add priors=merkit.priors(fixef_sd=3).")
+
+
+def _dispersion_limit(fit: Fit, disp: Submodel) -> Unbounded | None:
+    problem, used = fit.problem, fit.problem.informative_rows
+    X, names = free_columns(problem, disp, used)
+    title = problem.family._dispersion_title
+    if len(rows := private_rows(X, _exactly_fitted_rows(fit, used))) and not fit.converged:
+        names = chosen(names, private_columns(X, rows))
+        return Unbounded(
+            tuple(names),
+            f"The model fits the response exactly in {_place(disp, rows, used)[0]}, so the variance there "
+            f"runs to 0 and there is no finite estimate of {', '.join(names)!s:.300}. Merge such levels in "
+            "dispformula.",
+        )
+    rows = np.union1d(rows, _flat_rows(fit, "disp", X, used))
+    rows = private_rows(
+        X, np.union1d(rows, np.flatnonzero(used & (row_errors(fit.part("disp")) > _FLAT_ERROR)))
+    )
+    if len(rows) == 0:
+        return None
+    cause = f"the {title} runs to a limit, or is not determined, in {_place(disp, rows, used)[0]}"
+    return _boundary(cause, chosen(names, private_columns(X, rows)), "Consider a simpler dispformula.")
+
+
+def _flat_rows(fit: Fit, component: str, X: Floats, used: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """Return the rows that the coefficients can move either way with next to no change in the likelihood."""
+    changes = np.maximum(*(change_after(fit, fit.etas, component, step) for step in (-1, 1)))
+    rows = private_rows(X, np.flatnonzero(used & (changes < SPENT)))
+    return rows if changes[rows].sum() < SPENT_IN_ALL else rows[:0]
+
+
+def _exactly_fitted_rows(fit: Fit, used: NDArray[np.bool_]) -> NDArray[np.intp]:
+    if fit.family._support.is_discrete is not False:
+        return np.empty(0, dtype=np.intp)
+    return np.flatnonzero(
+        used & (fit.distribution().conditional.spread ** 2 < _EXACT_FIT * fit.problem.response.y[used].var())
+    )
+
+
+def _place(own: Submodel, rows: NDArray[np.intp], used: NDArray[np.bool_]) -> tuple[str, bool]:
+    """Say where some rows are, and whether they are whole levels or cells."""
+    if len(rows) == np.count_nonzero(used):
+        return "every row", True
+    cells, is_all = whole_cells(own, rows, used)
+    return (cells, True) if is_all else (f"{len(rows):,} of the rows", False)
+
+
+def _boundary(cause: str, names: list[str], advice: str) -> Unbounded:
+    message = (
+        f"Boundary fit: {cause}. So there is no finite estimate of {', '.join(names)!s:.300}, whose values "
+        f"are only where the search stopped; the other estimates hold. {advice}"
+    )
+    return Unbounded(tuple(names), message, is_boundary=True)

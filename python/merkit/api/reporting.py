@@ -86,7 +86,7 @@ def pool(
     Parameters
     ----------
     fits : list or dict of MerMod
-        With the same formula, family and fixed-effect columns.
+        With the same formulas, family, priors and fixed-effect columns.
     dfcom : float or "residual", optional
         The degrees of freedom had nothing been missing. By default each coefficient has its own, by `ddf`,
         averaged over the fits; in a GLMM they are infinite. ``"residual"`` takes ``df_residual()``, as mice
@@ -100,8 +100,9 @@ def pool(
     Returns
     -------
     pandas.DataFrame
-        A row for each fixed effect, with mice's ``estimate, std.error, statistic, df, p.value``, the limits,
-        ``riv, lambda, fmi`` and ``dfcom``. ``df`` is Barnard and Rubin's.
+        A row for each fixed effect of each component, and for each threshold, with mice's
+        ``estimate, std.error, statistic, df, p.value``, the limits, ``riv, lambda, fmi`` and ``dfcom``.
+        ``df`` is Barnard and Rubin's.
     """
     return pool_fits(
         list(_by_name(fits, "pool").values()),

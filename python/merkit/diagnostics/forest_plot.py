@@ -18,7 +18,7 @@ from merkit.graphics.canvas import Canvas
 from merkit.graphics.labels import GivenLabels
 from merkit.graphics.ticks import ratio_axis
 from merkit.model.arguments import flag
-from merkit.reports.summary import coefficient_estimates
+from merkit.reports.estimates import coefficient_estimates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from merkit.errors import FitError
 from merkit.fit.matrices import fixed_coupling, pirls_weights, scaled_Z
 from merkit.fit.record import Fit
 from merkit.fit.residuals import residuals
@@ -31,13 +32,17 @@ def model_matrix(fit: Fit) -> pd.DataFrame:
 
 
 def model_frame(fit: Fit) -> pd.DataFrame:
-    """Return the formula's variables on the rows used, with the response that ``refit`` was given."""
+    """Return the variables of all formulas on the rows used, with the response that ``refit`` was given."""
     design, response = fit.problem.design, fit.problem.call.new_response
     frame = design.frame()
     if response is not None:
         values = (response if design.rows is None else response[design.rows]).reshape(design.n, -1)
         for name, column in zip(frame.columns, values.T, strict=False):
             frame[name] = column
+    for own in fit.problem.further:
+        for name, column in own.design.frame().items():
+            if name not in frame:
+                frame[name] = column.array
     return frame
 
 
@@ -115,7 +120,7 @@ def _parameter_counts(fit: Fit) -> Any:
 def _deviance_components(fit: Fit) -> dict[str, pd.Series[Any]]:
     problem, (pp, _), p = fit.problem, fit.at_optimum, len(fit.problem.x_names)
     wrss, ussq = float(np.square(residuals(fit, "pearson")).sum()), float(fit.estimates.u @ fit.estimates.u)
-    criterion, pwrss, has_scale = fit.estimates.criterion, wrss + ussq, problem.family.has_dispersion
+    criterion, pwrss, has_scale = fit.objective, wrss + ussq, problem.family.has_dispersion
     sigmas = [np.sqrt(pwrss / count) if fit.is_lmm else np.nan for count in (fit.nobs, fit.nobs - p)]
     parts = {
         "ldL2": pp.ldL2(),
@@ -175,8 +180,8 @@ _COMPONENTS: dict[str, Callable[[Fit], Any]] = {
     "mu": lambda fit: fit.mu.copy(),
     "eta": lambda fit: fit.estimates.eta.copy(),
     "offset": lambda fit: fit.problem.response.full_offset().copy(),
-    "sigma": lambda fit: fit.sigma,
-    "glmer_nb_theta": lambda fit: fit.family._settings.get("theta", np.nan),
+    "sigma": lambda fit: fit.shown_sigma,
+    "glmer_nb_theta": lambda fit: fit.family._settings.get("theta") or np.nan,
     "n": lambda fit: fit.problem.design.n,
     "N": lambda fit: fit.problem.design.n,
     "p": lambda fit: len(fit.problem.x_names),
@@ -197,9 +202,23 @@ _COMPONENTS: dict[str, Callable[[Fit], Any]] = {
 def component(fit: Fit, name: str | list[str]) -> Any:
     """Return a copy of one part, or a dict of several."""
     if isinstance(name, str) and name == "ALL":
-        name = [each for each in _COMPONENTS if each != "mmList" or not fit.problem.random.is_hand_made]
+        is_hand_made = fit.problem.random.is_hand_made
+        name = [
+            each for each in _COMPONENTS if not (_obstacle(fit, each) or (each == "mmList" and is_hand_made))
+        ]
     if isinstance(name, list | tuple):
         return {each: component(fit, each) for each in name}
-    return _COMPONENTS[
-        name_among(name.replace(".", "_") if isinstance(name, str) else name, _COMPONENTS, "name")
-    ](fit)
+    name = name_among(name.replace(".", "_") if isinstance(name, str) else name, _COMPONENTS, "name")
+    if obstacle := _obstacle(fit, name):
+        raise FitError(f"This model has no {name} in lme4's sense: {obstacle}.")
+    return _COMPONENTS[name](fit)
+
+
+def _obstacle(fit: Fit, name: str) -> str:
+    """Say why one of lme4's parts has no meaning in a model, if it has none."""
+    problem = fit.whole.problem
+    if name in ("L", "perm", "RX", "RZX") and problem.further and not fit.is_lmm:
+        return "its components are factorized together. ranef() and vcov() have what follows from that"
+    if name == "devcomp" and not (problem.is_profiled if problem.is_lmm else problem.is_plain):
+        return "its criterion is not made of one sum of squares or deviance. See logLik() and glance()"
+    return ""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from statistics import NormalDist
 from typing import Any
@@ -12,9 +13,15 @@ from merkit.estimands.scales import RATIO, UNCHANGED
 from merkit.estimands.uncertainty import Uncertainty
 from merkit.fit.record import Fit
 from merkit.model.arguments import as_list, flag, one_of
-from merkit.model.family import SIGMA
+from merkit.reports.components import model_frame
+from merkit.reports.estimates import (
+    by_component,
+    coefficient_estimates,
+    coefficient_table,
+    family_table,
+    source_note,
+)
 from merkit.reports.modes import RanEf
-from merkit.reports.summary import coefficient_estimates, coefficient_table
 from merkit.reports.variance_components import variance_components
 from merkit.tables import result_table
 
@@ -35,20 +42,39 @@ def tidy(
         one_of(kind, _EFFECTS, "Each of effects")
         for kind in as_list(_EFFECTS[:3] if effects is None else effects)
     ]
-    exponentiate = flag(exponentiate, "exponentiate")
-    fixed = coefficient_table(fit, uncertainty).rename(columns=_NAMES)
+    exponentiate, conf_int = flag(exponentiate, "exponentiate"), flag(conf_int, "conf_int")
+    tables = {
+        part.component: _fixed_table(part, own, conf_int, level, exponentiate)
+        for part, own in by_component(fit, uncertainty)
+    }
+    rows = [
+        {"effect": "fixed", "component": component, "group": None, "term": name, "df": math.inf, **row}
+        for component, table in tables.items()
+        for name, row in table.iterrows()
+    ]
+    rows += ({"component": part.component, **row} for part in fit.parts for row in _variance_rows(part))
+    for name, row in family_table(fit, uncertainty, level).iterrows():
+        rows.append({"effect": "family", "component": "cond", "group": None, "term": name, **row})
+    if "ran_vals" in wanted:
+        rows += (
+            {"component": part.component, **row} for part in fit.parts for row in _mode_rows(part, level)
+        )
+    labels = ["effect", *["component"] * (len(tables) > 1), "group", *["level"] * ("ran_vals" in wanted)]
+    chosen = [row for row in rows if row["effect"] in wanted]
+    notes = ["The fixed effects are exponentiated." * exponentiate, source_note(fit, uncertainty)]
+    return result_table(pd.DataFrame(chosen, columns=[*labels, "term", *tables["cond"].columns]), notes)
+
+
+def _fixed_table(
+    fit: Fit, uncertainty: Uncertainty, conf_int: bool, level: float, exponentiate: bool
+) -> pd.DataFrame:
+    table = coefficient_table(fit, uncertainty).rename(columns=_NAMES)
     result = coefficient_estimates(fit, uncertainty)
     shown = (RATIO if exponentiate else UNCHANGED).show(result, result.margin(level))
-    fixed["estimate"], fixed["std.error"] = shown.value, shown.error
-    if flag(conf_int, "conf_int"):
-        fixed["conf.low"], fixed["conf.high"] = shown.lower, shown.upper
-    rows = [{"effect": "fixed", "group": None, "term": name, **row} for name, row in fixed.iterrows()]
-    rows += _variance_rows(fit)
-    if "ran_vals" in wanted:
-        rows += _mode_rows(fit, level)
-    columns = ["effect", "group", *["level"] * ("ran_vals" in wanted), "term", *fixed.columns]
-    table = pd.DataFrame([row for row in rows if row["effect"] in wanted], columns=columns)
-    return result_table(table, ["The fixed effects are exponentiated." * exponentiate, uncertainty.source])
+    table["estimate"], table["std.error"] = shown.value, shown.error
+    if conf_int:
+        table["conf.low"], table["conf.high"] = shown.lower, shown.upper
+    return table
 
 
 def _variance_rows(fit: Fit) -> Iterator[dict[str, Any]]:
@@ -56,9 +82,6 @@ def _variance_rows(fit: Fit) -> Iterator[dict[str, Any]]:
         first = first if isinstance(first, str) else "Observation"
         term = f"cor__{first}.{second}" if isinstance(second, str) else f"sd__{first}"
         yield {"effect": "ran_pars", "group": group, "term": term, "estimate": value}
-    for name, value in fit.labelled.iloc[fit.problem.layout.family.reported].items():
-        if name != SIGMA.name:  # which stands with the other standard deviations
-            yield {"effect": "family", "group": None, "term": name, "estimate": value}
 
 
 def _mode_rows(fit: Fit, level: float) -> Iterator[dict[str, Any]]:
@@ -71,7 +94,17 @@ def _mode_rows(fit: Fit, level: float) -> Iterator[dict[str, Any]]:
 
 def glance(fit: Fit) -> pd.DataFrame:
     """Return the fit's overall figures as one row."""
-    row = {"nobs": fit.nobs, "sigma": fit.sigma, "logLik": fit.logLik, "AIC": fit.AIC, "BIC": fit.BIC}
-    return pd.DataFrame(
-        [{**row, "REMLcrit" if fit.is_REML else "deviance": fit.deviance, "df.residual": fit.df_residual}]
-    )
+    row = {"nobs": fit.nobs, "sigma": fit.shown_sigma, "logLik": fit.logLik, "AIC": fit.AIC, "BIC": fit.BIC}
+    row |= {"REMLcrit" if fit.is_REML else "deviance": fit.deviance, "df.residual": fit.df_residual}
+    return pd.DataFrame([row | {"penalty": fit.estimates.penalty} if fit.is_penalized else row])
+
+
+def augment(fit: Fit) -> pd.DataFrame:
+    """Return the model frame, with what the fit says of each row given the modes."""
+    law, components = fit.distribution(), fit.problem.components
+    columns = {".fitted": law.mean, ".resid": fit.problem.response.y - law.mean, ".eta": fit.estimates.eta}
+    if "zi" in components:
+        columns[".zprob"] = law.zero_probability
+    if "disp" in components:
+        columns[".disp"] = law.dispersion
+    return model_frame(fit).assign(**columns)

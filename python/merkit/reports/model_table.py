@@ -15,8 +15,10 @@ from merkit.fit.concerns import concerns
 from merkit.fit.record import Fit
 from merkit.model.arguments import as_list, confidence_level, flag, name_among, whole_number
 from merkit.model.keywords import explains_methods
+from merkit.model.submodel import prefix_of
+from merkit.reports.descriptions import component_quantity, group_counts
+from merkit.reports.estimates import by_component, coefficient_estimates, family_table, source_note
 from merkit.reports.markup import Row, Sheet
-from merkit.reports.summary import coefficient_estimates
 
 _COLUMNS = ["model", "effect", "term", "estimate", "std.error", "df", "p.value", "conf.low", "conf.high"]
 _SECTIONS = (("fixed",), ("ran_pars", "family"), ("size", "criterion"))
@@ -77,11 +79,11 @@ def side_by_side(
     conf_int, stars, level = flag(conf_int, "conf_int"), flag(stars, "stars"), confidence_level(level)
     digits, ratios = whole_number(digits, "digits", 0, 15), _exponentiated(exponentiate, fits)
     uncertainties = {name: uncertainty_of(fit) for name, fit in fits.items()}
-    rows = [
-        {"model": name, **row}
-        for name, fit in fits.items()
-        for row in (*_fixed_rows(fit, uncertainties[name], level, name in ratios), *_other_rows(fit))
-    ]
+    rows = []
+    for name, fit in fits.items():
+        for part, uncertainty in by_component(fit, uncertainties[name]):
+            rows += [{"model": name, **row} for row in _fixed_rows(part, uncertainty, level, name in ratios)]
+        rows += [{"model": name, **row} for row in _other_rows(fit, uncertainties[name], level)]
     frame = _renamed(pd.DataFrame(rows, columns=_COLUMNS), rename)
 
     sections = [
@@ -91,9 +93,9 @@ def side_by_side(
     kinds = {name: dict.fromkeys(concern.category for concern in concerns(fit)) for name, fit in fits.items()}
     header = ["", *(" ".join([name, *(_MARKS[kind][0] for kind in kinds[name])]) for name in fits)]
     notes = [f"{100 * level:g}% Wald limits in brackets." if conf_int else "Standard errors in parentheses."]
-    if conf_int or stars:
-        for note in dict.fromkeys(each.note for each in uncertainties.values() if each.note):
-            notes.append(_about(note, [name for name in fits if uncertainties[name].note == note], fits))
+    remarks = {name: _remarks(fit, uncertainties[name], conf_int or stars) for name, fit in fits.items()}
+    for note in dict.fromkeys(note for own in remarks.values() for note in own):
+        notes.append(_about(note, [name for name in fits if note in remarks[name]], fits))
     if ratios:
         errors = "" if conf_int else ", with errors by the delta method"
         notes.append(_about(f"The fixed effects are exponentiated{errors}.", ratios, fits))
@@ -106,6 +108,19 @@ def side_by_side(
     return ModelTable(frame, Sheet(header, [_differences(fits.values()), *sections], notes))
 
 
+def _remarks(fit: Fit, uncertainty: Uncertainty, has_tests: bool) -> list[str]:
+    """Return the notes on one fit's errors, components and priors."""
+    notes = [source_note(fit, uncertainty)]
+    if has_tests and uncertainty.method:
+        notes.append(f"Degrees of freedom: {uncertainty.method}.")
+    notes += [
+        f"{prefix_of(part.component)} marks effects on {component_quantity(part)}." for part in fit.parts[1:]
+    ]
+    if fit.problem.priors is not None and fit.is_penalized:
+        notes.append(f"Priors, which logLik, AIC and BIC leave out: {fit.problem.priors.describe()}.")
+    return list(filter(None, notes))
+
+
 def _exponentiated(given: Any, fits: Mapping[str, Fit]) -> list[str]:
     if isinstance(given, bool | np.bool_):
         return list(fits) if given else []
@@ -115,7 +130,8 @@ def _exponentiated(given: Any, fits: Mapping[str, Fit]) -> list[str]:
 
 
 def _fixed_rows(fit: Fit, uncertainty: Uncertainty, level: float, as_ratios: bool) -> list[dict[str, Any]]:
-    found, names = coefficient_estimates(fit, uncertainty), fit.problem.x_names
+    found = coefficient_estimates(fit, uncertainty)
+    names = [prefix_of(fit.component) + name for name in fit.problem.x_names]
     blank = np.array([np.nan if name in fit.optinfo.separated else 0.0 for name in names])
     value, error, margin = found.value, found.error + blank, found.margin(level) + blank
     lower, upper = value - margin, value + margin
@@ -127,16 +143,19 @@ def _fixed_rows(fit: Fit, uncertainty: Uncertainty, level: float, as_ratios: boo
     return [dict(zip(_COLUMNS[1:], ("fixed", *row), strict=True)) for row in columns]
 
 
-def _other_rows(fit: Fit) -> list[dict[str, Any]]:
+def _other_rows(fit: Fit, uncertainty: Uncertainty, level: float) -> list[dict[str, Any]]:
     layout = fit.problem.layout
     parts: dict[str, Any] = {
-        "ran_pars": fit.labelled.iloc[layout.theta.reported],
+        "ran_pars": fit.labelled.iloc[layout.all_theta.reported],
         "family": fit.labelled.iloc[layout.family.reported],
-        "size": {"Observations": fit.nobs, **{f"Groups: {name}": n for name, n in fit.ngrps.items()}},
+        "size": {"Observations": fit.nobs, **{f"Groups: {name}": n for name, n in group_counts(fit).items()}},
         "criterion": {"logLik": fit.logLik, "AIC": fit.AIC, "BIC": fit.BIC},
     }
+    # Thresholds stand in for an intercept, and so have errors as it does.
+    family = family_table(fit, uncertainty, level)
+    errors = {("family", term): dict(row) for term, row in family[family["is_threshold"]].iterrows()}
     return [
-        {"effect": effect, "term": term, "estimate": float(value)}
+        {"effect": effect, "term": term, "estimate": float(value), **errors.get((effect, term), {})}
         for effect, values in parts.items()
         for term, value in values.items()
     ]
@@ -158,7 +177,7 @@ def _renamed(frame: pd.DataFrame, rename: Any) -> pd.DataFrame:
 def _lines(
     frame: pd.DataFrame, effect: str, names: Collection[str], conf_int: bool, stars: bool, digits: int
 ) -> list[Row]:
-    """Return the printed rows of one kind, with a fixed effect's errors on a line below it."""
+    """Return the printed rows of one kind, with any errors on a line below their estimate."""
     own = frame[frame["effect"] == effect]
     repeats = own.groupby(["model", "term"]).cumcount()  # two columns of X can have one name
     by_term: dict[tuple[str, int], dict[str, Any]] = {}
@@ -178,7 +197,7 @@ def _lines(
     lines: list[Row] = []
     for (term, _), rows in by_term.items():
         lines.append([term, *(value(rows[name]) if name in rows else "" for name in names)])
-        if effect == "fixed":
+        if effect == "fixed" or any(not math.isnan(row["std.error"]) for row in rows.values()):
             lines.append(["", *(spread(rows[name]) if name in rows else "" for name in names)])
     return lines
 

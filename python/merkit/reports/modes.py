@@ -42,7 +42,10 @@ class RanEf(dict[str, pd.DataFrame]):
     @cached_property
     def condVar(self) -> dict[str, Floats]:
         """For each grouping factor, the conditional covariances, of shape (levels, effects, effects)."""
-        variances = self._fit.at_optimum[0].condVar().tocsr() * self._fit.effect_scale**2
+        fit = self._fit
+        if not self:
+            return {}
+        variances = fit.at_optimum[0].condVar().tocsr()[fit.effects, fit.effects] * fit.effect_scale**2
         blocks = {}
         for group, places in self._effects.items():
             rows, columns = np.broadcast_arrays(places[:, :, None], places[:, None, :])

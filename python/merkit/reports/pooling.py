@@ -8,23 +8,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from merkit.errors import ConvergenceWarning, DataError, DataWarning, SeparationWarning, warn
+from merkit.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    SeparationWarning,
+    SingularFitWarning,
+    warn,
+)
 from merkit.estimands.estimate import Estimate
 from merkit.estimands.uncertainty import Uncertainty
 from merkit.fit.record import Fit
 from merkit.inference.parameters import interval_table
 from merkit.model.arguments import Floats, confidence_level, one_of, positive_number
-from merkit.reports.summary import coefficient_estimates
+from merkit.model.submodel import prefix_of
+from merkit.reports.estimates import by_component, coefficient_estimates, family_table
 from merkit.tables import result_table
 
 # What must be alike for a coefficient to mean the same in every fit.
 _SHARED: dict[str, Callable[[Fit], object]] = {
     "formula": lambda fit: fit.formula,
+    "ziformula or dispformula": lambda fit: {own.component: own.formula for own in fit.problem.further},
+    "priors": lambda fit: fit.problem.priors,
     "family": lambda fit: repr(fit.problem.family),
     "level of the response that is a success": lambda fit: fit.problem.success,
-    "fixed-effect columns": lambda fit: list(fit.problem.x_names),
+    "fixed-effect columns": lambda fit: _coefficient_names(fit),
+    "thresholds": lambda fit: [own.name for own in fit.problem.layout.family_parameters if own.is_threshold],
     "levels of their factors": lambda fit: {
-        name: list(levels) for name, levels in fit.problem.design.spec.levels.items()
+        name: list(levels) for own in fit.problem.submodels for name, levels in own.design.spec.levels.items()
     },
     "contrasts": lambda fit: str(fit.problem.call.contrasts),
     "use of weights": lambda fit: fit.problem.call.weights is not None,
@@ -40,7 +51,7 @@ def pool_fits(
     level, m = confidence_level(level), len(fits)
     _require_one_model(fits)
     uncertainties = [uncertainty_of(fit) for fit in fits]
-    parts = list(map(coefficient_estimates, fits, uncertainties))
+    names, parts = zip(*map(_quantities, fits, uncertainties), strict=True)
     complete, source = _complete_df(dfcom, fits, parts, uncertainties[0])
     values = np.array([part.value for part in parts])
     ubar, b = np.mean([part.error**2 for part in parts], axis=0), values.var(axis=0, ddof=1)
@@ -64,7 +75,26 @@ def pool_fits(
     }
     notes = [f"Degrees of freedom: Barnard and Rubin's. Those of complete data: {source}.", *_concerns(fits)]
     heading = [f"Pooled from {m} imputations: {fits[0].formula}"]
-    return result_table(pd.DataFrame(columns, fits[0].fixed_index), notes, heading)
+    return result_table(pd.DataFrame(columns, pd.Index(names[0], dtype=object)), notes, heading)
+
+
+def _coefficient_names(fit: Fit) -> list[str]:
+    return [prefix_of(part.component) + name for part in fit.parts for name in part.problem.x_names]
+
+
+def _quantities(fit: Fit, uncertainty: Uncertainty) -> tuple[list[str], Estimate]:
+    """Return what is pooled: the fixed effects of every component, and any thresholds."""
+    family = family_table(fit, uncertainty)
+    cuts = family[family["is_threshold"]]
+    parts = [coefficient_estimates(*pair) for pair in by_component(fit, uncertainty)]
+    parts.append(
+        Estimate(cuts["estimate"].to_numpy(), cuts["std.error"].to_numpy(), np.full(len(cuts), np.inf))
+    )
+    return [*_coefficient_names(fit), *cuts.index], Estimate(
+        np.concatenate([part.value for part in parts]),
+        np.concatenate([part.error for part in parts]),
+        np.concatenate([part.df for part in parts]),
+    )
 
 
 def _barnard_rubin(m: int, share: Floats, complete: Floats) -> Floats:
@@ -108,10 +138,13 @@ def _concerns(fits: Sequence[Fit]) -> list[str]:
     if len(sizes := {fit.nobs for fit in fits}) > 1:
         notes.append(f"The fits have {min(sizes):,} to {max(sizes):,} rows.")
         warn(f"{notes[-1]} Check whether an imputation left some values missing.", DataWarning)
+    is_separated = [bool(fit.optinfo.separated) and not fit.converged for fit in fits]
+    is_at_limit = [bool(fit.optinfo.separated) and fit.converged for fit in fits]
     for found, remark, category in (
         ([fit.is_singular for fit in fits], "Singular", None),
         ([not fit.is_maximum for fit in fits], "Not converged", ConvergenceWarning),
-        ([fit.optinfo.separated for fit in fits], "Separated, with no finite estimate", SeparationWarning),
+        (is_separated, "Separated, with no finite estimate", SeparationWarning),
+        (is_at_limit, "With a coefficient at its limit, and no finite estimate", SingularFitWarning),
     ):
         if numbers := [str(number) for number, is_so in enumerate(found, 1) if is_so]:
             notes.append(f"{remark}: {len(numbers)} of the {len(fits)} fits ({', '.join(numbers)}).")

@@ -12,6 +12,7 @@ from merkit.fit.record import Fit
 from merkit.model.arguments import flag, whole_number
 from merkit.model.keywords import explains_methods
 from merkit.model.random_effects import make_unique
+from merkit.reports.estimates import has_residual_sd
 from merkit.reports.formatting import format_numbers, html_table, text_table
 
 
@@ -58,7 +59,7 @@ class VarCorr(Mapping[str, pd.DataFrame]):
     ----------
     terms : list of TermCovariance
     sigma : float or None
-        The residual standard deviation, if the family has one.
+        The residual standard deviation, if the family has one and no ``dispformula`` makes it vary.
     """
 
     terms: list[TermCovariance]
@@ -136,7 +137,7 @@ def variance_components(fit: Fit) -> VarCorr:
         )
         for term, cov in zip(fit.problem.random.terms, fit.covariances, strict=True)
     ]
-    return VarCorr(terms, fit.sigma if fit.problem.family.has_dispersion else None)
+    return VarCorr(terms, fit.sigma if has_residual_sd(fit) else None)
 
 
 def principal_components(fit: Fit) -> dict[str, pd.DataFrame]:
@@ -144,11 +145,10 @@ def principal_components(fit: Fit) -> dict[str, pd.DataFrame]:
     from scipy import linalg
 
     terms, components = fit.problem.random.terms, {}
+    unit = fit.phi if fit.is_lmm else 1.0
     for group in dict.fromkeys(term.group for term in terms):
         own = [(term, cov) for term, cov in zip(terms, fit.covariances, strict=True) if term.group == group]
-        variances, loadings = np.linalg.eigh(
-            linalg.block_diag(*(cov for _, cov in own)) / fit.effect_scale**2
-        )
+        variances, loadings = np.linalg.eigh(linalg.block_diag(*(cov for _, cov in own)) / unit)
         variances, loadings = np.clip(variances[::-1], 0, None), loadings[:, ::-1]
         shares = variances / variances.sum() if variances.any() else np.full(len(variances), np.nan)
         index = ["Standard deviation", "Proportion of Variance", "Cumulative Proportion"]

@@ -22,10 +22,12 @@ from merkit.model.builtin_families import FAMILIES, FamilyLike, as_family
 from merkit.model.control import DEFAULT_OPTIMIZER, Control, glmerControl
 from merkit.model.family import Family
 from merkit.model.hand_made import HandMadeLambda, HandMadeZ, LambdaPattern
+from merkit.model.priors import Priors, priors
 from merkit.model.problem import Call, FixedMatrix, Problem
 from merkit.model.quadrature import MAX_NODES
 from merkit.model.random_effects import RandomEffects, Term
 from merkit.model.response import ResponseData
+from merkit.model.submodel import Submodel
 from merkit.storage.archive import Arrays, Path, StoredArrays, open_archive, reporting_damage
 
 _AGREEMENT = 1e-6
@@ -44,7 +46,6 @@ def _read(path: Path, description: dict[str, Any], arrays: StoredArrays, family:
         saved = description["family"]
         name = f"{_typed(saved['name'], str)}(link={_typed(saved['link'], str)!r})"
         is_builtin = _typed(saved["builtin"], bool) and _typed(saved["builtin_link"], bool)
-        has_dispersion = _typed(saved["has_dispersion"], bool)
         known: Family | None = FAMILIES[saved["name"]](link=saved["link"]) if is_builtin else None
     if family is not None:
         known = as_family(family)
@@ -57,12 +58,14 @@ def _read(path: Path, description: dict[str, Any], arrays: StoredArrays, family:
         f"{os.fspath(path)} was fitted with {name}, and the family given, {known}, "
         "does not reproduce its likelihood. Give the one that it was fitted with."
     )
-    if family is not None and known.has_dispersion != has_dispersion:
+    if family is not None and not _has_outline(known, saved):
         raise mismatch
     with reporting_damage(path):
-        for setting in known._settings:  # the file says whether each was estimated
-            value = None if saved[setting] is None else positive_number(float(saved[setting]), setting, True)
-            setattr(known, setting, value)
+        known = _as_saved(known, saved)
+        has_parameters = saved.get("parameters", []) == [own.name for own in known._shape_parameters]
+    if family is not None and not has_parameters:
+        raise mismatch
+    with reporting_damage(path):
         expected = float(description["estimates"]["conditional_deviance"])
         fit = rebuild(description, arrays, known)
         if family is None and not _agree(conditional_deviance(fit), expected):
@@ -70,6 +73,30 @@ def _read(path: Path, description: dict[str, Any], arrays: StoredArrays, family:
     if family is not None and not _agree(conditional_deviance(fit), expected):
         raise mismatch
     return fit
+
+
+def _has_outline(family: Family, saved: dict[str, Any]) -> bool:
+    """Whether a family has the kinds of parameters that the file describes."""
+    return (
+        family.has_dispersion == saved.get("has_dispersion")
+        and family._is_ordinal == ("categories" in saved)
+        and all(setting in saved for setting in family._settings)
+    )
+
+
+def _as_saved(family: Family, saved: dict[str, Any]) -> Family:
+    """Give a family the settings that it had, and the categories that it learned from the response."""
+    for setting in family._settings:  # the file says whether each was estimated
+        value = None if saved[setting] is None else positive_number(float(saved[setting]), setting, True)
+        setattr(family, setting, value)
+    if not family._is_ordinal:
+        return family
+    labels, scores = _texts(saved["categories"]), [float(score) for score in _typed(saved["scores"], list)]
+    if len(labels) != len(scores) or not (np.diff(scores) > 0).all():
+        raise ValueError("its categories and their scores do not match")
+    ordinal: Any = family
+    bound: Family = ordinal._with_categories(labels, scores)
+    return bound
 
 
 def rebuild(description: dict[str, Any], arrays: Arrays | StoredArrays, family: Family) -> Fit:
@@ -85,12 +112,12 @@ def rebuild(description: dict[str, Any], arrays: Arrays | StoredArrays, family: 
         _texts(info["separated"]),
         _typed(info["identified"], bool),
     )
-    fit = Fit(problem, reader.estimates(description["estimates"], problem), optinfo)
-    eta = fit.estimates.eta
+    fit = Fit(problem, reader.estimates(description, problem), optinfo)
+    eta = fit.estimates.joint("eta")
     with np.errstate(all="ignore"):
-        error = np.abs(fit.new_predictor().linPred() + problem.response.full_offset() - eta).max()
+        error = np.abs(fit.new_predictor().linPred() + problem.stacked_offset() - eta).max()
         # Columns far from zero cancel, and leave rounding errors in proportion to their own size.
-        rounding = 1e-12 * (np.abs(problem.X).max(axis=0) @ np.abs(fit.estimates.beta))
+        rounding = 1e-12 * (np.abs(problem.all_X).max(axis=0) @ np.abs(fit.estimates.joint("beta")))
     if not error <= _AGREEMENT * np.abs(eta).max() + rounding:
         raise ValueError("its formula and data do not give the saved linear predictor")
     return fit
@@ -98,7 +125,7 @@ def rebuild(description: dict[str, Any], arrays: Arrays | StoredArrays, family: 
 
 def conditional_deviance(fit: Fit) -> float:
     """Return -2 log p(y | b) at the estimates, which tells one family or link from another."""
-    return fit.new_response().updateMu(fit.estimates.eta - fit.problem.response.full_offset())
+    return fit.new_response().updateMu(fit.estimates.joint("eta") - fit.problem.stacked_offset())
 
 
 class _Reader:
@@ -108,13 +135,20 @@ class _Reader:
     def problem(self, saved: dict[str, Any], family: Family) -> Problem:
         call = self._call(self._table(saved["data"]), saved["arguments"])
         with silenced():  # the user had the warnings when the model was fitted
-            design = call.design(_typed(saved["formula"], str))
+            design, further = call.designs(_typed(saved["formula"], str), family)
         if design.response is None:
             raise ValueError("its formula has no response")
-        names = _texts(saved["fixed"]["names"])
-        X = self._optional(saved["fixed"]["X"], design.n, len(names))
-        if X is None and names != design.x_names:
-            raise ValueError(f"its formula gives the columns {design.x_names}, and not {names}")
+        own_X, others = self._fixed(saved["fixed"], design), _typed(saved.get("further", []), list)
+        if [own.component for own in further] != [other["component"] for other in others]:
+            raise ValueError("its formulas do not give the saved components")
+        further = tuple(
+            own._replace(
+                random=self._random(other["random"], own.design),
+                own_X=self._fixed(other["fixed"], own.design),
+            )
+            for own, other in zip(further, others, strict=True)
+        )
+        curvature = "observed" if further else family._default_curvature
         REML = None if saved["REML"] is None else _typed(saved["REML"], bool)
         nAGQ = whole_number(saved["nAGQ"], "nAGQ", 0, MAX_NODES if REML is None else 0)
         if REML is not None and not family._is_linear:
@@ -125,34 +159,58 @@ class _Reader:
             family,
             self._response(saved["response"], design.n),
             self._random(saved["random"], design),
-            _control(saved["control"], family),
+            _control(saved["control"], curvature),
             REML,
             nAGQ,
-            None if X is None else FixedMatrix(np.asfortranarray(X), names),
+            own_X,
+            further,
+            _priors(saved.get("priors")),
         )
 
-    def estimates(self, saved: dict[str, Any], problem: Problem) -> Estimates:
-        random, p = problem.random, len(problem.x_names)
-        size = problem.layout.n_searched
-        par, dispersion = self._array(saved["par"], size), float(saved["dispersion"])
-        eta, criterion = self._array(saved["eta"], problem.design.n), float(saved["criterion"])
-        singular = tuple(_typed(entry, bool) for entry in saved["singular"])
-        if not (np.isfinite(par).all() and np.isfinite(eta).all() and math.isfinite(criterion + dispersion)):
-            raise ValueError("an estimate is not finite")
-        if dispersion < 0 or (random.structured and len(singular) != len(random.terms)):
-            raise ValueError("its estimates do not suit its model")
-        return Estimates(
-            par=par,
-            theta=par[problem.layout.theta.searched],
-            beta=self._array(saved["beta"], p),
-            dispersion=dispersion,
-            u=self._array(saved["u"], random.q),
-            eta=eta,
-            criterion=criterion,
-            vcov=self._array(saved["vcov"], p, p),
+    def estimates(self, description: dict[str, Any], problem: Problem) -> Estimates:
+        saved, size = description["estimates"], problem.layout.n_searched
+        entries = [saved, *(other["estimates"] for other in description.get("further", []))]
+        beta, u, eta, vcov, singular = zip(*map(self._own_estimates, entries, problem.submodels), strict=True)
+        estimates = Estimates.of_joint(
+            problem.layout,
+            par=self._array(saved["par"], size),
+            beta=np.concatenate(beta),
+            u=np.concatenate(u),
+            eta=np.concatenate(eta),
+            vcov=vcov,
+            singular=[verdict for own in singular for verdict in own],
+            dispersion=float(saved["dispersion"]),
+            criterion=float(saved["criterion"]),
             covariance=self._array(saved["covariance"], size, size),
-            singular=singular,
+            penalty=float(saved.get("penalty", 0.0)),
         )
+        numbers = estimates.criterion + estimates.dispersion + estimates.penalty
+        if not (np.isfinite(estimates.par).all() and np.isfinite(eta).all() and math.isfinite(numbers)):
+            raise ValueError("an estimate is not finite")
+        if estimates.dispersion < 0:
+            raise ValueError("its estimates do not suit its model")
+        return estimates
+
+    def _own_estimates(self, saved: dict[str, Any], own: Submodel) -> tuple[Any, ...]:
+        """Return one component's beta, u, eta, vcov and verdicts of singularity."""
+        p, singular = len(own.x_names), [_typed(entry, bool) for entry in saved["singular"]]
+        if own.random.structured and len(singular) != len(own.random.terms):
+            raise ValueError("its estimates do not suit its model")
+        return (
+            self._array(saved["beta"], p),
+            self._array(saved["u"], own.random.q),
+            self._array(saved["eta"], own.design.n),
+            self._array(saved["vcov"], p, p),
+            singular,
+        )
+
+    def _fixed(self, saved: dict[str, Any], design: Design) -> FixedMatrix | None:
+        """Return what stands in the place of the design's X, if anything does."""
+        names = _texts(saved["names"])
+        X = self._optional(saved["X"], design.n, len(names))
+        if X is None and names != design.x_names:
+            raise ValueError(f"its formula gives the columns {design.x_names}, and not {names}")
+        return None if X is None else FixedMatrix(np.asfortranarray(X), names)
 
     def _shape(self, name: str) -> tuple[int, ...]:
         arrays = self._arrays
@@ -204,6 +262,8 @@ class _Reader:
             saved["na_action"],
             None if saved["data_name"] is None else _typed(saved["data_name"], str),
             self._optional(name, n, 2) if is_pair else self._optional(name, n),
+            _typed(saved.get("ziformula"), str | None),
+            _typed(saved.get("dispformula"), str | None),
         )
 
     def _per_row(self, saved: dict[str, Any] | None, most: int) -> Any:
@@ -279,11 +339,15 @@ def _outline(term: Term) -> tuple[Any, ...]:
     return term.group, term.names, len(term.levels), term.structure, term.hom
 
 
-def _control(saved: dict[str, Any], family: Family) -> Control:
+def _priors(saved: dict[str, Any] | None) -> Priors | None:
+    return None if saved is None else priors(saved["fixef_sd"], saved["intercept_sd"], saved["cov"])
+
+
+def _control(saved: dict[str, Any], default_curvature: str) -> Control:
     first, second = (DEFAULT_OPTIMIZER if name is None else name for name in saved["optimizer"])
     options = {"maxfun": saved["maxfun"], "tol": None if saved["tol"] is None else float(saved["tol"])}
     # A fit keeps the curvature that it had. One that was never chosen follows the family in an update.
-    is_default = saved.get("default_curvature") is True and saved["curvature"] == family._default_curvature
+    is_default = saved.get("default_curvature") is True and saved["curvature"] == default_curvature
     return glmerControl(
         (first, second),
         nAGQ0initStep=saved["nAGQ0initStep"],

@@ -22,10 +22,12 @@ from merkit.model.control import DEFAULT_OPTIMIZER
 from merkit.model.family import Family
 from merkit.model.hand_made import HandMadeLambda
 from merkit.model.links import BuiltinLink
+from merkit.model.priors import Priors
 from merkit.model.problem import Call, Problem
 from merkit.model.random_effects import RandomEffects
 from merkit.storage.archive import Arrays, Path, write_archive
 from merkit.storage.reading import conditional_deviance, rebuild
+from merkit.storage.versions import oldest_version
 
 
 def save(fit: Fit, path: Path) -> None:
@@ -56,7 +58,7 @@ class _Writer:
         problem, info = fit.problem, fit.optinfo
         table, self.arrays = problem.call.table.to_state([fit.formula, *_texts(problem.call)])
         return {
-            "version": _version(problem),
+            "version": oldest_version(fit),
             "merkit": _core.build_info()["version"],
             "formula": fit.formula,
             "family": _family(problem.family),
@@ -66,12 +68,11 @@ class _Writer:
             "data": table,
             "arguments": self._arguments(problem.call, problem.design.na_action),
             "response": self._response(problem),
-            "fixed": {
-                "names": list(problem.x_names),
-                "X": self._store("X", problem.own_X and problem.X),
-            },
+            "fixed": self._fixed(problem),
             "random": self._random(problem.random),
             "estimates": self._estimates(fit),
+            "further": [self._further(part) for part in fit.parts[1:]],
+            "priors": _priors(problem.priors),
             "optinfo": {
                 "optimizer": info.optimizer,
                 "converged": bool(info.converged),
@@ -104,6 +105,8 @@ class _Writer:
             "na_action": na_action,
             "data_name": call.data_name,
             "new_response": self._store("new_response", call.new_response),
+            "ziformula": call.ziformula,
+            "dispformula": call.dispformula,
         }
 
     def _per_row(self, call: Call, given: Any, role: str) -> dict[str, Any] | None:
@@ -139,6 +142,9 @@ class _Writer:
             "covariate": self._store("covariate", data.covariate),
         }
 
+    def _fixed(self, problem: Problem, prefix: str = "") -> dict[str, Any]:
+        return {"names": list(problem.x_names), "X": self._store(f"{prefix}X", problem.own_X and problem.X)}
+
     def _random(self, random: RandomEffects) -> dict[str, Any]:
         terms = [
             {
@@ -169,44 +175,67 @@ class _Writer:
             }
         return packed
 
+    def _further(self, part: Fit) -> dict[str, Any]:
+        prefix = f"{part.component}_"
+        return {
+            "component": part.component,
+            "formula": part.formula,
+            "fixed": self._fixed(part.problem, prefix),
+            "random": self._random(part.problem.random),
+            "estimates": self._own_estimates(part, prefix),
+        }
+
     def _estimates(self, fit: Fit) -> dict[str, Any]:
         estimates = fit.estimates
         return {
             "par": self._store("par", estimates.par),
-            "beta": self._store("beta", estimates.beta),
-            "u": self._store("u", estimates.u),
-            "b": self._store("b", fit.b),
-            "eta": self._store("eta", estimates.eta),
-            "vcov": self._store("vcov", estimates.vcov),
+            **self._own_estimates(fit),
             "covariance": self._store("covariance", estimates.covariance),
             "dispersion": _number(estimates.dispersion),
             "criterion": _number(estimates.criterion),
+            "penalty": _number(estimates.penalty),
             "conditional_deviance": _number(conditional_deviance(fit)),
+        }
+
+    def _own_estimates(self, part: Fit, prefix: str = "") -> dict[str, Any]:
+        estimates = part.estimates
+        return {
+            "beta": self._store(f"{prefix}beta", estimates.beta),
+            "u": self._store(f"{prefix}u", estimates.u),
+            "b": self._store(f"{prefix}b", part.b),
+            "eta": self._store(f"{prefix}eta", estimates.eta),
+            "vcov": self._store(f"{prefix}vcov", estimates.vcov),
             "singular": list(map(bool, estimates.singular)),
         }
 
 
 def _texts(call: Call) -> list[str]:
-    return [given for given in (call.weights, call.offset, call.subset) if isinstance(given, str)]
-
-
-def _version(problem: Problem) -> int:
-    """Return the oldest version that can hold the fit, so that as many releases as possible can open it."""
-    call = problem.call
-    has_expression = not all(text in call.table for text in _texts(call))
-    return 2 if has_expression or isinstance(call.contrasts, str) or not problem.random.terms else 1
+    """Return the arguments that may name levels of the data."""
+    given = (call.weights, call.offset, call.subset, call.ziformula, call.dispformula)
+    return [text for text in given if isinstance(text, str)]
 
 
 def _family(family: Family) -> dict[str, Any]:
-    link, theta = family.link, family._settings.get("theta")
-    return {
+    link, settings = family.link, {"theta": None, **family._settings}
+    described = {
         "name": family.name,
         "builtin": FAMILIES.get(family.name) is type(family),
         "link": link.name,
         "builtin_link": type(link) is BuiltinLink,
         "has_dispersion": bool(family.has_dispersion),
-        "theta": None if theta is None else _number(theta),
+        **{name: None if value is None else _number(value) for name, value in settings.items()},
+        "parameters": [parameter.name for parameter in family._shape_parameters],
     }
+    if family._is_ordinal:
+        ordinal: Any = family
+        described |= {"categories": list(ordinal.categories), "scores": list(ordinal.scores)}
+    return described
+
+
+def _priors(priors: Priors | None) -> dict[str, Any] | None:
+    if priors is None:
+        return None
+    return {"fixef_sd": priors.fixef_sd, "intercept_sd": priors.intercept_sd, "cov": priors.cov}
 
 
 def _control(problem: Problem) -> dict[str, Any]:

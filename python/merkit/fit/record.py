@@ -247,7 +247,7 @@ class Fit:
     @property
     def effect_scale(self) -> float:
         """What Lambda is relative to: sigma in a profiled LMM, and otherwise 1."""
-        return self.sigma if self.problem.is_profiled else 1.0
+        return math.sqrt(self.estimates.dispersion) if self.problem.is_profiled else 1.0
 
     @property
     def precisions(self) -> Floats:

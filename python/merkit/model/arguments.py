@@ -92,3 +92,8 @@ def float_vector(values: Any, length: int | None, what: str) -> Floats:
     if not np.isfinite(vector).all():
         raise DataError(f"{what} must be finite, but holds {vector[~np.isfinite(vector)][0]}.")
     return vector
+
+
+def extremes(values: Floats) -> tuple[float, float]:
+    """Return the least and greatest of some numbers. In a small fit, ``min`` and ``max`` take far longer."""
+    return values.item(values.argmin()), values.item(values.argmax())

@@ -168,9 +168,14 @@ class Family:
 
     @property
     def _support(self) -> Support:
-        if self.response_kind is None:
-            return UNDECLARED
-        return SUPPORTS[one_of(self.response_kind, SUPPORTS, f"The response_kind of {self.name}")]
+        kind = self.response_kind
+        if type(kind) is str and kind in SUPPORTS:
+            return SUPPORTS[kind]
+        return (
+            UNDECLARED
+            if kind is None
+            else SUPPORTS[one_of(kind, SUPPORTS, f"The response_kind of {self.name}")]
+        )
 
     @property
     def _dispersion(self) -> FamilyParameter | None:

@@ -58,7 +58,7 @@ class HandMadeLambda(HandMadeZ):
         """None of the terms."""
         return []
 
-    @cached_property
+    @property
     def parameters(self) -> list[Parameter]:
         """The elements of theta."""
         return [Parameter(False, 0, 0, lower, np.inf) for lower in self.pattern.lower.tolist()]

@@ -10,7 +10,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -92,6 +92,26 @@ class Part(NamedTuple):
     columns: slice
 
 
+@lru_cache(maxsize=64)
+def _places(
+    sizes: tuple[tuple[int, int, int], ...], k: int, searches_beta: bool, searches_family: bool
+) -> tuple[list[tuple[Block, Block, slice, slice]], Block, Block, Block]:
+    """Place components with so many covariance parameters, fixed effects and random effects, and a family."""
+    n_theta = sum(size[0] for size in sizes)
+    theta, searched, column, effect = 0, n_theta, 0, 0
+    places: list[tuple[Block, Block, slice, slice]] = []
+    for m, p, q in sizes:
+        n_searched, reported = p if searches_beta or places else 0, n_theta + k + column
+        own_theta = Block(slice(theta, theta + m), slice(theta, theta + m))
+        own_beta = Block(slice(searched, searched + n_searched), slice(reported, reported + p))
+        places.append((own_theta, own_beta, slice(effect, effect + q), slice(column, column + p)))
+        theta, searched, column, effect = theta + m, searched + n_searched, column + p, effect + q
+    all_theta = Block(slice(0, n_theta), slice(0, n_theta))
+    all_beta = Block(slice(n_theta, searched), slice(n_theta + k, n_theta + k + column))
+    family = Block(slice(searched, searched + k * searches_family), slice(n_theta, n_theta + k))
+    return places, all_theta, all_beta, family
+
+
 class ParameterLayout:
     """The blocks of a model's parameters.
 
@@ -101,7 +121,8 @@ class ParameterLayout:
         By component.
     theta, beta : Block
         Those of one component: cond, unless the layout is `seen_from` another. So are `random` and `x_names`.
-    family : Block
+    all_theta, all_beta, family : Block
+        The first two run through all components. Only some of `all_beta` may be searched.
     n_searched, n_reported : int
     """
 
@@ -114,24 +135,15 @@ class ParameterLayout:
     ) -> None:
         """Lay out a model. Only cond's beta can be profiled out."""
         self.submodels, self.family_parameters = submodels, family_parameters
-        sizes = [(own.random.n_theta, len(own.x_names), own.random.q) for own in submodels]
-        n_theta, k = sum([size[0] for size in sizes]), len(family_parameters)
+        sizes = tuple([(own.random.n_theta, len(own.x_names), own.random.q) for own in submodels])
+        places, self.all_theta, self.all_beta, self.family = _places(
+            sizes, len(family_parameters), searches_beta, searches_family
+        )
         self.parts: dict[str, Part] = {}
-        theta, searched, column, effect = 0, n_theta, 0, 0
-        for own, (m, p, q) in zip(submodels, sizes, strict=True):
-            n_searched = p if searches_beta or own.component != "cond" else 0
-            reported = n_theta + k + column
-            self.parts[own.component] = Part(
-                Block(slice(theta, theta + m), slice(theta, theta + m)),
-                Block(slice(searched, searched + n_searched), slice(reported, reported + p)),
-                own.random,
-                own.x_names,
-                slice(effect, effect + q),
-                slice(column, column + p),
-            )
-            theta, searched, column, effect = theta + m, searched + n_searched, column + p, effect + q
-        self.n_searched, self.n_reported = searched + k * searches_family, n_theta + k + column
-        self.family = Block(slice(searched, self.n_searched), slice(n_theta, n_theta + k))
+        for own, (theta, beta, effects, columns) in zip(submodels, places, strict=True):
+            self.parts[own.component] = Part(theta, beta, own.random, own.x_names, effects, columns)
+        self.n_searched: int = self.family.searched.stop
+        self.n_reported: int = self.all_beta.reported.stop
         self.theta, self.beta, self.random, self.x_names = self.parts["cond"][:4]
 
     def seen_from(self, component: str) -> ParameterLayout:
@@ -139,19 +151,6 @@ class ParameterLayout:
         view = copy.copy(self)
         view.theta, view.beta, view.random, view.x_names = self.parts[component][:4]
         return view
-
-    @property
-    def all_theta(self) -> Block:
-        """The covariance parameters of all components."""
-        return Block(slice(0, self.family.reported.start), slice(0, self.family.reported.start))
-
-    @property
-    def all_beta(self) -> Block:
-        """The fixed effects of all components. Only some of them may be searched."""
-        family = self.family
-        return Block(
-            slice(family.reported.start, family.searched.start), slice(family.reported.stop, self.n_reported)
-        )
 
     @property
     def variance_parameters(self) -> slice:
@@ -233,6 +232,11 @@ class ParameterLayout:
     def unpack(self, par: Floats) -> Parameters:
         """Return the values in a vector of the criterion's."""
         return self._unpack(par, self.parts["cond"].beta.n_searched)
+
+    def with_beta(self, profiled: Floats, beta: Floats) -> Floats:
+        """Put cond's beta into a vector of the stage that has it profiled out."""
+        start = self.all_theta.searched.stop
+        return np.concatenate((profiled[:start], beta[: len(self.x_names)], profiled[start:]))
 
     def unpack_any_stage(self, par: Floats) -> Parameters | None:
         """Unpack a vector that has cond's beta, or one that has it profiled out. None if it is neither."""

@@ -92,6 +92,8 @@ class BuiltinLink(Link):
 
 def as_link(link: str | Link | type[Link], allowed: tuple[str, ...], family: str) -> Link:
     """Return the link that an argument stands for."""
+    if type(link) is str and link in allowed:
+        return BuiltinLink(link)
     if isinstance(link, type) and issubclass(link, Link):
         link = link()
     if isinstance(link, Link):

@@ -61,7 +61,11 @@ class Problem:
     @property
     def is_profiled(self) -> bool:
         """Whether sigma is profiled out too, and theta is relative to it."""
-        return self.REML is not None and not self.further and self.prior_precisions is None
+        return (
+            self.REML is not None
+            and not self.further
+            and (self.priors is None or self.prior_precisions is None)
+        )
 
     @property
     def is_plain(self) -> bool:
@@ -190,9 +194,8 @@ class Problem:
     @property
     def depends_on_curvature(self) -> bool:
         """Whether the expected and observed weights give different criteria."""
-        return not self.is_exact and (
-            self.family.link.name != self.family._canonical_link or not self.is_plain
-        )
+        is_canonical = self.family.link.name == self.family._canonical_link and not self.further
+        return not (is_canonical or self.is_exact)
 
     @cached_property
     def layout(self) -> ParameterLayout:
@@ -208,6 +211,22 @@ class Problem:
             return replace(self, own_X=changed.own_X)
         further = (changed if own.component == changed.component else own for own in self.further)
         return replace(self, further=tuple(further))
+
+    def with_nodes(self, nAGQ: int) -> Problem:
+        """Return the model with another approximation. Every fit does this, and `replace` is slow."""
+        return Problem(
+            self.call,
+            self.design,
+            self.family,
+            self.response,
+            self.random,
+            self.control,
+            self.REML,
+            nAGQ,
+            self.own_X,
+            self.further,
+            self.priors,
+        )
 
     def with_control(self, **changes: Any) -> Problem:
         """Return the model with some other settings."""

@@ -66,17 +66,17 @@ class Term:
     @property
     def size(self) -> int:
         """The number of effects in all."""
-        return self.width * len(self.levels)
+        return len(self.names) * len(self.levels)
 
     @property
     def core(self) -> _core.CovarianceStructure:
         """The core's covariance structure."""
-        return _structure(self.structure, self.width, self.hom)[0]
+        return _structure(self.structure, len(self.names), self.hom)[0]
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         """The term's share of theta."""
-        return _structure(self.structure, self.width, self.hom)[1]
+        return _structure(self.structure, len(self.names), self.hom)[1]
 
     @property
     def is_linear(self) -> bool:
@@ -138,9 +138,9 @@ class RandomEffects:
     @property
     def q(self) -> int:
         """The number of random effects."""
-        return sum(term.size for term in self.terms)
+        return sum([len(term.names) * len(term.levels) for term in self.terms])
 
-    @cached_property
+    @property
     def parameters(self) -> list[Parameter]:
         """The elements of theta."""
         return [parameter for term in self.terms for parameter in term.parameters]

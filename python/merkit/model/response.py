@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from merkit.errors import DataError
 from merkit.formula import Design, Response, Table
 from merkit.formula.data.values import as_numbers
-from merkit.model.arguments import Floats
+from merkit.model.arguments import Floats, extremes
 from merkit.model.family import Family
 from merkit.model.links import BuiltinLink, Link, array_function, require_consistent
 from merkit.model.support import ResponseCheck
@@ -68,10 +68,11 @@ def read_response(
     """Check that a response suits the family, and put it in the form that the family models."""
     check = ResponseCheck(design, response, family.name, has_zi)
     y, weights, trials = family._read(check)
-    used = y if weights is None else y[weights > 0]
+    used = y if weights is None or np.count_nonzero(weights) == len(y) else y[weights > 0]
     if len(used) == 0:
         raise DataError("No rows are left to fit: every row has a weight of zero, or no trials.")
-    if used.min() == used.max():
+    least, greatest = extremes(used)
+    if least == greatest:
         value = response.levels[0] if response.levels and len(response.levels) == 1 else float(used[0])
         raise DataError(
             f"The response {response.name!r} is constant: it is {value!r} in every row used, so there is "

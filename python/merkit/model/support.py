@@ -28,13 +28,13 @@ class ResponseCheck:
 
     def require(self, holds: Any, values: Floats, rule: str, subject: str | None = None) -> None:
         """Refuse the first row of positive weight in which a rule does not hold."""
-        if not holds.all() and (fault := self._first(~holds, values)):
+        if np.count_nonzero(holds) < len(holds) and (fault := self._first(~holds, values)):
             raise DataError(f"{subject or self.subject} {fault}, but it {rule}.")
 
     def expect_whole(self, counts: Floats, subject: str, advice: str) -> None:
         """Warn of counts that are not whole numbers."""
         rounded = np.rint(counts)
-        if (counts == rounded).all():
+        if not np.count_nonzero(counts != rounded):
             return
         if fault := self._first(np.abs(counts - rounded) > _WHOLE_NUMBER_SLACK, counts):
             warn(f"{subject} {fault}, which is not a whole number. {advice}.", DataWarning)
@@ -276,15 +276,16 @@ class _Trials(Support):
             raise DataError(
                 f"{check.subject} has {counts.shape[1]} columns. Write cbind(successes, failures)."
             )
-        successes, failures = counts.T
-        if counts.min() < 0:
+        successes, failures = counts[:, 0], counts[:, 1]
+        if np.count_nonzero(counts < 0):
             check.require(successes >= 0, successes, "cannot be negative", f"The successes of {name}")
             rule = "cannot be negative: the successes exceed the trials there. Correct or drop such rows"
             check.require(failures >= 0, failures, rule, f"The number of failures in {name}")
         check.expect_whole(successes, f"The successes of {name}", "Counts are expected")
         trials = successes + failures
         return (
-            successes / np.where(trials > 0, trials, 1),
+            successes
+            / (trials if np.count_nonzero(trials) == len(trials) else np.where(trials > 0, trials, 1)),
             trials if weights is None else trials * weights,
             trials,
         )

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -143,7 +141,7 @@ def updateGlmerDevfun(devfun: DevianceFunction, nAGQ: int = 1) -> DevianceFuncti
         raise DataError(
             "updateGlmerDevfun takes the result of mkGlmerDevfun. An LMM's criterion is already exact."
         )
-    problem = replace(devfun._problem, nAGQ=check_nodes(nAGQ))
+    problem = devfun._problem.with_nodes(check_nodes(nAGQ))
     return DevianceFunction(problem, devfun.pp, devfun.resp, devfun._theta)
 
 

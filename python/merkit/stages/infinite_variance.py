@@ -35,7 +35,7 @@ def find_infinite_variance(fit: Fit) -> Unbounded | None:
     if problem.family._is_ordinal:
         return _constant_categories(fit)
     found = None
-    if fit.family._limits == (0.0, 1.0):
+    if problem.family._limits == (0.0, 1.0):
         is_binomial = problem.is_plain and problem.priors is None
         found = _binary_variance(fit, "", ("successes", "failures"), is_binomial)
     if found is None and "zi" in fit.estimates.further:
@@ -54,11 +54,10 @@ def _zeros_as_response(fit: Fit) -> Fit:
 
 def _binary_variance(fit: Fit, prefix: str, outcomes: tuple[str, str], is_binomial: bool) -> Unbounded | None:
     """Search one component. Only if it `is_binomial`, with no prior, is its exact likelihood known here."""
-    random = fit.problem.random
-    for number, ((term, design), (_, part)) in enumerate(
-        zip(random.grouped, random.structured, strict=False)
-    ):
-        if _sd_bound(design, fit.estimates.theta[part]) < _LARGE_SD:
+    theta = fit.estimates.theta.tolist()
+    for number, (term, design) in enumerate(fit.problem.random.grouped):
+        own, theta = theta[: len(term.parameters)], theta[len(term.parameters) :]
+        if _sd_bound(design, own) < _LARGE_SD:
             continue
         for column, where, loadings, variances in _directions(term, design, fit.covariances[number]):
             if variances.max() < _LARGE_SD**2 or not _reaches_limits_only_at_infinity(fit):
@@ -95,10 +94,10 @@ def _described(cause: str, prefix: str, term: Term, column: int) -> Unbounded:
     )
 
 
-def _sd_bound(design: RandomDesign, theta: Floats) -> float:
+def _sd_bound(design: RandomDesign, theta: list[float]) -> float:
     """Return an upper bound, cheap to find, on the SD that a term gives any of the first rows."""
     reach = 1.0 if design.values is None else float(np.abs(design.values[:_FIRST_ROWS]).sum(axis=1).max())
-    return reach * math.hypot(*theta.tolist())
+    return reach * math.hypot(*theta)
 
 
 def _is_binary(y: Floats) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from merkit.stages.optimize import judge, optimize_in_stages
 from merkit.stages.parse import ParsedModel
 from merkit.stages.result import OptResult, parameters_in
 from merkit.stages.separation import find_separation
+from merkit.stages.unbounded import Unbounded
 from merkit.stages.zero_residual import (
     is_lost_in_rounding,
     require_residual_variation,
@@ -28,7 +30,7 @@ from merkit.stages.zero_residual import (
 
 def fit_parsed(parsed: ParsedModel, nAGQ: int, start: Any, control: Control | None, verbose: int) -> Fit:
     """Take a parsed model through the remaining stages."""
-    if parsed.REML is None and parsed.family._is_linear and not parsed._has_random_dispersion:
+    if parsed.REML is None and parsed._family._is_linear and not parsed._has_random_dispersion:
         parsed.REML = False  # the likelihood is known exactly, so every nAGQ gives the same fit
     if not parsed._is_mixed:
         nAGQ = 1  # likewise
@@ -45,13 +47,12 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
     assert opt._judged is not None
     optimum = opt._judged[1]
     value = criterion.value(opt.par)
-    if not np.isfinite(value):
+    if not math.isfinite(value):
         raise FitError(
             "The deviance is undefined at the optimum found, which lies on the edge of the family's domain."
         )
     layout, par, covariance = problem.layout, optimum.par, optimum.covariance
-    searched = [part.beta.searched for part in layout.parts.values()]
-    vcov = [covariance[own, own] for own in searched]
+    vcov = [covariance[part.beta.searched, part.beta.searched] for part in layout.parts.values()]
     if problem.nAGQ > 0:
         beta = par[layout.all_beta.searched]
     else:
@@ -74,9 +75,7 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
     )
     fit = Fit(problem, estimates, info, pp)
     require_residual_variation(fit)
-    found = [separation] if (separation := find_separation(fit) or find_infinite_variance(fit)) else []
-    if not problem.is_plain:
-        found += find_boundaries(fit)
+    found = _unbounded(fit)
     if found and (info.converged or not all(own.is_boundary for own in found)):
         names = tuple(dict.fromkeys(name for own in found for name in own.parameters))
         message, is_sound = " ".join(own.message for own in found), all(own.is_boundary for own in found)
@@ -87,6 +86,12 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
         )
         return replace(fit, optinfo=replace(info, converged=False, message=message))
     return fit
+
+
+def _unbounded(fit: Fit) -> list[Unbounded]:
+    separation = None if fit.problem.is_lmm else find_separation(fit) or find_infinite_variance(fit)
+    boundaries = [] if fit.problem.is_plain else find_boundaries(fit)
+    return [separation, *boundaries] if separation else boundaries
 
 
 def _require_joint_search(problem: Problem) -> None:
@@ -101,7 +106,7 @@ def _require_joint_search(problem: Problem) -> None:
 def _profiled_covariance(devfun: DevianceFunction) -> Floats:
     """Return the covariance of cond's fixed effects, where the criterion has profiled them out."""
     problem, pp, resp = devfun._problem, devfun.pp, devfun.resp
-    if not problem.is_plain or problem.prior_precisions is not None:
+    if problem.further or problem.prior_precisions is not None:
         return devfun._criterion.profiled_covariance()
     pp.updateDecomp(problem.pirls_weights(resp))
     return pp.unsc() * (resp.dispersion if problem.is_lmm else 1.0)
@@ -112,6 +117,10 @@ def _judged(devfun: DevianceFunction, opt: Any) -> OptResult:
     if not isinstance(opt, OptResult):
         calls = int(getattr(opt, "nfev", 0))
         return judge(devfun, float_vector(parameters_in(opt), None, "The optimum"), "user's", calls, options)
-    if opt._judged and opt._judged[0] is devfun._criterion and np.array_equal(opt._judged[1].par, opt.par):
+    if (
+        opt._judged
+        and opt._judged[0] is devfun._criterion
+        and opt._judged[1].par.tolist() == np.asarray(opt.par).tolist()
+    ):
         return opt
     return judge(devfun, opt.par, opt.optimizer, opt.feval, options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ from merkit.errors import DataError, FitError
 from merkit.model.arguments import Floats, whole_number
 from merkit.model.control import DEFAULT_OPTIMIZER, Optimizer, check_optimizer, check_options
 from merkit.model.keywords import explains_keywords
-from merkit.stages.deviance import DevianceFunction, updateGlmerDevfun
+from merkit.stages.deviance import DevianceFunction
 from merkit.stages.optimizers import Recorder, Trace, run_optimizer
 from merkit.stages.result import OptResult
 from merkit.stages.start import has_fixed_effects, starting_point
@@ -59,9 +60,22 @@ def optimizeGlmer(
         problem.control.optimizer[devfun.nAGQ > 0] if optimizer is None else check_optimizer(optimizer)
     )
     options = problem.control.optCtrl if optCtrl is None else check_options(optCtrl, callable(optimizer))
-    verbose = whole_number(int(verbose) if isinstance(verbose, bool) else verbose, "verbose", 0)
-    trace = _print_step if verbose > 1 else None
-    par = starting_point(devfun, start)
+    return _search(devfun, optimizer, starting_point(devfun, start), _level(verbose), options, rough)
+
+
+def _level(verbose: int) -> int:
+    return whole_number(int(verbose) if isinstance(verbose, bool) else verbose, "verbose", 0)
+
+
+def _search(
+    devfun: DevianceFunction,
+    optimizer: Optimizer,
+    par: Floats | None,
+    verbose: int,
+    options: Mapping[str, Any],
+    rough: bool,
+) -> OptResult:
+    problem, trace = devfun._problem, _print_step if verbose > 1 else None
     if optimizer == DEFAULT_OPTIMIZER or not problem.layout.n_searched:
         limit = options.get("maxfun", _MAX_EVALUATIONS + 20 * len(problem.x_names))
         optimum = devfun._criterion.optimize(par, options.get("tol", _TOLERANCE), limit, rough, trace)
@@ -96,15 +110,20 @@ def optimizeLmer(
 
 def optimize_in_stages(devfun: DevianceFunction, start: Any = None, verbose: int = 0) -> OptResult:
     """Minimize a deviance function, after a rough search with ``nAGQ=0`` wherever that helps."""
-    problem = devfun._problem
-    if (
-        problem.nAGQ == 0
-        or not (problem.control.nAGQ0initStep and problem.is_plain)
-        or has_fixed_effects(start)
-    ):
-        return optimizeGlmer(devfun, start=start, verbose=verbose)
-    rough = optimizeGlmer(updateGlmerDevfun(devfun, 0), start=start, verbose=verbose, rough=True)
-    result = optimizeGlmer(devfun, start=rough, verbose=verbose)
+    problem, verbose = devfun._problem, _level(verbose)
+    (first, second), options = problem.control.optimizer, problem.control.optCtrl
+    is_staged = problem.nAGQ > 0 and problem.control.nAGQ0initStep and problem.is_plain
+    if not is_staged or (start is not None and has_fixed_effects(start)):
+        return _search(
+            devfun, second if problem.nAGQ else first, starting_point(devfun, start), verbose, options, False
+        )
+    profiled = DevianceFunction(problem.with_nodes(0), devfun.pp, devfun.resp, devfun._theta)
+    rough = _search(profiled, first, starting_point(profiled, start), verbose, options, True)
+    if math.isfinite(rough.fval) and rough._beta is not None:
+        par: Floats | None = problem.layout.with_beta(rough.par, rough._beta)
+    else:
+        par = starting_point(devfun, None)
+    result = _search(devfun, second, par, verbose, options, False)
     result.feval += rough.feval
     return result
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from merkit.errors import DataError, FormulaError
+from merkit.errors import DataError, FormulaError, silenced
 from merkit.formula import Design, Formula, Response, as_table, own_argument
 from merkit.model.arguments import Floats, flag, name_among
 from merkit.model.builtin_families import FamilyLike, as_family, gaussian
@@ -54,8 +55,9 @@ class ParsedModel:
     _design: Design
     _further: tuple[Submodel, ...]
     _priors: Priors | None
-    family: Family
-    reTrms: ReTrms
+    _family: Family
+    _random: RandomEffects
+    _response: ResponseData
     REML: bool | None
 
     def __init__(
@@ -83,9 +85,9 @@ class ParsedModel:
             _further=further,
             _priors=priors,
             _values=response,
-            _checked=(family, family.link, checked),
-            family=family,
-            reTrms=ReTrms(random),
+            _response=checked,
+            _family=family,
+            _random=random,
             REML=REML,
         )
 
@@ -100,6 +102,14 @@ class ParsedModel:
     @property
     def formula(self) -> str:  # noqa: D102
         return str(self._design.formula)
+
+    @cached_property
+    def family(self) -> Family:  # noqa: D102
+        return self._family._copy()
+
+    @cached_property
+    def reTrms(self) -> ReTrms:  # noqa: D102
+        return ReTrms(self._random)
 
     @cached_property
     def fr(self) -> pd.DataFrame:  # noqa: D102
@@ -118,18 +128,14 @@ class ParsedModel:
                 "The model frame was changed, which has no effect. Change the data and parse them again, "
                 "or replace X or reTrms."
             )
-        family, (checked_family, checked_link, response) = as_family(self.family), self.__dict__["_checked"]
-        if self.family is not checked_family or self.family.link is not checked_link:
-            if family._is_ordinal != design.spec.omits_intercept:
-                raise DataError(
-                    f"An ordinal model's X has no intercept. To change to {family}, parse it again."
-                )
-            family, response = _read(design, self.__dict__["_values"], family, self._further)
+        family, response = (
+            self._changed_family() if "family" in self.__dict__ else (self._family, self._response)
+        )
         if self.REML is not None and not family._is_linear:
             raise DataError(f"A model from lFormula is Gaussian. For {family}, start from glFormula.")
-        random, theta = self.reTrms._resolve()
+        random, theta = self.reTrms._resolve() if "reTrms" in self.__dict__ else (self._random, None)
         REML = self.REML
-        if REML is not None and self._has_random_dispersion:
+        if REML is not None and self._further and self._has_random_dispersion:
             if REML:
                 raise DataError(
                     "With random effects in dispformula the model is no longer linear, and has no REML "
@@ -153,6 +159,15 @@ class ParsedModel:
         )
         require_fittable(problem)
         return problem, theta
+
+    def _changed_family(self) -> tuple[Family, ResponseData]:
+        """Read the response again, for a family that the user may have changed or replaced."""
+        family = as_family(self.family)
+        if family._is_ordinal != self._design.spec.omits_intercept:
+            raise DataError(f"An ordinal model's X has no intercept. To change to {family}, parse it again.")
+        is_alike = (type(family), family.link.name) == (type(self._family), self._family.link.name)
+        with silenced() if is_alike else nullcontext():  # then its warnings have been given
+            return _read(self._design, self.__dict__["_values"], family, self._further)
 
     @property
     def _has_random_dispersion(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from merkit.fit.record import Fit
-from merkit.model.arguments import Floats
+from merkit.model.arguments import Floats, extremes
 from merkit.model.links import BuiltinLink, apply_link
 from merkit.stages.directions import private_columns, private_rows
 from merkit.stages.unbounded import (
@@ -41,7 +41,7 @@ def find_separation(fit: Fit) -> Unbounded | None:
         return None
     if problem.family._is_ordinal:
         return _divided_categories(fit)
-    limits, outwards, changes = fit.family._limits, fit.estimates.eta, None
+    limits, outwards, changes = problem.family._limits, fit.estimates.eta, None
     if not problem.is_plain:
         rows, outwards, changes = _spent_rows(fit, limits)
     elif limits:
@@ -72,8 +72,8 @@ def _nearly_certain_rows(fit: Fit, limits: tuple[float, ...]) -> NDArray[np.intp
     """Return the rows whose response is at an end of the mean's range, and whose mean is nearly there."""
     eta, data, link = fit.estimates.eta, fit.problem.response, fit.problem.family.link
     if type(link) is BuiltinLink:
-        low, high = _uncertain_range(link.name, limits)
-        if low < eta[eta.argmin()] and eta[eta.argmax()] < high:
+        (low, high), (least, greatest) = _uncertain_range(link.name, limits), extremes(eta)
+        if low < least and greatest < high:
             return _NO_ROWS
     rows = np.flatnonzero(((data.y == limits[0]) | (data.y == limits[-1])) & (np.abs(eta) > _FAR_OUT))
     mu = apply_link(link.linkinv, eta[rows], None if data.covariate is None else data.covariate[rows])
@@ -95,7 +95,7 @@ def _vanishing_rows(fit: Fit) -> tuple[NDArray[np.intp], Floats]:
     Only a response that can be zero or less draws a mean there.
     """
     link, eta = fit.problem.family.link.name, fit.estimates.eta
-    if link not in ("log", "inverse") or not fit.family._admits(np.zeros(1)).all():
+    if link not in ("log", "inverse") or not fit.problem.family._admits(np.zeros(1)).all():
         return _NO_ROWS, eta
     y = np.abs(fit.problem.response.y)
     rows = np.flatnonzero(np.abs(fit.mu) < np.where(y == 0, _NEARLY_CERTAIN * y.max(), _VANISHING * y))

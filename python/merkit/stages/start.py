@@ -30,8 +30,8 @@ def starting_point(devfun: DevianceFunction, start: Any) -> Floats | None:
         return None if devfun._theta is None else devfun.start()
     if isinstance(start, OptResult) and not np.isfinite(start.fval):
         return starting_point(devfun, None)
-    given = _given_parameters(devfun, start)
     layout = devfun._problem.layout
+    given = _given_parameters(devfun, start)
     par = layout.pack(given)
     if (unknown := np.isnan(par)).any():
         par[unknown] = devfun.start()[unknown]
@@ -47,11 +47,7 @@ def _given_parameters(devfun: DevianceFunction, start: Any) -> Parameters:
     if isinstance(start, Mapping) and not {"x", "fun"} <= start.keys():  # SciPy's result is a dict too
         return read_parameters(start, layout, "start")
     is_result = isinstance(start, OptResult)
-    values = (
-        start.par
-        if is_result and type(start.par) is np.ndarray and start._beta is not None
-        else float_vector(parameters_in(start), None, "start")
-    )
+    values = float_vector(parameters_in(start), None, "start")
     given = layout.unpack_any_stage(values)
     if given is None:
         if len(values) != layout.all_theta.n_searched:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from merkit.errors import DataError
 from merkit.fit.record import Fit
+from merkit.model.arguments import extremes
 
 # Only a search that ends beyond this is looked into, so that other fits pay nothing.
 _LARGE_RATIO = 1e4
@@ -47,7 +48,8 @@ def is_lost_in_rounding(fit: Fit) -> bool:
         return False
     eta, is_unweighted = fit.estimates.eta, fit.problem.response.weights is None and fit.problem.is_profiled
     total_weight = len(eta) if is_unweighted else fit.precisions.sum()
-    is_suspect = total_weight * (eta[eta.argmax()] - eta[eta.argmin()]) ** 2 > 1e12 * fit.effect_scale**2
+    least, greatest = extremes(eta)
+    is_suspect = total_weight * (greatest - least) ** 2 > 1e12 * fit.effect_scale**2
     return bool(is_suspect and fit.rounding > _HOPELESS_ROUNDING)
 
 

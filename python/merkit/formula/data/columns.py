@@ -65,8 +65,9 @@ def is_converted(array: Any) -> bool:
     """Tell whether reading may change a column's values: Python objects, periods, times with a zone."""
     if isinstance(array, np.ndarray):
         return bool(array.dtype == object)
-    is_labels = isinstance(array.dtype, pd.CategoricalDtype | pd.StringDtype) or _is_arrow_dictionary(array)
-    return array.dtype.kind in "OM" and not is_labels
+    if isinstance(array.dtype, (pd.CategoricalDtype, pd.StringDtype)):
+        return False
+    return array.dtype.kind in "OM" and not _is_arrow_dictionary(array)
 
 
 def from_arrow_dictionary(array: Any) -> Any:

@@ -65,14 +65,16 @@ def own_array(values: Any, name: str) -> Any:
 
 def own_index(index: pd.Index) -> pd.Index:
     """Copy an index."""
+    if isinstance(index, pd.RangeIndex):
+        return index.view()
     if isinstance(index.dtype, pd.ArrowDtype):
         copied: pd.Index = pd.Index(_copy(index.array), name=index.name)
         return copied
-    return index.view() if isinstance(index, pd.RangeIndex) else index.copy(deep=True)
+    return index.copy(deep=True)
 
 
 def _copy(array: Any) -> Any:
-    if isinstance(array.dtype, pd.ArrowDtype):
+    if type(array) is not np.ndarray and isinstance(array.dtype, pd.ArrowDtype):
         return type(array)(_copy_arrow(array.__arrow_array__()))
     return array.copy()
 

@@ -44,7 +44,9 @@ class Table:
         self._positions = dict(zip(names, range(len(names)), strict=True))
 
     def __contains__(self, name: object) -> bool:
-        return isinstance(name, str) and self.stored_name(name) in self._positions
+        return isinstance(name, str) and (
+            name in self._positions or self.stored_name(name) in self._positions
+        )
 
     def __repr__(self) -> str:
         return f"<Table of {self.n_rows:,} rows: {listing(self.names)}>"
@@ -55,7 +57,7 @@ class Table:
 
     def array(self, name: str) -> Any:
         """Return a column as a NumPy or pandas array of the data's own type. It must not be written to."""
-        stored = self.stored_name(name)
+        stored = name if name in self._positions else self.stored_name(name)
         if stored not in self._positions:
             raise MissingColumnError(self.describe_absent(name))
         if len(self._positions) < len(self.names) and (count := self.names.count(stored)) > 1:

@@ -22,6 +22,8 @@ _PRINTED_ALIKE = {
 }
 _ASCII_BLANKS = [chr(code) for code in (*range(1, 33), 127)]
 _WHOLE_NUMBER = re.compile(r"(?<=\0)(-?)0*(\d+)(?:\.0+)?(?=\0)")
+_FEW = 100
+_PLAIN_COUNTS = re.compile(r"[1-9][0-9]*(?:\0[1-9][0-9]*)*")  # the usual labels of groups, quickly cleared
 _MARKERS_IN_ANY_CASE = MISSING_MARKERS | {marker.casefold() for marker in MISSING_MARKERS}
 _REGIONS = {"EU", "EMEA", "APAC", "LATAM", "ROW", "ASIA", "EUR"}
 
@@ -48,6 +50,8 @@ def warn_of_odd_labels(factor: Factor, name: str, meant: Collection[str]) -> Non
     joined = _SEPARATOR.join(labels)
     if joined.count(_SEPARATOR) >= len(labels):
         joined = _SEPARATOR.join(label.replace(_SEPARATOR, " ") for label in labels)
+    elif len(labels) <= _FEW and _PLAIN_COUNTS.fullmatch(joined) and MISSING_MARKERS.isdisjoint(labels):
+        return
     visible = _visible(joined)
     # Labels of one case throughout cannot differ in it.
     is_upper = visible.isascii() and visible.upper() == visible

@@ -114,9 +114,10 @@ def _counted_rows(frame: ModelFrame, response: Response | None) -> Mask | None:
     """Mark the rows that count, if not all do."""
     weights = frame.arguments.get("weights")
     counted = None if weights is None else _positive_weights(weights, frame.rows, frame.table)
-    if response is not None and response.values.ndim == 2 and not response.values.any(axis=1).all():
-        has_trials = np.asarray(response.values.any(axis=1))  # cbind(0, 0) is a weight of zero
-        counted = has_trials if counted is None else counted & has_trials
+    if response is not None and response.values.ndim == 2:
+        has_trials = np.logical_or(response.values[:, 0], response.values[:, 1])
+        if np.count_nonzero(has_trials) < frame.n:  # cbind(0, 0) is a weight of zero
+            counted = has_trials if counted is None else counted & has_trials
     return counted
 
 
@@ -138,7 +139,10 @@ def _assemble(
     X = layout.fill(variables, frame.n)
     warn_of_odd_data(frame)
     names, assign = tuple(layout.names), np.array(layout.assign, dtype=np.int64)
-    aliased = aliased_columns(X, names, counted, layout.widest_disjoint_columns(), side.omits_intercept)
+    disjoint = (
+        layout.widest_disjoint_columns() if len(names) > 8 else slice(0, 0)
+    )  # only wide ones gain by it
+    aliased = aliased_columns(X, names, counted, disjoint, side.omits_intercept)
     dropped = tuple(names[position] for position in aliased)
     if aliased:
         X, assign = drop_columns(X, aliased), np.delete(assign, aliased)

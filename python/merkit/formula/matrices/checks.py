@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import lru_cache
 
 from merkit.formula.data.factors import Factor
 from merkit.formula.data.text_checks import warn_if_numbers, warn_of_odd_labels
 from merkit.formula.data.time_steps import warn_unless_even
 from merkit.formula.data.unused_labels import written_labels
 from merkit.formula.matrices.model_frame import ModelFrame
-from merkit.formula.text.formula import warn_of_idle_powers
+from merkit.formula.text.formula import Formula, warn_of_idle_powers
 from merkit.formula.text.recoding import recoded_columns
 from merkit.formula.text.syntax import Binary, Name, unwrap
 
@@ -38,15 +39,20 @@ def warn_of_odd_data(frame: ModelFrame) -> None:
 
 def _warn_of_odd_text(frame: ModelFrame) -> None:
     """Check the columns and not the variables, since a stray label spoils ``y == "yes"`` as it does ``y``."""
-    formula = frame.formula
+    for name, labels, is_bare in _columns_of(frame.formula):
+        if isinstance(frame.evaluator.columns.get(name), Factor):
+            factor = frame.factor_column(name)
+            if not (is_bare and factor.kind == "text" and warn_if_numbers(factor, name)):
+                warn_of_odd_labels(factor, name, labels)
+
+
+@lru_cache(maxsize=256)
+def _columns_of(formula: Formula) -> list[tuple[str, set[str], bool]]:
+    """Return each name in a formula, the labels written beside it, and whether it is a predictor as it is."""
     meant: dict[str, set[str]] = defaultdict(set)
     nodes = (formula.response, *formula.predictors.values(), *formula.grouping_factors.values())
     for node in filter(None, nodes):
-        for name in (part.name for part in node.names()):
-            if isinstance(frame.evaluator.columns.get(name), Factor):
-                meant[name].update(written_labels(node))
+        for part in node.names():
+            meant[part.name].update(written_labels(node))
     bare = {node.name for node in formula.predictors.values() if isinstance(node, Name)}
-    for name, labels in meant.items():
-        factor = frame.factor_column(name)
-        if not (name in bare and factor.kind == "text" and warn_if_numbers(factor, name)):
-            warn_of_odd_labels(factor, name, labels)
+    return [(name, labels, name in bare) for name, labels in meant.items()]

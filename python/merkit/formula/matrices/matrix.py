@@ -92,7 +92,11 @@ class Layout:
         if self.terms.intercept and not self.omits_intercept:
             matrix[:, 0] = 1.0
         for block in self._blocks:
-            _fill_block(matrix[:, block.start : block.stop], block, variables)
+            variable = variables[block.parts[0][0]]
+            if len(block.parts) == 1 and isinstance(variable, np.ndarray):
+                matrix[:, block.start] = variable
+            else:
+                _fill_block(matrix[:, block.start : block.stop], block, variables)
         return matrix
 
     def widest_disjoint_columns(self) -> slice:

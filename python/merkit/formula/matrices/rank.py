@@ -19,7 +19,7 @@ _ROUNDING = 1e-12
 _SAFE_EIGENVALUE = 1e-9
 _BLOCK_ENTRIES = 1 << 19
 _SAMPLE_ROWS = 4096
-_WIDE = 32
+_NARROW, _WIDE = 6, 32
 
 
 def aliased_columns(
@@ -93,12 +93,27 @@ def _is_clearly_definite(gram: Floats, squares: Floats) -> bool:
     listed = squares.tolist()
     if not (math.isfinite(sum(listed)) and min(listed) > 1e-200):
         return False
+    if len(gram) <= _NARROW:
+        return _has_positive_pivots(gram.tolist(), listed)
     # Shrinking the diagonal shifts the scaled matrix's eigenvalues with no need to scale it.
     gram.flat[:: len(gram) + 1] -= _SAFE_EIGENVALUE * squares
     try:
         np.linalg.cholesky(gram)
     except np.linalg.LinAlgError:
         return False
+    return True
+
+
+def _has_positive_pivots(gram: list[list[float]], squares: list[float]) -> bool:
+    """Make the same test by elimination, since a call to LAPACK would show in the fit of a small model."""
+    for j, row in enumerate(gram):
+        pivot = row[j] - _SAFE_EIGENVALUE * squares[j]
+        if not pivot > 0:
+            return False
+        for i in range(j + 1, len(gram)):
+            below, share = gram[i], row[i] / pivot
+            for k in range(i, len(gram)):
+                below[k] -= share * row[k]
     return True
 
 

@@ -57,7 +57,7 @@ class Formula:
         return isinstance(other, Formula) and str(self) == str(other)
 
     def __hash__(self) -> int:
-        return hash(str(self))
+        return hash(self.right.text)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return parse_formula, (self.right.place.source,)

@@ -61,6 +61,10 @@ class BuiltinFamily(Family):
         return kind.variance is BuiltinFamily.variance and kind.log_density is BuiltinFamily.log_density
 
     @property
+    def _is_exponential(self) -> bool:
+        return not self.extra_parameters
+
+    @property
     def _has_cdf(self) -> bool:
         return self._is_in_core
 

@@ -204,7 +204,7 @@ class gaussian(BuiltinFamily):
 
     @property
     def _is_linear(self) -> bool:
-        return type(self) is gaussian and type(self.link) is BuiltinLink and self.link == "identity"
+        return type(self) is gaussian and type(self.link) is BuiltinLink and self.link.name == "identity"
 
     def simulate(self, rng: np.random.Generator, mu: Any, weights: Any, dispersion: Any) -> Floats:
         """Draw a value for each mean."""

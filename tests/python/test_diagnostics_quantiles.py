@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from diagnostic_models import cbpp, of_kind, sleep
-from merkit.diagnostics.conditional_draw import draw_linear_predictor
+from merkit.diagnostics.conditional_draw import draw_predictors
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
@@ -39,7 +39,7 @@ def test_the_draw_follows_a_skewed_conditional_distribution():
     cumulative = integrate.cumulative_trapezoid(
         special.expit(-grid) ** 4 * stats.norm.pdf(grid / sd), initial=0
     )
-    drawn = draw_linear_predictor(fit._record, np.random.default_rng(0))[:4000:4]
+    drawn = draw_predictors(fit._record, np.random.default_rng(0))["cond"][:4000:4]
     assert sd > 3
     assert stats.kstest(drawn, lambda b: np.interp(b, grid, cumulative / cumulative[-1])).pvalue > 0.01
 
@@ -47,7 +47,7 @@ def test_the_draw_follows_a_skewed_conditional_distribution():
 @pytest.mark.parametrize("make", [sleep, lambda: of_kind("gamma")])
 def test_draws_have_the_variance_of_the_linear_predictor(make):
     fit, rng = make(), np.random.default_rng(0)
-    draws = np.array([draw_linear_predictor(fit._record, rng) for _ in range(60)])
+    draws = np.array([draw_predictors(fit._record, rng)["cond"] for _ in range(60)])
     prediction = fit.predict(se_fit=True)
     scores = (draws - prediction["fit"].to_numpy()) / prediction["se"].to_numpy()
     assert abs(scores.mean()) < 0.15

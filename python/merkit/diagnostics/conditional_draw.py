@@ -11,7 +11,8 @@ import math
 
 import numpy as np
 
-from merkit.diagnostics.leverage import Linearization
+from merkit.diagnostics.leverage import Linearization, expected_weights, has_least_squares
+from merkit.diagnostics.observations import observed_weights
 from merkit.fit.record import Fit
 from merkit.model.arguments import Floats
 
@@ -19,12 +20,15 @@ _TRAJECTORIES = 30
 _MAX_STEPS = 25
 
 
-def draw_linear_predictor(fit: Fit, rng: np.random.Generator) -> Floats:
-    """Return the linear predictor at one draw, with the variance parameters held at their estimates."""
+def draw_predictors(fit: Fit, rng: np.random.Generator) -> dict[str, Floats]:
+    """Return each component's linear predictor at one draw of all the random effects and of cond's beta.
+
+    The variance parameters, the family's, and the coefficients of zi and disp are held at their estimates.
+    """
     target = _Target(fit)
     position = target.velocity(target.momentum(rng))
-    if fit.is_lmm:
-        return fit.estimates.eta + fit.sigma * target.eta_change(position)
+    if fit.is_lmm or not len(position):
+        return target.predictors(fit.effect_scale * position)
     energy, force = target.evaluate(position)
     while not math.isfinite(energy):  # outside the family's domain, and the mode is inside
         position = position / 2
@@ -47,38 +51,80 @@ def draw_linear_predictor(fit: Fit, rng: np.random.Generator) -> Floats:
         if rng.random() < chance:
             position, energy, force = new_position, new_energy, new_force
         step = min(0.8, step * math.exp(0.7 * (chance - 0.75)))
-    return fit.estimates.eta + target.eta_change(position)
+    return target.predictors(position)
 
 
 class _Target:
-    """The density of the departures of u, then beta, from their estimates, under a flat prior for beta."""
+    """The density of the departures from the estimates, in a run for each component that has any."""
 
     def __init__(self, fit: Fit) -> None:
-        problem, linear = fit.problem, Linearization(fit)
+        self._fit, self._resp = fit, fit.new_response()
+        self._blocks = {
+            part.component: _Block(part) for part in fit.parts if part is fit or part.problem.random.terms
+        }
+        self._ends = np.cumsum([block.size for block in self._blocks.values()])[:-1]
+        self._offset = fit.problem.stacked_offset()
+
+    def predictors(self, position: Floats) -> dict[str, Floats]:
+        etas = self._fit.etas
+        return etas | {name: etas[name] + block.eta_change(own) for name, block, own in self._runs(position)}
+
+    def evaluate(self, position: Floats) -> tuple[float, Floats]:
+        """Return minus the log-density, and the gradient of the log-density."""
+        etas, runs = self.predictors(position), self._runs(position)
+        self._resp.updateMu(np.concatenate(list(etas.values())) - self._offset)
+        energy = self._resp.Laplace(0.0, sum(block.penalty(own) for _, block, own in runs)) / 2
+        if not math.isfinite(energy):
+            return math.inf, position
+        scores = dict(zip(etas, self._resp.score().reshape(len(etas), -1), strict=True))
+        return energy, np.concatenate([block.force(scores[name], own) for name, block, own in runs])
+
+    def momentum(self, rng: np.random.Generator) -> Floats:
+        """Draw a normal vector whose covariance is the information at the mode, within each component."""
+        return np.concatenate([block.momentum(rng) for block in self._blocks.values()])
+
+    def velocity(self, momentum: Floats) -> Floats:
+        """Solve with that information."""
+        return np.concatenate([block.velocity(own) for _, block, own in self._runs(momentum)])
+
+    def _runs(self, values: Floats) -> list[tuple[str, _Block, Floats]]:
+        return list(zip(self._blocks, self._blocks.values(), np.split(values, self._ends), strict=True))
+
+
+class _Block:
+    """One component's u and then, in cond, its beta, whose prior is flat unless the fit has one."""
+
+    def __init__(self, fit: Fit) -> None:
+        problem, is_cond = fit.problem, fit.component == "cond"
+        is_expected = is_cond and has_least_squares(fit)
+        linear = Linearization(
+            fit, expected_weights(fit) if is_expected else observed_weights(fit).clip(min=0)
+        )
         # Under separation beta has no proper distribution, so it stays where it is.
-        p = 0 if fit.optinfo.separated else len(problem.x_names)
-        self._X, self._shift, self._unscaled = problem.X[:, :p], linear.shift[:, :p], linear.pp.unsc()[:p, :p]
+        p = len(problem.x_names) if is_cond and not fit.unbounded else 0
+        self._X, self._shift, self._q = problem.X[:, :p], linear.shift[:, :p], problem.random.q
+        inverse_root = np.linalg.inv(linear.root()) if p else np.empty((0, 0))
+        self._unscaled = inverse_root @ inverse_root.T
         self._U, self._Ut, self._pp = linear.U, linear.U.T.tocsr(), linear.pp
-        self._root_weights, self._u, self._q = np.sqrt(linear.weights), fit.estimates.u, problem.random.q
-        self._fitted = linear.pp.linPred()
-        self._resp = fit.new_response()
+        self._root_weights = np.sqrt(linear.weights)
+        self._estimates = np.concatenate([fit.estimates.u, fit.estimates.beta[:p]])
+        self._precisions = np.concatenate([np.ones(self._q), linear.precisions[:p]])
+        self.size = self._q + p
 
     def eta_change(self, position: Floats) -> Floats:
         return np.asarray(self._U @ position[: self._q] + self._X @ position[self._q :])
 
-    def evaluate(self, position: Floats) -> tuple[float, Floats]:
-        """Return minus the log-density, and the gradient of the log-density."""
-        u = self._u + position[: self._q]
-        self._resp.updateMu(self._fitted + self.eta_change(position))
-        energy = self._resp.Laplace(0.0, float(u @ u)) / 2
-        if not math.isfinite(energy):
-            return math.inf, position
-        return energy, self._project(self._resp.score(), -u)
+    def penalty(self, position: Floats) -> float:
+        return float(self._precisions @ (self._estimates + position) ** 2)
+
+    def force(self, score: Floats, position: Floats) -> Floats:
+        return self._project(score) - self._precisions * (self._estimates + position)
 
     def momentum(self, rng: np.random.Generator) -> Floats:
-        """Draw a normal vector whose covariance is the information at the mode."""
-        noise = self._root_weights * rng.standard_normal(len(self._root_weights))
-        return self._project(noise, rng.standard_normal(self._q))
+        momentum = self._project(self._root_weights * rng.standard_normal(len(self._root_weights)))
+        has_prior = self._precisions > 0
+        momentum[has_prior] += np.sqrt(self._precisions[has_prior]) * rng.standard_normal(has_prior.sum())
+        return np.asarray(momentum)
 
     def velocity(self, momentum: Floats) -> Floats:
         """Solve with the information, by eliminating u."""
@@ -86,5 +132,5 @@ class _Target:
         beta = self._unscaled @ (fixed - random @ self._shift)
         return np.concatenate([self._pp.solveH(random[:, None]).ravel() - self._shift @ beta, beta])
 
-    def _project(self, by_row: Floats, by_effect: Floats) -> Floats:
-        return np.concatenate([self._Ut @ by_row + by_effect, by_row @ self._X])
+    def _project(self, by_row: Floats) -> Floats:
+        return np.concatenate([self._Ut @ by_row, by_row @ self._X])

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from merkit.diagnostics import remedies
 from merkit.diagnostics.observations import is_binary
 from merkit.errors import FitError
 from merkit.fit.record import Fit
@@ -22,18 +23,21 @@ class Overdispersion:
         ``chisq / df``.
     p_value : float
         The upper tail of the chi-squared distribution.
+    advice : str
+        What to change in the model, if the test rejects it.
     """
 
     chisq: float
     df: int
     ratio: float
     p_value: float
+    advice: str = field(default="", compare=False)
 
     def __repr__(self) -> str:
         return (
             f"Dispersion ratio {self.ratio:.3f} "
             f"(Pearson chi-squared {self.chisq:.2f} on {self.df} df, p = {self.p_value:.3g})"
-        )
+        ) + f"\n{self.advice}" * bool(self.advice)
 
 
 def overdispersion(fit: Fit) -> Overdispersion:
@@ -45,9 +49,20 @@ def overdispersion(fit: Fit) -> Overdispersion:
         raise FitError(
             f"The {family.name} family estimates its dispersion, sigma(), so it cannot be overdispersed."
         )
+    if family._is_ordinal:
+        raise FitError(
+            "An ordinal response cannot be overdispersed: its thresholds fit any spread of categories."
+        )
+    if family._dispersion is not None and not fit.problem.is_plain:
+        raise FitError(
+            f"This {family.name} model estimates its dispersion, so Pearson's test does not apply. "
+            "quantile_residuals() checks the spread."
+        )
     if is_binary(fit):
         raise FitError("A binary response cannot be overdispersed: its mean fixes its variance.")
     if df <= 0:
         raise FitError("This model has no residual degrees of freedom with which to measure dispersion.")
     chisq = float((residuals(fit, "pearson") ** 2).sum())
-    return Overdispersion(chisq, df, chisq / df, float(chdtrc(df, chisq)))
+    p_value = float(chdtrc(df, chisq))
+    advice = remedies.for_overdispersion(fit) if p_value < remedies.SIGNIFICANT else ""
+    return Overdispersion(chisq, df, chisq / df, p_value, advice)

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from merkit.diagnostics.observations import weighted
+from merkit.diagnostics.observations import law_at, population_eta, weighted
 from merkit.errors import FitError
 from merkit.fit.matrices import scaled_Z
 from merkit.fit.record import Fit
 from merkit.model.arguments import Floats
+from merkit.model.distribution import Distribution
 from merkit.model.links import apply_link
+from merkit.model.quadrature import GHrule
 from merkit.stages.refitting import fit_afresh
+
+_NODES = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +87,7 @@ def icc(fit: Fit) -> ICC:
 
 def _variances(fit: Fit) -> tuple[float, pd.Series[float], float]:
     """Return the variance due to the fixed effects, to each grouping factor, and to neither."""
+    _require_one_scale(fit)
     problem, rows = fit.problem, weighted(fit)
     random, Z = problem.random, problem.random.Z()[rows]
     by_group: dict[str, float] = {}
@@ -96,6 +102,16 @@ def _variances(fit: Fit) -> tuple[float, pd.Series[float], float]:
     return fixed, pd.Series(by_group, dtype=float), residual
 
 
+def _require_one_scale(fit: Fit) -> None:
+    family, is_inflated = fit.problem.family, "zi" in fit.problem.components
+    if is_inflated or not (family._mu_is_mean or family._is_ordinal):
+        model = "a ziformula" if is_inflated else f"the {family.name} family"
+        raise FitError(
+            f"With {model} the mean is not the inverse link of one predictor, so there is no scale on which "
+            "to share out the variance for R2 and the ICC. VarCorr() has the random effects' variances."
+        )
+
+
 def _row_variances(fit: Fit) -> list[Floats]:
     """Return the variance that each term adds to each row's linear predictor."""
     squares = scaled_Z(fit)[weighted(fit)].power(2) * fit.effect_scale**2
@@ -105,21 +121,39 @@ def _row_variances(fit: Fit) -> list[Floats]:
 def _distribution_variance(fit: Fit) -> float:
     """Return the variance of a response about its mean, carried to the link's scale."""
     family, data, rows = fit.family, fit.problem.response, weighted(fit)
-    link, weights = family.link, data.full_weights()[rows]
-    if math.isfinite(family._latent_variances.get(link.name, math.inf)):
-        return family._latent_variances[link.name]
-    if link.name in family._latent_variances:
-        raise FitError(
-            f"Under the {link.name} link the latent error has no variance, so R2 and the ICC do not exist."
-        )
-    scale = fit.phi * float(np.mean(1 / weights)) if family.has_dispersion else 1.0
-    if link.name == "log" and not family._support.has_trials:
-        mean = _null_mean(fit)
-        return math.log1p(scale * float(family.variance(np.array([mean]))[0]) / mean**2)
-    means = np.full(len(weights), np.average(data.y[rows], weights=weights))
-    covariate = None if data.covariate is None else data.covariate[rows]
-    slopes = apply_link(link.mu_eta, apply_link(link.linkfun, means, covariate), covariate)
-    return scale * float(np.mean(family.variance(means) / slopes**2))
+    link, latent = family.link, family._latent_variances.get(family.link.name)
+    if latent is not None:
+        if math.isinf(latent):
+            raise FitError(
+                f"Under the {link.name} link the latent error has no variance, so R2 and the ICC do not "
+                "exist."
+            )
+        if not family._is_ordinal:
+            return latent
+        return latent * _average(fit, fit.estimates.eta, lambda law: law.dispersion**2)
+    is_lognormal = link.name == "log" and not family._support.has_trials
+    mean = _null_mean(fit) if is_lognormal else np.average(data.y[rows], weights=data.full_weights()[rows])
+    eta = apply_link(link.linkfun, np.full(len(rows), mean), data.covariate)
+    slopes = apply_link(link.mu_eta, eta, data.covariate)
+    variance = _average(fit, eta, lambda law: law.variance / slopes**2)
+    if not math.isfinite(variance):
+        raise FitError(f"Under {family} the response's variance is infinite, so R2 and the ICC do not exist.")
+    return math.log1p(variance) if is_lognormal else variance
+
+
+def _average(fit: Fit, eta: Floats, read: Callable[[Distribution], Floats]) -> float:
+    """Average a feature of one response's law at `eta` over the rows, and any random effects in disp."""
+    rows, data = weighted(fit), fit.problem.response
+    weights = data.full_weights() if fit.problem.family.has_dispersion else np.ones(len(rows))
+    if "disp" not in fit.problem.components:
+        return float(read(law_at(fit, {"cond": eta}, weights))[rows].mean())
+    part, sd = fit.part("disp"), np.zeros(len(rows))
+    centre, sd[rows] = population_eta(part), np.sqrt(sum(_row_variances(part)))
+    rule = GHrule(_NODES if sd.any() else 1)
+    means = [
+        read(law_at(fit, {"cond": eta, "disp": centre + z * sd}, weights))[rows].mean() for z in rule["z"]
+    ]
+    return float(rule["w"] @ np.array(means))
 
 
 def _null_mean(fit: Fit) -> float:

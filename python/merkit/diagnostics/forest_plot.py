@@ -45,7 +45,7 @@ def plot_fixed_effects(
     if flag(as_frame, "as_frame"):
         return frame
     # A coefficient with no finite estimate would squeeze all the others into a point.
-    in_view = np.r_[0.0, linear[~frame["term"].isin(fit.optinfo.separated).to_numpy()].ravel()]
+    in_view = np.r_[0.0, linear[~frame["term"].isin(fit.unbounded).to_numpy()].ravel()]
     if exponentiate:
         left, right = np.exp(marks.edges(in_view[np.abs(in_view) < _FARTHEST_LOG]))
     else:

@@ -21,13 +21,14 @@ from merkit.inference.parallel import run_tasks
 from merkit.model.arguments import Floats
 from merkit.model.keywords import explains_methods
 from merkit.model.problem import Problem
-from merkit.reports.components import fixed_effects
+from merkit.model.submodel import Submodel
 from merkit.stages.refitting import fit_afresh, fit_from
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Rows = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 _MAX_NAMED_CASES = 25
 
 
@@ -46,21 +47,23 @@ class Influence:
     Attributes
     ----------
     fixef : pandas.DataFrame
-        NaN for a coefficient that the remaining rows do not determine.
+        Of every component. NaN for a coefficient that the remaining rows do not determine.
     sdcor : pandas.DataFrame
-        The standard deviations, correlations and dispersion.
+        The standard deviations and correlations, and the family's parameters.
     converged : pandas.Series
     messages : pandas.Series
         Why a refit failed or lacks a coefficient; otherwise empty.
     """
 
     def __init__(self, fit: Fit, groups: str | None, n_jobs: int | None, progress: bool | None) -> None:
-        if fit.optinfo.separated:
+        if fit.optinfo.separated and not fit.converged:
             raise FitError(f"Influence is measured from finite estimates. {fit.optinfo.message}")
         index, members = _cases(fit, groups)
         results = run_tasks(_without, fit, members, n_jobs=n_jobs, progress=progress, label="influence")
         spreads, beta, errors, converged, messages = zip(*results, strict=True)
-        self._full, self._vcov = fixed_effects(fit), fit.estimates.vcov
+        self._full = pd.Series(fit.estimates.joint("beta"), pd.Index(_names(fit.problem), dtype=object))
+        self._is_finite = ~self._full.index.isin(fit.optinfo.separated)
+        self._vcov = _joint_covariance(fit)[np.ix_(self._is_finite, self._is_finite)]
         names = fit.labelled.index[fit.problem.layout.variance_parameters]
         self.fixef = pd.DataFrame(np.array(beta), index, self._full.index)
         self.sdcor = pd.DataFrame(np.array(spreads), index, names)
@@ -90,8 +93,9 @@ class Influence:
         """Return ``d' inv(vcov) d / p`` for each row ``d`` of `dfbeta`.
 
         As in lme4 it is multiplied by ``(m - p) / m`` for ``m`` deletions, provided that this is positive.
+        A coefficient that has no finite estimate in the full fit is left out.
         """
-        changes = self.dfbeta().to_numpy()
+        changes = self.dfbeta().to_numpy()[:, self._is_finite]
         m, p = changes.shape
         if p == 0:
             raise FitError(
@@ -102,7 +106,7 @@ class Influence:
 
     def to_frame(self) -> pd.DataFrame:
         """Return ``cooks_distance``, ``converged``, and the estimates after each deletion."""
-        first = {"cooks_distance": self.cooks_distance()} if len(self._full) else {}
+        first = {"cooks_distance": self.cooks_distance()} if self._is_finite.any() else {}
         return pd.concat(
             [pd.DataFrame({**first, "converged": self.converged}), self.sdcor, self.fixef], axis=1
         )
@@ -130,6 +134,19 @@ class Influence:
         return canvas.finish()
 
 
+def _names(problem: Problem) -> list[str]:
+    return [own.prefix + name for own in problem.submodels for name in own.x_names]
+
+
+def _joint_covariance(fit: Fit) -> Floats:
+    """Return the covariance of all fixed effects. Any profiled out count as independent of the rest."""
+    searched, covariance = fit.problem.layout.all_beta.searched, np.zeros((len(_names(fit.problem)),) * 2)
+    first = len(covariance) - (searched.stop - searched.start)
+    covariance[first:, first:] = fit.estimates.covariance[searched, searched]
+    covariance[fit.columns, fit.columns] = fit.estimates.vcov
+    return covariance
+
+
 def _cases(fit: Fit, groups: str | None) -> tuple[pd.Index, list[Rows]]:
     """Return the label and the rows of each thing to delete."""
     rows = np.flatnonzero(weighted(fit))
@@ -148,41 +165,54 @@ def _without(fit: Fit, rows: Rows) -> _Deletion:
     weights = whole.response.full_weights().copy()
     weights[rows] = 0
     problem = replace(whole, response=replace(whole.response, weights=weights))
-    beta, errors = np.full(len(whole.x_names), np.nan), np.full(len(whole.x_names), np.nan)
+    names = np.array(_names(whole), dtype=object)
+    beta, errors = np.full(len(names), np.nan), np.full(len(names), np.nan)
     spreads = np.full(whole.layout.n_reported, np.nan)[whole.layout.variance_parameters]
     try:
-        left = whole.response.y[weights > 0]
-        if left.min() == left.max():
-            raise FitError("The remaining responses are all the same.")
-        kept, lost = _estimable_columns(whole, rows)
-        if kept.all():
-            refit = fit_from(fit, problem)
-        else:
-            names = tuple(np.array(whole.x_names, dtype=object)[kept])
-            refit = fit_afresh(problem.with_X(whole.X[:, kept], names))
+        _require_variation(whole, whole.response.y[weights > 0])
+        verdicts = [_estimable_columns(whole, own, rows) for own in whole.submodels]
+        for own, (columns, _) in zip(whole.submodels, verdicts, strict=True):
+            if not columns.all():
+                own_names = tuple(np.array(own.x_names, dtype=object)[columns])
+                problem = problem.with_X(own.X[:, columns], own_names, own.component)
+        kept, lost = map(np.concatenate, zip(*verdicts, strict=True))
+        refit = fit_from(fit, problem) if kept.all() else fit_afresh(problem)
     except MerkitError as error:
         return _Deletion(spreads, beta, errors, False, str(error))
     with silenced():
-        beta[kept], errors[kept] = refit.estimates.beta, standard_errors(refit.estimates.vcov.diagonal())
-    message = "" if refit.converged else refit.optinfo.message
+        variances = np.concatenate([part.estimates.vcov.diagonal() for part in refit.parts])
+        beta[kept], errors[kept] = refit.estimates.joint("beta"), standard_errors(variances)
+    message = "" if refit.converged and not refit.optinfo.separated else refit.optinfo.message
     if lost.any():
-        message += f" The other rows do not determine {', '.join(np.array(whole.x_names)[lost])}."
-    beta[lost | np.isin(whole.x_names, refit.optinfo.separated)] = np.nan
+        message += f" The other rows do not determine {', '.join(names[lost])}."
+    beta[lost | np.isin(names, refit.optinfo.separated)] = np.nan
     spreads[:] = refit.labelled.to_numpy()[refit.problem.layout.variance_parameters]
     return _Deletion(spreads, beta, errors, refit.converged, message.strip())
 
 
-def _estimable_columns(problem: Problem, rows: Rows) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """Return the columns of X to keep without these rows, and those whose coefficients lose their meaning."""
-    used = problem.response.counted
-    kept = np.ones(problem.X.shape[1], dtype=bool)
-    if not len(kept):
+def _require_variation(whole: Problem, left: Floats) -> None:
+    if left.min() == left.max():
+        raise FitError("The remaining responses are all the same.")
+    if whole.family._is_ordinal and len(np.unique(left)) < len(
+        np.unique(whole.response.y[whole.response.counted])
+    ):
+        raise FitError("The remaining rows lack a category, so the thresholds beside it have no estimates.")
+
+
+def _estimable_columns(problem: Problem, own: Submodel, rows: Rows) -> tuple[Mask, Mask]:
+    """Return a component's columns to keep without these rows, and those that lose their meaning."""
+    used = problem.response.counted if own.component == "zi" else problem.informative_rows
+    p, rows = len(own.x_names), rows[used[rows]]
+    kept = np.ones(p, dtype=bool)
+    if not p or not len(rows):
         return kept, ~kept
-    X = problem.X / np.linalg.norm(problem.X[used], axis=0)
+    # Thresholds stand in for an intercept, with which a column can be aliased too.
+    X = np.column_stack([own.X, np.ones(len(used))]) if own.design.spec.omits_intercept else own.X
+    X = X / np.linalg.norm(X[used], axis=0)
     R = np.asarray(np.linalg.qr(X[used], mode="r"), dtype=float)
     # A direction is lost if the deleted rows hold the whole of its sum of squares.
     _, shares, directions = np.linalg.svd(np.linalg.solve(R.T, X[rows].T).T, full_matrices=False)
-    null = np.linalg.solve(R, directions[shares > 1 - 1e-10].T)
+    null = np.linalg.solve(R, directions[shares > 1 - 1e-10].T)[:p]
     if not null.size:
         return kept, ~kept
     from scipy import linalg

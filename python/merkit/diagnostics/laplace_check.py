@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from merkit.diagnostics.observations import weighted
+from merkit.diagnostics.observations import law_at, observed_weights, weighted
 from merkit.errors import DataError, FitError
-from merkit.fit.matrices import pirls_weights
 from merkit.fit.record import Fit
 from merkit.graphics import marks
 from merkit.graphics.canvas import Canvas
@@ -133,19 +132,22 @@ class _Integrands:
     """The one-dimensional integrands into which the likelihood of a model with one scalar term factorizes."""
 
     def __init__(self, fit: Fit) -> None:
-        problem, random = fit.problem, fit.problem.random
+        problem, random = fit.problem, fit.problem.all_random
         if problem.is_lmm:
             raise FitError("A linear mixed model's likelihood is exact: there is no approximation to check.")
         if len(random.grouped) != 1 or random.terms[0].width > 1:
             raise FitError(
                 "The likelihood splits into one-dimensional integrals only with a single scalar random "
-                "term from the formula, such as (1 | g). For vector-valued or nested terms, see climb_nAGQ()."
+                "term from the formula, such as (1 | g). For vector-valued or nested terms, or terms in "
+                "several components, see climb_nAGQ()."
             )
         design, rows = random.designs[0], weighted(fit)
-        self._fit, self._family, self._rows, self._codes = fit, fit.family, rows, design.codes
+        self._part = next(part for part in fit.parts if part.problem.random.terms)
+        self._fit, self._rows, self._codes = fit, rows, design.codes
         values = np.ones(len(rows)) if design.values is None else design.values[:, 0]
-        self._slope = values * random.templates(fit.estimates.theta)[0][0, 0]
-        self._step = (1 + np.bincount(self._codes, pirls_weights(fit) * self._slope**2, random.q)) ** -0.5
+        self._slope = values * random.templates(self._part.estimates.theta)[0][0, 0]
+        information = observed_weights(self._part) * self._slope**2
+        self._step = (1 + np.bincount(self._codes, information, random.q)) ** -0.5
         self._has_data = np.bincount(self._codes, rows, random.q) > 0
         self.levels = pd.Index(list(design.levels), name=design.group)[self._has_data]
         self._peak = self._log_density(0.0)
@@ -162,12 +164,12 @@ class _Integrands:
         return np.asarray(np.log(total * spacing / math.sqrt(2 * math.pi)))
 
     def _log_density(self, z: float) -> Floats:
-        fit, data, rows, move = self._fit, self._fit.problem.response, self._rows, z * self._step
-        mu = fit.mean_at(fit.estimates.eta + self._slope * move[self._codes])[rows]
+        fit, own, rows, move = self._fit, self._part.estimates, self._rows, z * self._step
+        etas = fit.etas | {self._part.component: own.eta + self._slope * move[self._codes]}
         with np.errstate(all="ignore"):
-            terms = self._family.log_density(data.y[rows], mu, data.full_weights()[rows], fit.phi)
+            terms = law_at(fit, etas).log_density(fit.problem.response.y)[rows]
         terms = np.where(np.isfinite(terms), terms, -np.inf)  # outside the family's domain
-        by_level = np.bincount(self._codes[rows], terms, len(move)) - (fit.estimates.u + move) ** 2 / 2
+        by_level = np.bincount(self._codes[rows], terms, len(move)) - (own.u + move) ** 2 / 2
         return np.asarray(by_level[self._has_data])
 
 

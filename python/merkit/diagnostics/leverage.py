@@ -4,42 +4,79 @@ from __future__ import annotations
 
 import numpy as np
 
+from merkit.diagnostics.observations import copies
 from merkit.errors import FitError
 from merkit.fit.matrices import scaled_Z
 from merkit.fit.record import Fit
 from merkit.fit.residuals import residuals
 from merkit.model.arguments import Floats
+from merkit.model.links import apply_link
 
 
 class Linearization:
-    """The penalized least-squares problem in beta and u, with the expected weights, which are never negative.
+    """One component's penalized least-squares problem in beta and u, with weights that are never negative.
 
     Attributes
     ----------
     weights : numpy.ndarray
     U : scipy.sparse.csr_matrix
     pp : merPredictor
-        Factorized for `weights`.
+        Of this component alone, factorized for `weights`.
     shift : numpy.ndarray
         ``inv(H) U'WX``: how far the modes fall as beta rises.
+    precisions : numpy.ndarray
+        Those of beta's prior.
     """
 
-    def __init__(self, fit: Fit) -> None:
-        problem = fit.problem
-        self.weights = (
-            problem.response.full_weights() if problem.is_lmm else fit.at_optimum[1].workingWeights()
-        )
-        self.U, self.pp = scaled_Z(fit), fit.new_predictor()
-        self.pp.updateDecomp(self.weights)
-        coupling = np.asarray(self.U.T @ (self.weights[:, None] * problem.X))
+    def __init__(self, fit: Fit, weights: Floats) -> None:
+        problem, prior = fit.problem, fit.problem.prior_precisions
+        self.weights, self.U = weights, scaled_Z(fit)
+        self.precisions = np.zeros(len(problem.x_names)) if prior is None else prior[fit.columns]
+        if fit.whole.problem.further:
+            self.pp = problem.random.predictor(problem.X, problem.control.threads or 0)
+            self.pp.setTheta(fit.estimates.theta)
+        else:
+            self.pp = fit.new_predictor()
+        self.pp.updateDecomp(weights)
+        coupling = np.asarray(self.U.T @ (weights[:, None] * problem.X))
         self.shift = self.pp.solveH(coupling) if coupling.size else coupling
+
+    def root(self) -> Floats:
+        """Return the upper triangular root of beta's information, with u eliminated and the prior added."""
+        if not self.precisions.any():
+            return self.pp.RX()
+        return np.asarray(np.linalg.qr(np.vstack([self.pp.RX(), np.diag(np.sqrt(self.precisions))]), "r"))
+
+
+def has_least_squares(fit: Fit) -> bool:
+    """Whether the mean is fitted by weighted least squares, given the dispersion."""
+    return fit.problem.family._is_exponential and "zi" not in fit.problem.components
+
+
+def expected_weights(fit: Fit) -> Floats:
+    """Return the weights of that problem."""
+    problem, data = fit.problem, fit.problem.response
+    if not has_least_squares(fit):
+        model = "a ziformula" if problem.family._is_exponential else f"the {problem.family.name} family"
+        raise FitError(
+            f"A model with {model} is not fitted by weighted least squares, so its rows have no leverages. "
+            "influence() refits it without each row or group."
+        )
+    if problem.is_lmm:
+        return fit.precisions
+    if problem.is_plain:
+        return fit.at_optimum[1].workingWeights()
+    slopes = apply_link(problem.family.link.mu_eta, fit.estimates.eta, data.covariate)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        weights = copies(fit) * slopes**2 / fit.distribution().variance
+    return np.where(data.counted & np.isfinite(weights), weights, 0.0)
 
 
 def hat_values(fit: Fit) -> Floats:
     """Return the diagonal of the matrix that takes the working response to the linear predictor."""
-    linear = Linearization(fit)
+    linear = Linearization(fit, expected_weights(fit))
     X = fit.problem.X - linear.U @ linear.shift
-    whitened = np.linalg.solve(linear.pp.RX().T, X.T) if X.size else X.T
+    whitened = np.linalg.solve(linear.root().T, X.T) if X.size else X.T
     return np.asarray(linear.weights * (linear.pp.leverages() + (whitened**2).sum(axis=0))).clip(0, 1)
 
 

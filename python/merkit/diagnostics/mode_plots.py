@@ -60,10 +60,10 @@ def mode_frame(fit: Fit, level: float) -> pd.DataFrame:
     for values in modes.values():
         values.columns = pd.Index(make_unique(values.columns))
     frame = modes.to_frame()
-    if fit.problem.random.grouped and fit.nobs < fit.problem.design.n:
-        weights = fit.problem.response.full_weights()
+    rows = fit.problem.response.counted if fit.component == "zi" else fit.whole.problem.informative_rows
+    if fit.problem.random.grouped and not rows.all():
         has_data = {
-            design.group: np.bincount(design.codes, weights, design.n_levels) > 0
+            design.group: np.bincount(design.codes, rows, design.n_levels) > 0
             for design in fit.problem.random.designs
         }
         frame = frame[np.concatenate([np.tile(has_data[name], modes[name].shape[1]) for name in modes])]

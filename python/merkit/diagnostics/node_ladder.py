@@ -70,13 +70,14 @@ class NodeLadder(Generic[_Shown]):
 
 def _rungs(fit: Fit, nodes: Sequence[int] | None) -> list[int]:
     problem = fit.problem
-    problem.require_random_terms("integral to approximate")
+    if not problem.has_random_terms:
+        problem.require_random_terms("integral to approximate")
     if problem.is_lmm:
         raise FitError("A linear mixed model's likelihood is exact, so it needs no quadrature.")
-    if fit.optinfo.separated:
+    if fit.optinfo.separated and not fit.converged:
         raise FitError(f"Estimates that are not finite cannot settle. {fit.optinfo.message}")
     if nodes is None:
-        dimension = sum(term.width for term in problem.random.terms)
+        dimension = sum(term.width for term in problem.all_random.terms)
         return [count for count in _RUNGS if count <= 3 or count**dimension <= _MAX_GRID]
     rungs = [whole_number(count, "Each of nodes", 1, MAX_NODES) for count in as_list(nodes)]
     if len(rungs) < 2 or any(low >= high for low, high in pairwise(rungs)):
@@ -85,7 +86,9 @@ def _rungs(fit: Fit, nodes: Sequence[int] | None) -> list[int]:
 
 
 def _largest_move(old: Fit, new: Fit) -> float:
-    """Return the largest change of an estimate, in standard errors if it has one."""
+    """Return the largest change of a finite estimate, in standard errors if it has one."""
     variances = new.estimates.covariance.diagonal()[new.problem.layout.searched_places]
     errors = np.sqrt(np.where(variances > 0, variances, 1.0))
-    return float(np.nanmax(np.abs(new.reported - old.reported) / errors))
+    is_unbounded = np.isin(new.problem.layout.names, old.optinfo.separated)
+    is_unbounded &= np.isin(new.problem.layout.names, new.optinfo.separated)
+    return float(np.nanmax(np.where(is_unbounded, 0.0, np.abs(new.reported - old.reported) / errors)))

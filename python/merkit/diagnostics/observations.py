@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from merkit.errors import DataError
+from merkit.fit.matrices import pirls_weights
 from merkit.fit.record import Fit
 from merkit.formula.data.values import as_factor, take_rows
 from merkit.formula.messages import suggestion
 from merkit.model.arguments import Floats
+from merkit.model.distribution import Distribution
 
 
 def weighted(fit: Fit) -> NDArray[np.bool_]:
@@ -33,7 +36,7 @@ def is_binary(fit: Fit) -> bool:
 
 
 def population_eta(fit: Fit) -> Floats:
-    """Return the linear predictor with every random effect at zero."""
+    """Return one component's linear predictor with every random effect at zero."""
     # Not a matrix product, whose rounding may differ between rows that are equal, and so break ties.
     eta = fit.problem.response.full_offset().copy()
     for column, coefficient in zip(fit.problem.X.T, fit.estimates.beta, strict=True):
@@ -41,10 +44,37 @@ def population_eta(fit: Fit) -> Floats:
     return eta
 
 
+def population_mean(fit: Fit) -> Floats:
+    """Return the mean response with every random effect at zero."""
+    return law_at(fit, {part.component: population_eta(part) for part in fit.parts}).mean
+
+
+def law_at(fit: Fit, etas: Mapping[str, Floats], weights: Floats | None = None) -> Distribution:
+    """Return the response's law in the rows used at other predictors: by default, with the fit's weights."""
+    data, etas = fit.problem.response, {**etas, "cond": fit.problem.family._inside(etas["cond"])}
+    weights, trials = (data.weights, data.trials) if weights is None else (weights, None)
+    return fit.distribution(etas, weights=weights, covariate=data.covariate, trials=trials)
+
+
+def observed_weights(fit: Fit) -> Floats:
+    """Return each row's information on one component's predictor, as the Laplace approximation has it."""
+    place = fit.whole.problem.components.index(fit.component)
+    runs = pirls_weights(fit.whole).reshape(-1, fit.problem.design.n)  # a lower triangle, by rows
+    return np.asarray(runs[place * (place + 3) // 2])
+
+
+def copies(fit: Fit) -> Floats:
+    """Return how many times each row counts: its weight where that multiplies the log-density, or else 1."""
+    data = fit.problem.response
+    return (
+        data.full_weights() if fit.problem.family._support.weights_are_frequencies else np.ones(len(data.y))
+    )
+
+
 def factor(fit: Fit, name: Any, argument: str) -> pd.Categorical[Any]:
     """Return a grouping factor of the model, or a column of its data, on the rows used."""
     design = fit.problem.design
-    groups = {term.group: term for term in design.random}
+    groups = {term.group: term for own in fit.problem.submodels for term in own.design.random}
     if isinstance(name, str) and name in groups:
         return pd.Categorical.from_codes(groups[name].codes, pd.Index(list(groups[name].levels)))
     if not isinstance(name, str) or name not in design.table:

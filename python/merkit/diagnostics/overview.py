@@ -10,17 +10,20 @@ import pandas as pd
 
 from merkit.diagnostics import mode_plots, residual_plots
 from merkit.diagnostics.collinearity import variance_inflation
+from merkit.diagnostics.leverage import has_least_squares
 from merkit.diagnostics.observations import is_binary, weighted
 from merkit.diagnostics.quantile_residuals import QuantileResiduals, draw_uniformity
 from merkit.errors import FitError
 from merkit.estimands.rows import row_weights
 from merkit.fit.record import Fit
+from merkit.fit.residuals import has_residuals
 from merkit.graphics import marks
 from merkit.graphics.canvas import Canvas
 from merkit.graphics.labels import GivenLabels
 from merkit.graphics.ticks import ratio_axis
 from merkit.inference.simulation import Simulator
 from merkit.model.arguments import Floats, Seed, flag, one_of, random_generator, whole_number
+from merkit.model.submodel import prefix_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,19 +43,29 @@ def check_model(fit: Fit, nsim: int, seed: Seed, effects: str, as_frame: bool, l
         frames = {"predictive": _predictive_frame(fit, Simulator.of(fit, re_form), nsim, rng)}
     except FitError as error:
         raise FitError(str(error).replace("re_form=None", "effects='modes'")) from None
-    if is_binary(fit):
+    if is_binary(fit) or fit.family._is_ordinal:
         frames["binned"] = residual_plots.binned_frame(fit)
-    else:
+    elif has_residuals(fit, "pearson"):
         frames["scale_location"] = residual_plots.scale_frame(fit, "pearson")
-    if fit.problem.x_names:
+    if fit.problem.x_names and has_least_squares(fit):
         frames["leverage"] = residual_plots.leverage_frame(fit)
     if len(inflation := variance_inflation(fit)) > 1:
         frames["vif"] = inflation
     frames["quantile_residuals"] = quantiles.to_frame()
-    modes = mode_plots.mode_frame(fit, 0.95)
+    modes = _mode_frame(fit)
     if flag(as_frame, "as_frame"):
         return frames | {"ranef": modes}
     return _draw(fit, frames, mode_plots.effects_in(modes)[:_MAX_EFFECTS], quantiles.tests, labels)
+
+
+def _mode_frame(fit: Fit) -> pd.DataFrame:
+    """Return the modes of every component, with the effects of zi and disp named as in ``confint``."""
+    parts = [part for part in fit.parts if part.problem.random.terms] or [fit]
+    frames = {prefix_of(part.component): mode_plots.mode_frame(part, 0.95) for part in parts}
+    named = [
+        frame.assign(term=prefix + frame["term"]) if prefix else frame for prefix, frame in frames.items()
+    ]
+    return pd.concat(named, ignore_index=True)
 
 
 def _draw(
@@ -66,8 +79,9 @@ def _draw(
     canvas = Canvas(None, labels, count, (3.0, 2.4), columns={4: 2, 7: 4, 8: 4}.get(count, 3))
     has_trials = fit.problem.family._support.has_trials
     outcome = canvas.labels.term("Successes" if has_trials else fit.problem.response_name)
+    categories = [canvas.labels.name(label) for label in getattr(fit.family, "categories", ())]
     painters: dict[str, tuple[str, Any]] = {
-        "predictive": ("Predictive check", partial(_draw_predictive, outcome=outcome)),
+        "predictive": ("Predictive check", partial(_draw_predictive, outcome=outcome, categories=categories)),
         "binned": ("Binned residuals", residual_plots.draw_binned),
         "scale_location": ("Constancy of scale", residual_plots.draw_scale),
         "leverage": ("Influential rows", partial(residual_plots.draw_leverage, canvas)),
@@ -94,6 +108,20 @@ def _predictive_frame(fit: Fit, simulator: Simulator, nsim: int, rng: np.random.
         return np.asarray((y if trials is None else np.rint(y * trials))[rows])
 
     observed = as_counts(problem.response.y)
+    centres = np.unique(observed) if problem.family._is_ordinal else _bin_centres(observed)
+    edges = (centres[1:] + centres[:-1]) / 2
+
+    def counts(values: Floats) -> Any:
+        return np.bincount(np.searchsorted(edges, values), minlength=len(centres))
+
+    simulated = [counts(as_counts(simulator.draw(rng))) for _ in range(nsim)]
+    lower, median, upper = np.quantile(simulated, [0.025, 0.5, 0.975], axis=0)
+    return pd.DataFrame(
+        {"response": centres, "observed": counts(observed), "median": median, "lower": lower, "upper": upper}
+    )
+
+
+def _bin_centres(observed: Floats) -> Floats:
     low, high = observed.min(), np.quantile(observed, 0.99, method="higher")
     high = high if high > low else observed.max()
     if (observed == np.rint(observed)).all():
@@ -101,25 +129,20 @@ def _predictive_frame(fit: Fit, simulator: Simulator, nsim: int, rng: np.random.
         edges = low - 0.5 + width * np.arange(np.ceil((high - low + 1) / width) + 1)
     else:
         edges = np.linspace(low, high, _BINS + 1)
-
-    def counts(values: Floats) -> Any:
-        return np.bincount(np.searchsorted(edges[1:-1], values), minlength=len(edges) - 1)
-
-    simulated = [counts(as_counts(simulator.draw(rng))) for _ in range(nsim)]
-    lower, median, upper = np.quantile(simulated, [0.025, 0.5, 0.975], axis=0)
-    centres = (edges[1:] + edges[:-1]) / 2
-    return pd.DataFrame(
-        {"response": centres, "observed": counts(observed), "median": median, "lower": lower, "upper": upper}
-    )
+    return np.asarray((edges[1:] + edges[:-1]) / 2)
 
 
-def _draw_predictive(ax: Axes, frame: pd.DataFrame, outcome: str) -> None:
+def _draw_predictive(ax: Axes, frame: pd.DataFrame, outcome: str, categories: list[str]) -> None:
     x = frame["response"].to_numpy()
     label = "Simulated: median, 95%"
     ax.vlines(x, frame["lower"], frame["upper"], color=marks.SKY, linewidth=5, label=label)
     ax.plot(x, frame["median"].to_numpy(), "_", color=marks.BLUE, markersize=8)
     ax.plot(x, frame["observed"].to_numpy(), "o", color="black", markersize=3.5, label="Observed")
-    if len(x) <= 5:
+    if 0 < len(categories) <= _MAX_TERMS:
+        is_long = sum(map(len, categories)) > 24
+        ax.set_xticks(x, categories, rotation=30 * is_long, ha="right" if is_long else "center")
+        ax.set_xmargin(0.15)
+    elif len(x) <= 5:
         ax.set(xticks=x, xmargin=0.4)
     elif (x == np.rint(x)).all():
         ax.locator_params(axis="x", integer=True)

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from merkit.diagnostics.conditional_draw import draw_linear_predictor
-from merkit.diagnostics.observations import is_binary, population_eta, table, weighted
-from merkit.errors import FitError
+from merkit.diagnostics import remedies
+from merkit.diagnostics.conditional_draw import draw_predictors
+from merkit.diagnostics.observations import copies, is_binary, law_at, population_mean, table, weighted
+from merkit.errors import DataWarning, FitError, warn
 from merkit.estimands.rows import row_weights
 from merkit.fit.record import Fit
 from merkit.graphics import marks
@@ -39,13 +40,16 @@ class QuantileResiduals:
     tests : pandas.DataFrame
         Rows ``uniformity``, ``dispersion``, ``zero_inflation`` (if zeros occur) and ``outliers``,
         with each statistic as ``observed`` and as ``expected`` under the model, and its ``p_value``.
-        A binary response has only the first and the last.
+        A binary response has only the first and the last, and an ordinal one no ``zero_inflation``.
+    advice : list of str
+        What to change in the model, where a test of the dispersion or of the zeros rejects it.
     """
 
     def __init__(self, fit: Fit, nsim: int, seed: Seed, effects: str) -> None:
         self._nsim = whole_number(nsim, "nsim", 20)
         effects = one_of(effects, ("drawn", "modes", "new"), "effects")
         rng, rows = random_generator(seed), weighted(fit)
+        _warn_of_tabulated_rows(fit)
         y = _observed(fit)[rows]
         draw, mean, variance = (
             _unconditional(fit, y, self._nsim, rng) if effects == "new" else _conditional(fit, effects, rng)
@@ -61,13 +65,15 @@ class QuantileResiduals:
         self.tests = _tests(quantiles, tally)
         if is_binary(fit):  # the mean of a binary response fixes its variance and its share of zeros
             self.tests = self.tests.loc[["uniformity", "outliers"]]
-        self._frame = table(
-            fit, predicted=fit.mean_at(population_eta(fit)), residual=residuals, outlier=outside
-        )
+        if fit.family._is_ordinal:  # where 0 is only a category's score
+            self.tests = self.tests.drop("zero_inflation", errors="ignore")
+        self.advice = _advice(fit, self.tests)
+        self._frame = table(fit, predicted=population_mean(fit), residual=residuals, outlier=outside)
 
     def __repr__(self) -> str:
         tests = self.tests.to_string(float_format=lambda x: f"{x:.4g}" if x < 1000 else f"{x:.0f}")
-        return f"Quantile residuals of {len(self._frame):,} rows, from {self._nsim:,} simulations\n{tests}"
+        title = f"Quantile residuals of {len(self._frame):,} rows, from {self._nsim:,} simulations"
+        return "\n".join([title, tests, *self.advice])
 
     def to_frame(self) -> pd.DataFrame:
         """Return each row's mean ``predicted`` from the fixed effects, its ``residual``, and ``outlier``."""
@@ -84,6 +90,25 @@ class QuantileResiduals:
         return canvas.finish()
 
 
+def _warn_of_tabulated_rows(fit: Fit) -> None:
+    counts = copies(fit)
+    if counts.max() > 1 and (counts == np.rint(counts)).all():
+        warn(
+            "Quantile residuals count each row once, whatever its weight. If the weights are numbers of like "
+            "responses, fit the rows repeated that often, as in data.loc[data.index.repeat(weights)].",
+            DataWarning,
+        )
+
+
+def _advice(fit: Fit, tests: pd.DataFrame) -> list[str]:
+    rejected = tests[tests["p_value"] < remedies.SIGNIFICANT]
+    is_above = (rejected["observed"] > rejected["expected"]).to_dict()
+    advice = [remedies.for_overdispersion(fit)] if is_above.get("dispersion") else []
+    if "zero_inflation" in is_above:
+        advice.append(remedies.for_zeros(fit, is_above["zero_inflation"]))
+    return advice
+
+
 def _observed(fit: Fit) -> Floats:
     """Return the response, with proportions rounded just as simulated ones are, so that ties are exact."""
     problem = fit.problem
@@ -97,14 +122,13 @@ def _conditional(
     fit: Fit, effects: str, rng: np.random.Generator
 ) -> tuple[Callable[[], Floats], Floats, Floats]:
     """Return a source of responses at fixed values of the random effects, with their means and variances."""
-    rows, family, phi = weighted(fit), fit.family, fit.phi
-    mu = fit.mean_at(draw_linear_predictor(fit, rng) if effects == "drawn" else fit.estimates.eta)[rows]
-    weights = row_weights(fit.problem, None, None)[rows]
-    return (
-        lambda: np.asarray(family.simulate(rng, mu, weights, phi), dtype=float),
-        mu,
-        phi * family.variance(mu) / weights,
-    )
+    rows, etas = weighted(fit), draw_predictors(fit, rng) if effects == "drawn" else fit.etas
+    law = law_at(fit, etas, row_weights(fit.problem, None, None) * rows)
+    try:
+        variance = law.spread[rows] ** 2 / copies(fit)[rows]
+    except FitError:  # a user's family need not know it, and the test holds on any scale
+        variance = np.ones(fit.nobs)
+    return lambda: law.draw(rng)[rows], law.mean[rows], variance
 
 
 def _unconditional(

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from merkit.diagnostics.leverage import cooks_distances, hat_values, standardized_residuals
-from merkit.diagnostics.observations import factor, population_eta, table, weighted
-from merkit.errors import DataError
+from merkit.diagnostics.observations import copies, factor, population_mean, table
+from merkit.errors import DataError, FitError
 from merkit.estimands.grid import in_own_zone
 from merkit.fit.record import Fit
 from merkit.fit.residuals import RESIDUAL_KINDS, residuals
@@ -68,7 +68,7 @@ def plot_residuals(
 
 
 def _fitted_frame(fit: Fit, residual: str) -> pd.DataFrame:
-    frame = table(fit, fitted=fit.mu, residual=residuals(fit, residual))
+    frame = table(fit, fitted=fit.distribution().mean, residual=residuals(fit, residual))
     return frame.assign(smooth=local_line(frame["fitted"].to_numpy(), frame["residual"].to_numpy()))
 
 
@@ -80,7 +80,8 @@ def _draw_fitted(ax: Axes, frame: pd.DataFrame, name: str) -> None:
 
 def scale_frame(fit: Fit, residual: str) -> pd.DataFrame:
     """Return the roots of the scaled residuals' sizes, and their trend over the fitted values."""
-    frame = table(fit, fitted=fit.mu, root_residual=np.sqrt(np.abs(residuals(fit, residual)) / fit.sigma))
+    sizes = np.abs(residuals(fit, residual)) / fit.sigma
+    frame = table(fit, fitted=fit.distribution().mean, root_residual=np.sqrt(sizes))
     return frame.assign(smooth=local_line(frame["fitted"].to_numpy(), frame["root_residual"].to_numpy()))
 
 
@@ -145,13 +146,17 @@ def binned_frame(fit: Fit) -> pd.DataFrame:
 
     The bins follow the fixed effects alone: by the fitted values, shrinkage would tilt the plot.
     """
-    rows, data = weighted(fit), fit.problem.response
-    variance = fit.phi * fit.family.variance(fit.mu[rows]) / data.full_weights()[rows]
-    frame = table(fit, predicted=fit.mean_at(population_eta(fit)), residual=data.y - fit.mu)
-    frame = frame.assign(variance=variance).dropna()
-    bins = frame.groupby(_bins(frame["predicted"].to_numpy()))
-    result = bins.mean().assign(n=bins.size()).reset_index(drop=True)
-    result["limit"] = 1.96 * np.sqrt(result.pop("variance") / result["n"])
+    law, counts = fit.distribution(), copies(fit)
+    if np.isinf(law.variance[fit.problem.response.counted]).any():
+        raise FitError(f"Under {fit.family} the response's variance is infinite, so bins have no limits.")
+    raw = fit.problem.response.y - law.mean
+    frame = table(fit, predicted=population_mean(fit), residual=raw, variance=law.variance, count=counts)
+    frame = frame.dropna()
+    bins, counts = _bins(frame["predicted"].to_numpy()), frame.pop("count").to_numpy()
+    totals = np.bincount(bins, counts)
+    result = frame.mul(counts, axis=0).groupby(bins).sum().div(totals, axis=0).reset_index(drop=True)
+    result["n"] = np.bincount(bins)
+    result["limit"] = 1.96 * np.sqrt(result.pop("variance") / totals)
     return result
 
 

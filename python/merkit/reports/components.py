@@ -40,9 +40,9 @@ def model_frame(fit: Fit) -> pd.DataFrame:
         for name, column in zip(frame.columns, values.T, strict=False):
             frame[name] = column
     for own in fit.problem.further:
-        for name, column in own.design.frame().items():
-            if name not in frame:
-                frame[name] = column.array
+        for title, variable in own.design.frame().items():
+            if title not in frame:
+                frame[title] = variable.array
     return frame
 
 

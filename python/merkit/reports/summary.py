@@ -8,10 +8,9 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from merkit.errors import FitError
 from merkit.estimands.uncertainty import Uncertainty
 from merkit.fit.record import Fit
-from merkit.fit.residuals import residuals
+from merkit.fit.residuals import has_residuals, residuals
 from merkit.model.arguments import flag
 from merkit.model.keywords import explains_methods
 from merkit.reports.descriptions import component_name, component_quantity, counts, heading, notes
@@ -109,12 +108,9 @@ class Summary:
     def _quantiles(self) -> tuple[list[str], list[str]] | None:
         """Return the quartiles of the Pearson residuals, unless the response has no variance to scale by."""
         fit = self._fit
-        if fit.family._is_ordinal:
+        if fit.family._is_ordinal or not has_residuals(fit, "pearson"):
             return None
-        try:
-            scaled = residuals(fit, "pearson")[fit.problem.response.counted] / fit.sigma
-        except FitError:
-            return None
+        scaled = residuals(fit, "pearson")[fit.problem.response.counted] / fit.sigma
         quantiles = np.quantile(scaled, [0, 0.25, 0.5, 0.75, 1])
         decimals = round(5 - math.log10(max(np.abs(quantiles).max(), 1e-300)))
         return ["Min", "1Q", "Median", "3Q", "Max"], format_numbers(np.round(quantiles, min(decimals, 15)), 4)

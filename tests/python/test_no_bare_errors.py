@@ -117,7 +117,7 @@ def test_other_packages_names_get_a_pointer():
         with pytest.raises(AttributeError, match=ours):
             getattr(fit_of("REML"), name)
     foreign = type("NegativeBinomial", (), {"__module__": "statsmodels.genmod.families.family"})
-    for family in (foreign, foreign(), "nbinom2"):
+    for family in (foreign, foreign(), "negbin"):
         with pytest.raises(mk.DataError, match="'negative_binomial'"):
             mk.glmer(**MODEL, family=family)
     with pytest.raises(mk.DataError, match="go in the formula"):

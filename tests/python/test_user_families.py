@@ -79,7 +79,7 @@ def test_a_subclass_of_a_built_in_family_is_obeyed():
 @pytest.mark.parametrize(
     ("methods", "error", "message"),
     [
-        ({"variance": mk.Family.variance}, mk.DataError, "must define variance"),
+        ({"log_density": mk.Family.log_density}, mk.DataError, "must define log_density"),
         ({"variance": lambda self, mu: mu}, mk.DataError, "not an exponential dispersion family"),
         ({"variance": lambda self, mu: mu[:-1]}, mk.DataError, "each element alone"),
         ({"variance": lambda self, mu: 1 / 0}, ZeroDivisionError, "division"),

@@ -16,7 +16,7 @@ from merkit.formula.data.table import Table, as_table
 from merkit.formula.data.values import Floats, Mask, Matrix, Positions, Variable
 from merkit.formula.matrices.checks import warn_of_lost_powers, warn_of_odd_data
 from merkit.formula.matrices.design import Design, Response
-from merkit.formula.matrices.matrix import Layout
+from merkit.formula.matrices.matrix import layout_of
 from merkit.formula.matrices.model_frame import ModelFrame, model_frames
 from merkit.formula.matrices.rank import aliased_columns, drop_columns
 from merkit.formula.matrices.spec import DesignSpec, RandomDesign, TrainedTerm
@@ -134,7 +134,7 @@ def _assemble(
     offsets = frame.offsets if offset_argument is None else [*frame.offsets, offset_argument]
 
     title = "The fixed-effects matrix" + ("" if side.argument == "formula" else f" of {side.argument}")
-    layout = Layout(formula.terms, variables, contrasts, title, side.omits_intercept)
+    layout = layout_of(formula.terms, variables, contrasts, title, side.omits_intercept)
     trained, random = _random_terms(frame, random_contrasts)
     X = layout.fill(variables, frame.n)
     warn_of_odd_data(frame)
@@ -263,9 +263,11 @@ def _random_terms(
                 f"The grouping factor {term.group!r} has only the level {levels[0]!r} in the rows used. "
                 f"A random term needs two or more: remove ({term.label})."
             )
-        layout = Layout(term.effects, frame.variables, contrasts, f"The matrix of ({term.label})")
+        layout = layout_of(term.effects, frame.variables, contrasts, f"The matrix of ({term.label})")
         trained.append(TrainedTerm(term, layout, levels))
-    if any(len(first.levels) < len(second.levels) for first, second in pairwise(trained)):
+    if len(trained) > 1 and any(
+        len(first.levels) < len(second.levels) for first, second in pairwise(trained)
+    ):
         # lme4 reverses an increasing sort, which also reverses ties, and only if there is a need to sort.
         trained = sorted(trained, key=lambda term: len(term.levels))[::-1]
     return trained, [term.design(groups[term.term.group], frame.variables) for term in trained]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Container, Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -118,6 +119,25 @@ class Layout:
                 "a factor with many levels is better as a grouping factor."
             )
             require_room(rows, self._width, self._title, remedy)
+
+
+def layout_of(
+    terms: Terms,
+    variables: Mapping[str, Variable],
+    contrasts: Mapping[str, Any],
+    title: str,
+    omits_intercept: bool = False,
+) -> Layout:
+    """Return a `Layout`. That of plain numbers depends on no data, so fits of one formula share it."""
+    for node in terms.variables:
+        if not isinstance(variables[node.text], np.ndarray):
+            return Layout(terms, variables, contrasts, title, omits_intercept)
+    return _layout_of_numbers(terms, title, omits_intercept)
+
+
+@lru_cache(maxsize=256)
+def _layout_of_numbers(terms: Terms, title: str, omits_intercept: bool) -> Layout:
+    return Layout(terms, {node.text: np.empty(0) for node in terms.variables}, {}, title, omits_intercept)
 
 
 def contrasted_factors(terms: Terms, factors: Container[str]) -> Iterator[frozenset[str]]:

@@ -31,12 +31,16 @@ class FormulaParts(NamedTuple):
     def of(cls, formula: Formula, evaluator: Evaluator) -> FormulaParts:
         """Evaluate a formula."""
         _check_names(formula, evaluator)
-        return cls(
-            [Part(node.title, evaluator.variable(node), node) for node in (formula.response,) if node],
-            [Part(node.title, evaluator.variable(node), node) for node in formula.predictors.values()],
-            [Part(node.text, evaluator.numbers(node), node) for node in formula.terms.offsets],
-            [Part(node.title, evaluator.factor(node), node) for node in formula.grouping_factors.values()],
-        )
+        parts, response = cls([], [], [], []), formula.response
+        if response is not None:
+            parts.response.append(Part(response.title, evaluator.variable(response), response))
+        for node in formula.predictors.values():
+            parts.variables.append(Part(node.title, evaluator.variable(node), node))
+        for node in formula.terms.offsets:
+            parts.offsets.append(Part(node.text, evaluator.numbers(node), node))
+        for node in formula.grouping_factors.values():
+            parts.groups.append(Part(node.title, evaluator.factor(node), node))
+        return parts
 
 
 def model_frames(

@@ -138,7 +138,7 @@ class betabinomial(DensityFamily):
         "and this is the binomial fit.",
     )
     default_link, _links = "logit", binomial._links
-    response_kind = "trials"
+    response_kind, _latent_variances = "trials", binomial._latent_variances
 
     def simulate(self, rng: np.random.Generator, mu: Any, weights: Any, dispersion: Any) -> Floats:
         """Draw a response for each mean."""

@@ -17,7 +17,8 @@ from merkit.errors import DataError, FitError
 from merkit.fit.estimates import SINGULAR_TOLERANCE, Estimates, OptInfo
 from merkit.model.arguments import Floats
 from merkit.model.distribution import Distribution
-from merkit.model.family import Family, reciprocal
+from merkit.model.family import Family
+from merkit.model.family_parameters import reciprocal
 from merkit.model.layout import Parameters
 from merkit.model.links import apply_link
 from merkit.model.problem import ComponentProblem, Problem
@@ -139,35 +140,19 @@ class Fit:
     def has_zero_residual(self) -> bool:
         """Whether the random effects take up all the variance, so that sigma is on its boundary.
 
-        That needs an effect for each row. Then the squared residuals over ``phi`` add up, at the optimum, to
+        That needs an effect for each row. Then the squared standardized residuals add up, at the optimum, to
         the residual's share of each row's variance.
         """
-        problem, data = self.problem, self.problem.response
-        if not problem.is_plain:
-            return self._has_vanishing_dispersion()
-        if not problem.family.has_dispersion or problem.random.q + len(problem.x_names) < self.nobs:
+        problem, family = self.problem, self.problem.family
+        is_continuous = family.has_dispersion or (family._support.is_discrete is False and family._dispersion)
+        if not is_continuous or "disp" in self.estimates.further:
             return False
-        y, mu, weights = (values[data.counted] for values in (data.y, self.mu, data.full_weights()))
-        squares = float(weights @ ((y - mu) ** 2 / self.family.variance(mu)))
-        return squares <= self.phi * min(_VANISHING_SHARE * self.nobs, 0.5)
-
-    def _has_vanishing_dispersion(self) -> bool:
-        """Make the test of `has_zero_residual` for any continuous family with one dispersion."""
-        problem, rows = self.problem, self.problem.informative_rows
-        n, family = np.count_nonzero(rows), problem.family
-        if (
-            family._support.is_discrete is not False
-            or family._dispersion is None
-            or "disp" in problem.components
-        ):
-            return False
+        n = np.count_nonzero(problem.informative_rows) if problem.further else self.nobs
         if problem.random.q + len(problem.x_names) < n:
             return False
-        law = self.distribution().conditional
-        return bool(
-            (((problem.response.y - law.mean) / law.spread)[rows] ** 2).sum()
-            <= min(_VANISHING_SHARE * n, 0.5)
-        )
+        law, rows = self.distribution().conditional, problem.informative_rows
+        squares = ((problem.response.y - law.mean)[rows] / law.spread[rows]) ** 2
+        return bool(squares.sum() <= min(_VANISHING_SHARE * n, 0.5))
 
     @cached_property
     def rounding(self) -> float:

@@ -3,65 +3,27 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from merkit import _core
 from merkit.errors import DataError, FitError
 from merkit.model.arguments import Floats, one_of
+from merkit.model.family_parameters import (
+    SIGMA,
+    FamilyParameter,
+    Runaway,
+    declared_parameters,
+    user_parameters,
+)
 from merkit.model.keywords import explains_keywords
 from merkit.model.links import LINK_NAMES, BuiltinLink, Link, array_function, as_link
 from merkit.model.support import SUPPORTS, UNDECLARED, Reading, ResponseCheck, Support
 
-
-@dataclass(frozen=True)
-class FamilyParameter:
-    """A parameter that a family estimates.
-
-    Attributes
-    ----------
-    name : str
-    is_inverted : bool
-        Whether users see the reciprocal of the working value.
-    power : float
-        For a dispersion, the core's is the working value to this power.
-    at_lower, at_upper : str
-        What a working value on a bound means, where the search can reach it exactly.
-    lower, upper : float
-        The range of the working value.
-    is_dispersion : bool
-        Whether it is the parameter that a ``dispformula`` takes the place of.
-    is_threshold : bool
-        Whether it is one of a run of parameters that must increase.
-    """
-
-    name: str
-    is_inverted: bool = False
-    power: float = 1.0
-    at_lower: str = ""
-    at_upper: str = ""
-    lower: float = 0.0
-    upper: float = math.inf
-    is_dispersion: bool = True
-    is_threshold: bool = False
-
-
-class Runaway(NamedTuple):
-    """Parameters that a family's likelihood takes to infinity, with the cause and what to do."""
-
-    parameters: tuple[str, ...]
-    cause: str
-    advice: str
-
-
-SIGMA = FamilyParameter("sigma", power=2.0)
-_MOST_PARAMETERS = 6
-_RESERVED_NAMES = ("sd", "cor", "theta", "par", "fixef", "beta", "sigma", "zi", "disp", "thresholds")
+__all__ = ["SIGMA", "Family", "LinkOnly"]
 
 
 class Family:
@@ -194,35 +156,13 @@ class Family:
     @property
     def _shape_parameters(self) -> tuple[FamilyParameter, ...]:
         """The parameters to estimate, other than the dispersion."""
-        if not self.extra_parameters:
-            return ()
-        return tuple(
-            FamilyParameter(
-                name,
-                at_lower=f"The parameter {name} of the {self.name} family is at its lower limit, {lower:g}.",
-                at_upper=f"The parameter {name} of the {self.name} family is at its upper limit, {upper:g}.",
-                lower=lower,
-                upper=upper,
-                is_dispersion=False,
-            )
-            for name, _, lower, upper in self._declared_parameters()
-        )
+        return user_parameters(self.extra_parameters, self.name) if self.extra_parameters else ()
 
     @property
     def _parameters(self) -> tuple[FamilyParameter, ...]:
         """All the parameters to estimate."""
         dispersion = self._dispersion
         return self._shape_parameters if dispersion is None else (dispersion, *self._shape_parameters)
-
-    def _declared_parameters(self) -> list[tuple[str, float, float, float]]:
-        """Check `extra_parameters`, and return the name, start and bounds of each."""
-        declared, subject = self.extra_parameters, f"{self.name}.extra_parameters"
-        if not isinstance(declared, Mapping) or len(declared) > _MOST_PARAMETERS:
-            raise DataError(
-                f"{subject} must be a dict of at most {_MOST_PARAMETERS} entries, each of the form "
-                "name: (start, lower, upper)."
-            )
-        return [_checked_parameter(name, values, subject) for name, values in declared.items()]
 
     def _given(self, values: Mapping[str, float]) -> tuple[Family, float]:
         """Return the family at these working values of its parameters, and the dispersion that it takes."""
@@ -352,7 +292,12 @@ class Family:
             )
         dispersion = "scale" if self.has_dispersion else "none"
         return _core.python_density(
-            self.name, dispersion, has_zeros, self._declared_parameters(), log_density, start_mean
+            self.name,
+            dispersion,
+            has_zeros,
+            declared_parameters(self.extra_parameters, self.name),
+            log_density,
+            start_mean,
         )
 
 
@@ -361,23 +306,3 @@ class LinkOnly(Family):
 
     def _admits(self, mu: Floats) -> Any:
         return np.isfinite(mu)
-
-
-def _checked_parameter(name: Any, values: Any, subject: str) -> tuple[str, float, float, float]:
-    if not isinstance(name, str) or name in _RESERVED_NAMES:
-        raise DataError(f"{subject} cannot have the name {name!r}. Use text other than {_RESERVED_NAMES}.")
-    try:
-        start, lower, upper = map(float, values)
-    except (TypeError, ValueError):
-        start = lower = upper = math.nan
-    if not lower < start < upper:
-        raise DataError(
-            f"{subject}[{name!r}] must be (start, lower, upper), with the start strictly between the bounds, "
-            f"not {values!r:.60}."
-        )
-    return name, start, lower, upper
-
-
-def reciprocal(value: float) -> float:
-    """Return ``1 / value``, which is infinite at zero."""
-    return 1 / value if value else math.inf

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from merkit.model.arguments import Floats
-from merkit.model.family import FamilyParameter
+from merkit.model.family_parameters import FamilyParameter
 from merkit.model.random_effects import RandomEffects, make_unique
 from merkit.model.submodel import Submodel, prefix_of
 

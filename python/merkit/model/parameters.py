@@ -11,7 +11,7 @@ import pandas as pd
 
 from merkit.errors import DataError
 from merkit.model.arguments import Floats, float_vector, name_among, positive_number
-from merkit.model.family import SIGMA, FamilyParameter
+from merkit.model.family_parameters import SIGMA, FamilyParameter
 from merkit.model.layout import ParameterLayout, Parameters
 from merkit.model.random_effects import RandomEffects, Term
 

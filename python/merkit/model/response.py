@@ -12,6 +12,7 @@ from merkit.formula import Design, Response, Table
 from merkit.formula.data.values import as_numbers
 from merkit.model.arguments import Floats, extremes
 from merkit.model.family import Family
+from merkit.model.family_parameters import declared_parameters
 from merkit.model.links import BuiltinLink, Link, array_function, require_consistent
 from merkit.model.support import ResponseCheck
 
@@ -108,7 +109,7 @@ def _require_density(check: ResponseCheck, family: Family, data: ResponseData) -
     rows = data.counted & (data.y != 0) if check.has_zi and not family._support.has_zeros else data.counted
     y, weights = data.y[rows], data.full_weights()[rows]
     means = array_function(family.start_mean)(y, weights)
-    starts = [start for _, start, _, _ in family._declared_parameters()]
+    starts = [start for _, start, _, _ in declared_parameters(family.extra_parameters, family.name)]
     is_possible = np.ones(len(data.y), dtype=bool)
     is_possible[rows] = np.isfinite(array_function(family.log_density)(y, means, weights, 1.0, *starts))
     if is_possible[rows].any():  # otherwise the fault is the family's, and the core says so

@@ -46,7 +46,7 @@ def find_infinite_variance(fit: Fit) -> Unbounded | None:
 
 def _zeros_as_response(fit: Fit) -> Fit:
     zi, data = fit.part("zi"), fit.problem.response
-    response = replace(zi.problem.response, y=(data.y == 0) * 1.0, weights=data.counted * 1.0)
+    response = replace(zi.problem.response, y=(data.y == 0) * 1.0, weights=data.counted.astype(float))
     if fit.problem.family._support.weights_are_frequencies:
         response = replace(response, weights=data.weights)
     return replace(zi, problem=replace(zi.problem, response=response))

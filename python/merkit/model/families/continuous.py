@@ -13,7 +13,7 @@ from merkit.errors import DataError
 from merkit.model.arguments import Floats, positive_number
 from merkit.model.families.base import DensityFamily, flattened, row_blocks
 from merkit.model.families.count_laws import draw_poisson
-from merkit.model.family import FamilyParameter, reciprocal
+from merkit.model.family_parameters import FamilyParameter, reciprocal
 from merkit.model.keywords import explains_keywords
 from merkit.model.links import Link
 from merkit.model.support import REAL_WITH_FREQUENCIES

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from merkit.model.arguments import Floats
 from merkit.model.families.base import DensityFamily, flattened, row_blocks
-from merkit.model.family import FamilyParameter
+from merkit.model.family_parameters import FamilyParameter
 from merkit.model.support import WHOLE_COUNTS
 
 _LOG_NEGLIGIBLE = -40.0

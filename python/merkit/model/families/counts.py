@@ -12,7 +12,7 @@ from merkit.model.arguments import Floats
 from merkit.model.families.base import DensityFamily
 from merkit.model.families.count_laws import chance_above, draw_counts, draw_positive_counts, jump_rate
 from merkit.model.families.exponential import NB_THETA, poisson
-from merkit.model.family import FamilyParameter, Runaway
+from merkit.model.family_parameters import FamilyParameter, Runaway
 from merkit.model.support import POSITIVE_COUNTS
 
 _PHI = FamilyParameter(

@@ -14,7 +14,8 @@ from merkit.errors import DataError, FitError
 from merkit.model.arguments import Floats, positive_number
 from merkit.model.families.base import BuiltinFamily
 from merkit.model.families.count_laws import chance_above, draw_poisson
-from merkit.model.family import Family, FamilyParameter, reciprocal
+from merkit.model.family import Family
+from merkit.model.family_parameters import FamilyParameter, reciprocal
 from merkit.model.keywords import explains_keywords
 from merkit.model.links import BuiltinLink, Link
 

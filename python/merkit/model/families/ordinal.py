@@ -17,7 +17,8 @@ from merkit.formula.messages import listing
 from merkit.model.arguments import Floats
 from merkit.model.families.base import DensityFamily
 from merkit.model.families.exponential import binomial
-from merkit.model.family import Family, FamilyParameter
+from merkit.model.family import Family
+from merkit.model.family_parameters import FamilyParameter
 from merkit.model.support import CATEGORIES, Reading, ResponseCheck
 
 _INTEGER = re.compile(r"-?\d{1,15}")

@@ -12,7 +12,7 @@ from merkit.errors import DataError
 from merkit.model.arguments import Floats
 from merkit.model.families.base import DensityFamily, flattened, row_blocks
 from merkit.model.families.exponential import binomial, successes_within, whole_trials
-from merkit.model.family import FamilyParameter, Runaway
+from merkit.model.family_parameters import FamilyParameter, Runaway
 from merkit.model.support import CLOSED_UNIT, Reading, ResponseCheck
 
 _PRECISION = FamilyParameter("precision")

@@ -20,6 +20,7 @@ from merkit.model.arguments import Floats, flag, float_vector
 from merkit.model.builtin_families import FamilyLike, as_family
 from merkit.model.control import Control
 from merkit.model.family import Family
+from merkit.model.priors import Priors
 
 
 class _MissingSklearnError(MerkitError, ImportError):
@@ -47,6 +48,8 @@ class _MerEstimator(BaseEstimator):
     nAGQ: int
     contrasts: Mapping[str, Any] | str | None
     control: Control | None
+    dispformula: str | None
+    priors: Priors | None
     model_: MerMod
 
     def __sklearn_tags__(self) -> Any:
@@ -54,7 +57,9 @@ class _MerEstimator(BaseEstimator):
         tags.input_tags.categorical = tags.input_tags.string = True
         return tags
 
-    def _fit(self: _Self, X: Any, y: Any, weights: Any, family: Family, REML: bool) -> _Self:
+    def _fit(
+        self: _Self, X: Any, y: Any, weights: Any, family: Family, REML: bool, ziformula: str | None = None
+    ) -> _Self:
         table, (formula, target) = _as_table(X), _with_target(self.formula)
         y = float_vector(y, table.n_rows, "y")
         options: dict[str, Any] = {
@@ -62,11 +67,15 @@ class _MerEstimator(BaseEstimator):
             "contrasts": self.contrasts,
             "control": self.control,
             "na_action": "fail",
+            "dispformula": self.dispformula,
+            "priors": self.priors,
         }
-        if family._is_linear:
+        if family._is_linear and ziformula is None:
             model = lmer(formula, table.with_column(target, y), REML=REML, **options)
         else:
-            model = glmer(formula, table.with_column(target, y), family, nAGQ=self.nAGQ, **options)
+            model = glmer(
+                formula, table.with_column(target, y), family, nAGQ=self.nAGQ, ziformula=ziformula, **options
+            )
         predicted = response_transformation(require_record(model, "fit")).inner
         if predicted != target:
             raise FormulaError(
@@ -80,13 +89,13 @@ class _MerEstimator(BaseEstimator):
             del self.feature_names_in_
         return self
 
-    def _means(self, X: Any) -> Floats:
+    def _predicted(self, X: Any, kind: str = "response") -> Floats:
         check_is_fitted(self, "model_")
         table = _as_table(X)
         if not _has_names(X) and len(table.names) != self.n_features_in_:
             raise DataError(f"X has {len(table.names)} columns, but the fit had {self.n_features_in_}.")
-        means: Floats = self.model_.predict(table, type="response", allow_new_levels=True).to_numpy(copy=True)
-        for row in np.flatnonzero(np.isnan(means)).tolist():
+        means: Floats = self.model_.predict(table, type=kind, allow_new_levels=True).to_numpy(copy=True)
+        for row in np.nonzero(np.isnan(means))[0].tolist():
             raise DataError(
                 f"Row {table.index[row]} of X has no prediction: it has a missing value, or lies where the "
                 "training data do not determine the mean."
@@ -108,7 +117,7 @@ class MerRegressor(RegressorMixin, _MerEstimator):
         For the Gaussian family with the identity link.
     nAGQ : int
         For the others.
-    contrasts, control : optional
+    contrasts, control, ziformula, dispformula, priors : optional
         As in `merkit.glmer`.
 
     Attributes
@@ -128,36 +137,42 @@ class MerRegressor(RegressorMixin, _MerEstimator):
         nAGQ: int = 1,
         contrasts: Mapping[str, Any] | str | None = None,
         control: Control | None = None,
+        ziformula: str | None = None,
+        dispformula: str | None = None,
+        priors: Priors | None = None,
     ) -> None:
         self.formula, self.family, self.REML, self.nAGQ = formula, family, REML, nAGQ
         self.contrasts, self.control = contrasts, control
+        self.ziformula, self.dispformula, self.priors = ziformula, dispformula, priors
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> MerRegressor:
         """Fit the model. `sample_weight` is the ``weights`` of `merkit.lmer` and `merkit.glmer`."""
-        return self._fit(X, _one_column(y), sample_weight, as_family(self.family), flag(self.REML, "REML"))
+        family, REML = as_family(self.family), flag(self.REML, "REML")
+        return self._fit(X, _one_column(y), sample_weight, family, REML, self.ziformula)
 
     def predict(self, X: Any) -> Floats:
         """Return each row's mean, given the conditional modes of the groups that training had."""
-        return self._means(X)
+        return self._predicted(X)
 
 
 class MerClassifier(ClassifierMixin, _MerEstimator):
-    """A binomial mixed model for two classes. A group not seen in training has an effect of zero.
+    """A mixed model for two classes, or for ordered ones. A group not seen in training has an effect of zero.
 
     Parameters
     ----------
     formula : str
         As in `MerRegressor`, but a left side can only be a name.
     family : str, Family or its class
-        Such as ``merkit.binomial("probit")``. Its mean is the probability of ``classes_[1]``.
-    nAGQ, contrasts, control
+        Such as ``merkit.binomial("probit")``. Its mean is the probability of ``classes_[1]``. With
+        ``"cumulative"`` there may be more classes, as whole numbers or an ordered categorical.
+    nAGQ, contrasts, control, dispformula, priors
         As in `merkit.glmer`.
 
     Attributes
     ----------
     model_ : MerMod
     classes_ : numpy.ndarray
-        The two labels, sorted.
+        The labels, sorted.
     n_features_in_ : int
     feature_names_in_ : numpy.ndarray
         If X had names.
@@ -171,34 +186,51 @@ class MerClassifier(ClassifierMixin, _MerEstimator):
         nAGQ: int = 1,
         contrasts: Mapping[str, Any] | str | None = None,
         control: Control | None = None,
+        dispformula: str | None = None,
+        priors: Priors | None = None,
     ) -> None:
         self.formula, self.family, self.nAGQ = formula, family, nAGQ
         self.contrasts, self.control = contrasts, control
+        self.dispformula, self.priors = dispformula, priors
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
+        try:
+            tags.classifier_tags.multi_class = as_family(self.family)._is_ordinal
+        except MerkitError:  # which is for fit to raise
+            tags.classifier_tags.multi_class = False
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> MerClassifier:
         """Fit the model. `sample_weight` multiplies each row's log-likelihood."""
         family, left = as_family(self.family), parse_formula(self.formula).response
-        if family._limits != (0.0, 1.0):
+        is_binary = family._limits == (0.0, 1.0) and family._support.is_discrete is not False
+        if not (is_binary or family._is_ordinal):
             raise DataError(f"MerClassifier needs a family whose mean is a probability, not {family}.")
         if left is not None and not isinstance(left, Name):
             raise FormulaError(f"The classes are given as y, so the formula cannot compute {left.text}.")
-        classes, codes = _two_classes(_one_column(y))
-        self._fit(X, codes, sample_weight, family, False)
-        self.classes_ = classes
+        classes, codes = _classes(_one_column(y))
+        if is_binary and len(classes) != 2:
+            raise DataError(
+                f"MerClassifier needs two classes, but y has {len(classes)}: {classes.tolist()!s:.80}. "
+                "For more that are ordered, pass family='cumulative'."
+            )
+        ranks = np.arange(2) if is_binary else _ranks(y, classes)
+        self._fit(X, ranks[codes], sample_weight, family, False)
+        self.classes_, self._ranks = classes, ranks
         return self
 
     def predict_proba(self, X: Any) -> Floats:
         """Return the probability of each class, in the order of ``classes_``."""
-        second = self._means(X).clip(0, 1)  # the log link can pass 1 in new rows
+        check_is_fitted(self, "model_")
+        family: Any = self.model_.family
+        if family._is_ordinal:  # a class that has no weight is no category of the model's
+            return np.asarray(self._predicted(X, "prob") @ (np.array(family.scores)[:, None] == self._ranks))
+        second = self._predicted(X).clip(0, 1)  # the log link can pass 1 in new rows
         return np.column_stack([1 - second, second])
 
     def predict(self, X: Any) -> NDArray[Any]:
-        """Return each row's more probable class."""
+        """Return each row's most probable class."""
         likelier = self.predict_proba(X).argmax(axis=1)
         return np.asarray(self.classes_[likelier])
 
@@ -250,15 +282,24 @@ def _one_column(y: Any) -> NDArray[Any]:
     return values.ravel()
 
 
-def _two_classes(y: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
+def _classes(y: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
     if pd.isna(y).any():
         raise DataError("y has a missing value. Drop such rows first.")
     try:
         classes, codes = np.unique(y, return_inverse=True)
     except TypeError:
         raise DataError("y mixes labels of different types, such as text and numbers.") from None
-    if len(classes) != 2:
-        raise DataError(
-            f"MerClassifier needs two classes, but y has {len(classes)}: {classes.tolist()!s:.80}."
-        )
     return classes, codes
+
+
+def _ranks(y: Any, classes: NDArray[Any]) -> NDArray[np.intp]:
+    """Return each class's place in the response's own order. scikit-learn has them sorted."""
+    dtype = y.dtypes.iloc[0] if isinstance(y, pd.DataFrame) else getattr(y, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        return np.argsort(np.argsort(dtype.categories.get_indexer(pd.Index(classes))))
+    if classes.dtype.kind not in "biuf":
+        raise DataError(
+            f"The classes {classes.tolist()!s:.80} have no order. Give y as whole numbers, or as "
+            "pd.Categorical(y, categories=[...], ordered=True)."
+        )
+    return np.arange(len(classes))

@@ -33,7 +33,7 @@ def assert_near(curve, expected):
 
 
 def resized(formula, data, n, along=None, within=None):
-    return Resizer(build_design(formula, data), np.ones(len(data), bool), along, within, n).at(n).data
+    return Resizer([build_design(formula, data)], np.ones(len(data), bool), along, within, n).at(n).data
 
 
 def test_more_groups():

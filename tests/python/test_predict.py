@@ -189,7 +189,7 @@ def test_an_offset_argument_is_not_lost():
         ({"newdata": {"period": [1], "herd": [1]}, "offset": [1, 2]}, "offset has 2 values"),
         ({"newdata": {"period": [1], "herd": [1]}, "offset": np.inf}, "'offset' is infinite"),
         ({"re_form": "~(1 | period)"}, r"no random term \(1 \| period\)"),
-        ({"type": "terms"}, "'link', 'response', 'unlink', not 'terms'"),
+        ({"type": "terms"}, "'link', 'response', 'unlink', .*not 'terms'"),
         ({"se_fit": "no"}, "se_fit must be True or False"),
         ({"interval": "prediction"}, "type='response'"),
         ({"interval": "confidence", "level": 95}, "level must lie between 0 and 1"),

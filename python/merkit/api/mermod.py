@@ -25,7 +25,6 @@ from merkit.diagnostics.prediction_plot import plot_curves
 from merkit.diagnostics.quantile_residuals import QuantileResiduals
 from merkit.diagnostics.residual_plots import plot_residuals
 from merkit.errors import DataError, warn
-from merkit.estimands.grid import ReferenceGrid
 from merkit.estimands.robust import choose_uncertainty
 from merkit.estimands.scales import Scale
 from merkit.estimands.uncertainty import model_based
@@ -38,9 +37,11 @@ from merkit.inference.drop_terms import drop1
 from merkit.inference.equations import equation_table
 from merkit.inference.intervals import confint
 from merkit.inference.marginal_effects import marginal_effects
-from merkit.inference.marginal_means import MarginalMeans, marginal_trends, read_specs
+from merkit.inference.marginal_means import MarginalMeans
+from merkit.inference.mean_requests import Subject, marginal_means, marginal_trends
 from merkit.inference.prediction import predict
 from merkit.inference.profiles.tracing import Profile, profile
+from merkit.inference.proportional_odds import proportional_odds
 from merkit.inference.random_tests import ranova
 from merkit.inference.simulation import Simulator
 from merkit.inference.term_tests import term_table
@@ -57,6 +58,9 @@ from merkit.stages import refitting
 @explains_methods
 class MerMod:
     """A fitted mixed model, as `glmer`, `lmer` and `mkMerMod` return it. It never changes.
+
+    A method's `component` is ``"cond"`` for the formula, ``"zi"`` for `ziformula` or ``"disp"`` for
+    `dispformula`.
 
     Attributes
     ----------
@@ -100,11 +104,15 @@ class MerMod:
         """The family and its link. A negative binomial has its estimate as ``theta``."""
         return as_family(self._record.family)
 
-    def fixef(self) -> pd.Series[float]:
-        """Return the fixed effects."""
-        return components.fixed_effects(self._record)
+    def fixef(self, *, component: str = "cond") -> pd.Series[float]:
+        """Return the fixed effects of one `component`: ``"cond"``, ``"zi"`` or ``"disp"``."""
+        return components.fixed_effects(self._record.part(component))
 
-    def vcov(self, *, type: str | None = None, cluster: Any = None) -> pd.DataFrame:
+    def family_params(self) -> pd.Series[float]:
+        """Return the family's estimates other than `sigma`, such as Tweedie's power or the thresholds."""
+        return self._record.family_params
+
+    def vcov(self, *, type: str | None = None, cluster: Any = None, component: str = "cond") -> pd.DataFrame:
         """Return the covariance matrix of the fixed effects.
 
         The model's own comes from the observed information of all parameters together, with any on the
@@ -117,8 +125,10 @@ class MerMod:
             ``"CR2"``, for an LMM, is unbiased if the model holds.
         cluster : str or array_like, optional
             A column, or a value for each row. By default, the outermost grouping factor.
+        component : {"cond", "zi", "disp"}
         """
-        names, matrix = self._record.fixed_index, choose_uncertainty(self._record, None, type, cluster).vcov
+        fit = self._record.part(component)
+        names, matrix = fit.fixed_index, choose_uncertainty(fit, None, type, cluster).vcov
         return pd.DataFrame(matrix.copy(), names, names, copy=False)
 
     def logLik(self) -> float:
@@ -138,8 +148,11 @@ class MerMod:
         return self._record.BIC
 
     def sigma(self) -> float:
-        """Return the residual standard deviation, or the root of the dispersion; 1 if the family has none."""
-        return self._record.sigma
+        """Return the residual SD or other dispersion, on glmmTMB's scale.
+
+        It is 1 if the family has none, and NaN under a ``dispformula``: see ``predict(type="disp")``.
+        """
+        return self._record.shown_sigma
 
     def nobs(self) -> int:
         """Return the number of rows used, not counting any of weight zero."""
@@ -153,9 +166,9 @@ class MerMod:
         """Return the number of rows less the number of parameters."""
         return self._record.df_residual
 
-    def ngrps(self) -> pd.Series[int]:
+    def ngrps(self, *, component: str = "cond") -> pd.Series[int]:
         """Return the number of levels of each grouping factor, less any whose weights are all zero."""
-        return pd.Series(self._record.ngrps).astype(int)
+        return pd.Series(self._record.part(component).ngrps).astype(int)
 
     def isREML(self) -> bool:
         """Return whether the model was fitted by REML."""
@@ -231,40 +244,48 @@ class MerMod:
         """Return the fit's overall figures as one row, as broom.mixed does."""
         return flat_tables.glance(self._record)
 
-    def VarCorr(self) -> variance_components.VarCorr:
-        """Return the variances and correlations of the random effects."""
-        return variance_components.variance_components(self._record)
+    def augment(self) -> pd.DataFrame:
+        """Return the model's variables on the rows used, with each row's fitted values and residual."""
+        return flat_tables.augment(self._record)
 
-    def rePCA(self) -> dict[str, pd.DataFrame]:
+    def VarCorr(self, *, component: str = "cond") -> variance_components.VarCorr:
+        """Return the variances and correlations of the random effects."""
+        return variance_components.variance_components(self._record.part(component))
+
+    def rePCA(self, *, component: str = "cond") -> dict[str, pd.DataFrame]:
         """Return each grouping factor's principal components: their importance, then their loadings.
 
         As in lme4, an LMM's standard deviations are relative to sigma.
         """
-        return variance_components.principal_components(self._record)
+        return variance_components.principal_components(self._record.part(component))
 
-    def ranef(self, condVar: bool = True, *, labels: str = "text") -> modes.RanEf:
+    def ranef(self, condVar: bool = True, *, labels: str = "text", component: str = "cond") -> modes.RanEf:
         """Return the conditional modes by grouping factor, with their variances as ``condVar``.
 
         The variances are computed when first read, so lme4's switch `condVar` changes nothing. The levels are
         labelled as text, or with ``labels="data"`` by the data's own values, ready for a merge.
         """
         flag(condVar, "condVar")
-        return modes.RanEf(self._record, labels)
+        return modes.RanEf(self._record.part(component), labels)
 
-    def coef(self, *, labels: str = "text") -> dict[str, pd.DataFrame]:
+    def coef(self, *, labels: str = "text", component: str = "cond") -> dict[str, pd.DataFrame]:
         """Return, for each grouping factor, each level's fixed plus random coefficients.
 
         They are in the fixed effects' own coding. `labels` is as in `ranef`.
         """
-        return coefficients(self._record, labels)
+        return coefficients(self._record.part(component), labels)
 
     def deviance(self) -> float:
-        """Return the sum of the squared deviance residuals, as lme4 does; for an LMM, ``-2 * logLik()``."""
+        """Return the sum of the squared deviance residuals, as lme4 does.
+
+        For an LMM, and for a model with no deviance residuals, it is ``-2 * logLik()``.
+        """
         return self._record.deviance
 
     def fitted(self) -> pd.Series[float]:
-        """Return the fitted means, given the conditional modes."""
-        return self._by_row(self._record.mu)
+        """Return the fitted means, given the conditional modes. They count structural zeros too."""
+        fit = self._record
+        return self._by_row(fit.mu if fit.problem.is_plain else fit.distribution().mean)
 
     def residuals(self, type: str | None = None, *, scaled: bool = False) -> pd.Series[float]:
         """Return the residuals.
@@ -276,16 +297,16 @@ class MerMod:
         scaled : bool
             Whether to divide them by `sigma`.
         """
-        scale = self.sigma() if flag(scaled, "scaled") else 1.0
+        scale = self._record.sigma if flag(scaled, "scaled") else 1.0
         return self._by_row(residuals.residuals(self._record, type) / scale)
 
     def weights(self, type: str = "prior") -> pd.Series[float]:
         """Return the ``"prior"`` weights, which include the binomial's trials, or the ``"working"`` ones."""
         return self._by_row(residuals.weights(self._record, type))
 
-    def model_matrix(self) -> pd.DataFrame:
+    def model_matrix(self, *, component: str = "cond") -> pd.DataFrame:
         """Return the fixed-effects matrix."""
-        return components.model_matrix(self._record)
+        return components.model_matrix(self._record.part(component))
 
     def model_frame(self) -> pd.DataFrame:
         """Return the formula's variables on the rows used."""
@@ -326,11 +347,14 @@ class MerMod:
         ----------
         newdata : data frame, optional
             By default, the fitted rows. A row with a missing value, or in an empty cell, predicts NaN.
-        type : {"link", "response", "unlink"}
-            ``"response"`` undoes the link and any transformation such as ``log(y)``; ``"unlink"``, the link.
+        type : {"link", "response", "unlink", "conditional", "zprob", "zlink", "disp", "prob", "class"}
+            ``"response"`` is the whole mean, with any transformation such as ``log(y)`` undone; ``"unlink"``
+            leaves that. ``"conditional"`` is the mean apart from structural zeros, ``"zprob"`` their
+            probability and ``"zlink"`` its logit. ``"disp"`` is each row's `sigma`. An ordinal response has
+            each category's ``"prob"`` and the likeliest ``"class"``.
         re_form : str, optional
             The random terms to include: None for all, ``"~0"`` for none, or a formula of some or of their
-            parts.
+            parts. A term is included in every component that has it.
         allow_new_levels : bool
             Whether a group may be new. Its effect is then 0, and its variance adds to the standard error.
         se_fit : bool
@@ -351,6 +375,7 @@ class MerMod:
         -------
         pandas.Series or pandas.DataFrame
             With `se_fit` or `interval`, the columns ``fit``, ``se``, ``lower`` and ``upper`` that apply.
+            For ``"prob"``, there is a column for each category, under each of those.
         """
         return predict(
             self._record,
@@ -390,15 +415,16 @@ class MerMod:
             The terms to hold at their conditional modes; the others are drawn anew. None holds all.
         newdata : data frame, optional
         newparams : dict, optional
-            Any of ``fixef``, ``sd`` and ``cor`` (or ``theta``), and ``sigma`` or ``nb_theta``, in place of
-            the estimates.
+            In place of the estimates: any of ``fixef``, ``sd`` and ``cor`` (or ``theta``); the family's
+            parameters, such as ``sigma`` or ``thresholds``; and such a dict for ``zi`` or ``disp``.
         allow_new_levels, offset, weights
             As in `predict`.
 
         Returns
         -------
         pandas.DataFrame
-            A column for each draw, which `refit` takes. For a ``cbind`` response it holds the successes.
+            A column for each draw, which `refit` takes. For a ``cbind`` response it holds the successes,
+            and for an ordinal one, the categories' scores.
             Incomplete rows, and others of weight zero, hold NaN.
         """
         simulator = Simulator.of(self._record, re_form, newdata, newparams, allow_new_levels, offset, weights)
@@ -474,7 +500,7 @@ class MerMod:
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """Return confidence limits for the standard deviations, correlations, dispersion and fixed effects.
+        """Return confidence limits for the SDs, correlations, family's parameters and fixed effects.
 
         Parameters
         ----------
@@ -482,7 +508,7 @@ class MerMod:
             Wald limits for the random effects are by the delta method, and missing if the fit is singular.
         level : float
         parm : str or list of str, optional
-            Names of rows; ``"beta_"`` for the fixed effects, or ``"theta_"`` for the others.
+            Names of rows; ``"beta_"`` for all components' fixed effects, or ``"theta_"`` for the others.
         boot_type : {"percentile", "basic", "normal"}
         FUN : callable, optional
             For the bootstrap, a function of a fit whose values take the place of the parameters.
@@ -500,15 +526,19 @@ class MerMod:
         self,
         scope: str | Sequence[str] | None = None,
         *,
+        component: str = "cond",
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
         """Test each fixed term by the likelihood ratio, refitting by ML without it on the same rows.
 
+        A penalized fit is tested without its priors.
+
         Parameters
         ----------
         scope : str or list of str, optional
             The terms to drop. By default, those that no interaction contains.
+        component : {"cond", "zi", "disp"}
         n_jobs, progress
             As in `merkit.bootMer`.
 
@@ -517,13 +547,14 @@ class MerMod:
         pandas.DataFrame
             A row ``<none>`` and one for each term: the ``npar`` dropped, ``AIC``, ``LRT`` and ``Pr(Chi)``.
         """
-        return drop1(self._record, scope, n_jobs, progress)
+        return drop1(self._record.part(component), scope, n_jobs, progress)
 
     def anova(
         self,
         type: int | str = 3,
         ddf: str | None = "Satterthwaite",
         *,
+        component: str = "cond",
         vcov: str | None = None,
         cluster: Any = None,
     ) -> pd.DataFrame:
@@ -536,6 +567,7 @@ class MerMod:
             equal weights over the factors that it interacts with.
         ddf : {"Satterthwaite", "Kenward-Roger", None}
             For an LMM's F tests. A GLMM, or None, gives Wald chi-squared tests.
+        component : {"cond", "zi", "disp"}
         vcov, cluster
             As in `summary`.
 
@@ -544,7 +576,8 @@ class MerMod:
         pandas.DataFrame
             ``NumDF, DenDF, F value, Pr(>F)``, or ``Chisq, Df, Pr(>Chisq)``.
         """
-        return term_table(self._record, type, choose_uncertainty(self._record, ddf, vcov, cluster))
+        fit = self._record.part(component)
+        return term_table(fit, type, choose_uncertainty(fit, ddf, vcov, cluster))
 
     def emmeans(
         self,
@@ -553,6 +586,8 @@ class MerMod:
         *,
         at: Mapping[str, Any] | None = None,
         type: str = "link",
+        component: str = "cond",
+        mode: str | None = None,
         level: float = 0.95,
         ddf: str | None = "Satterthwaite",
         offset: float | None = None,
@@ -575,7 +610,13 @@ class MerMod:
         at : dict, optional
             For a variable, the value or values to use instead.
         type : {"link", "response", "unlink"}
-            As in `predict`.
+            The scale of the component's predictor, or that with its link undone, as in `predict`.
+        component : {"cond", "zi", "disp", "response", "cmean"}
+            The last two are the whole mean, and that apart from structural zeros. They are averaged on the
+            response's scale, and their contrasts are differences.
+        mode : {"latent", "prob", "cum.prob", "exc.prob", "mean.class"}, optional
+            For an ordinal response: by default the latent variable. The probabilities are of each category,
+            or below or above each ``cut``, and ``"mean.class"`` is the mean score.
         level : float
         ddf : {"Satterthwaite", "Kenward-Roger", None}
             For an LMM.
@@ -593,13 +634,9 @@ class MerMod:
         MarginalMeans
             With ``to_frame()``, ``pairs()`` and ``contrast()``.
         """
-        fit, grid = self._record, ReferenceGrid(self._record, at, nesting)
-        kept, by = read_specs(grid, specs, by)
-        margins, uncertainty = (
-            grid.margins(kept, offset, weights),
-            choose_uncertainty(fit, ddf, vcov, cluster),
-        )
-        return MarginalMeans(fit, grid, margins, by, uncertainty, Scale.of(fit, type), level)
+        subject = Subject.of(self._record, component, mode, type)
+        grid, uncertainty = subject.grid(at, nesting), choose_uncertainty(subject.fit, ddf, vcov, cluster)
+        return marginal_means(subject, grid, specs, by, offset, weights, uncertainty, level)
 
     def emtrends(
         self,
@@ -608,6 +645,8 @@ class MerMod:
         *,
         var: str,
         at: Mapping[str, Any] | None = None,
+        component: str = "cond",
+        mode: str | None = None,
         level: float = 0.95,
         ddf: str | None = "Satterthwaite",
         weights: str = "equal",
@@ -618,16 +657,17 @@ class MerMod:
         """Estimate the slope in `var` of each marginal mean, on the link's scale; for a date, by the day.
 
         The other arguments, and the result, are as in `emmeans`. Its column is named like ``"x.trend"``.
+        Where `component` or `mode` asks for a mean or a probability, the slope is of that.
         """
-        fit, uncertainty = self._record, choose_uncertainty(self._record, ddf, vcov, cluster)
-        return marginal_trends(
-            fit, ReferenceGrid(fit, at, nesting), specs, by, var, weights, uncertainty, level
-        )
+        subject = Subject.of(self._record, component, mode, "link")
+        grid, uncertainty = subject.grid(at, nesting), choose_uncertainty(subject.fit, ddf, vcov, cluster)
+        return marginal_trends(subject, grid, specs, by, var, weights, uncertainty, level)
 
     def hypothesis(
         self,
         equations: str | Sequence[str],
         *,
+        component: str = "cond",
         exponentiate: bool = False,
         level: float = 0.95,
         ddf: str | None = "Satterthwaite",
@@ -640,6 +680,7 @@ class MerMod:
         ----------
         equations : str or list of str
             Such as ``"x + 2 * `x:fb` = 1"``, with the names of `fixef`. A list is also tested jointly.
+        component : {"cond", "zi", "disp"}
         exponentiate : bool
             Whether to show each estimate and its limits as a ratio.
         level, ddf, vcov, cluster
@@ -651,8 +692,10 @@ class MerMod:
             For each equation, its left side less its right, as in ``contrast``. A joint test is printed
             below, and is ``attrs["joint"]``.
         """
-        uncertainty = choose_uncertainty(self._record, ddf, vcov, cluster)
-        return equation_table(self._record, equations, exponentiate, uncertainty, level)
+        fit = self._record.part(component)
+        return equation_table(
+            fit, equations, exponentiate, choose_uncertainty(fit, ddf, vcov, cluster), level
+        )
 
     def marginal_effects(
         self,
@@ -669,7 +712,7 @@ class MerMod:
         """Estimate how each predictor changes the mean response of the population.
 
         The mean is averaged over the fitted rows and integrated over the random effects. Its error, by the
-        delta method, includes that of the variance parameters.
+        delta method, includes that of the variance parameters and of every component.
 
         Parameters
         ----------
@@ -681,7 +724,7 @@ class MerMod:
         comparison : {"difference", "ratio"}
             A number's ratio is for an increase of 1. Ratios are tested on the log scale.
         type
-            As in `predict`.
+            As in `predict`, but for ``"class"``. ``"prob"`` gives a row for each category.
         level, ddf, vcov, cluster
             As in `tidy`.
 
@@ -691,12 +734,14 @@ class MerMod:
             ``term``, ``contrast``, any ``by`` variables, and then the columns of ``contrast``.
         """
         fit, uncertainty = self._record, choose_uncertainty(self._record, ddf, vcov, cluster)
-        return marginal_effects(fit, variables, by, comparison, Scale.of(fit, type), uncertainty, level)
+        return marginal_effects(fit, variables, by, comparison, type, uncertainty, level)
 
     def ranova(
         self, *, reduce_terms: bool = True, n_jobs: int | None = None, progress: bool | None = None
     ) -> pd.DataFrame:
         """Test each random term by the likelihood ratio, on the same rows; an REML fit by REML.
+
+        It covers every component. A penalized fit is tested without its priors.
 
         Parameters
         ----------
@@ -712,6 +757,19 @@ class MerMod:
             ``Pr(>Chisq)``, and ``Pr(mixture)``, which allows for the boundary where it can.
         """
         return ranova(self._record, reduce_terms, n_jobs, progress)
+
+    def proportional_odds(self) -> pd.DataFrame:
+        """Test whether each fixed term of an ordinal model has the same effect at every threshold.
+
+        These are score tests that allow for the random effects, so nothing is refitted. Under the probit and
+        cloglog links they test the same parallelism.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term and one ``<all>`` for them together: ``Chisq, Df, Pr(>Chisq)``.
+        """
+        return proportional_odds(self._record)
 
     def hatvalues(self) -> pd.Series[float]:
         """Return each row's leverage, through the fixed and random effects, at the working weights."""
@@ -752,9 +810,9 @@ class MerMod:
         """Return the ``adjusted`` and ``unadjusted`` intraclass correlations, on the scale of the link."""
         return icc(self._record)
 
-    def vif(self) -> pd.DataFrame:
+    def vif(self, *, component: str = "cond") -> pd.DataFrame:
         """Return each fixed term's generalized ``VIF``, its ``Df``, and ``SE_factor = VIF ** (0.5 / Df)``."""
-        return variance_inflation(self._record)
+        return variance_inflation(self._record.part(component))
 
     def quantile_residuals(
         self, nsim: int = 250, seed: Seed = 0, *, effects: str = "drawn"
@@ -874,6 +932,7 @@ class MerMod:
         *,
         exponentiate: bool = False,
         intercept: bool = False,
+        component: str = "cond",
         level: float = 0.95,
         ddf: str | None = "Satterthwaite",
         ax: Any = None,
@@ -888,6 +947,7 @@ class MerMod:
             Whether to show ratios, on a logarithmic axis.
         intercept : bool
             Whether to include the intercept.
+        component : {"cond", "zi", "disp"}
         level : float
         ddf : {"Satterthwaite", "Kenward-Roger", None}
             For an LMM's t limits.
@@ -901,7 +961,8 @@ class MerMod:
         -------
         matplotlib.figure.Figure or pandas.DataFrame
         """
-        fit, uncertainty = self._record, model_based(self._record, ddf)
+        fit = self._record.part(component)
+        uncertainty = model_based(fit, ddf)
         return plot_fixed_effects(fit, uncertainty, exponentiate, intercept, level, ax, as_frame, labels)
 
     def plot_ranef(
@@ -910,6 +971,7 @@ class MerMod:
         *,
         group: str | None = None,
         term: str | None = None,
+        component: str = "cond",
         level: float = 0.95,
         ax: Any = None,
         as_frame: bool = False,
@@ -922,6 +984,7 @@ class MerMod:
         kind : {"caterpillar", "qq"}
         group, term : str, optional
             Only this grouping factor, or only this effect, such as ``"(Intercept)"``.
+        component : {"cond", "zi", "disp"}
         level : float
         ax : matplotlib axes, optional
             One for each panel.
@@ -934,7 +997,7 @@ class MerMod:
         -------
         matplotlib.figure.Figure or pandas.DataFrame
         """
-        return plot_modes(self._record, kind, group, term, level, ax, as_frame, labels)
+        return plot_modes(self._record.part(component), kind, group, term, level, ax, as_frame, labels)
 
     def plot_predictions(
         self,
@@ -945,6 +1008,7 @@ class MerMod:
         groups: str | bool = True,
         at: Mapping[str, Any] | None = None,
         type: str = "response",
+        component: str = "cond",
         level: float = 0.95,
         ddf: str | None = None,
         ax: Any = None,
@@ -963,6 +1027,7 @@ class MerMod:
             Values for predictors. Those that are not varied are otherwise averaged over, as in `emmeans`.
         type, level, ddf
             As in `predict`.
+        component : {"cond", "zi", "disp"}
         ax : matplotlib axes, optional
             One for each panel.
         as_frame : bool
@@ -974,7 +1039,7 @@ class MerMod:
         -------
         matplotlib.figure.Figure or pandas.DataFrame
         """
-        fit = self._record
+        fit = self._record.part(component)
         curves = PredictionCurves(
             fit, x, by, panels, groups, at, Scale.of(fit, type), model_based(fit, ddf), level
         )

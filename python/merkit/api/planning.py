@@ -28,6 +28,7 @@ def power(
     *,
     coef: str | None = None,
     term: str | None = None,
+    component: str = "cond",
     newparams: Mapping[str, Any] | None = None,
     along: str | None = None,
     within: str | Sequence[str] | None = None,
@@ -58,9 +59,12 @@ def power(
         With a formula. By default Gaussian.
     coef, term : str
         What to test: one coefficient, as ``summary`` does, or a whole fixed term, as ``anova`` does.
+    component : {"cond", "zi", "disp"}
+        Where that coefficient or term is.
     newparams : dict, optional
-        The true ``fixef``, the random effects' ``sd`` and ``cor`` by name, and ``sigma`` or ``nb_theta``.
-        A formula needs all that its model has. A pilot's estimates stand for any that are left out.
+        The true ``fixef``, the random effects' ``sd`` and ``cor`` by name, the family's parameters, and
+        such a dict for ``zi`` or ``disp``. A formula needs all that its model has. A pilot's estimates stand
+        for any that are left out.
     along : str, optional
         A grouping column, which is to have `n` levels.
     within : str or list of str, optional
@@ -80,17 +84,22 @@ def power(
     seed, n_jobs, progress
         As in `bootMer`.
     **options
-        With a formula: ``weights``, ``offset``, ``contrasts``, ``REML``, ``nAGQ`` and ``control``, as in
-        `lmer` and `glmer`. Binomial weights are numbers of trials.
+        With a formula: ``weights``, ``offset``, ``contrasts``, ``REML``, ``nAGQ``, ``control``,
+        ``ziformula``, ``dispformula`` and ``priors``, as in `lmer` and `glmer`. Binomial weights are numbers
+        of trials.
 
     Returns
     -------
     PowerCurve
         With ``to_frame()`` and ``plot()``.
     """
-    require_keywords("power", options, (*_KEYWORDS, "vcov", "cluster", "n_jobs", "progress", *OPTIONS))
+    require_keywords(
+        "power", options, (*_KEYWORDS, "component", "vcov", "cluster", "n_jobs", "progress", *OPTIONS)
+    )
     test, seeds = (
-        PlannedTest(coef, term, alpha, partial(choose_uncertainty, ddf=ddf, vcov=vcov, cluster=cluster)),
+        PlannedTest(
+            coef, term, alpha, partial(choose_uncertainty, ddf=ddf, vcov=vcov, cluster=cluster), component
+        ),
         replicate_seeds(seed, nsim),
     )
     if (pilot := record_in(model)) is not None:

@@ -40,10 +40,11 @@ def anova(
         The rows' labels. By default ``model1``, ``model2`` and so on, in the order given.
     refit : bool
         Whether REML fits are refitted by ML. If not, all must be REML fits with the same fixed effects.
-        Likewise, whether fits with different ``nAGQ`` or curvature are brought to one approximation.
+        Likewise, whether fits with different ``nAGQ`` or curvature are brought to one approximation,
+        and whether penalized fits are refitted without their priors. If not, those are refused.
     mixture : bool, optional
         Whether to add ``Pr(mixture)``, which allows for the boundary in a test of one variance and its
-        covariances. By default, if one of the fits has no random term.
+        covariances. By default, if one of the fits has no random term, or a test is of zero inflation.
     nsim : int, optional
         Adds ``Pr(boot)``, from this many responses simulated from the smaller model of each test. Use it
         to test a variance, where the chi-squared p-value is too large.

@@ -15,6 +15,7 @@ from merkit.formula.matrices.rank import aliased_columns, drop_columns
 from merkit.formula.text.syntax import Call, Node
 from merkit.formula.text.terms import Term
 from merkit.model.problem import Problem
+from merkit.model.submodel import FixedMatrix
 
 
 class FixedTerms:
@@ -66,15 +67,17 @@ class FixedTerms:
         """Return X with its aliased columns."""
         return self.problem.design.spec.fixed.fill(self.variables, self.problem.design.n)
 
-    def without(self, term: Term) -> Problem:
-        """Return the model less one term, on the same rows even if only that term had missing values."""
+    def without(self, term: Term) -> FixedMatrix:
+        """Return X less one term, on the same rows even if only that had missing values."""
         terms = replace(self.terms, everything=tuple(t for t in self.terms.everything if t is not term))
         layout = Layout(terms, self.variables, self._codings, "The fixed-effects matrix")
         X, weights = layout.fill(self.variables, self.problem.design.n), self.problem.response.weights
         counted = None if weights is None or weights.all() else weights > 0
         aliased = aliased_columns(X, layout.names, counted, layout.widest_disjoint_columns())
+        if terms.intercept and self.problem.design.spec.omits_intercept:
+            aliased = sorted({0, *aliased})
         names = tuple(name for place, name in enumerate(layout.names) if place not in aliased)
-        return self.problem.with_X(drop_columns(X, aliased) if aliased else X, names)
+        return FixedMatrix(drop_columns(X, aliased) if aliased else X, names)
 
     def _is_raw_basis(self, node: Node) -> bool:
         is_spline = isinstance(node, Call) and node.function in ("ns", "bs")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from merkit.errors import DataError, FitError
 from merkit.estimands.differences import RELATIVE_STEP, jumps, nudged, step_sizes
 from merkit.estimands.linear import LinearFunction
 from merkit.estimands.nesting import Codes, find_nesting
+from merkit.estimands.quantities import Feature
 from merkit.fit.record import Fit
 from merkit.formula import Table, as_table
 from merkit.formula.data.evaluator import Evaluator
@@ -47,7 +48,7 @@ class ReferenceGrid:
     """Each factor at its levels, and so a number that is binned or has two values; others at their mean.
 
     The grid is never formed whole. Each term is averaged over its own variables alone, which comes to the
-    same.
+    same. With `is_whole` it has the variables of all components, and otherwise those of the fit's own.
 
     Attributes
     ----------
@@ -59,26 +60,38 @@ class ReferenceGrid:
         For the columns that act as factors, the level of each row of the data.
     parents : dict of list
         For each nested factor, those that it lies within.
+    parts : list of Fit
+        The components that it is for. `fixed_nodes`, `predictors` and the like are those of them all.
     """
 
-    def __init__(self, fit: Fit, at: Mapping[str, Any] | None, nesting: bool = True) -> None:
+    def __init__(
+        self, fit: Fit, at: Mapping[str, Any] | None, nesting: bool = True, is_whole: bool = False
+    ) -> None:
         problem, design = fit.problem, fit.problem.design
-        problem.require_formula_X("average over a grid of predictors")
+        self.parts = fit.parts if is_whole else [fit]
+        for part in self.parts:
+            part.problem.require_formula_X("average over a grid of predictors")
+        specs = [part.problem.design.spec for part in self.parts]
         if at is not None and not isinstance(at, Mapping):
             raise DataError(f"at must be a dict such as {{'age': [20, 40]}}, not {at!r:.60}.")
         self._fit, self._chosen = fit, set(at or ())
         counted = problem.response.counted
         self.rows = np.flatnonzero(counted) if design.rows is None else design.rows[counted]
         linked = [] if problem.family.link.covariate is None else [problem.family.link.covariate]
-        self.fixed_variables = list(dict.fromkeys([*design.spec.variables, *linked]))
+        self.fixed_variables = list(dict.fromkeys([*(n for spec in specs for n in spec.variables), *linked]))
+        self.factor_levels = {name: own for spec in specs[::-1] for name, own in spec.factor_levels.items()}
+        self.binned_columns = set().union(*(spec.binned_columns for spec in specs)) - set(self.factor_levels)
+        self.fixed_nodes = [n for s in specs for n in (*s.formula.terms.variables, *s.formula.terms.offsets)]
+        self.predictors = self.columns_in(node for s in specs for node in s.formula.predictors.values())
         self.values: dict[str, list[Any]] = {}
         self.discrete: dict[str, Codes] = {}
         self._levels: dict[str, Levels] = {}
-        for name in dict.fromkeys(
-            [*self.fixed_variables, *self.columns_in(design.formula.predictors.values())]
-        ):
+        for name in dict.fromkeys([*self.fixed_variables, *self.predictors]):
             self._add_variable(name)
-        factors = set(self.columns_in(design.formula.terms.variables)) - design.spec.binned_columns
+        factors = (
+            set(self.columns_in(n for spec in specs for n in spec.formula.terms.variables))
+            - self.binned_columns
+        )
         codes = {name: own for name, own in self.discrete.items() if name in factors and np.ptp(own)}
         self.parents = find_nesting(design.spec, codes) if flag(nesting, "nesting") else {}
         for name, given in (at or {}).items():
@@ -137,17 +150,7 @@ class ReferenceGrid:
         parts = {own: self.divided(margins, own, weighting) for own in dict.fromkeys(sets)}
 
         cells = pd.concat([part.positions for part in parts.values()], ignore_index=True)
-        self._require_room(len(cells))
-        table = self.table(cells)
-        new = spec.evaluate(table, random=[])
-        if new.missing.any():
-            point = self._frame(cells[new.missing][:1], self.fixed_variables).iloc[0].to_dict()
-            raise DataError(f"The fixed terms are undefined at {point}. Choose other values with at=.")
-        extra = [
-            np.zeros(len(cells)) if part is None else part
-            for part in (new.offset, link_covariate(link, table))
-        ]
-        rows = np.column_stack([new.X, *extra])
+        rows = self._evaluated(fit, cells)
 
         means, is_whole, first = np.zeros((len(margins), width + 2)), np.ones(len(margins), dtype=bool), 0
         for own, (part, weights) in parts.items():
@@ -155,29 +158,67 @@ class ReferenceGrid:
             means[:, columns] = weights @ rows[first : first + len(part), columns]
             is_whole &= np.isclose(weights @ np.ones(len(part)), 1)
             first += len(part)
-        offsets = np.where(is_whole, self._offsets(means[:, width], kept, offset), np.nan)
+        offsets = np.where(is_whole, self._offsets(fit, means[:, width], kept, offset), np.nan)
         covariate = None if link.covariate is None else means[:, width + 1]
         function = LinearFunction.of_all_columns(fit, means[:, :width], offsets, covariate=covariate)
         return Margins(self._frame(margins, kept), function)
 
-    def slopes(self, var: str, kept: Sequence[str], weighting: str) -> Margins:
-        """Return the derivatives of the margins in a numeric variable."""
+    def averages(
+        self, feature: Feature, kept: Sequence[str], offset: Any = None, weighting: str = "equal"
+    ) -> Margins:
+        """Average a feature of the response's law, which needs every cell. Its runs follow one another."""
+        margins, weighting = self.cells(kept), one_of(weighting, WEIGHTINGS, "weights")
+        cells, weights = self.divided(margins, self._averaged(self.fixed_variables, kept), weighting)
+        weights.eliminate_zeros()
+        function = feature.average(self.predictors_at(cells, kept, offset), weights)
+        is_whole = np.resize(np.isclose(weights @ np.ones(len(cells)), 1), len(function))
+        return Margins(
+            self._frame(margins, kept), replace(function, offset=np.where(is_whole, function.offset, np.nan))
+        )
+
+    def predictors_at(
+        self, cells: pd.DataFrame, kept: Sequence[str], offset: Any = None
+    ) -> dict[str, LinearFunction]:
+        """Return the fixed part of each component in some cells, which are positions among the values."""
+        predictors = {}
+        for part in self.parts:
+            rows = self._evaluated(part, cells)
+            offsets = self._offsets(part, rows[:, -2], kept, offset if part.component == "cond" else None)
+            covariate = None if part.problem.family.link.covariate is None else rows[:, -1]
+            predictors[part.component] = LinearFunction.of_all_columns(
+                part, rows[:, :-2], offsets, covariate=covariate
+            )
+        return predictors
+
+    def _evaluated(self, part: Fit, cells: pd.DataFrame) -> Floats:
+        """Return a component's matrix with its aliased columns, then its offset and its link's covariate."""
+        self._require_room(len(cells))
+        table = self.table(cells)
+        new = replace(part.problem.design.spec, aliased=[]).evaluate(table, random=[])
+        if new.missing.any():
+            point = self._frame(cells[new.missing][:1], self.fixed_variables).iloc[0].to_dict()
+            raise DataError(f"The fixed terms are undefined at {point}. Choose other values with at=.")
+        extra = new.offset, link_covariate(part.problem.family.link, table)
+        return np.column_stack([new.X, *(np.zeros(len(cells)) if own is None else own for own in extra)])
+
+    def slopes(self, var: str, margins_of: Callable[[ReferenceGrid], Margins]) -> Margins:
+        """Return the derivatives of some margins in a numeric variable."""
         values, column = pd.Series(self.values[var]).to_numpy(), self.column(var)
         if (values.dtype.kind in "iuf") != (column.dtype.kind in "iuf") or values.dtype == object:
             raise DataError(f"at must give {var!r} values of its own type, not {self.values[var]!r:.60}.")
         step = float(step_sizes(values, column).min())
         grids = [self._moved(var, nudged(values, sign * step)) for sign in (1, -1)]
-        terms = self._fit.problem.design.formula.terms
-        for part in jumps([*terms.variables, *terms.offsets], var):
+        for part in jumps(self.fixed_nodes, var):
             if not np.array_equal(*(grid._labels_of(part) for grid in grids)):
                 raise DataError(
                     f"{part.text} jumps at a value that {var!r} has in the grid, so there is no slope there. "
                     "Choose other values with at=."
                 )
-        after, before = (grid.margins(kept, None, weighting).function for grid in grids)
+        after, before = (margins_of(grid).function for grid in grids)
         X, offset = (after.X - before.X) / (2 * step), (after.offset - before.offset) / (2 * step)
         aliasing = (after.aliasing - before.aliasing) / (2 * RELATIVE_STEP)
-        return Margins(self._frame(self.cells(kept), kept), LinearFunction(X, offset, aliasing))
+        G = None if after.G is None or before.G is None else (after.G - before.G) / (2 * step)
+        return Margins(margins_of(self).labels, LinearFunction(X, offset, aliasing, G=G))
 
     def _moved(self, name: str, values: Any) -> ReferenceGrid:
         moved = copy.copy(self)
@@ -187,8 +228,9 @@ class ReferenceGrid:
     def _labels_of(self, node: Node) -> Any:
         """Return an expression's value in each cell of its own variables, as text."""
         table = self.table(self.cells(self.columns_in([node])))
+        state = {key: own for part in self.parts[::-1] for key, own in part.problem.design.spec.state.items()}
         with np.errstate(all="ignore"):
-            factor = as_factor(Evaluator(table, self._fit.problem.design.spec.state).variable(node))
+            factor = as_factor(Evaluator(table, state).variable(node))
         return factor.spread(np.array(factor.levels.labels, dtype=object), None)
 
     def treat_as_number(self, name: str) -> None:
@@ -214,9 +256,8 @@ class ReferenceGrid:
         return Cells(cells, matrix)
 
     def _add_variable(self, name: str) -> None:
-        column, spec = self.column(name), self._fit.problem.design.spec
-        levels = spec.factor_levels.get(name)
-        is_number = levels is None and not isinstance(column, Factor) and name not in spec.binned_columns
+        column, levels = self.column(name), self.factor_levels.get(name)
+        is_number = levels is None and not isinstance(column, Factor) and name not in self.binned_columns
         if is_number and _has_many_values(column):
             self.values[name] = [pd.Series(column).mean()]
             return
@@ -295,11 +336,11 @@ class ReferenceGrid:
             .to_numpy()
         )
 
-    def _offsets(self, on_grid: Floats, kept: Sequence[str], given: Any) -> Floats:
+    def _offsets(self, part: Fit, on_grid: Floats, kept: Sequence[str], given: Any) -> Floats:
         """Return the mean offset, unless the formula's depends on a variable whose values the user chose."""
         if given is not None:
             return np.repeat(float_vector(given, 1, "offset"), len(on_grid))
-        problem, design = self._fit.problem, self._fit.problem.design
+        problem, design = part.problem, part.problem.design
         follows_grid = not {*kept, *self._chosen}.isdisjoint(self.columns_in(design.formula.terms.offsets))
         averaged = design._offset_argument if follows_grid else design.offset
         return on_grid * follows_grid + (
@@ -307,7 +348,7 @@ class ReferenceGrid:
         )
 
     def _require_room(self, cells: int) -> None:
-        width = len(self._fit.problem.design.spec.fixed.names)
+        width = sum(len(part.problem.design.spec.fixed.names) for part in self.parts)
         if cells * width > MAX_ENTRIES:
             raise FitError(
                 f"The reference grid has {cells:,} cells of {width:,} columns, and the limit is "

@@ -5,12 +5,16 @@ derivatives span V itself and each Z G_k Z', and the method is the same in any b
 one, all it needs are C = Z' inv(V) X and M = Z' P Z, where P is the REML projection, so nothing is n by n.
 Where the residual variance is zero, V is nearly a sum of the Z G_k Z' and that basis fails. There the
 residual is taken as one more term, with an effect for each row, and V itself is left out.
-As is usual, second derivatives of V are left out: they vanish except for ``ar1`` and unequal-variance ``cs``.
+With a ``dispformula`` V itself is left out too. Each of its columns gives a diagonal derivative D_j, and
+since P is the identity less a matrix of low rank, its traces with those are no larger to compute.
+As is usual, second derivatives of V are left out: they vanish except for ``ar1``, unequal-variance ``cs``,
+and a dispersion that is not simply one for each cell.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -28,16 +32,17 @@ _STEP = 1e-6
 def kenward_roger(fit: Fit) -> tuple[Floats, Floats]:
     """Return the adjusted covariance, and the plain one's derivatives in the form of `Sensitivity.vcov`."""
     _require_feasible(fit)
-    random, theta, variance = fit.problem.random, fit.estimates.theta, fit.phi
+    random, theta, variance = fit.problem.random, fit.estimates.theta, fit.effect_scale**2
     plain = fit.estimates.vcov / variance
-    C, M = _cross_products(fit, plain)
+    Z, Lambda = _whitened(fit)
+    C, M = _cross_products(fit, plain, Z, Lambda)
     # Each G_k is the same small matrix for every level of one term.
     parts = [
         (effects, direction)
         for (term, own), effects in zip(random.structured, random.effect_slices, strict=True)
         for direction in _directions(term, theta[own])
     ]
-    if fit.has_zero_residual:
+    if len(M) > random.q:
         parts.append((slice(random.q, len(M)), np.ones((1, 1))))
     information = np.zeros((len(parts) + 1,) * 2)
     information[0, 0] = (fit.nobs - len(plain)) / 2
@@ -49,6 +54,8 @@ def kenward_roger(fit: Fit) -> tuple[Floats, Floats]:
             trace = np.einsum("ab,ba->", product[:, columns], _by_level(second, M[columns, rows]))
             information[j + 1, k + 1] = information[k + 1, j + 1] = trace / 2
 
+    if fit.problem.further:
+        return _with_dispersion(fit, Z, Lambda, parts, information[1:, 1:], moved)
     if fit.has_zero_residual:
         information[0] = information[:, 0] = 0
     root = _inverse_root(information)
@@ -58,8 +65,55 @@ def kenward_roger(fit: Fit) -> tuple[Floats, Floats]:
     return variance * adjusted, variance * slopes
 
 
+def _with_dispersion(
+    fit: Fit, Z: Any, Lambda: Any, parts: list[tuple[slice, Floats]], known: Floats, moved: Floats
+) -> tuple[Floats, Floats]:
+    """Finish for a model with a ``dispformula``, given the terms' own information and each G_k C.
+
+    With the weights absorbed, P = I - B K B', where B is U beside A = inv(V) X, and K has the blocks inv(H)
+    and the plain covariance.
+    """
+    from scipy import linalg, sparse
+
+    pp, plain, root = fit.at_optimum[0], fit.estimates.vcov, np.sqrt(fit.precisions)[:, None]
+    Z, X = Z.multiply(root).tocsr(), root * fit.problem.X
+    U = (Z @ Lambda).tocsr()
+    A = X - U @ pp.solveH(U.T @ X)
+    B, K = sparse.hstack([U, A], "csr"), linalg.block_diag(pp.solveH(np.eye(U.shape[1])), plain)
+    hats = fit.precisions * pp.leverages() + np.einsum("ij,ij->i", A @ plain, A)
+    # Any basis of the dispersion's columns gives the same result, and an orthonormal one keeps its digits.
+    D = np.linalg.qr(fit.part("disp").problem.X * (root > 0))[0].T
+    fitted = K @ (B.T @ Z).toarray()  # P Z = Z - B fitted
+    products, shared = [], np.empty((len(D), len(parts)))
+    for j, d in enumerate(D):
+        BD = B.T.multiply(d).tocsr()
+        BDB, BDZ = BD @ B, BD @ Z
+        products.append((BDB @ K).T)
+        middle = (Z.T.multiply(d) @ Z).toarray() + fitted.T @ (BDB @ fitted - BDZ.toarray()) - BDZ.T @ fitted
+        shared[j] = [np.trace(_by_level(small, middle[own, own])) / 2 for own, small in parts]
+    own = (D * (1 - 2 * hats)) @ D.T + [[np.einsum("ab,ba->", a, b) for b in products] for a in products]
+    adjusted, slopes = plain.copy(), []
+    for weights in _inverse_root(np.block([[known, shared.T], [shared, own / 2]])):
+        change = Z @ np.tensordot(weights[: len(parts)], moved, 1) + (weights[len(parts) :] @ D)[:, None] * A
+        change = change @ plain
+        projected = B.T @ change
+        slopes.append((A @ plain).T @ change)
+        adjusted += 2 * (change.T @ change - projected.T @ K @ projected)
+    return adjusted, np.array(slopes)
+
+
 def _require_feasible(fit: Fit) -> None:
     random = fit.problem.random
+    if fit.is_penalized:
+        raise FitError(
+            "Kenward-Roger tests correct the errors of REML estimates, and this fit is penalized. Use "
+            "ddf='Satterthwaite', or update(priors=None)."
+        )
+    if fit.problem.further and (fit.has_zero_residual or fit.optinfo.separated):
+        raise FitError(
+            "Kenward-Roger tests cannot be made where a dispformula takes a residual SD to zero. Use "
+            "ddf='Satterthwaite'."
+        )
     if not fit.is_REML:
         raise FitError("Kenward-Roger tests need an REML fit. Use update(REML=True), or ddf='Satterthwaite'.")
     if len(random.structured) < len(random.terms):
@@ -72,14 +126,13 @@ def _require_feasible(fit: Fit) -> None:
         )
 
 
-def _cross_products(fit: Fit, plain: Floats) -> tuple[Floats, Floats]:
-    """Return C and M, with the columns of unstructured terms whitened."""
+def _whitened(fit: Fit) -> tuple[Any, Any]:
+    """Return Z and Lambda, with the columns of unstructured terms whitened."""
     from scipy import sparse
 
-    problem, pp, random = fit.problem, fit.at_optimum[0], fit.problem.random
-
-    changes, counts = whiteners(problem), [len(term.levels) for term in random.terms]
-    templates, weights = random.templates(fit.estimates.theta), problem.response.full_weights()
+    random, weights = fit.problem.random, fit.precisions
+    changes, counts = whiteners(fit), [len(term.levels) for term in random.terms]
+    templates = random.templates(fit.estimates.theta)
     Z = random.Z() @ repeated_blocks(changes, counts)
     Lambda = repeated_blocks([np.linalg.solve(B, T) for B, T in zip(changes, templates, strict=True)], counts)
     if fit.has_zero_residual:
@@ -91,8 +144,13 @@ def _cross_products(fit: Fit, plain: Floats) -> tuple[Floats, Floats]:
             sparse.hstack([Z, residual]),
             sparse.vstack([Lambda, sparse.csr_matrix((len(rows), random.q))]),
         )
-    weighted = Z.T.multiply(weights).tocsr()
-    ZZ, ZX = weighted @ Z, weighted @ problem.X
+    return Z, Lambda
+
+
+def _cross_products(fit: Fit, plain: Floats, Z: Any, Lambda: Any) -> tuple[Floats, Floats]:
+    """Return C and M."""
+    pp, weighted = fit.at_optimum[0], Z.T.multiply(fit.precisions).tocsr()
+    ZZ, ZX = weighted @ Z, weighted @ fit.problem.X
     ZU = (ZZ @ Lambda).tocsr()
     C = ZX - ZU @ pp.solveH(Lambda.T @ ZX)
     M = ZZ.toarray()

@@ -26,10 +26,14 @@ class LinearFunction:
     aliasing : numpy.ndarray
         How far each depends on what the data cannot determine, in units of the tolerance for that.
     Z : scipy.sparse.csr_matrix or None
+        Its columns are one component's effects, or those of all components.
     covariate : numpy.ndarray or None
         The link's, if it has one.
     is_fitted : bool
         Whether Z is the model's own.
+    G : numpy.ndarray or None
+        For a tangent, its gradient in the other parameters, whose values are taken into `offset`. The
+        columns are those of the criterion's vector, and then sigma if that is profiled out.
     """
 
     X: Floats
@@ -38,6 +42,7 @@ class LinearFunction:
     Z: Any = None
     covariate: Floats | None = None
     is_fitted: bool = False
+    G: Floats | None = None
 
     @staticmethod
     def of_coefficients(L: Floats) -> LinearFunction:
@@ -49,10 +54,15 @@ class LinearFunction:
         """Return the function whose rows of the formula's matrix, with its aliased columns, are `full`."""
         aliased = fit.problem.design.spec.aliased
         X = np.delete(full, aliased, axis=1) if aliased else full
-        return LinearFunction(X, offset, full @ null_space(fit), **rest)
+        return LinearFunction(X, offset, aliasing_of(fit, full), **rest)
 
     def __len__(self) -> int:
         return len(self.X)
+
+    @property
+    def has_modes(self) -> bool:
+        """Whether any quantity holds a random effect."""
+        return self.Z is not None and self.Z.nnz > 0
 
     @property
     def is_estimable(self) -> NDArray[np.bool_]:
@@ -61,28 +71,51 @@ class LinearFunction:
 
     def at(self, beta: Floats, b: Floats | None = None) -> Floats:
         """Return the values, with NaN for those that are not estimable."""
-        values = self.X @ beta + self.offset + (0.0 if self.Z is None or b is None else self.Z @ b)
+        values = (
+            self.X @ beta
+            + self.offset
+            + (0.0 if self.Z is None or b is None else self.Z @ b[: self.Z.shape[1]])
+        )
         return np.where(self.is_estimable, values, np.nan)
+
+    def chained(self, values: Floats, slopes: Floats, beta: Floats) -> LinearFunction:
+        """Return the tangent at `beta` of functions of the quantities, with these values and slopes there."""
+        X, G = (
+            self.X * (factors := np.nan_to_num(slopes)[:, None]),
+            None if self.G is None else self.G * factors,
+        )
+        return LinearFunction(X, values - X @ beta, np.empty((len(X), 0)), G=G)
 
     def combine(self, weights: Any) -> LinearFunction:
         """Return weighted sums of the quantities: one for each row of a SciPy matrix."""
-        Z, covariate = (None if part is None else weights @ part for part in (self.Z, self.covariate))
-        return LinearFunction(weights @ self.X, weights @ self.offset, weights @ self.aliasing, Z, covariate)
+        Z, covariate, G = (None if own is None else weights @ own for own in (self.Z, self.covariate, self.G))
+        X, offset, aliasing = (weights @ own for own in (self.X, self.offset, self.aliasing))
+        return LinearFunction(X, offset, aliasing, Z, covariate, G=G)
+
+
+def aliasing_of(fit: Fit, full: Floats) -> Floats:
+    """Return `LinearFunction.aliasing` for rows of the formula's matrix, with its aliased columns."""
+    if not fit.problem.design.spec.aliased:
+        return np.empty((len(full), 0))
+    return _with_constant(fit, full) @ _null_space(fit)
+
+
+def _with_constant(fit: Fit, full: Floats) -> Floats:
+    """Add the intercept's column where thresholds stand in for it, since others may be aliased with it."""
+    return np.column_stack([full, np.ones(len(full))]) if fit.problem.design.spec.omits_intercept else full
 
 
 @once_per_fit
-def null_space(fit: Fit) -> Floats:
+def _null_space(fit: Fit) -> Floats:
     """Return the combinations of all columns, aliased ones included, that are zero in the data.
 
     Each is scaled so that 1 is the most that an estimable row can give.
     """
     problem = fit.problem
     aliased = problem.design.spec.aliased
-    null = np.zeros((len(problem.x_names) + len(aliased), len(aliased)))
-    if not aliased:
-        return null
     full = FixedTerms(problem, "judge what is estimable").unreduced_X()[problem.response.counted]
-    sizes = np.abs(full).max(axis=0)
+    full = _with_constant(fit, full)
+    null, sizes = np.zeros((full.shape[1], len(aliased))), np.abs(full).max(axis=0)
     sizes[sizes == 0] = 1
     full, kept = full / sizes, np.delete(np.arange(len(null)), aliased)
     Q, R = np.linalg.qr(full[:, kept])

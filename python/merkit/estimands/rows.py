@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from merkit.errors import DataError, FitError, FormulaError
 from merkit.estimands.fixed_terms import FixedTerms
-from merkit.estimands.linear import LinearFunction, null_space
+from merkit.estimands.linear import LinearFunction, aliasing_of
 from merkit.fit.record import Fit
-from merkit.formula import RandomDesign, Table, argument_columns, as_table, numeric_argument
+from merkit.formula import RandomDesign, Table, argument_columns, as_table, numeric_argument, parse_formula
 from merkit.formula.data.evaluator import Evaluator
 from merkit.formula.data.rows import Part, require_finite
 from merkit.formula.text.syntax import Call
@@ -65,25 +65,51 @@ class Rows:
         return np.asarray(factor.multiply(factor).sum(axis=1)).ravel()
 
 
+def free_variances(part: Fit, rows: Rows) -> Floats:
+    """Return the variance that the effects which are not known add to one component's predictor."""
+    return part.effect_scale**2 * rows.free_variances(part.problem, part.estimates.theta)
+
+
 def whole_terms(problem: Problem, numbers: Iterable[int]) -> Effects:
     """Choose every column of some terms."""
     return {number: np.ones(problem.random.terms[number].width, dtype=bool) for number in numbers}
 
 
-def chosen_effects(problem: Problem, re_form: Any) -> Effects:
-    """Return the random effects that ``re_form`` names."""
-    terms, designs = problem.random.terms, problem.random.designs
+def chosen_effects(problem: Problem, re_form: Any) -> dict[str, Effects]:
+    """Return the random effects that ``re_form`` names, in each component that has them."""
+    parts = {component: problem.part(component) for component in problem.components}
     if re_form is None:
-        return whole_terms(problem, range(len(terms)))
+        return {name: whole_terms(part, range(len(part.random.terms))) for name, part in parts.items()}
     if isinstance(re_form, str | float) and str(re_form).upper() in ("NA", "NAN"):  # R's NA
-        return {}
+        return {name: {} for name in parts}
     if not isinstance(re_form, str):
         raise FormulaError(f"re_form must be None, '~0', or a formula such as '~(1 | g)', not {re_form!r}.")
-    chosen = problem.design.spec.match_effects(re_form)
-    if chosen and [term.width for term in terms] != [len(design.names) for design in designs]:
+    chosen = (
+        _matched(parts, re_form) if problem.further else {"cond": problem.design.spec.match_effects(re_form)}
+    )
+    terms, designs = problem.random.terms, problem.random.designs
+    if chosen["cond"] and [term.width for term in terms] != [len(design.names) for design in designs]:
         raise FitError(
             "This model's random terms were replaced between the stages, so re_form can only be None or '~0'."
         )
+    return dict(chosen)
+
+
+def _matched(parts: Mapping[str, Problem], re_form: str) -> dict[str, dict[int, NDArray[np.bool_]]]:
+    """Look for each term of a formula in every component. It must be in at least one."""
+    formula = parse_formula(re_form)
+    chosen: dict[str, dict[int, NDArray[np.bool_]]] = {name: {} for name in parts}
+    for alone in [replace(formula, random=(term,)) for term in formula.random] or [formula]:
+        refusals = []
+        for name, part in parts.items():
+            try:
+                masks = part.design.spec.match_effects(alone)
+            except FormulaError as refusal:
+                refusals.append(refusal)
+                continue
+            chosen[name] |= {number: mask | chosen[name].get(number, False) for number, mask in masks.items()}
+        if len(refusals) == len(parts):
+            raise FormulaError(f"{refusals[0]} No other component has it either.")
     return chosen
 
 
@@ -122,7 +148,9 @@ def new_rows(
         designs, missing = designs | dict(zip(rest, unknown.random, strict=True)), missing | unknown.missing
     known_Z, free_Z, free_levels = _split_Z(terms, designs, chosen, table.n_rows, others != "nothing")
 
-    total = row_argument(problem, table, offset, "offset", 0.0) + (0.0 if new.offset is None else new.offset)
+    total = np.zeros(table.n_rows) + (0.0 if new.offset is None else new.offset)
+    if fit.component == "cond":  # the only one that the argument applies to
+        total += row_argument(problem, table, offset, "offset", 0.0)
     covariate = link_covariate(problem.family.link, table)
     total[missing if covariate is None else missing | np.isnan(covariate)] = np.nan
 
@@ -135,21 +163,39 @@ def new_rows(
 
 
 def select_rows(
-    fit: Fit, newdata: Any, re_form: Any, allow_new_levels: bool, offset: Any, others: str
-) -> Rows:
-    """Describe the fitted rows, or new data if there are any."""
-    problem = fit.problem
-    chosen, allow_new_levels = chosen_effects(problem, re_form), flag(allow_new_levels, "allow_new_levels")
+    fit: Fit,
+    newdata: Any,
+    re_form: Any,
+    allow_new_levels: bool,
+    offset: Any,
+    others: str,
+    components: Iterable[str] | None = None,
+) -> dict[str, Rows]:
+    """Describe the fitted rows, or new data if there are any, in some components or all."""
+    chosen, allow_new_levels = (
+        chosen_effects(fit.problem, re_form),
+        flag(allow_new_levels, "allow_new_levels"),
+    )
+    parts = {name: fit.part(name) for name in (chosen if components is None else components)}
     if newdata is not None:
-        return new_rows(fit, new_table(newdata), chosen, allow_new_levels, offset, others)
+        table = new_table(newdata)
+        return {
+            name: new_rows(part, table, chosen[name], allow_new_levels, offset, others)
+            for name, part in parts.items()
+        }
     if offset is not None:
         raise DataError(
             "offset= goes with newdata. The fitted rows keep the offset that they were fitted with."
         )
+    return {name: _own_rows(part, chosen[name]) for name, part in parts.items()}
+
+
+def _own_rows(fit: Fit, chosen: Effects) -> Rows:
+    problem = fit.problem
     rows = fitted_rows(problem, chosen)
     if problem.design.dropped and problem.own_X is None and fit.nobs < problem.design.n:
         # A row of weight zero may lie in a cell that the others leave empty.
-        aliasing = FixedTerms(problem, "predict").unreduced_X() @ null_space(fit)
+        aliasing = aliasing_of(fit, FixedTerms(problem, "predict").unreduced_X())
         return replace(rows, known=replace(rows.known, aliasing=aliasing))
     return rows
 

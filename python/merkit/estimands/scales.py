@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from merkit.errors import FitError
+from merkit.errors import DataError, FitError
 from merkit.estimands.estimate import Estimate
 from merkit.estimands.linear import LinearFunction
 from merkit.estimands.transformations import Affine, Step, response_transformation
@@ -69,23 +69,26 @@ class Scale:
         What the values are, such as ``"Reaction"`` or ``"logit(P(use = Y))"``.
     linear_quantity : str
         Likewise for the linear predictor itself.
+    has_ratios : bool
+        Whether contrasts may be taken on the linear scale, and shown as ratios.
     """
 
     steps: tuple[Step, ...]
     quantity: str
     linear_quantity: str
+    has_ratios: bool = True
 
     @staticmethod
     def of(fit: Fit, kind: str) -> Scale:
         """Return the scale that ``type=`` names: "unlink" undoes the link, and "response" all else too."""
-        kind, link, problem = one_of(kind, KINDS, "type"), fit.problem.family.link, fit.problem
-        mean = (
-            problem.response_name
-            if problem.success is None
-            else f"{problem.response_name} = {problem.success}"
-        )
-        if problem.family._support.has_trials:
-            mean = f"P({mean if problem.response.trials is None else 'success'})"
+        kind, link, mean = one_of(kind, KINDS, "type"), fit.problem.family.link, _modelled(fit)
+        if fit.problem.family._is_ordinal:
+            if kind != "link":
+                raise DataError(
+                    "An ordinal model's predictor is on a latent scale, with no inverse link. emmeans has "
+                    "the probabilities as mode='prob', and the mean score as mode='mean.class'."
+                )
+            return Scale((), mean, mean)
         is_identity = type(link) is BuiltinLink and link == "identity"
         linear = mean if is_identity else f"{link.name}({mean})"
         unlink = () if is_identity else (_InverseLink(link, link.name),)
@@ -93,7 +96,14 @@ class Scale:
             return Scale((), linear, linear)
         if kind == "unlink" or not (transformation := response_transformation(fit)).steps:
             return Scale(unlink, mean, linear)
-        return Scale(unlink + transformation.steps, transformation.inner, linear)
+        return Scale(unlink + transformation.steps, transformation.inner + _proviso(fit), linear)
+
+    @staticmethod
+    def undoing(link: str, quantity: str) -> Scale:
+        """Return the scale of a quantity whose errors are taken on that of a built-in link."""
+        if link == "identity":
+            return Scale((), quantity, quantity)
+        return Scale((_InverseLink(BuiltinLink(link), link),), quantity, f"{link}({quantity})")
 
     def stopping_at_edges(self, fit: Fit) -> Scale:
         """Return this scale of the response, with no mean outside the family's domain."""
@@ -137,7 +147,8 @@ class Scale:
     def show(self, estimate: Estimate, margin: Floats, covariate: Floats | None = None) -> Shown:
         """Carry an estimate to this scale, with limits at `margin` from it."""
         eta = estimate.value
-        error = estimate.error * np.abs(self.slope(eta, covariate))
+        with np.errstate(invalid="ignore"):  # an infinite value has no error
+            error = estimate.error * np.abs(self.slope(eta, covariate))
         return Shown(
             self.value(eta, covariate), error, *self.limits(eta, eta - margin, eta + margin, covariate)
         )
@@ -147,13 +158,14 @@ class Scale:
         if not self.steps:
             return function
         eta = function.at(beta)
-        X = function.X * np.nan_to_num(self.slope(eta, function.covariate))[:, None]
-        return LinearFunction(X, self.value(eta, function.covariate) - X @ beta, np.empty((len(X), 0)))
+        return function.chained(
+            self.value(eta, function.covariate), self.slope(eta, function.covariate), beta
+        )
 
     def of_differences(self) -> Scale | None:
         """Return the scale on which a difference of linear predictors is a ratio, if there is one."""
         functions = [place for place, step in enumerate(self.steps) if not isinstance(step, Affine)]
-        if len(functions) != 1:
+        if len(functions) != 1 or not self.has_ratios:
             return None
         function, after = self.steps[functions[0]], self.steps[functions[0] + 1 :]
         name = {"log": "ratio", "logit": "odds.ratio", "qlogis": "odds.ratio"}.get(function.name)
@@ -172,6 +184,36 @@ class Scale:
                 f"{self.linear_quantity}: its integral diverges."
             )
         return replace(self, steps=(_Average(self, sd),)) if self.steps else self
+
+
+def name_of_mean(fit: Fit) -> str:
+    """Say what the response's mean is the mean of."""
+    problem = fit.whole.problem
+    name = (
+        problem.response_name if problem.success is None else f"{problem.response_name} = {problem.success}"
+    )
+    if problem.family._support.has_trials:
+        return f"P({name if problem.response.trials is None else 'success'})"
+    return name
+
+
+def _modelled(fit: Fit) -> str:
+    """Say what a component's inverse link gives."""
+    family = fit.whole.problem.family
+    if fit.component == "zi":
+        return "P(structural zero)" if family._support.has_zeros else f"P({fit.problem.response_name} = 0)"
+    if fit.component == "disp":
+        return family._dispersion_title
+    if family._is_ordinal:
+        return f"latent {fit.problem.response_name}"
+    return name_of_mean(fit) + _proviso(fit)
+
+
+def _proviso(fit: Fit) -> str:
+    """Say how the inverse link falls short of the response's mean, if it does."""
+    if not fit.problem.family._mu_is_mean:
+        return " [mu]"
+    return " [conditional]" if "zi" in fit.problem.components else ""
 
 
 UNCHANGED = Scale((), "", "")
@@ -213,7 +255,12 @@ class _Average(Step):
             )
         is_smooth = names <= {"log", "sqrt", "affine", "scale"}
         spacing = 0.05 if "power" in names else 0.4 if is_smooth else 0.4 / max(largest, 1.0)
-        reach = 9 + (min(largest, 30) if names & {"log", "asinh"} else 0)
-        nodes = np.arange(-reach, reach + spacing, spacing)
-        weights = np.exp(-0.5 * nodes**2)
-        return list(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))
+        return normal_rule(spacing, largest if names & {"log", "asinh"} else 0.0)
+
+
+def normal_rule(spacing: float, tilt: float) -> list[tuple[float, float]]:
+    """Return the nodes and weights for a standard normal, times a function that grows as ``exp(tilt z)``."""
+    reach = 9 + min(tilt, 30)
+    nodes = np.arange(-reach, reach + spacing, spacing)
+    weights = np.exp(-0.5 * nodes**2)
+    return list(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))

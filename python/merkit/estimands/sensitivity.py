@@ -28,7 +28,7 @@ class Sensitivity(NamedTuple):
     spreads : numpy.ndarray
         Of the standard deviations and correlations, then sigma.
     parameters : numpy.ndarray
-        Of theta, then sigma.
+        Of theta, then sigma or the coefficients of the dispersion.
     """
 
     vcov: Floats
@@ -40,39 +40,46 @@ class Sensitivity(NamedTuple):
 def sensitivity(fit: Fit) -> Sensitivity:
     """Differentiate an LMM at its optimum, with the parameters on the boundary held there.
 
-    The criterion is profiled over sigma. What is left of sigma's error, once theta is given, is independent
-    of theta's, and log(sigma) has variance 1 / (2 df). So only theta needs differences.
+    The criterion is usually profiled over sigma. What is left of sigma's error, once theta is given, is then
+    independent of theta's, and log(sigma) has variance 1 / (2 df). So only the criterion's own parameters
+    need differences.
     """
-    problem, theta = fit.problem, fit.estimates.theta
+    problem, par = fit.problem, fit.estimates.par
     pp, resp = fit.new_predictor(), problem.core_response()
     criterion, weights = problem.criterion(pp, resp), problem.response.full_weights()
 
     def evaluate(at: Floats) -> tuple[Floats, Floats, Floats]:
         gradient = criterion.value_and_gradient(at)[1]
-        sigma = np.sqrt(resp.dispersion)
+        sigma, theta = np.sqrt(resp.dispersion), at[problem.layout.theta.searched]
+        if not problem.is_profiled:
+            return (
+                gradient,
+                criterion.profiled_covariance(),
+                np.append(problem.random.reported(theta, 1.0), sigma),
+            )
         pp.updateDecomp(weights)
-        return gradient, sigma**2 * pp.unsc(), np.append(problem.random.reported(at, sigma), sigma)
+        return gradient, sigma**2 * pp.unsc(), np.append(problem.random.reported(theta, sigma), sigma)
 
-    lower, upper = problem.random.bounds()
-    room = np.minimum(theta - lower, upper - theta)
+    room = np.minimum(par - criterion.lower(), criterion.upper() - par)
     free = room > 0
-    _, vcov, spreads = centre = evaluate(theta)
+    _, vcov, spreads = centre = evaluate(par)
 
     def differentiate(basis: Floats) -> tuple[Floats, Floats, list[Floats]]:
         """Return the Hessian's eigenvalues and eigenvectors in a basis, and the slopes along the basis."""
         slopes = [np.zeros((len(basis), *part.shape)) for part in centre]
         for number, direction in enumerate(basis):
             step = 1 / max(1 / _STEP, np.abs(direction[free] / room[free]).max())
-            ends = evaluate(theta + step * direction), evaluate(theta - step * direction)
+            ends = evaluate(par + step * direction), evaluate(par - step * direction)
             for slope, after, before in zip(slopes, *ends, strict=True):
                 slope[number] = (after - before) / (2 * step)
         hessian = slopes[0] @ basis.T
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         return curvatures, axes, slopes
 
-    basis = _basis(problem, theta, np.linalg.norm(criterion.scaling(theta), axis=1))[free]
-    if fit.has_zero_residual:  # theta is relative to sigma, so holding one of its scales holds sigma at zero
-        basis = np.delete(basis, _largest_scale(problem, theta, free), axis=0)
+    basis = _basis(fit, np.linalg.norm(criterion.scaling(par), axis=1))[free]
+    if fit.has_zero_residual and problem.is_profiled:
+        # Theta is relative to sigma, so holding one of its scales holds sigma at zero.
+        basis = np.delete(basis, _largest_scale(problem, par, free), axis=0)
     curvatures, axes, slopes = differentiate(basis)
     if (curvatures < _ILL_CONDITIONED).any():
         # The differences' errors swamp the weak directions, so stretch those and try again.
@@ -80,12 +87,14 @@ def sensitivity(fit: Fit) -> Sensitivity:
         curvatures, axes, slopes = differentiate(basis)
     kept = curvatures > _FLAT
     directions = (axes[:, kept] * np.sqrt(2 / curvatures[kept])).T
+    if not problem.is_profiled:
+        return Sensitivity(np.tensordot(directions, slopes[1], 1), directions @ slopes[2], directions @ basis)
     error = 1 / np.sqrt(2 * (fit.nobs - len(problem.x_names) * fit.is_REML))
     moves = np.vstack([directions @ slopes[2], error * spreads * np.append(problem.random.is_sd(), True)])
     return Sensitivity(
         np.concatenate([np.tensordot(directions, slopes[1], 1), [2 * error * vcov]]),
         moves,
-        np.column_stack([np.vstack([directions @ basis, np.zeros(len(theta))]), moves[:, -1]]),
+        np.column_stack([np.vstack([directions @ basis, np.zeros(len(par))]), moves[:, -1]]),
     )
 
 
@@ -94,13 +103,13 @@ def _largest_scale(problem: Problem, theta: Floats, free: Any) -> int:
     return int(np.argmax((np.abs(theta) * (problem.random.bounds()[1] == np.inf))[free]))
 
 
-def whiteners(problem: Problem) -> list[Floats]:
+def whiteners(fit: Fit) -> list[Floats]:
     """Return for each term a lower triangular B that makes a typical level's columns of Z orthonormal.
 
     An unstructured covariance is the same model in those columns, and there a slope on a date is no harder
     than one on a centred variable. For other structures B is the identity.
     """
-    random, weights = problem.random, problem.response.full_weights()
+    random, weights = fit.problem.random, fit.precisions
     result = [np.eye(term.width) for term in random.terms]
     wide = [k for k, (term, _) in enumerate(random.structured) if term.structure == "us" and term.width > 1]
     if not wide:
@@ -117,10 +126,13 @@ def whiteners(problem: Problem) -> list[Floats]:
     return result
 
 
-def _basis(problem: Problem, theta: Floats, units: Floats) -> Floats:
-    """Return a direction for each element of theta, about one standard error long."""
-    random, basis = problem.random, np.diag(units)
-    for (term, own), B in zip(random.structured, whiteners(problem), strict=False):
+def _basis(fit: Fit, units: Floats) -> Floats:
+    """Return a direction for each of the criterion's parameters, about one standard error long."""
+    random, theta, basis = fit.problem.random, fit.estimates.theta, np.diag(units)
+    for part in fit.parts[1:]:  # the information in the logarithm of an SD is 2 for each row
+        own, X = part.problem.layout.beta.searched, part.problem.X[fit.problem.response.counted]
+        basis[own, own] = np.linalg.inv(np.linalg.qr(X, mode="r")).T / np.sqrt(2)
+    for (term, own), B in zip(random.structured, whiteners(fit), strict=False):
         if term.structure == "us" and term.width > 1:
             rows, columns, _ = term.template_entries()
             whitened = np.linalg.solve(B, term.core.template(theta[own]))

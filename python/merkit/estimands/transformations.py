@@ -129,9 +129,10 @@ def response_transformation(fit: Fit) -> Transformation:
     to ``y / 1000``.
     """
     design, node = fit.problem.design, fit.problem.design.formula.response
-    assert node is not None
+    if node is None:  # the component zi or disp
+        return Transformation((), fit.problem.response_name)
     found = Transformation((), node.title)
-    if fit.problem.family._support.has_trials:
+    if fit.problem.family._support.has_trials or fit.problem.family._is_ordinal:
         return found
     peeler, steps = _Peeler(Evaluator(design.table, design.spec.state), design.rows), list[Step]()
     while peeled := peeler.peel(node):

@@ -14,6 +14,7 @@ from merkit.fit.record import Fit
 from merkit.model.arguments import Floats, one_of
 
 SATTERTHWAITE, KENWARD_ROGER = "Satterthwaite", "Kenward-Roger"
+PENALIZED = "The priors count as information: this comes from the penalized likelihood."
 
 
 class JointTest(NamedTuple):
@@ -43,11 +44,14 @@ class Uncertainty:
         A sentence on where it comes from, unless it is the model's own.
     joint : numpy.ndarray or None
         In that case, the covariance of all the criterion's parameters, if it is known.
+    caveat : str
+        A sentence on what priors do to it.
     """
 
     vcov: Floats
     source: str = field(default="", kw_only=True)
     joint: Floats | None = field(default=None, kw_only=True)
+    caveat: str = field(default="", kw_only=True)
 
     @property
     def method(self) -> str | None:
@@ -62,7 +66,8 @@ class Uncertainty:
     @property
     def note(self) -> str:
         """A sentence for the foot of a table."""
-        return " ".join(filter(None, [self.source, self.method and f"Degrees of freedom: {self.method}."]))
+        df = self.method and f"Degrees of freedom: {self.method}."
+        return " ".join(filter(None, [self.source, df, self.caveat]))
 
     def variances(self, L: Floats) -> Floats:
         """Return the variance of each row of ``L @ beta``."""
@@ -146,10 +151,11 @@ def read_ddf(ddf: str | None) -> str | None:
 def model_based(fit: Fit, ddf: str | None) -> Uncertainty:
     """Return the uncertainty that ``ddf=`` names. A GLMM has Wald's alone."""
     vcov, ddf = fit.estimates.vcov, read_ddf(ddf)
+    caveat = PENALIZED if fit.is_penalized else ""
     if ddf is None or not fit.is_lmm:
-        return Uncertainty(vcov)
+        return Uncertainty(vcov, caveat=caveat)
     if ddf == SATTERTHWAITE:
-        return _Satterthwaite(vcov, vcov, sensitivity(fit).vcov)
+        return _Satterthwaite(vcov, vcov, sensitivity(fit).vcov, caveat=caveat)
     adjusted, slopes = kenward_roger(fit)
     return _KenwardRoger(adjusted, vcov, slopes)
 

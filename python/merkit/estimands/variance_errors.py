@@ -1,4 +1,4 @@
-"""The errors of the variance parameters, for quantities that depend on those too."""
+"""The errors of the parameters other than beta, for quantities that depend on those too."""
 
 from __future__ import annotations
 
@@ -6,12 +6,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from merkit.estimands.linear import LinearFunction
 from merkit.estimands.sensitivity import sensitivity
-from merkit.estimands.uncertainty import Uncertainty, row_variances
+from merkit.estimands.uncertainty import Uncertainty
 from merkit.fit.record import Fit, once_per_fit
 from merkit.model.arguments import Floats
 
 _STEP = 1e-5
+_SHARE_OF_ERROR = 1e-3
 
 
 def theta_slopes(fit: Fit, function: Callable[[Floats], Floats]) -> Floats:
@@ -29,34 +31,55 @@ def theta_slopes(fit: Fit, function: Callable[[Floats], Floats]) -> Floats:
 @once_per_fit
 def search_covariance(fit: Fit) -> Floats:
     """Return the covariance of a GLMM's criterion's parameters. The record's is of SDs and correlations."""
-    random, own = fit.problem.random, fit.problem.layout.theta.searched
+    back = np.eye(len(fit.estimates.par))
+    for part in fit.parts:
+        own = part.problem.layout.theta.searched
+        back[own, own] = _theta_by_spreads(part)
+    return np.asarray(back @ np.nan_to_num(fit.estimates.covariance) @ back.T)
+
+
+def n_others(fit: Fit) -> int:
+    """Return the number of columns in `LinearFunction.G`."""
+    return fit.problem.layout.n_searched + fit.problem.is_profiled
+
+
+@once_per_fit
+def family_steps(fit: Fit) -> dict[str, tuple[int, float]]:
+    """For each of the family's parameters that is off its bounds, return its column of G and a small step."""
+    layout, steps = fit.problem.layout, {}
+    for place, parameter in enumerate(layout.family_parameters, layout.family.searched.start):
+        value = fit.parameters.family[parameter.name]
+        error = value if fit.is_lmm else np.sqrt(abs(fit.estimates.covariance[place, place]))
+        step = _SHARE_OF_ERROR * min(error, 1 + abs(value), value - parameter.lower, parameter.upper - value)
+        if step > 0:
+            steps[parameter.name] = place, float(step)
+    return steps
+
+
+def gradients(fit: Fit, function: LinearFunction, uncertainty: Uncertainty) -> tuple[Floats, Floats]:
+    """Return a function's gradients in all the parameters that it depends on, and their covariance."""
+    if function.G is None or not function.G.any():
+        return function.X, uncertainty.vcov
+    if fit.is_lmm:  # where the variance parameters are independent of the fixed effects
+        moves = sensitivity(fit).parameters
+        others, shared = moves.T @ moves, np.zeros((len(uncertainty.vcov), n_others(fit)))
+    else:
+        others = search_covariance(fit) if uncertainty.joint is None else uncertainty.joint
+        beta = fit.problem.layout.beta
+        shared = others[beta.searched] if beta.n_searched else np.zeros((len(uncertainty.vcov), len(others)))
+    return np.hstack([function.X, function.G]), np.block([[uncertainty.vcov, shared], [shared.T, others]])
+
+
+def _theta_by_spreads(fit: Fit) -> Floats:
+    """Return the derivatives of one component's theta in its SDs and correlations."""
+    random = fit.problem.random
+    if not random.terms:
+        return np.empty((0, 0))
     slopes = np.nan_to_num(theta_slopes(fit, lambda theta: random.reported(theta, 1.0)))
     # Each parameter is measured against its own size, so that the units of a slope do not decide the rank.
     before = _typical_sizes(fit)
     after = np.where(random.is_sd() | (not random.structured), before.clip(min=1e-300), 1.0)
-    back = np.eye(len(fit.estimates.par))
-    back[own, own] = before[:, None] * np.linalg.pinv(slopes * before / after[:, None], 1e-7) / after
-    return np.asarray(back @ np.nan_to_num(fit.estimates.covariance) @ back.T)
-
-
-def added_variances(fit: Fit, uncertainty: Uncertainty, L: Floats, G: Floats) -> Floats:
-    """Return what the variance parameters add to the variances of quantities with gradients L and G.
-
-    G has a column for each element of theta, and in an LMM one more for sigma.
-    """
-    if not G.any():
-        return np.zeros(len(L))
-    if fit.is_lmm:  # where they are independent of the fixed effects
-        return np.asarray(np.square(G @ sensitivity(fit).parameters.T).sum(axis=1))
-    layout = fit.problem.layout
-    joint = search_covariance(fit) if uncertainty.joint is None else uncertainty.joint
-    theta, added = (
-        layout.theta.searched,
-        row_variances(G, joint[layout.theta.searched, layout.theta.searched]),
-    )
-    if layout.beta.n_searched:
-        added += 2 * np.einsum("ij,ij->i", L @ joint[layout.beta.searched, theta], G)
-    return added
+    return np.asarray(before[:, None] * np.linalg.pinv(slopes * before / after[:, None], 1e-7) / after)
 
 
 def _typical_sizes(fit: Fit) -> Floats:

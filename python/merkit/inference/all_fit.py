@@ -30,6 +30,7 @@ class AllFitSummary:
     which_OK : pandas.Series
         Whether each optimizer gave a fit, converged or not.
     llik : pandas.Series
+        What was maximized, so with any priors' penalty.
     fixef, sdcor, theta : pandas.DataFrame
         The fixed effects; the standard deviations, correlations and dispersion; the entries of Lambda.
     msgs : pandas.Series
@@ -68,10 +69,12 @@ class AllFit(Mapping[str, _Shown]):
         return len(self._fits)
 
     def __repr__(self) -> str:
+        label = "penalized logLik" if self._original.is_penalized else "logLik"
+
         def status(outcome: Fit | str) -> str:
             if isinstance(outcome, str):
                 return f"[failed] {outcome}"
-            return f"[{'OK' if outcome.converged else 'not converged'}] logLik {outcome.logLik:.5f}"
+            return f"[{'OK' if outcome.converged else 'not converged'}] {label} {_maximum(outcome):.5f}"
 
         return "\n".join(f"{name} : {status(outcome)}" for name, outcome in self._outcomes.items())
 
@@ -82,23 +85,35 @@ class AllFit(Mapping[str, _Shown]):
         def table(rows: Iterable[Any], columns: Iterable[str]) -> pd.DataFrame:
             return pd.DataFrame([list(row) for row in rows], list(self), list(columns), dtype=float)
 
-        spreads, entries = problem.layout.variance_parameters, problem.random.cholesky_theta
-        sdcor = table((fit.labelled.iloc[spreads] for fit in fits), problem.layout.names[spreads])
+        def reported(places: slice) -> pd.DataFrame:
+            return table((fit.labelled.iloc[places] for fit in fits), problem.layout.names[places])
+
+        coefficients = [own.prefix + name for own in problem.submodels for name in own.x_names]
         messages = {
             name: outcome if isinstance(outcome, str) else " ".join(text for text, _ in concerns(outcome))
             for name, outcome in self._outcomes.items()
         }
         return AllFitSummary(
             pd.Series({name: name in self for name in self._outcomes}),
-            pd.Series([fit.logLik for fit in fits], list(self), dtype=float),
-            table((fit.estimates.beta for fit in fits), problem.x_names),
-            sdcor,
-            table(
-                (entries(fit.estimates.theta).values() for fit in fits),
-                entries(self._original.estimates.theta),
-            ),
+            pd.Series([_maximum(fit) for fit in fits], list(self), dtype=float),
+            table((fit.estimates.joint("beta") for fit in fits), coefficients),
+            reported(problem.layout.variance_parameters),
+            table((_entries(fit).values() for fit in fits), _entries(self._original)),
             pd.Series(messages),
         )
+
+
+def _maximum(fit: Fit) -> float:
+    return -fit.estimates.criterion / 2
+
+
+def _entries(fit: Fit) -> dict[str, float]:
+    """Return the entries of every component's Lambda, by name."""
+    return {
+        own.prefix + name: value
+        for own, part in zip(fit.problem.submodels, fit.parts, strict=True)
+        for name, value in own.random.cholesky_theta(part.estimates.theta).items()
+    }
 
 
 def fit_with_each(

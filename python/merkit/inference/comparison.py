@@ -14,13 +14,22 @@ import pandas as pd
 from merkit.errors import ConvergenceWarning, DataError, MerkitError, MerkitWarning, warn
 from merkit.fit.record import Fit
 from merkit.inference.bootstrap import replicate_seeds, report_failures
-from merkit.inference.boundary import MIXTURE, MIXTURE_NOTE, TIE, mixture_p_value
+from merkit.inference.boundary import (
+    MIXTURE,
+    MIXTURE_NOTE,
+    TIE,
+    adds_zero_inflation,
+    boundary_note,
+    mixture_p_value,
+)
 from merkit.inference.parallel import run_tasks
 from merkit.inference.simulation import Simulator
 from merkit.model.arguments import Floats, Seed, as_list, flag
 from merkit.model.problem import Problem
-from merkit.stages.refitting import fit_from, maximum_likelihood_fit, refit_to_draw
+from merkit.stages.refitting import fit_afresh, fit_from, maximum_likelihood_fit, refit_to_draw
 from merkit.tables import result_table
+
+WITHOUT_PRIORS = "The tests are of fits without the priors, since penalized estimates maximize no likelihood."
 
 
 def compare_fits(
@@ -53,15 +62,35 @@ def compare_fits(
     )
     table["Chisq"], table["Df"] = (2 * table["logLik"].diff()).clip(lower=0), table["npar"].diff()
     table["Pr(>Chisq)"] = chi_squared_tail(table["Chisq"], table["Df"])
-    if any(not fit.problem.random.terms for fit in fits) if mixture is None else flag(mixture, "mixture"):
-        table[MIXTURE] = [np.nan, *(mixture_p_value(*pair) for pair in pairwise(ordered))]
-        notes.append(MIXTURE_NOTE)
+    pairs = list(pairwise(ordered))
+    notes += [boundary_note(*pair, label) for pair, label in zip(pairs, labels[1:], strict=True)]
+    has_unmixed = any(not fit.problem.has_random_terms for fit in fits)
+    if (
+        has_unmixed or any(adds_zero_inflation(*pair) for pair in pairs)
+        if mixture is None
+        else flag(mixture, "mixture")
+    ):
+        table[MIXTURE] = [np.nan, *(mixture_p_value(*pair) for pair in pairs)]
+        notes.append(MIXTURE_NOTE * (has_unmixed or mixture is not None))
     if nsim is not None:
         seeds = replicate_seeds(seed, nsim)
-        tests = (_bootstrap_test(*pair, seeds, n_jobs, progress) for pair in pairwise(ordered))
+        tests = (_bootstrap_test(*pair, seeds, n_jobs, progress) for pair in pairs)
         table["Pr(boot)"] = [np.nan, *tests]
-    heading = [f"{label}: {fit.formula}" for label, fit in zip(labels, ordered, strict=True)]
+    heading = [f"{label}: {formulas_of(fit)}" for label, fit in zip(labels, ordered, strict=True)]
     return result_table(table, notes, heading)
+
+
+def formulas_of(fit: Fit) -> str:
+    """Return the formula, followed by those of any further components."""
+    whole = fit.whole
+    return ", ".join(
+        [whole.formula, *(f"{own.component}formula = {own.formula}" for own in whole.problem.further)]
+    )
+
+
+def unpenalized(fit: Fit) -> Fit:
+    """Return the fit without its priors. Only a ratio of maximized likelihoods is chi-squared."""
+    return fit_afresh(replace(fit.problem, priors=None)) if fit.is_penalized else fit
 
 
 def chi_squared_tail(statistic: Any, df: Any) -> Floats:
@@ -83,9 +112,18 @@ def warn_of_unconverged(labels: Sequence[str], are_maxima: Iterable[bool]) -> No
 def _comparable(fits: Sequence[Fit], refit: bool) -> tuple[list[Fit], list[str]]:
     """Bring the fits to one criterion and one approximation, and say what that took."""
     notes = []
+    if any(fit.is_penalized for fit in fits):
+        if not refit:
+            raise DataError(
+                "Penalized estimates do not maximize the likelihood, so their ratio is not chi-squared. Use "
+                "refit=True, which refits without the priors, or compare fits from update(priors=None)."
+            )
+        fits = list(map(unpenalized, fits))
+        notes.append(WITHOUT_PRIORS)
     if any(fit.is_REML for fit in fits):
         if refit:
-            fits, notes = list(map(maximum_likelihood_fit, fits)), ["REML fits were refitted by ML."]
+            fits = list(map(maximum_likelihood_fit, fits))
+            notes.append("REML fits were refitted by ML.")
         elif not all(fit.is_REML and np.array_equal(fit.problem.X, fits[0].problem.X) for fit in fits):
             raise DataError(
                 "REML criteria compare only among REML fits with the same fixed effects. Use refit=True."
@@ -148,13 +186,23 @@ def _require_same_data(first: Fit, second: Fit, pair: str, in_order: bool) -> No
         elif not (_is_renumbered(first) or _is_renumbered(second)):
             raise DataError(f"{pair} were fitted to different rows, though to as many. {remedy}")
     families = first.problem.family, second.problem.family
-    if {family._support.is_discrete for family in families} == {True, False}:
+    if len({_count_of_masses(first), _count_of_masses(second)} - {None}) > 1:
         raise DataError(
             f"{pair} cannot be compared: one likelihood is a probability and the other a density "
             f"({families[0].name} and {families[1].name})."
         )
     # Precisions are part of a model, but trials and frequencies are part of the data.
-    for column, what in enumerate(["responses"] if families[0].has_dispersion else ["responses", "weights"]):
+    are_precisions = {own.has_dispersion and not own._support.weights_are_frequencies for own in families}
+    if (
+        {own._support.weights_are_frequencies for own in families} == {True, False}
+        and True in are_precisions
+        and (our_values[:, 1] != 1).any()
+    ):
+        raise DataError(
+            f"{pair} cannot be compared: the weights are precisions in one likelihood and frequencies in "
+            f"the other ({families[0].name} and {families[1].name})."
+        )
+    for column, what in enumerate(["responses"] if True in are_precisions else ["responses", "weights"]):
         if not np.allclose(our_values[:, column], their_values[:, column], rtol=1e-6, atol=0):
             raise DataError(
                 f"{pair} were fitted to different {what} or rows, so their likelihoods do not compare."
@@ -170,6 +218,19 @@ def _require_same_data(first: Fit, second: Fit, pair: str, in_order: bool) -> No
         is_moved or not np.array_equal(first.problem.response.counted, second.problem.response.counted)
     ):
         raise DataError(f"The bootstrap test needs {pair} to hold the same rows in the same order.")
+
+
+def _count_of_masses(fit: Fit) -> int | None:
+    """Return in how many rows the likelihood is a probability and not a density, if that is known."""
+    problem, support = fit.problem, fit.problem.family._support
+    if support.is_discrete is None:
+        return None
+    atoms = [*(support.limits or ()), *[0.0] * ("zi" in problem.components)]
+    return (
+        fit.nobs
+        if support.is_discrete
+        else int(np.isin(problem.response.y[problem.response.counted], atoms).sum())
+    )
 
 
 def _observations(fit: Fit) -> tuple[pd.Index, Floats]:

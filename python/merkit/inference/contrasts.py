@@ -16,6 +16,7 @@ from merkit.estimands.estimate import Estimate, estimate
 from merkit.estimands.grid import Margins
 from merkit.estimands.scales import UNCHANGED, Scale
 from merkit.estimands.uncertainty import Uncertainty
+from merkit.estimands.variance_errors import gradients
 from merkit.fit.record import Fit
 from merkit.formula.data.levels import label_of
 from merkit.inference.contrast_weights import DEFAULT_ADJUSTMENTS, Level, contrast_weights, method_name
@@ -51,11 +52,12 @@ def contrast_table(
     result, adjust = estimate(fit, function, uncertainty), _adjustment(request, methods)
 
     p_values, multiples, largest = np.full(len(labels), np.nan), np.where(result.error == 0, 0, np.nan), 0
+    L, covariance = gradients(fit, function, uncertainty)
     for rows in families:
         rows = rows[~np.isnan(result.ratio[rows] + np.minimum(result.df[rows], 1))]
         if len(rows):
             family, largest = (
-                TestFamily(adjust, function.X[rows], uncertainty.vcov, result.df[rows]),
+                TestFamily(adjust, L[rows], covariance, result.df[rows]),
                 max(largest, len(rows)),
             )
             p_values[rows] = family.p_values(result.ratio[rows])

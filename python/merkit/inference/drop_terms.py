@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,13 @@ import pandas as pd
 from merkit.errors import FitError, MerkitError
 from merkit.estimands.fixed_terms import FixedTerms
 from merkit.fit.record import Fit
-from merkit.inference.comparison import chi_squared_tail, warn_of_unconverged
+from merkit.inference.comparison import (
+    WITHOUT_PRIORS,
+    chi_squared_tail,
+    formulas_of,
+    unpenalized,
+    warn_of_unconverged,
+)
 from merkit.inference.parallel import run_tasks
 from merkit.model.arguments import as_list, name_among
 from merkit.stages.refitting import fit_afresh, maximum_likelihood_fit
@@ -20,16 +27,17 @@ from merkit.tables import result_table
 def drop1(
     fit: Fit, scope: str | Sequence[str] | None, n_jobs: int | None, progress: bool | None
 ) -> pd.DataFrame:
-    """Do the work of `MerMod.drop1`."""
+    """Do the work of `MerMod.drop1`, for the terms of one component."""
     fit.problem.require_formula_X("drop terms")
     labels, held = fit.problem.design.term_labels, fit.problem.design.spec.term_variables
     if scope is None:
         chosen = [label for label, own in zip(labels, held, strict=True) if not any(own < o for o in held)]
     else:
         chosen = list(dict.fromkeys(name_among(label, labels, "A term of scope") for label in as_list(scope)))
-    full = maximum_likelihood_fit(fit)
+    full = maximum_likelihood_fit(unpenalized(fit.whole))
     warn_of_unconverged(["the full model"], [full.is_maximum])
-    reduced = run_tasks(_fit_without, full, chosen, n_jobs=n_jobs, progress=progress, label="drop1")
+    task = partial(_fit_without, component=fit.component)
+    reduced = run_tasks(task, full, chosen, n_jobs=n_jobs, progress=progress, label="drop1")
     warn_of_unconverged([f"the model without {label}" for label in chosen], [row[2] for row in reduced])
 
     npar = np.array([full.npar, *(row[0] for row in reduced)])
@@ -46,15 +54,17 @@ def drop1(
     )
     return result_table(
         table,
-        ["The REML fit was refitted by ML." * fit.is_REML],
-        [f"Single terms dropped from {fit.formula}"],
+        [WITHOUT_PRIORS * fit.is_penalized, "The REML fit was refitted by ML." * fit.whole.is_REML],
+        [f"Single terms{f' of {fit.component}' * (fit is not fit.whole)} dropped from {formulas_of(fit)}"],
     )
 
 
-def _fit_without(fit: Fit, label: str) -> tuple[int, float, bool]:
+def _fit_without(fit: Fit, label: str, component: str) -> tuple[int, float, bool]:
     """Return the smaller model's number of parameters, its deviance, and whether that is a minimum."""
-    fixed = FixedTerms(fit.problem, "drop terms")
-    problem = fixed.without(fixed.terms.fixed[fixed.terms.labels.index(label)])
+    fixed = FixedTerms(fit.problem.part(component), "drop terms")
+    problem = fit.problem.with_X(
+        *fixed.without(fixed.terms.fixed[fixed.terms.labels.index(label)]), component
+    )
     try:
         reduced = fit_afresh(problem)
     except MerkitError as error:

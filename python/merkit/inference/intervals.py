@@ -12,7 +12,7 @@ import pandas as pd
 
 from merkit.errors import DataError
 from merkit.estimands.sensitivity import sensitivity
-from merkit.estimands.uncertainty import standard_errors
+from merkit.estimands.uncertainty import PENALIZED, standard_errors
 from merkit.fit.record import Fit
 from merkit.inference.bootstrap import bootstrap, interval_type
 from merkit.inference.parameters import choose_parameters, interval_table
@@ -21,6 +21,9 @@ from merkit.model.arguments import Floats, Seed, confidence_level, one_of
 
 METHODS = ("profile", "Wald", "boot")
 _ZETA_STEP = 0.4
+_SHRUNK_TWICE = (
+    "Each replicate is drawn from penalized estimates and penalized again, so the priors pull twice."
+)
 
 
 def confint(
@@ -58,7 +61,9 @@ def confint(
         if FUN is not None:
             return table
         limits = table.to_numpy()
-    return interval_table(shown_limits(fit, limits)[places], [layout.names[place] for place in places], level)
+    note = (PENALIZED if method == "Wald" else _SHRUNK_TWICE) * fit.is_penalized
+    names = [layout.names[place] for place in places]
+    return interval_table(shown_limits(fit, limits)[places], names, level, note)
 
 
 def shown_limits(fit: Fit, working: Floats) -> Floats:
@@ -66,7 +71,7 @@ def shown_limits(fit: Fit, working: Floats) -> Floats:
     layout = fit.problem.layout
     lower, upper = layout.bounds()
     limits = np.clip(working.T, lower, upper).T
-    for place, deviations in layout.random.deviations_behind().items():
+    for place, deviations in layout.deviations_behind().items():
         if any(limits[deviation, 0] == 0 for deviation in deviations):  # then any correlation fits as well
             limits[place] = lower[place], upper[place]
     return np.where(layout.is_inverted, layout.shown(limits.T)[::-1], limits.T).T
@@ -76,13 +81,14 @@ def wald_errors(fit: Fit, with_variances: bool = True) -> Floats:
     """Return each working parameter's standard error: NaN on a boundary or under separation."""
     layout, estimates = fit.problem.layout, fit.estimates
     variances, is_searched = np.full(layout.n_reported, np.nan), layout.searched_places >= 0
-    if not fit.is_lmm:
+    if not fit.problem.is_profiled:
         variances[is_searched] = estimates.covariance.diagonal()[layout.searched_places[is_searched]]
     elif with_variances:
         variances[layout.variance_parameters] = np.square(sensitivity(fit).spreads).sum(axis=0)
     variances[layout.beta.reported] = estimates.vcov.diagonal()
-    if any(estimates.singular):
-        variances[layout.theta.reported] = np.nan
+    for part in fit.parts:
+        if any(part.estimates.singular):
+            variances[part.problem.layout.theta.reported] = np.nan
     if fit.has_zero_residual:
         variances[layout.variance_parameters] = np.nan
     variances[np.isin(layout.names, fit.optinfo.separated) | (variances == 0)] = np.nan

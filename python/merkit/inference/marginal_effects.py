@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +14,12 @@ from merkit.estimands.differences import jumps, nudged, step_sizes
 from merkit.estimands.estimate import estimate
 from merkit.estimands.grid import ReferenceGrid
 from merkit.estimands.linear import LinearFunction
-from merkit.estimands.population import residual_shares
-from merkit.estimands.rows import new_rows
-from merkit.estimands.scales import RATIO, UNCHANGED, Scale
-from merkit.estimands.uncertainty import Uncertainty, standard_errors
-from merkit.estimands.variance_errors import added_variances, theta_slopes
+from merkit.estimands.quantities import Quantity, Spread
+from merkit.estimands.rows import Rows, free_variances, new_rows
+from merkit.estimands.scales import RATIO, UNCHANGED
+from merkit.estimands.tangent import Smooth, predictor_values, tangent
+from merkit.estimands.uncertainty import Uncertainty
+from merkit.estimands.variance_errors import theta_slopes
 from merkit.fit.concerns import rows_left_out, warn_if_separated
 from merkit.fit.record import Fit
 from merkit.formula import Table, argument_columns, as_table
@@ -32,7 +33,7 @@ from merkit.tables import result_table
 
 
 class _Linearized(NamedTuple):
-    """Some values, and their gradients in the fixed effects and in the variance parameters."""
+    """Some values, and their gradients in the fixed effects and in the other parameters."""
 
     value: Floats
     L: Floats
@@ -48,13 +49,15 @@ class _Linearized(NamedTuple):
 
 
 def marginal_effects(
-    fit: Fit, variables: Any, by: Any, comparison: str, scale: Scale, uncertainty: Uncertainty, level: float
+    fit: Fit, variables: Any, by: Any, comparison: str, kind: str, uncertainty: Uncertainty, level: float
 ) -> pd.DataFrame:
     """Do the work of `MerMod.marginal_effects`."""
     is_ratio = one_of(comparison, ("difference", "ratio"), "comparison") == "ratio"
-    population = _Population(fit, scale, [] if by is None else as_list(by))
+    quantity = Quantity.of(fit, kind).for_population()
+    population = _Population(quantity, [] if by is None else as_list(by))
     grid, parts = population.grid, []
-    predictors = grid.columns_in(fit.problem.design.formula.predictors.values())
+    formulas = [fit.part(component).problem.design.formula for component in quantity.reads]
+    predictors = grid.columns_in(node for formula in formulas for node in formula.predictors.values())
     names = [
         name_among(name, grid.values, "A variable")
         for name in as_list(predictors if variables is None else variables)
@@ -63,18 +66,16 @@ def marginal_effects(
         raise DataError("There is no predictor whose effect could be given.")
     for name in names:
         for label, (value, L, G) in population.effects(name, is_ratio):
-            function = LinearFunction(L, value - L @ fit.estimates.beta, np.empty((len(L), 0)))
+            function = LinearFunction(L, value - L @ fit.estimates.beta, np.empty((len(L), 0)), G=G)
             result = estimate(fit, function, uncertainty)
-            result = replace(
-                result, error=standard_errors(result.error**2 + added_variances(fit, uncertainty, L, G))
-            )
             shown_on = RATIO if is_ratio else UNCHANGED
             columns = estimate_columns(result, result.margin(level), shown_on, uncertainty, result.p_value)
             labels = pd.DataFrame({"term": name, "contrast": label}, population.labels.index)
             groups = population.labels.rename(columns={taken: f"{taken}_" for taken in (*labels, *columns)})
             parts.append(pd.concat([labels, groups, pd.DataFrame(columns)], axis=1))
-    warn_if_separated(fit)
-    held = f"{'Ratios of' if is_ratio else 'Changes in'} the mean of {scale.quantity}"
+    for component in quantity.reads:
+        warn_if_separated(fit.part(component))
+    held = f"{'Ratios of' if is_ratio else 'Changes in'} the mean of {quantity.scale.quantity}"
     notes = [
         f"{held}, over the rows and the random effects, with {100 * level:g}% limits.",
         "Each row counts once, whatever its trials or weight." * population.ignores_weights,
@@ -87,13 +88,17 @@ def marginal_effects(
 class _Population:
     """The fitted rows, in the groups that ``by`` makes, with any one variable changed in all of them."""
 
-    def __init__(self, fit: Fit, scale: Scale, by: list[Any]) -> None:
+    def __init__(self, quantity: Quantity, by: list[Any]) -> None:
         from scipy import sparse
 
+        fit = quantity.fit
         problem, design, counted = fit.problem, fit.problem.design, fit.problem.response.counted
         problem.require_formula_matrices("average over changed data")
-        self._fit, self._scale, self.grid = fit, scale, ReferenceGrid(fit, None, nesting=False)
-        columns = [*self.grid.values, *self.grid.columns_in(design.formula.grouping_factors.values())]
+        self._fit, self._quantity = fit, quantity
+        self._parts = {component: fit.part(component) for component in quantity.reads}
+        self.grid = ReferenceGrid(fit, None, nesting=False, is_whole=True)
+        groups = (node for own in problem.submodels for node in own.design.formula.grouping_factors.values())
+        columns = [*self.grid.values, *self.grid.columns_in(groups)]
         self._offset = None
         if isinstance(problem.call.offset, str):  # it follows the changed data, as in predict
             columns += argument_columns(problem.call.offset, design.table)
@@ -101,20 +106,22 @@ class _Population:
             self._offset = design._offset_argument[counted]
         self._table = as_table({name: design.table.array(name)[self.grid.rows] for name in columns})
         weights = problem.response.full_weights()[counted]
-        self._residual_shares = residual_shares(fit, scale, lambda: weights)
+        self._residual_weights = weights if quantity.is_transformed else None
         self.labels, codes = self._groups(by)
         counts = weights if problem.family._support.weights_are_frequencies else np.ones(len(codes))
         self.ignores_weights = bool(np.ptp(weights / counts))
         self._averages = sparse.csr_matrix(
             (counts / np.bincount(codes, counts)[codes], (codes, np.arange(len(codes))))
         )
+        if quantity.columns:
+            categories = pd.DataFrame({problem.response_name: quantity.columns})
+            self.labels = categories.merge(self.labels, how="cross")
 
     def effects(self, name: str, is_ratio: bool) -> Iterator[tuple[str, _Linearized]]:
         """Yield each level against the first, or a number's slope. Ratios are given as their logarithms."""
         table, column = self._table, self.grid.column(name)
-        spec = self._fit.problem.design.spec
         if name in self.grid.discrete and not (
-            name in spec.binned_columns and len(self.grid.values[name]) > 2
+            name in self.grid.binned_columns and len(self.grid.values[name]) > 2
         ):
             values = self.grid.values[name]
             everywhere = (pd.Series([value]).repeat(table.n_rows) for value in values)
@@ -135,8 +142,7 @@ class _Population:
             yield "slope", after.minus(before)
 
     def _require_smooth(self, name: str) -> None:
-        terms = self._fit.problem.design.formula.terms
-        if found := jumps([*terms.variables, *terms.offsets], name):
+        if found := jumps(self.grid.fixed_nodes, name):
             raise DataError(
                 f"{found[0].text} jumps as {name!r} changes, so an average slope would miss its effect. "
                 f"Compare values with emmeans({name!r}, at=...), or make it a column of the data. Write a "
@@ -147,12 +153,13 @@ class _Population:
         """Whether the random terms see a number only through its levels, so that each row keeps its own."""
         nodes: list[Node] = [
             node
-            for trained in self._fit.problem.design.spec.terms
+            for part in self._parts.values()
+            for trained in part.problem.design.spec.terms
             for node in trained.term.effects.variables
             if name in self.grid.columns_in([node])
         ]
         is_stepped = [bool(jumps([node], name)) for node in nodes]
-        if any(is_stepped) and not all(is_stepped) and self._scale.steps:
+        if any(is_stepped) and not all(is_stepped) and self._quantity.is_curved:
             raise DataError(
                 f"The random terms have {name!r} both as a number and as a factor, so the population's "
                 "mean has no slope in it. type='link' has one."
@@ -180,27 +187,46 @@ class _Population:
 
         The random terms are evaluated on `held`, if it is given.
         """
-        fit, averages = self._fit, self._averages.multiply(multipliers).tocsr()
-        rows = new_rows(fit, table, {}, True, self._offset, "values" if held is None else "nothing")
-        spread = rows if held is None else new_rows(fit, held, {}, True, self._offset, "values")
-        if np.isnan(rows.known.offset).any():
+        from scipy import sparse
+
+        rows = self._rows(table, "values" if held is None else "nothing")
+        predictors = {component: own.known for component, own in rows.items()}
+        if any(np.isnan(function.offset).any() for function in predictors.values()):
             raise DataError(
                 "The model's terms are undefined next to some of the rows, so there is no slope there."
             )
-        eta, covariate = rows.known.at(fit.estimates.beta), rows.known.covariate
+        value, L, G = self._integrated(predictors, rows if held is None else self._rows(held, "values"))
+        runs = sparse.identity(len(self._quantity.columns) or 1)
+        averages = sparse.kron(runs, self._averages.multiply(multipliers), "csr")
+        return _Linearized(averages @ value, averages @ L, averages @ G)
 
-        def variances(theta: Floats) -> Floats:
-            return fit.effect_scale**2 * (spread.free_variances(fit.problem, theta) + self._residual_shares)
+    def _rows(self, table: Table, others: str) -> dict[str, Rows]:
+        return {
+            name: new_rows(part, table, {}, True, self._offset, others) for name, part in self._parts.items()
+        }
 
-        variance = variances(fit.estimates.theta)
-        scale, step = self._scale.averaged(np.sqrt(variance)), 1e-4 * (variance + 1e-2 * variance.max())
-        ends = variance + step, np.maximum(variance - step, 0)
-        above, below = (self._scale.averaged(np.sqrt(end)).value(eta, covariate) for end in ends)
-        by_variance = np.nan_to_num((above - below) / np.where(step > 0, ends[0] - ends[1], 1))
-        G = theta_slopes(fit, variances)
-        if fit.is_lmm:
-            G = np.column_stack([G, 2 * variance / fit.sigma])
-        L = rows.known.X * np.nan_to_num(scale.slope(eta, covariate))[:, None]
-        return _Linearized(
-            averages @ scale.value(eta, covariate), averages @ L, averages @ (G * by_variance[:, None])
-        )
+    def _integrated(self, predictors: dict[str, LinearFunction], effects: dict[str, Rows]) -> _Linearized:
+        """Return each row's mean over the random effects, through whose variances it depends on theta."""
+        fit, covariate = self._fit, next(iter(predictors.values())).covariate
+        variances = {name: free_variances(part, effects[name]) for name, part in self._parts.items()}
+
+        def smooth(**changed: Floats) -> Smooth:
+            return self._quantity.smooth(covariate, Spread(variances | changed, self._residual_weights))
+
+        linear, etas = tangent(fit, predictors, smooth()), predictor_values(fit, predictors)
+        G = linear.function.G
+        assert G is not None
+        for name, part in self._parts.items():
+            variance = variances[name]
+            step = 1e-4 * (variance + 1e-2 * variance.max())
+            ends = variance + step, np.maximum(variance - step, 0)
+            above, below = (smooth(**{name: end})(etas, fit.parameters.family) for end in ends)
+            by_variance = np.nan_to_num((above - below) / np.where(step > 0, ends[0] - ends[1], 1))
+            slopes = part.effect_scale**2 * theta_slopes(
+                part, partial(effects[name].free_variances, part.problem)
+            )
+            by_theta = np.atleast_2d(by_variance)[:, :, None] * slopes
+            G[:, part.problem.layout.theta.searched] = by_theta.reshape(len(G), slopes.shape[1])
+            if part.problem.is_profiled:  # theta is relative to sigma
+                G[:, -1] += by_variance * 2 * variance / fit.sigma
+        return _Linearized(linear.value.ravel(), linear.function.X, G)

@@ -1,14 +1,12 @@
-"""Estimated marginal means."""
+"""Estimated marginal means, as a result to print, plot and take contrasts of."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from merkit.errors import DataError
 from merkit.estimands.estimate import estimate
 from merkit.estimands.grid import Margins, ReferenceGrid, in_own_zone
 from merkit.estimands.scales import Scale
@@ -17,8 +15,9 @@ from merkit.fit.concerns import rows_left_out, warn_if_separated
 from merkit.fit.record import Fit
 from merkit.graphics.labels import GivenLabels
 from merkit.inference.contrasts import Request, contrast_table
+from merkit.inference.mean_specs import names_in
 from merkit.inference.means_plot import plot_means
-from merkit.model.arguments import as_list, confidence_level, flag, name_among
+from merkit.model.arguments import confidence_level, flag, name_among
 from merkit.model.keywords import explains_methods
 from merkit.tables import ResultTable, result_table
 
@@ -40,6 +39,7 @@ class MarginalMeans:
         scale: Scale,
         level: float,
         name: str = "emmean",
+        remark: str = "",
     ) -> None:
         labels = margins.labels.assign(
             **{name: in_own_zone(fit, name, margins.labels[name]) for name in margins.labels.columns}
@@ -51,7 +51,9 @@ class MarginalMeans:
             confidence_level(level),
             name,
         )
-        warn_if_separated(fit)
+        self._remark = remark
+        for part in grid.parts:
+            warn_if_separated(part)
 
     def __repr__(self) -> str:
         return repr(self.to_frame())
@@ -147,7 +149,9 @@ class MarginalMeans:
     ) -> pd.DataFrame:
         variables = list(self._margins.labels.columns)
         if by is not None:
-            by = self._grid.with_parents(name_among(name, variables, "by") for name in _names(by, variables))
+            by = self._grid.with_parents(
+                name_among(name, variables, "by") for name in names_in(by, variables)
+            )
         by = self._by if by is None else by
         request = Request(
             method, [name for name in variables if name not in by], by, ref, interaction, adjust, level
@@ -163,62 +167,14 @@ class MarginalMeans:
         ]
         nests = [f"{name} in {' and '.join(outer)}" for name, outer in grid.parents.items() if outer]
         shown = f"the scale of {scale.quantity}"
-        if scale.steps:
+        if scale.steps and scale.has_ratios:
             shown = f"the response's scale, {scale.quantity}, back-transformed from {scale.linear_quantity}"
         return [
             f"On {shown}, with {100 * self._level:g}% {self._uncertainty.method or 'Wald'} limits.",
             self._uncertainty.source,
+            self._uncertainty.caveat,
+            self._remark,
             f"Averaged over {', '.join(averaged)}." if averaged else "",
             f"Nested: {'; '.join(nests)}." if nests else "",
             rows_left_out(self._fit),
         ]
-
-
-def marginal_trends(
-    fit: Fit,
-    grid: ReferenceGrid,
-    specs: Any,
-    by: Any,
-    var: str,
-    weighting: str,
-    uncertainty: Uncertainty,
-    level: float,
-) -> MarginalMeans:
-    """Do the work of `MerMod.emtrends`."""
-    if name_among(var, grid.fixed_variables, "var") in fit.problem.design.spec.factor_levels:
-        raise DataError(
-            f"{var!r} is a factor in this model, so it has no slope. Compare its levels with emmeans."
-        )
-    grid.treat_as_number(var)
-    kept, by = read_specs(grid, specs, by)
-    slope = f"the slope of {Scale.of(fit, 'link').quantity} in {var}"
-    margins = grid.slopes(var, kept, weighting)
-    return MarginalMeans(fit, grid, margins, by, uncertainty, Scale((), slope, slope), level, f"{var}.trend")
-
-
-def read_specs(grid: ReferenceGrid, specs: Any, by: Any) -> tuple[list[str], list[str]]:
-    """Return all the variables to keep, and those of them to compare the others within."""
-    variables, within = grid.fixed_variables, ""
-    if isinstance(specs, str) and specs not in variables:
-        if re.match(r"\s*(pairwise|revpairwise|trt.vs.ctrl|consec|poly|eff)\s*~", specs):
-            method = specs.split("~")[0].strip()
-            raise DataError(
-                f"Leave out {method!r}, and call .pairs() or .contrast({method!r}) on the result."
-            )
-        sides = re.fullmatch(r"((?:`[^`]*`|[^|])*)\|?(.*)", specs, re.DOTALL)
-        assert sides is not None
-        specs, within = sides.groups()
-    compared, groups = _names(specs, variables), _names(within, variables) + _names(by, variables)
-    for name in compared + groups:
-        name_among(name, variables, "A variable of emmeans, which must be among the fixed effects,")
-    if len(set(compared + groups)) < len(compared + groups):
-        raise DataError(f"emmeans was given a variable twice: {', '.join(compared + groups)}.")
-    groups = grid.with_parents(groups)
-    return [name for name in grid.with_parents(compared) if name not in groups] + groups, groups
-
-
-def _names(given: Any, variables: Sequence[str]) -> list[Any]:
-    if isinstance(given, str) and given not in variables:
-        pieces = re.findall(r"`[^`]*`|[^~*:+`]+", given)
-        return [piece.strip().strip("`") for piece in pieces if piece.strip() not in ("", "1")]
-    return [] if given is None else as_list(given)

@@ -22,7 +22,7 @@ def choose_parameters(parm: Any, layout: ParameterLayout, among: Sequence[int] |
         return everything
     names, fixed = (
         [layout.names[place] for place in everything],
-        range(layout.n_reported)[layout.beta.reported],
+        range(layout.n_reported)[layout.all_beta.reported],
     )
     groups = {
         "theta_": [place for place in everything if place not in fixed],
@@ -39,9 +39,9 @@ def choose_parameters(parm: Any, layout: ParameterLayout, among: Sequence[int] |
     return list(dict.fromkeys(places))
 
 
-def interval_table(limits: Any, names: Iterable[Any], level: float) -> pd.DataFrame:
+def interval_table(limits: Any, names: Iterable[Any], level: float, note: str = "") -> pd.DataFrame:
     """Label a row of two limits for each name, as R does."""
     columns = [f"{50 * (1 + side * level):.6g} %" for side in (-1, 1)]
     return result_table(
-        pd.DataFrame(np.reshape(limits, (-1, 2)), pd.Index(list(names), dtype=object), columns)
+        pd.DataFrame(np.reshape(limits, (-1, 2)), pd.Index(list(names), dtype=object), columns), [note]
     )

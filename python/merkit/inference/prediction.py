@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from merkit.errors import DataError
-from merkit.estimands.estimate import Estimate, estimate
-from merkit.estimands.population import residual_shares
-from merkit.estimands.rows import row_weights, select_rows
-from merkit.estimands.scales import Scale
-from merkit.estimands.uncertainty import Uncertainty
+from merkit.estimands.estimate import estimate
+from merkit.estimands.quantities import KINDS, Quantity, Spread
+from merkit.estimands.rows import Rows, free_variances, row_weights, select_rows
+from merkit.estimands.tangent import predictor_values
+from merkit.estimands.uncertainty import Uncertainty, model_based
 from merkit.fit.record import Fit
-from merkit.inference.simulation import draw_responses
-from merkit.model.arguments import Floats, Seed, confidence_level, flag, one_of, random_generator
-
-_DRAWS = 4000
+from merkit.inference.prediction_limits import prediction_limits
+from merkit.model.arguments import Floats, Seed, confidence_level, flag, one_of
 
 
 def predict(
@@ -39,74 +37,89 @@ def predict(
     seed: Seed,
 ) -> Any:
     """Do the work of `MerMod.predict`."""
-    scale, level, se_fit = Scale.of(fit, kind), confidence_level(level), flag(se_fit, "se_fit")
+    kind, level, se_fit = (
+        one_of(kind, (*KINDS, "class"), "type"),
+        confidence_level(level),
+        flag(se_fit, "se_fit"),
+    )
     asked: Any = interval
     interval = (
         None if asked is None or asked is False else one_of(asked, ("confidence", "prediction"), "interval")
     )
+    quantity = Quantity.of(fit, "prob" if kind == "class" else kind)
     is_averaged = flag(population_average, "population_average")
+    _require_meaning(fit, kind, se_fit, interval, is_averaged)
     needs_others = is_averaged or interval == "prediction"
-    if needs_others and kind.casefold() == "link" and not fit.is_lmm:
-        raise DataError(
-            "Prediction intervals and population averages are on the response's scale. Pass type='response'."
-        )
-    re_form = "~0" if is_averaged and re_form is None else re_form
-    rows = select_rows(
-        fit, newdata, re_form, allow_new_levels, offset, "values" if needs_others else "nothing"
-    )
-    covariate, free = rows.known.covariate, np.zeros(len(rows.known))  # the variance of effects not known
-    if needs_others or (newdata is not None and (se_fit or interval)):
-        free = fit.effect_scale**2 * rows.free_variances(fit.problem, fit.estimates.theta)
-    sizes, mean_scale = partial(row_weights, fit.problem, newdata, weights), scale
     if is_averaged:
-        mean_scale = scale.averaged(np.sqrt(free + fit.phi * residual_shares(fit, scale, sizes)))
-    elif kind.casefold() != "link":
-        mean_scale = scale.stopping_at_edges(fit)
+        quantity, re_form = quantity.for_population(), "~0" if re_form is None else re_form
+    rows = select_rows(
+        fit,
+        newdata,
+        re_form,
+        allow_new_levels,
+        offset,
+        "values" if needs_others else "nothing",
+        None if interval == "prediction" else quantity.reads,
+    )
+    predictors, first = {name: rows[name].known for name in quantity.reads}, rows[quantity.reads[0]]
+    etas, covariate = predictor_values(fit, predictors), first.known.covariate
+    has_free = needs_others or (newdata is not None and (se_fit or interval))
+    free = {name: free_variances(fit.part(name), own) for name, own in rows.items()} if has_free else {}
+    spread = None
+    if is_averaged:
+        sizes = row_weights(fit.problem, newdata, weights) if quantity.is_transformed else None
+        spread = Spread({name: free[name] for name in quantity.reads}, sizes)
     if not (se_fit or interval):
-        return rows.label(mean_scale.value(rows.known.at(fit.estimates.beta, fit.b), covariate), None)
+        values = quantity.smooth(covariate, spread)(etas, fit.parameters.family)
+        if kind == "class":
+            return _likeliest(fit, first.label(values.T, None))
+        return first.label(values.T, list(quantity.columns) or None)
 
-    known = estimate(fit, rows.known, uncertainty)
-    whole = replace(known, error=np.sqrt(known.error**2 + free))
-    mean = known if needs_others else whole
-    shown = mean_scale.show(mean, mean.margin(level), covariate)
+    function, scale, slopes = quantity.estimand(predictors, etas, spread)
+    mean = estimate(fit, function, model_based(fit, None) if kind == "disp" else uncertainty)
+    if free and not needs_others:  # the effects of new levels
+        added = np.ravel(sum(slope**2 * free[name] for name, slope in slopes.items()))
+        mean = replace(mean, error=np.sqrt(mean.error**2 + added))
+    shown = scale.show(mean, mean.margin(level), covariate)
     columns = {"fit": shown.value, "se": shown.error} if se_fit else {"fit": shown.value}
     if interval == "confidence":
         columns["lower"], columns["upper"] = shown.lower, shown.upper
     elif interval:
-        limits = _prediction_limits(fit, whole, covariate, sizes(), level, seed)
-        centre = whole.value if fit.is_lmm else limits.mean(axis=0)
-        columns["lower"], columns["upper"] = scale.after_link().limits(centre, *limits)
-    return rows.label(np.column_stack(list(columns.values())), list(columns))
+        sizes = row_weights(fit.problem, newdata, weights)
+        limits = prediction_limits(fit, uncertainty, rows, free, sizes, level, seed)
+        columns["lower"], columns["upper"] = quantity.scale.after_link().limits(*limits)
+    return _table(first, columns, quantity.columns)
 
 
-def _prediction_limits(
-    fit: Fit, eta: Estimate, covariate: Floats | None, weights: Floats, level: float, seed: Seed
-) -> Floats:
-    """Return the limits for a new response: exact for an LMM, and otherwise by simulation."""
-    if fit.is_lmm:
-        with np.errstate(divide="ignore"):
-            margin = replace(eta, error=np.sqrt(eta.error**2 + fit.phi / weights)).margin(level)
-        return np.array([eta.value - margin, eta.value + margin])
-    scores = np.array([NormalDist().inv_cdf(p) for p in (np.arange(_DRAWS) + 0.5) / _DRAWS])
-    rng, tails = random_generator(seed), np.array([1 - level, 1 + level]) / 2
-    start = rng.bit_generator.state
-
-    def limits(value: float, error: float, weight: float, *own: float) -> Floats:
-        rng.bit_generator.state = start  # so that a row's limits do not depend on its place, or on the others
-        extra = np.full(_DRAWS, own[0]) if own else None
-        draws = draw_responses(
-            fit.family,
-            rng,
-            fit.family._inside(value + error * scores),
-            extra,
-            np.full(_DRAWS, weight),
-            fit.phi,
+def _require_meaning(fit: Fit, kind: str, se_fit: bool, interval: str | None, is_averaged: bool) -> None:
+    if kind == "class" and (se_fit or interval):
+        raise DataError(
+            "A class has no standard error or interval. type='prob' has them for its probability."
         )
-        ordered = np.sort(draws[~np.isnan(draws)])  # a draw outside the domain is NaN
-        return ordered[np.ceil(tails * len(ordered)).astype(int) - 1] if len(ordered) else np.full(2, np.nan)
+    if interval == "prediction" and fit.problem.family._is_ordinal:
+        raise DataError(
+            "An ordinal response has no prediction interval. type='prob' gives the chance of each category, "
+            "and with population_average=True, that in a new group."
+        )
+    if kind == "link" and not fit.is_lmm and (is_averaged or interval == "prediction"):
+        raise DataError(
+            "Prediction intervals and population averages are on the response's scale. Pass type='response'."
+        )
+    if interval == "prediction" and kind not in ("link", "response", "unlink"):
+        raise DataError(f"A prediction interval is for a new response, so it does not go with type={kind!r}.")
 
-    cases = np.column_stack([eta.value, eta.error, weights, *([] if covariate is None else [covariate])])
-    is_usable, result = ~np.isnan(cases).any(axis=1), np.full((len(cases), 2), np.nan)
-    distinct, which = np.unique(cases[is_usable], axis=0, return_inverse=True)
-    result[is_usable] = np.reshape([limits(*case) for case in distinct.tolist()], (-1, 2))[which.ravel()]
-    return result.T
+
+def _table(rows: Rows, columns: Mapping[str, Floats], categories: tuple[str, ...]) -> Any:
+    """Label the results. Each has a column for every category, if there are any."""
+    labels = pd.MultiIndex.from_product([list(columns), categories]) if categories else list(columns)
+    return rows.label(np.reshape(list(columns.values()), (len(labels), len(rows.known))).T, labels)
+
+
+def _likeliest(fit: Fit, chances: pd.DataFrame) -> pd.Series[Any]:
+    """Return each row's most probable category, as the response had it: a whole number, or a label."""
+    family: Any = fit.problem.family
+    values, response = chances.to_numpy(), fit.problem.design.response
+    codes = np.where(np.isnan(values[:, 0]), -1, values.argmax(axis=1))
+    is_labelled = response is not None and response.levels is not None
+    categories = list(family.categories) if is_labelled else [int(score) for score in family.scores]
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(categories), ordered=True), chances.index)

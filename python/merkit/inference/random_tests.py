@@ -14,7 +14,13 @@ from merkit.fit.record import Fit
 from merkit.formula.text.bars import RandomTerm
 from merkit.formula.text.terms import Terms, term_label
 from merkit.inference.boundary import MIXTURE, MIXTURE_NOTE, mixture_p_value
-from merkit.inference.comparison import chi_squared_tail, warn_of_unconverged
+from merkit.inference.comparison import (
+    WITHOUT_PRIORS,
+    chi_squared_tail,
+    formulas_of,
+    unpenalized,
+    warn_of_unconverged,
+)
 from merkit.inference.parallel import run_tasks
 from merkit.model.arguments import flag
 from merkit.model.random_effects import RandomEffects
@@ -24,11 +30,17 @@ from merkit.tables import result_table
 _INTERCEPT = Terms(True, (), (), ())
 
 
-def ranova(fit: Fit, reduce_terms: bool, n_jobs: int | None, progress: bool | None) -> pd.DataFrame:
+def ranova(given: Fit, reduce_terms: bool, n_jobs: int | None, progress: bool | None) -> pd.DataFrame:
     """Do the work of `MerMod.ranova`."""
-    fit.problem.require_formula_matrices("drop random terms")
-    fit.problem.require_random_terms("variance to test")
-    reductions = dict(_reductions(fit, flag(reduce_terms, "reduce_terms")))
+    given.problem.require_formula_matrices("drop random terms")
+    if not given.problem.has_random_terms:
+        given.problem.require_random_terms("variance to test")
+    fit, reduce_terms = unpenalized(given), flag(reduce_terms, "reduce_terms")
+    reductions = {
+        own.prefix + label: (own.component, terms)
+        for own in fit.problem.submodels
+        for label, terms in _reductions(fit.part(own.component), reduce_terms)
+    }
     smaller = run_tasks(
         _fit_with, fit, list(reductions.items()), n_jobs=n_jobs, progress=progress, label="ranova"
     )
@@ -48,7 +60,9 @@ def ranova(fit: Fit, reduce_terms: bool, n_jobs: int | None, progress: bool | No
     table[MIXTURE] = [np.nan, *(mixture_p_value(each, fit) for each in smaller)]
     criterion = "REML" if fit.is_REML else "maximum likelihood"
     return result_table(
-        table, [MIXTURE_NOTE], [f"Tests of the random terms, by {criterion}, in {fit.formula}"]
+        table,
+        [WITHOUT_PRIORS * given.is_penalized, MIXTURE_NOTE],
+        [f"Tests of the random terms, by {criterion}, in {formulas_of(fit)}"],
     )
 
 
@@ -92,16 +106,23 @@ def _source(term: RandomTerm, bar: str) -> str:
     return f"{term.structure}({bar}{'' if term.hom is None else f', hom = {str(term.hom).upper()}'})"
 
 
-def _fit_with(fit: Fit, reduction: tuple[str, list[RandomTerm]]) -> Fit:
-    """Fit the same fixed part, on the same rows, with other random terms."""
-    (label, terms), problem = reduction, fit.problem
+def _fit_with(fit: Fit, reduction: tuple[str, tuple[str, list[RandomTerm]]]) -> Fit:
+    """Fit the same fixed part, on the same rows, with other random terms in one component."""
+    (label, (component, terms)), problem = reduction, fit.problem
     bars = (_source(t, f"{t.effects.source()} | {':'.join(node.text for node in t.factors)}") for t in terms)
     contrasts = problem.call.contrasts if isinstance(problem.call.contrasts, str) else None
     call = replace(problem.call, subset=problem.design.rows, contrasts=contrasts)
     try:
         with silenced():
             random = RandomEffects.of(call.design(" + ".join(["~1", *bars])).random, problem.design.n)
-            nAGQ = problem.nAGQ if terms or problem.is_lmm else 1
-            return fit_afresh(replace(problem, random=random, nAGQ=nAGQ))
+            further = (
+                own._replace(random=random) if own.component == component else own for own in problem.further
+            )
+            problem = replace(
+                problem, random=random if component == "cond" else problem.random, further=tuple(further)
+            )
+            return fit_afresh(
+                problem if problem.has_random_terms or problem.is_lmm else replace(problem, nAGQ=1)
+            )
     except MerkitError as error:
         raise FitError(f"The model without {label} could not be fitted: {error}") from error

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,16 @@ from merkit.errors import DataError, FitError, FormulaError
 from merkit.estimands.rows import Rows, fitted_rows, row_weights, select_rows
 from merkit.fit.record import Fit
 from merkit.formula import as_table, parse_formula
-from merkit.model.arguments import Floats, Seed, random_generator, whole_number
+from merkit.model.arguments import Floats, Seed, as_list, random_generator, whole_number
 from merkit.model.builtin_families import FamilyLike, as_family
+from merkit.model.call import Call
 from merkit.model.control import DEFAULT_CONTROL
-from merkit.model.family import Family
+from merkit.model.distribution import Distribution
+from merkit.model.family import SIGMA, Family
 from merkit.model.keywords import explains_keywords
 from merkit.model.layout import Parameters
-from merkit.model.links import apply_link
 from merkit.model.parameters import read_parameters
-from merkit.model.problem import Call, Problem
+from merkit.model.problem import Problem
 from merkit.model.random_effects import RandomEffects
 from merkit.model.response import ResponseData, link_covariate
 
@@ -30,17 +31,26 @@ class Simulator:
     """Draws responses on the scale that the family models: for the binomial, proportions."""
 
     def __init__(
-        self, problem: Problem, rows: Rows, weights: Floats, given: Parameters, b: Floats | None
+        self,
+        problem: Problem,
+        rows: Mapping[str, Rows],
+        weights: Floats,
+        given: Parameters,
+        modes: Mapping[str, Floats] | None,
     ) -> None:
-        assert given.theta is not None
-        assert given.beta is not None
-        self._family, self._phi = problem.family._given(given.family)
+        """`rows` and `modes` are by component."""
+        self._family, self._family_values, self.rows = problem.family, given.family, rows["cond"]
+        unit = given.family[SIGMA.name] if problem.is_profiled else 1.0
+        self._means, self._factors = {}, {}
+        for component, own in rows.items():
+            theta, beta = given.of(component).theta, given.of(component).beta
+            assert theta is not None
+            assert beta is not None
+            self._means[component] = own.known.at(beta, None if modes is None else modes[component])
+            self._factors[component] = own.free_factor(problem.part(component), theta).tocsr() * unit
+        is_estimable = np.all([own.known.is_estimable for own in rows.values()], axis=0)
         # A row of weight zero may have no estimable mean, and needs none.
-        self.rows, self.weights = rows, np.where(rows.known.is_estimable | (weights == 0), weights, np.nan)
-        self._mean = rows.known.at(given.beta, b)
-        self._factor = rows.free_factor(problem, given.theta).tocsr() * (
-            math.sqrt(self._phi) if problem.is_lmm else 1.0
-        )
+        self.weights = np.where(is_estimable | (weights == 0), weights, np.nan)
 
     @classmethod
     def of(
@@ -54,24 +64,31 @@ class Simulator:
         weights: Any = None,
     ) -> Simulator:
         """Simulate from a fit. The arguments are those of `MerMod.simulate`."""
-        problem, given, b = fit.problem, fit.parameters, fit.b
+        problem, given = fit.problem, fit.parameters
+        modes = {part.component: part.b for part in fit.parts}
         if newparams is not None:
             new = read_parameters(newparams, problem.layout, "newparams", given)
             given = given.overridden_by(new)
-            b = b if new.theta is None else problem.random.Lambda(new.theta) @ fit.estimates.u
+            for part in fit.parts:
+                if (theta := new.of(part.component).theta) is not None:
+                    modes[part.component] = part.problem.random.Lambda(theta) @ part.estimates.u
         rows = select_rows(fit, newdata, re_form, allow_new_levels, offset, "groups")
-        return cls(problem, rows, row_weights(problem, newdata, weights), given, b)
+        return cls(problem, rows, row_weights(problem, newdata, weights), given, modes)
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Return one response for each row: NaN where the row is incomplete."""
-        eta = self._mean + self._factor @ rng.standard_normal(self._factor.shape[1])
-        if not self._factor.nnz:  # the modes may have passed an edge
-            eta = self._family._inside(eta)
-        y = draw_responses(self._family, rng, eta, self.rows.known.covariate, self.weights, self._phi)
+        etas = {
+            component: self._means[component] + factor @ rng.standard_normal(factor.shape[1])
+            for component, factor in self._factors.items()
+        }
+        if not self._factors["cond"].nnz:  # the modes may have passed an edge
+            etas["cond"] = self._family._inside(etas["cond"])
+        law = Distribution(self._family, etas, self._family_values, self.weights, self.rows.known.covariate)
+        y = law.draw(rng)
         invalid = np.isnan(y) & (self.weights > 0)
         if invalid.any():
             raise FitError(
-                f"A simulated linear predictor, {eta[invalid][0]:.4g}, has no valid mean under "
+                f"A simulated linear predictor, {etas['cond'][invalid][0]:.4g}, has no valid mean under "
                 f"{self._family}: normal random effects reach outside this link's domain. "
                 "Condition on them with re_form=None, or change the link."
             )
@@ -88,24 +105,6 @@ class Simulator:
         return table
 
 
-def draw_responses(
-    family: Family,
-    rng: np.random.Generator,
-    eta: Floats,
-    covariate: Floats | None,
-    weights: Floats,
-    phi: float,
-) -> Floats:
-    """Draw a response for each linear predictor: NaN where it has no valid mean, or no positive weight."""
-    mu = apply_link(family.link.linkinv, eta, covariate)
-    valid = family._admits(mu) & (weights > 0)
-    if valid.all():
-        return np.asarray(family.simulate(rng, mu, weights, phi), dtype=float)
-    y = np.full(len(mu), np.nan)
-    y[valid] = family.simulate(rng, mu[valid], weights[valid], phi)
-    return y
-
-
 @explains_keywords
 def simulate(
     formula: str,
@@ -118,6 +117,8 @@ def simulate(
     weights: Any = None,
     offset: Any = None,
     contrasts: Mapping[str, Any] | str | None = None,
+    ziformula: str | None = None,
+    dispformula: str | None = None,
 ) -> pd.DataFrame:
     """Simulate responses from a model that has not been fitted, as for a power analysis.
 
@@ -128,47 +129,83 @@ def simulate(
     data : data frame
     family : str, Family or its class
     newparams : dict
-        ``fixef``; the random effects' ``sd`` and ``cor`` by name; and ``sigma`` or ``nb_theta`` if the family
-        needs it. ``theta`` (or ``par``) may stand for ``sd`` and ``cor``; in an LMM it is relative to sigma.
+        ``fixef``; the random effects' ``sd`` and ``cor`` by name; the family's parameters, such as ``sigma``,
+        ``nb_theta`` or ``thresholds``; and under ``zi`` and ``disp``, a dict of each component's own.
+        ``theta`` (or ``par``) may stand for ``sd`` and ``cor``; in a plain LMM it is relative to sigma.
     nsim : int
     seed : int or numpy.random.Generator, optional
-    weights, offset, contrasts : optional
+    weights, offset, contrasts, ziformula, dispformula : optional
         As in `glmer`. Binomial responses are proportions of `weights` trials.
 
     Returns
     -------
     pandas.DataFrame
-        A column for each draw, with NaN in incomplete rows.
+        A column for each draw, with NaN in incomplete rows. Ordinal categories are counted from 1.
     """
-    family = as_family(family)
+    family = with_categories(as_family(family), newparams)
     parsed = parse_formula(formula)
     if weights is None and getattr(parsed.response, "function", None) == "cbind":
         raise DataError(
             "simulate does not read the trials from cbind(). Give them as weights=, "
             "and the draws are proportions of those."
         )
-    call = Call(as_table(data), weights, offset, None, contrasts, "exclude")
-    design = call.design(f"~{parsed.right.text}")
-    if not design.random:
+    call = Call(
+        as_table(data),
+        weights,
+        offset,
+        None,
+        contrasts,
+        "exclude",
+        ziformula=ziformula,
+        dispformula=dispformula,
+    )
+    design, further = call.designs(f"~{parsed.right.text}", family)
+    is_mixed_further = any(submodel.random.terms for submodel in further)
+    if not (design.random or is_mixed_further):
         raise FormulaError(
             f"The formula {design.formula} has no random term. Add one, such as + (1 | group)."
         )
     covariate = link_covariate(family.link, call.table)
     covariate = covariate if covariate is None or design.rows is None else covariate[design.rows]
     response = ResponseData(np.zeros(design.n), design.weights, None, design.offset, covariate)
-    random, REML = RandomEffects.of(design.random, design.n), False if family._is_linear else None
-    problem = Problem(call, design, family, response, random, DEFAULT_CONTROL, REML)
-    given = read_parameters(newparams, problem.layout, "newparams")
-    wanted = (
-        {"theta": given.theta, "fixef": given.beta}
-        | dict.fromkeys(problem.layout.family_names)
-        | given.family
-    )
-    if absent := [name for name, value in wanted.items() if value is None]:
-        raise DataError(
-            f"newparams lacks {' and '.join(absent)}. The fixed effects are {list(design.x_names)}, "
-            f"and theta is {random.theta_names()}; or give sd and cor in its place."
+    random = RandomEffects.of(design.random, design.n)
+    REML = False if family._is_linear and not is_mixed_further else None
+    problem = Problem(call, design, family, response, random, DEFAULT_CONTROL, REML, further=further)
+    given = _complete(read_parameters(newparams, problem.layout, "newparams"), problem)
+    rows = {component: fitted_rows(problem.part(component), {}) for component in problem.components}
+    return Simulator(problem, rows, response.full_weights(), given, None).table(nsim, seed, False)
+
+
+def with_categories(family: Any, newparams: Any) -> Family:
+    """Give an ordinal family, which has no response to learn them from, one more than its thresholds."""
+    if not family._is_ordinal:
+        return cast(Family, family)
+    if not isinstance(newparams, Mapping) or "thresholds" not in newparams:
+        raise DataError("newparams lacks thresholds, such as [-1, 0, 1] for four categories.")
+    scores = range(1, len(as_list(newparams["thresholds"])) + 2)
+    return cast(Family, family._with_categories(tuple(map(str, scores)), tuple(map(float, scores))))
+
+
+def _complete(given: Parameters, problem: Problem) -> Parameters:
+    """Refuse values that lack any parameter. A component may have no theta or no beta to give."""
+    empty = {
+        own.component: Parameters(
+            None if own.random.terms else np.empty(0), None if own.x_names else np.empty(0)
         )
-    return Simulator(problem, fitted_rows(problem, {}), response.full_weights(), given, None).table(
-        nsim, seed, False
-    )
+        for own in problem.submodels
+    }
+    given = replace(empty.pop("cond"), further=empty).overridden_by(given)
+    for own in problem.submodels:
+        values = given.of(own.component)
+        absent = [name for name, value in (("theta", values.theta), ("fixef", values.beta)) if value is None]
+        subject = f"newparams[{own.component!r}]"
+        if own.component == "cond":
+            absent += [name for name in problem.layout.family_names if name not in given.family]
+            subject = "newparams"
+        if absent:
+            spreads = f", and theta is {own.random.theta_names()}; or give sd and cor in its place"
+            raise DataError(
+                f"{subject} lacks {' and '.join(absent)}. The fixed effects are {list(own.x_names)}"
+                f"{spreads * bool(own.random.terms)}."
+            )
+    return given

@@ -27,11 +27,17 @@ class TermHypotheses:
         problem, used = fit.problem, fit.problem.response.counted
         self._fit, self._fixed = fit, FixedTerms(problem, "test the terms")
         self._held, terms = problem.design.spec.term_variables, self._fixed.terms
-        self._lengths = np.linalg.norm(problem.X[used], axis=0)
-        X = problem.X if used.all() else problem.X[used]
+        X, self._assign = problem.X if used.all() else problem.X[used], problem.design.assign
+        # Where thresholds stand in for the intercept, its column is put back. No hypothesis involves it.
+        self._added = int(problem.design.spec.omits_intercept)
+        if self._added:
+            X, self._assign = np.column_stack([np.ones(len(X)), X]), np.r_[0, self._assign]
+        self._lengths = np.linalg.norm(X, axis=0)
         self._X = X / self._lengths
         self._blocks = self._in_X([self._fixed.indicators(term)[used] for term in terms.fixed], X)
-        self._constant = np.eye(len(self._lengths))[:, : int(terms.intercept)] * self._lengths[:, None]
+        self._constant = (
+            np.eye(len(self._lengths))[:, : int(terms.intercept or self._added)] * self._lengths[:, None]
+        )
         self._is_plain = np.ones(len(self._blocks), dtype=bool)
         self._spans = np.zeros((len(self._blocks), len(self._lengths)), dtype=int)
         for number, block in enumerate(self._blocks):
@@ -41,6 +47,9 @@ class TermHypotheses:
 
     def of_type(self, kind: int) -> list[Floats]:
         """Return each term's L."""
+        return [L[:, self._added :] for L in self._with_intercept(kind)]
+
+    def _with_intercept(self, kind: int) -> list[Floats]:
         numbers = range(len(self._held))
         if kind == 1:
             return [
@@ -63,7 +72,7 @@ class TermHypotheses:
         """Return each term's indicators as combinations of the columns. A number's are its own columns."""
         from scipy import linalg
 
-        assign, labels, blocks = self._fit.problem.design.assign, self._fixed.terms.labels, []
+        assign, labels, blocks = self._assign, self._fixed.terms.labels, []
         axes = np.diag(self._lengths)
         for number, columns in enumerate(indicators):
             if np.array_equal(columns, X[:, assign == number + 1]):
@@ -84,7 +93,8 @@ class TermHypotheses:
         """The root of the inner product: least squares in an LMM, and the information in a GLMM."""
         if self._fit.is_lmm:
             return np.asarray(self._least_squares[1])
-        vcov = self._fit.estimates.vcov * np.outer(self._lengths, self._lengths)
+        vcov, own = np.eye(len(self._lengths)), slice(self._added, None)
+        vcov[own, own] = self._fit.estimates.vcov * np.outer(self._lengths[own], self._lengths[own])
         return np.asarray(np.linalg.inv(np.linalg.cholesky(vcov)))
 
     @cached_property
@@ -102,7 +112,7 @@ class TermHypotheses:
 
     def _own(self, number: int) -> Floats:
         """Return a term's columns of X, which fix the basis of Satterthwaite's df, then its cells."""
-        is_own = self._fit.problem.design.assign == number + 1
+        is_own = self._assign == number + 1
         if self._fixed.has_raw_basis(self._fixed.terms.fixed[number]):  # the df would depend on X's units
             is_own[:] = False
         return np.hstack([np.diag(self._lengths)[:, is_own], self._blocks[number]])

@@ -31,4 +31,5 @@ def term_table(fit: Fit, type: Any, uncertainty: Uncertainty) -> pd.DataFrame:
     else:
         columns = {"NumDF": df.astype(int), "DenDF": denominator, "F value": F, "Pr(>F)": p}
     table = pd.DataFrame(columns, pd.Index(fit.problem.design.term_labels, dtype=object))
-    return result_table(table, [uncertainty.note], [f"Type {'I' * kind} tests of {fit.formula}"])
+    formula = fit.formula if fit is fit.whole else f"{fit.component}formula = {fit.formula}"
+    return result_table(table, [uncertainty.note], [f"Type {'I' * kind} tests of {formula}"])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from merkit.errors import DataError, DataWarning, warn
+from merkit.errors import DataError, DataWarning, FitError, warn
 from merkit.estimands.robust.clusters import find_clusters
 from merkit.estimands.robust.linear import linear_sandwich
 from merkit.estimands.robust.scores import score_sandwich
@@ -27,7 +27,14 @@ def choose_uncertainty(fit: Fit, ddf: str | None, vcov: str | None, cluster: Any
         raise DataError(
             "Kenward-Roger tests trust the model's covariance, so they do not go with robust errors."
         )
-    if not fit.problem.x_names:
+    if fit.is_penalized:
+        raise FitError(
+            "A sandwich leaves out the bias that priors bring, so a penalized fit has no robust errors. Use "
+            "update(priors=None)."
+        )
+    if fit is not fit.whole:
+        return _of_component(fit, choose_uncertainty(fit.whole, ddf, vcov, cluster))
+    if not fit.problem.x_names and (fit.is_lmm or fit.problem.is_plain):
         raise DataError("This model has no fixed effects to give robust errors for.")
     fit.require_digits_for("Robust errors")
     clusters = find_clusters(fit, cluster)
@@ -46,3 +53,12 @@ def choose_uncertainty(fit: Fit, ddf: str | None, vcov: str | None, cluster: Any
             DataWarning,
         )
     return uncertainty if ddf or not fit.is_lmm else Uncertainty(uncertainty.vcov, source=source)
+
+
+def _of_component(part: Fit, whole: Uncertainty) -> Uncertainty:
+    if whole.joint is None:
+        raise FitError(
+            "An LMM's sandwich is of its fixed effects alone, so its dispersion has no robust errors."
+        )
+    own = part.problem.layout.beta.searched
+    return Uncertainty(whole.joint[own, own], source=whole.source, joint=whole.joint)

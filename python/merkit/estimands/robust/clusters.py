@@ -15,6 +15,7 @@ from merkit.formula.data.columns import read_column
 from merkit.formula.data.sources import own_array
 from merkit.formula.data.values import as_factor
 from merkit.model.arguments import name_among
+from merkit.model.random_effects import RandomEffects
 
 
 class Clusters(NamedTuple):
@@ -46,7 +47,13 @@ class Clusters(NamedTuple):
 def find_clusters(fit: Fit, cluster: Any) -> Clusters:
     """Read ``cluster=``. By default it is the factor with the fewest levels, or with none, the row."""
     design = fit.problem.design
-    groups = {term.group: term for term in sorted(design.random, key=lambda term: term.n_levels)}
+    groups = {
+        term.group: term
+        for term in sorted(
+            fit.problem.all_random.designs if fit.problem.further else design.random,
+            key=lambda term: term.n_levels,
+        )
+    }
     codes: Any
     if cluster is None and groups:
         cluster = next(iter(groups))
@@ -65,7 +72,8 @@ def find_clusters(fit: Fit, cluster: Any) -> Clusters:
     clusters = Clusters(name, rows, np.unique(codes[rows], return_inverse=True)[1])
     if clusters.size < 2:
         raise DataError(f"Robust errors need several clusters, and {name!r} has one.")
-    _require_whole_effects(fit, clusters)
+    for own in fit.problem.submodels:
+        _require_whole_effects(own.random, clusters)
     return clusters
 
 
@@ -98,9 +106,8 @@ def _codes(fit: Fit, cluster: Any, groups: list[str]) -> Any:
     return codes if design.rows is None else codes[design.rows]
 
 
-def _require_whole_effects(fit: Fit, clusters: Clusters) -> None:
+def _require_whole_effects(random: RandomEffects, clusters: Clusters) -> None:
     """Refuse clusters that share a random effect, since the model itself says that they are dependent."""
-    random = fit.problem.random
     entries = (abs(random.Z()[clusters.rows]) @ random.numbered_Lambda()).tocoo()
     is_cut = effect_clusters(entries, clusters)[entries.col] != clusters.codes[entries.row]
     if is_cut.any():

@@ -66,7 +66,7 @@ class LinearSandwich(Uncertainty):
 def linear_sandwich(fit: Fit, clusters: Clusters, kind: str, source: str) -> LinearSandwich:
     """Return the uncertainty of kind "CR0", "CR1" or "CR2"."""
     problem, data, rows = fit.problem, fit.problem.response, clusters.rows
-    root = np.sqrt(data.full_weights()[rows])[:, None]
+    root = np.sqrt(fit.precisions[rows])[:, None]
     residuals = root * (data.y - data.full_offset() - problem.X @ fit.estimates.beta)[rows, None]
     U = scaled_Z(fit)[rows].multiply(root).tocsr()
     U.eliminate_zeros()

@@ -65,12 +65,15 @@ def _scores(fit: Fit, clusters: Clusters) -> Iterator[Floats]:
     and in levels of their own.
     """
     problem, data, starts = fit.problem, fit.problem.response, clusters.starts
-    anchors, full_weights = _anchors(fit, clusters), data.full_weights()
+    anchors, full_weights, X = _anchors(fit, clusters), data.full_weights(), problem.all_X
+    widths = [len(own.x_names) for own in problem.submodels]
+    owners = [place for place, own in enumerate(problem.submodels) for _ in own.random.terms]
+    offsets = problem.stacked_offset().reshape(len(widths), -1)
     for start, stop in pairwise(starts):
         own = clusters.rows[start:stop]
         rows, weights = np.r_[own, anchors], np.r_[full_weights[own], np.zeros(len(anchors))]
         terms = []
-        for term, design in problem.random.grouped:
+        for term, design in problem.all_random.grouped:
             levels, codes = np.unique(design.codes[own], return_inverse=True)
             values = None if design.values is None else design.values[rows]
             terms.append(
@@ -79,8 +82,14 @@ def _scores(fit: Fit, clusters: Clusters) -> Iterator[Floats]:
         trials, offset, covariate = (
             None if part is None else part[rows] for part in (data.trials, data.offset, data.covariate)
         )
-        part = replace(problem, response=ResponseData(data.y[rows], weights, trials, offset, covariate))
-        criterion = part.criterion(_core.merPredictor(problem.X[rows], terms, 1), part.core_response())
+        further = tuple(
+            other._replace(design=replace(other.design, offset=values[rows]))
+            for other, values in zip(problem.further, offsets[1:], strict=True)
+        )
+        response = ResponseData(data.y[rows], weights, trials, offset, covariate)
+        part = replace(problem, response=response, further=further)
+        pp = _core.merPredictor(X[rows], terms, 1, *((widths, owners) if further else ()))
+        criterion = part.criterion(pp, part.core_response())
         yield -criterion.value_and_gradient(fit.estimates.par)[1] / 2
 
 
@@ -88,7 +97,14 @@ def _anchors(fit: Fit, clusters: Clusters) -> np.ndarray:
     """Return a few rows on which X and each term have the rank that they have on all."""
     from scipy import linalg
 
-    matrices = [fit.problem.X, *(design.values for design in fit.problem.random.designs)]
+    problem = fit.problem
+    matrices = [
+        *(own.X for own in problem.submodels),
+        *(design.values for design in problem.all_random.designs),
+    ]
+    if problem.family._is_ordinal:  # where the thresholds are an intercept, and need every category
+        matrices = [None if own is None else np.column_stack([own, np.ones(len(own))]) for own in matrices]
+        matrices.append(1.0 * (problem.response.y[:, None] == np.unique(problem.response.y[clusters.rows])))
     chosen = [np.zeros(1, dtype=np.intp)]
     for matrix in (each[clusters.rows] for each in matrices if each is not None and each.size):
         chosen.append(linalg.qr(np.linalg.qr(matrix)[0].T, mode="r", pivoting=True)[1][: matrix.shape[1]])

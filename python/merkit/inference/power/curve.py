@@ -78,6 +78,7 @@ class PlannedTest:
     term: Any
     alpha: Any
     uncertainty_of: Callable[[Fit], Uncertainty]
+    component: str = "cond"
 
     def __post_init__(self) -> None:
         if (self.coef is None) == (self.term is None):
@@ -87,7 +88,7 @@ class PlannedTest:
 
     def __str__(self) -> str:
         subject = f"the coefficient {self.coef}" if self.term is None else f"the term {self.term}"
-        return f"{subject}, at alpha = {self.alpha:g}"
+        return f"{subject}{f' of {self.component}' * (self.component != 'cond')}, at alpha = {self.alpha:g}"
 
     def hypothesis(self, fit: Fit) -> Floats:
         """Return L, for ``L @ beta == 0``. It depends on the design alone."""
@@ -121,8 +122,9 @@ def power_curve(
     rows, reasons = [], Counter[str]()
     for n in resizer.sizes:
         simulator, fit = studies.at(n, seeds)
-        method = test.uncertainty_of(fit).note  # a method that does not suit the model is refused here
-        task = partial(_replicate, simulator=simulator, L=test.hypothesis(fit), test=test)
+        part = fit.part(test.component)
+        method = test.uncertainty_of(part).note  # a method that does not suit the model is refused here
+        task = partial(_replicate, simulator=simulator, L=test.hypothesis(part), test=test)
         outcomes = run_tasks(task, fit, seeds, n_jobs=n_jobs, progress=progress, label=f"power, n = {n}")
         reasons.update(outcome for outcome in outcomes if isinstance(outcome, str))
         fitted = [outcome for outcome in outcomes if isinstance(outcome, _Outcome)]
@@ -156,7 +158,8 @@ def _replicate(
     try:
         refit = refit_to_draw(fit, simulator.draw(np.random.default_rng(seed)), fit.problem.control.threads)
         with silenced():
-            p_value = test.uncertainty_of(refit).joint_test(L, L @ refit.estimates.beta).p_value
+            part = refit.part(test.component)
+            p_value = test.uncertainty_of(part).joint_test(L, L @ part.estimates.beta).p_value
     except (MerkitError, np.linalg.LinAlgError) as error:
         return str(error)
     is_separated = bool(refit.optinfo.separated)

@@ -6,7 +6,7 @@ has the design's own mix of treatments and spread of covariates, in whatever ord
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -53,8 +53,11 @@ class Resizer:
         What they count.
     """
 
-    def __init__(self, design: Design, counted: NDArray[np.bool_], along: Any, within: Any, n: Any) -> None:
-        table, formula = design.table, design.formula
+    def __init__(
+        self, designs: Sequence[Design], counted: NDArray[np.bool_], along: Any, within: Any, n: Any
+    ) -> None:
+        """`designs` has that of each component."""
+        design, table, formulas = designs[0], designs[0].table, [own.formula for own in designs]
         self._rows = np.flatnonzero(counted)
         positions = self._rows if design.rows is None else design.rows[self._rows]
         self._data = table.to_frame().iloc[positions]
@@ -63,8 +66,10 @@ class Resizer:
             names = (name.name for node in nodes for name in node.names() if name.name in table)
             return list(dict.fromkeys(map(table.stored_name, names)))
 
-        self._predictors = columns([*formula.predictors.values(), *formula.terms.offsets])
-        self._groups = columns(formula.grouping_factors.values())
+        self._predictors = columns(
+            node for own in formulas for node in (*own.predictors.values(), *own.terms.offsets)
+        )
+        self._groups = columns(node for own in formulas for node in own.grouping_factors.values())
         self._along, self._within = None, []
         if along is not None and within is not None:
             raise DataError("Give along, for the number of groups, or within, for their rows; not both.")

@@ -13,13 +13,14 @@ from merkit.estimands.rows import row_weights, select_rows
 from merkit.fit.record import Fit
 from merkit.formula import Design, Formula, as_table, parse_formula
 from merkit.inference.power.resizing import Resized, Resizer
-from merkit.inference.simulation import Simulator, simulate
+from merkit.inference.simulation import Simulator, simulate, with_categories
 from merkit.model.arguments import Floats, flag
 from merkit.model.builtin_families import FamilyLike, as_family
 from merkit.model.control import Control
 from merkit.model.family import Family
 from merkit.model.layout import Parameters
 from merkit.model.parameters import read_parameters
+from merkit.model.priors import Priors, as_priors
 from merkit.model.problem import Call
 from merkit.stages.deviance import check_nodes
 from merkit.stages.make_fit import fit_parsed
@@ -27,7 +28,7 @@ from merkit.stages.parse import make_call, parse
 
 Seeds = Sequence[np.random.SeedSequence]
 
-OPTIONS = ("weights", "offset", "contrasts", "REML", "nAGQ", "control")
+OPTIONS = ("weights", "offset", "contrasts", "REML", "nAGQ", "control", "ziformula", "dispformula", "priors")
 _RESPONSE = ".simulated"
 
 
@@ -42,6 +43,7 @@ class _Analysis:
     REML: bool | None
     nAGQ: int
     control: Control | None
+    priors: Priors | None
 
     def call_for(self, resized: Resized) -> Call:
         """Return the arguments for a design of another size."""
@@ -57,8 +59,11 @@ class _Analysis:
             try:
                 with silenced():
                     drawn = replace(call, new_response=draw(np.random.default_rng(seed)))
-                    parsed = parse(self.formula, drawn, self.family, self.REML)
-                    return fit_parsed(parsed, self.nAGQ, None, self.control, 0)
+                    parsed = parse(self.formula, drawn, self.family, self.REML, self.priors)
+                    fit = fit_parsed(parsed, self.nAGQ, None, self.control, 0)
+                if len(fit.problem.family._shape_parameters) < len(self.family._shape_parameters):
+                    raise DataError("Some category of the response does not occur.")
+                return fit
             except MerkitError as error:
                 failure = error
         raise type(failure)(f"With {size}, no study could be simulated and fitted. {failure}")
@@ -90,9 +95,18 @@ class Studies:
             )
         design, nAGQ = problem.design, problem.nAGQ
         analysis = _Analysis(
-            design.formula, problem.call, design, problem.family, problem.REML, nAGQ, problem.control
+            design.formula,
+            problem.call,
+            design,
+            problem.family,
+            problem.REML,
+            nAGQ,
+            problem.control,
+            problem.priors,
         )
-        resizer = Resizer(design, problem.response.counted, along, within, n)
+        resizer = Resizer(
+            [own.design for own in problem.submodels], problem.response.counted, along, within, n
+        )
         truth = _truth(pilot, {} if newparams is None else _on_own_scale(newparams))
         return Studies(pilot, truth, resizer, analysis, row_weights(problem, None, None))
 
@@ -110,28 +124,45 @@ class Studies:
     ) -> Studies:
         """Plan a design. Its pilot is a simulated study of the largest size, whose estimates go unused."""
         family, newparams = as_family(family), _on_own_scale({} if newparams is None else newparams)
+        family = with_categories(family, newparams)
         if "REML" in options and not family._is_linear:
             raise DataError(f"REML applies to linear mixed models alone, and this one's family is {family}.")
-        REML = flag(options.get("REML", True), "REML") if family._is_linear else None
+        further: dict[str, Any] = {name: options.get(name) for name in ("ziformula", "dispformula")}
         call = make_call(
-            data, options.get("weights"), options.get("offset"), None, options.get("contrasts"), "omit"
+            data,
+            options.get("weights"),
+            options.get("offset"),
+            None,
+            options.get("contrasts"),
+            "omit",
+            **further,
         )
 
         def draw(call: Call, formula: str, seed: Any) -> Floats:
             arguments = {"weights": call.weights, "offset": call.offset, "contrasts": call.contrasts}
-            drawn = simulate(formula, call.table, family, newparams=newparams, seed=seed, **arguments)
+            drawn = simulate(
+                formula, call.table, family, newparams=newparams, seed=seed, **arguments, **further
+            )
             return drawn["sim_1"].to_numpy(dtype=float)
 
         is_drawn = ~np.isnan(draw(call, formula, seeds[0]))  # which checks the plan as it was given
         with silenced():
-            design = call.design(f"~{parse_formula(formula).right.text}")
+            design, others = call.designs(f"~{parse_formula(formula).right.text}", family)
+        has_REML = not any(other.random.terms for other in others)
+        REML = flag(options.get("REML", has_REML), "REML") if family._is_linear else None
         # The draws stand in for this column's values.
         design = replace(design, table=design.table.with_column(_RESPONSE, np.zeros(design.table.n_rows)))
         whole = parse_formula(f"{_RESPONSE} ~ {design.formula.right.text}")
         nAGQ = check_nodes(options.get("nAGQ", 1))
-        analysis = _Analysis(whole, call, design, family, REML, nAGQ, options.get("control"))
+        analysis = _Analysis(
+            whole, call, design, family, REML, nAGQ, options.get("control"), as_priors(options.get("priors"))
+        )
         resizer = Resizer(
-            design, is_drawn if design.rows is None else is_drawn[design.rows], along, within, n
+            [design, *(other.design for other in others)],
+            is_drawn if design.rows is None else is_drawn[design.rows],
+            along,
+            within,
+            n,
         )
         largest = analysis.call_for(resizer.at(resizer.sizes[-1]))
         pilot = analysis.first_fit(
@@ -156,7 +187,8 @@ class Studies:
             return np.column_stack([successes, weights - successes])
 
         fit = self._analysis.first_fit(call, draw, seeds, size)
-        if lost := [name for name in problem.x_names if name not in fit.problem.x_names]:
+        ours, theirs = (own.layout.names[own.layout.all_beta.reported] for own in (problem, fit.problem))
+        if lost := [name for name in ours if name not in theirs]:
             raise DataError(f"With {size}, the design cannot estimate {', '.join(lost)}. Use a larger n.")
         return simulator, fit
 
@@ -170,7 +202,8 @@ def _on_own_scale(newparams: Any) -> Any:
             "power takes the random effects' standard deviations and correlations, and not theta or par: "
             "newparams={'sd': {'group': 30}, ...}."
         )
-    return {"sd": {}, **newparams}
+    further = {name: _on_own_scale(newparams[name]) for name in ("zi", "disp") if name in newparams}
+    return {"sd": {}, **newparams, **further}
 
 
 def _truth(pilot: Fit, newparams: Any) -> Parameters:

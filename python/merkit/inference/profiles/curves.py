@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from merkit.errors import ConvergenceWarning, DataError, MerkitWarning, SeparationWarning, warn
+from merkit.estimands.uncertainty import PENALIZED
 from merkit.fit.record import Fit
 from merkit.inference.parameters import choose_parameters, interval_table
 from merkit.inference.profiles.curve import Curve
@@ -40,7 +41,7 @@ class ProfileCurves:
     def __init__(self, fit: Fit, traces: dict[int, Trace], zeta_max: float) -> None:
         layout: ParameterLayout = fit.problem.layout
         self._layout, self._places, self._zeta_max = layout, list(traces), zeta_max
-        self._separated = fit.optinfo.separated
+        self._separated, self._note = fit.optinfo.separated, PENALIZED * fit.is_penalized
         self._inverted = {name for name, flag in zip(layout.names, layout.is_inverted, strict=True) if flag}
         self._curves: dict[str, Curve] = {}
         self._points: dict[str, Floats] = {}  # zeta, then every parameter
@@ -115,7 +116,7 @@ class ProfileCurves:
                 "The interval spans the gap; look at the plot.",
                 MerkitWarning,
             )
-        return interval_table(list(limits.values()), chosen, level)
+        return interval_table(list(limits.values()), chosen, level, self._note)
 
     def _curve(self, name: str) -> Curve:
         return self._curves[name_among(name, self._curves, "The profiled parameter")]

@@ -52,13 +52,15 @@ def profile(
             "The parameters of a hand-made Lambda are not standard deviations, so they cannot be profiled. "
             "Pass parm='beta_' for the fixed effects, or use the bootstrap."
         )
-    if separated - set(fit.problem.x_names) or separated.issuperset(names[place] for place in places):
+    if separated.intersection(names[layout.all_theta.reported]) or separated.issuperset(
+        names[place] for place in places
+    ):
         raise FitError(
             f"A profile starts from a finite optimum, and this fit has none. {fit.optinfo.message}"
         )
     fit = _full_likelihood_fit(fit)
     task = partial(_trace, zeta_max=zeta_max, zeta_step=zeta_step)
-    behind = {place: own for place, own in layout.random.deviations_behind().items() if place in places}
+    behind = {place: own for place, own in layout.deviations_behind().items() if place in places}
     needed = sorted(set(places).union(*behind.values()))
     found = run_tasks(task, fit, needed, n_jobs=n_jobs, progress=progress, label="profile")
     traces = dict(zip(needed, found, strict=True))
@@ -110,8 +112,8 @@ def _trace(fit: Fit, place: int, zeta_max: float, zeta_step: float) -> Trace:
     problem, start = fit.problem, fit.parameters
     if problem.layout.names[place] in fit.optinfo.separated:
         return Trace(np.zeros(1), fit.reported[None])
-    # What theta is relative to: in an LMM, sigma for all but correlations.
-    is_relative = (problem.random.bounds()[1] == np.inf) & fit.is_lmm
+    # What theta is relative to: in a profiled LMM, sigma for all but correlations.
+    is_relative = (problem.random.bounds()[1] == np.inf) & problem.is_profiled
     if (
         fit.is_lmm
     ):  # Laplace's approximation is exact here, and its criterion has beta and sigma as parameters
@@ -121,6 +123,8 @@ def _trace(fit: Fit, place: int, zeta_max: float, zeta_step: float) -> Trace:
     values, points = criterion.profile(
         layout.pack(start), int(layout.searched_places[place]), zeta_max, zeta_step
     )
-    if fit.is_lmm and not problem.random.structured:  # a hand-made Lambda is reported relative to sigma
+    if (
+        fit.problem.is_profiled and not problem.random.structured
+    ):  # a hand-made Lambda is reported relative to sigma
         points[:, layout.theta.searched] /= points[:, layout.family.searched]
     return Trace(values - values[0], points[:, layout.searched_places])

@@ -76,7 +76,8 @@ def _linear_frame(fit: Fit, uncertainty: Uncertainty, intercept: bool, level: fl
 
 def _ratio_name(fit: Fit) -> str:
     """Name what the exponential of a coefficient is."""
-    steps = [step.name for step in Scale.of(fit, "response").steps]
+    is_latent = fit.family._is_ordinal
+    steps = [fit.family.link.name] if is_latent else [step.name for step in Scale.of(fit, "response").steps]
     return "Odds ratio" if steps == ["logit"] else "Ratio" if steps == ["log"] else "exp(estimate)"
 
 

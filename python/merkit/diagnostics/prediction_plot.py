@@ -67,7 +67,7 @@ def _height(curves: PredictionCurves) -> tuple[float, float]:
     """Return the vertical limits. Curves that soar past all the data, as near a link's pole, are cut off."""
     frame, data = curves.frame, curves.fit.problem.response
     drawn = frame[["fit", "lower", "upper"]].to_numpy(float)
-    if not curves.scale.steps:
+    if not (curves.is_mean and curves.scale.steps):
         return marks.edges(drawn)
     observed = curves.scale.after_link().value(data.y[data.counted])
     usual = np.r_[observed, frame.loc[frame["group"].isna(), "fit"].to_numpy(float)]

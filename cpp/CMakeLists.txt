@@ -4,18 +4,35 @@ add_library(merkit
   criteria/block_work.cpp
   criteria/criterion.cpp
   criteria/deviance.cpp
+  criteria/family_map.cpp
   criteria/gauss_hermite.cpp
   criteria/glmer_deviance.cpp
   criteria/glmer_evaluator.cpp
   criteria/lmer_deviance.cpp
   criteria/optimum.cpp
   criteria/other_starts.cpp
+  criteria/penalty.cpp
   criteria/pirls.cpp
   criteria/profile.cpp
+  criteria/profiled_beta.cpp
   criteria/restarts.cpp
   criteria/starting_values.cpp
+  families/canonical_kernels.cpp
+  families/catalog.cpp
+  families/compois.cpp
+  families/counts.cpp
+  families/cumulative.cpp
+  families/exponential_continuous.cpp
+  families/exponential_discrete.cpp
+  families/proportions.cpp
+  families/series.cpp
+  families/student.cpp
+  families/tweedie.cpp
   fitted/model.cpp
   fitted/prediction.cpp
+  jets/arithmetic.cpp
+  jets/functions.cpp
+  jets/jet_space.cpp
   linalg/cholesky.cpp
   linalg/dense.cpp
   linalg/dense_cholesky.cpp
@@ -29,21 +46,22 @@ add_library(merkit
   linalg/supernodal_factor.cpp
   linalg/vector_ops.cpp
   model/builtin_family.cpp
-  model/canonical_kernels.cpp
-  model/continuous_families.cpp
   model/covariance.cpp
+  model/density.cpp
+  model/density_kernel.cpp
   model/differentiate.cpp
-  model/discrete_families.cpp
   model/edges.cpp
   model/family.cpp
   model/links.cpp
   model/response.cpp
   model/response_block.cpp
   model/response_state.cpp
+  model/row_arguments.cpp
   optimize/descent.cpp
   optimize/finish.cpp
   predictor/covariance_map.cpp
   predictor/fixed_design.cpp
+  predictor/fixed_matrix.cpp
   predictor/general_system.cpp
   predictor/lay_out_sparse.cpp
   predictor/lay_out_terms.cpp

@@ -79,6 +79,8 @@ void bindCriterion(py::module_& module) {
             return std::pair(value, std::move(gradient));
           },
           arg("par"))
+      .def("penalty", through(&Criterion::penalty))
+      .def("profiled_covariance", through(&Criterion::profiledCovariance))
       .def("optimize", &optimize, arg("start"), arg("tolerance"), arg("max_evaluations"), arg("rough"),
            arg("trace"))
       .def("assess", through(&Criterion::assess), arg("par"), arg("tolerance"))
@@ -97,17 +99,17 @@ void bindCriterion(py::module_& module) {
   module.def(
       "glmer_criterion",
       [](const std::shared_ptr<merPredictor>& pp, const std::shared_ptr<glmResp>& resp, int nAGQ,
-         bool observed, double tolPwrss) {
-        const CriterionOptions options{nAGQ, observed ? Curvature::observed : Curvature::expected, tolPwrss};
+         bool observed, double tolPwrss, const std::optional<Vector>& precisions, bool wishart) {
+        const CriterionOptions options{nAGQ, observed ? Curvature::observed : Curvature::expected, tolPwrss, {precisions.value_or(Vector()), wishart}};
         return bindTo(pp, resp, [&] { return glmerCriterion(*pp, *resp, options); });
       },
-      arg("pp"), arg("resp"), arg("nAGQ"), arg("observed"), arg("tolPwrss"));
+      arg("pp"), arg("resp"), arg("nAGQ"), arg("observed"), arg("tolPwrss"), arg("precisions") = py::none(), arg("wishart") = false);
   module.def(
       "lmer_criterion",
-      [](const std::shared_ptr<merPredictor>& pp, const std::shared_ptr<lmerResp>& resp) {
-        return bindTo(pp, resp, [&] { return lmerCriterion(*pp, *resp); });
+      [](const std::shared_ptr<merPredictor>& pp, const std::shared_ptr<lmerResp>& resp, const std::optional<Vector>& precisions, bool wishart) {
+        return bindTo(pp, resp, [&] { return lmerCriterion(*pp, *resp, {precisions.value_or(Vector()), wishart}); });
       },
-      arg("pp"), arg("resp"));
+      arg("pp"), arg("resp"), arg("precisions") = py::none(), arg("wishart") = false);
   module.def(
       "pirls",
       [](merPredictor& pp, glmResp& resp, bool uOnly, double tolerance) {

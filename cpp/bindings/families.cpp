@@ -1,5 +1,6 @@
 // Links and families: the built-in ones for Python to call, and Python's for the core to call.
 #include <optional>
+#include <tuple>
 
 #include "bindings.hpp"
 
@@ -24,7 +25,10 @@ class ArrayFunction {
   template <typename... Rest>
   Array operator()(const ArrayView& first, const Rest&... rest) const {
     const WithGil gil;
-    const py::object returned = callPython(function_, py::make_tuple(owned(first), owned(rest)...));
+    py::list arguments;
+    append(arguments, first);
+    (append(arguments, rest), ...);
+    const py::object returned = callPython(function_, py::tuple(arguments));
     Array result = orSleepUntilExit([&] { return returned.cast<Array>(); });  // NumPy copies without the GIL
     if (result.size() != first.size())
       throw InputError("a link or family function must return one value for each row");
@@ -32,8 +36,11 @@ class ArrayFunction {
   }
 
  private:
-  static Array owned(const ArrayView& values) { return values; }
-  static double owned(double value) { return value; }
+  static void append(py::list& arguments, const ArrayView& values) { arguments.append(Array(values)); }
+  static void append(py::list& arguments, double value) { arguments.append(value); }
+  static void append(py::list& arguments, const std::vector<Array>& several) {
+    for (const Array& values : several) append(arguments, values);
+  }
 
   py::object function_;
   bool given_;
@@ -65,34 +72,83 @@ class PythonLink final : public glmLink {
   ArrayFunction linkFun_, linkInv_, muEta_;
 };
 
-class PythonFamily final : public glmFamily {
+/// What the two kinds of Python family share. `Base` is glmFamily or DensityFamily.
+template <typename Base>
+class DefinedInPython : public Base {
  public:
-  PythonFamily(std::string name, bool hasScale, py::object variance, py::object logDensity,
-               py::object startMean)
-      : name_(std::move(name)),
+  DefinedInPython(std::string name, bool hasScale, bool hasZeros, const std::string& weights, py::object logDensity, py::object startMean)
+      : logDensity_(std::move(logDensity)),
+        name_(std::move(name)),
         hasScale_(hasScale),
-        variance_(std::move(variance)),
-        logDensity_(std::move(logDensity)),
+        traits_{weightsNamed(weights), hasZeros ? Zeros::possible : Zeros::impossible, hasScale ? 2.0 : 0.0},
         startMean_(std::move(startMean)) {}
 
   std::string name() const override { return name_; }
   bool isThreadSafe() const override { return false; }
+  FamilyTraits traits() const override { return traits_; }
   DispersionKind dispersionKind() const override {
     return hasScale_ ? DispersionKind::scale : DispersionKind::none;
   }
+  Array startMean(const ArrayView& y, const ArrayView& weights) const override {
+    return startMean_.isGiven() ? startMean_(y, weights) : glmFamily::startMean(y, weights);
+  }
+  Jet density(const DensityRows& at) const override {
+    return at.byDifferences([&](const Array& mu, const Array& dispersion, const std::vector<Array>& parameters) {
+      return logDensity_(at.y.value(), mu, at.weights.value(), dispersion, parameters);
+    });
+  }
+
+ protected:
+  ArrayFunction logDensity_;
+
+ private:
+  using Weights = FamilyTraits::Weights;
+  using Zeros = FamilyTraits::Zeros;
+
+  static Weights weightsNamed(const std::string& name) {
+    if (name == "frequency") return Weights::frequency;
+    if (name == "trials") return Weights::trials;
+    if (name == "own") return Weights::own;
+    throw InputError("unknown kind of weights '" + name + "'; choose frequency, trials or own");
+  }
+
+  std::string name_;
+  bool hasScale_;
+  FamilyTraits traits_;
+  ArrayFunction startMean_;
+};
+
+class PythonFamily final : public DefinedInPython<glmFamily> {
+ public:
+  template <typename... Shared>
+  explicit PythonFamily(py::object variance, Shared... shared)
+      : DefinedInPython(std::move(shared)...), variance_(std::move(variance)) {}
+
   Array variance(const ArrayView& mu, double) const override { return variance_(mu); }
   Array logDensity(const ArrayView& y, const ArrayView& mu, const ArrayView& weights,
                    double dispersion) const override {
     return logDensity_(y, mu, weights, dispersion);
   }
-  Array startMean(const ArrayView& y, const ArrayView& weights) const override {
-    return startMean_.isGiven() ? startMean_(y, weights) : glmFamily::startMean(y, weights);
-  }
 
  private:
-  std::string name_;
-  bool hasScale_;
-  ArrayFunction variance_, logDensity_, startMean_;
+  ArrayFunction variance_;
+};
+
+/// A name, a start, and two bounds.
+using DeclaredParameter = std::tuple<std::string, double, double, double>;
+
+class PythonDensity final : public DefinedInPython<DensityFamily> {
+ public:
+  template <typename... Shared>
+  explicit PythonDensity(const std::vector<DeclaredParameter>& declared, Shared... shared)
+      : DefinedInPython(std::move(shared)...) {
+    for (const auto& [name, start, lower, upper] : declared) parameters_.push_back({name, start, lower, upper});
+  }
+
+  std::vector<FamilyParameter> parameters() const override { return parameters_; }
+
+ private:
+  std::vector<FamilyParameter> parameters_;
 };
 
 template <typename Method>
@@ -134,18 +190,31 @@ void bindFamilies(py::module_& module) {
       .def("variance", plain(&glmFamily::variance), arg("mu"), arg("dispersion"))
       .def("log_density", ofRows(&glmFamily::logDensity), arg("y"), arg("mu"), arg("weights"),
            arg("dispersion"))
+      .def("log_densities", plain(&glmFamily::logDensities), arg("y"), arg("mu"), arg("weights"), arg("dispersion"), arg("parameters"))
       .def("unit_deviance", ofRows(&glmFamily::unitDeviance), arg("y"), arg("mu"), arg("weights"),
            arg("dispersion"));
   module.def("builtin_family", &makeFamily, arg("name"));
   module.def("negative_binomial", &makeNegativeBinomial, arg("theta"));
+  module.def("student", &makeStudent, arg("df") = py::none());
+  module.def("tweedie", &makeTweedie, arg("power") = py::none());
+  module.def("cumulative", &makeCumulative, arg("categories"));
   module.def(
       "python_family",
       [](std::string name, bool hasScale, py::object variance, py::object logDensity,
-         py::object startMean) -> std::shared_ptr<glmFamily> {
-        return std::make_shared<PythonFamily>(std::move(name), hasScale, std::move(variance),
+         py::object startMean, bool hasZeros, const std::string& weights) -> std::shared_ptr<glmFamily> {
+        return std::make_shared<PythonFamily>(std::move(variance), std::move(name), hasScale, hasZeros, weights,
                                               std::move(logDensity), std::move(startMean));
       },
-      arg("name"), arg("has_scale"), arg("variance"), arg("log_density"), arg("start_mean"));
+      arg("name"), arg("has_scale"), arg("variance"), arg("log_density"), arg("start_mean"), arg("has_zeros") = true, arg("weights") = "own");
+  module.def(
+      "python_density",
+      [](std::string name, const std::string& dispersion, bool hasZeros, const std::vector<DeclaredParameter>& parameters,
+         py::object logDensity, py::object startMean, const std::string& weights) -> std::shared_ptr<glmFamily> {
+        if (dispersion != "none" && dispersion != "scale") throw InputError("a user's dispersion is none or scale, not " + dispersion);
+        return std::make_shared<PythonDensity>(parameters, std::move(name), dispersion == "scale", hasZeros, weights,
+                                               std::move(logDensity), std::move(startMean));
+      },
+      arg("name"), arg("dispersion"), arg("has_zeros"), arg("parameters"), arg("log_density"), arg("start_mean"), arg("weights") = "own");
 }
 
 }  // namespace merkit::bindings

@@ -7,9 +7,22 @@ namespace {
 
 using Column = std::optional<Vector>;
 
-ResponseOptions optionsOf(Column& weights, Column& offset, Column trials = {}, Column covariate = {}) {
-  return {std::move(weights).value_or(Vector()), std::move(offset).value_or(Vector()),
+using Names = std::optional<std::vector<std::string>>;
+
+Component componentNamed(const std::string& name) {
+  if (name == "cond") return Component::cond;
+  if (name == "zi") return Component::zi;
+  if (name == "disp") return Component::disp;
+  throw InputError("unknown component '" + name + "'; choose cond, zi or disp");
+}
+
+ResponseOptions optionsOf(const Names& components, Column& weights, Column& offset, Column trials = {}, Column covariate = {}) {
+  ResponseOptions options{std::move(weights).value_or(Vector()), std::move(offset).value_or(Vector()),
           std::move(trials).value_or(Vector()), std::move(covariate).value_or(Vector())};
+  if (!components) return options;
+  options.components.clear();
+  for (const std::string& name : *components) options.components.push_back(componentNamed(name));
+  return options;
 }
 
 }  // namespace
@@ -19,13 +32,13 @@ void bindResponse(py::module_& module) {
   declare<glmResp>(module, "glmResp", "The response, its weights and offset, and the current means.")
       .def(py::init([](const VectorView& y, std::shared_ptr<const glmFamily> family,
                        std::shared_ptr<const glmLink> link, Column weights, Column offset, Column trials,
-                       Column covariate) {
+                       Column covariate, const Names& components) {
              return std::make_unique<glmResp>(
                  y, std::move(family), std::move(link),
-                 optionsOf(weights, offset, std::move(trials), std::move(covariate)));
+                 optionsOf(components, weights, offset, std::move(trials), std::move(covariate)));
            }),
            arg("y"), arg("family"), arg("link"), arg("weights") = py::none(), arg("offset") = py::none(),
-           arg("trials") = py::none(), arg("covariate") = py::none())
+           arg("trials") = py::none(), arg("covariate") = py::none(), arg("components") = py::none())
       .def_property_readonly("n", guarded(&glmResp::n))
       .def_property_readonly("nobs", guarded(&glmResp::nobs))
       .def_property_readonly("y", guarded(&glmResp::y))
@@ -34,6 +47,8 @@ void bindResponse(py::module_& module) {
       .def_property_readonly("eta", guarded(&glmResp::eta))
       .def_property_readonly("mu", guarded(&glmResp::mu))
       .def_property("dispersion", guarded(&glmResp::dispersion), guarded(&glmResp::setDispersion))
+      .def_property("parameters", guarded(&glmResp::parameters), guarded(&glmResp::setParameters))
+      .def("logDensities", guarded(&glmResp::logDensities))
       .def("updateMu", guarded(&glmResp::updateMu), arg("linear_predictor"))
       .def("muEta", guarded(&glmResp::muEta))
       .def("score", guarded(&glmResp::score))
@@ -51,10 +66,10 @@ void bindResponse(py::module_& module) {
       .def("Laplace", guarded(&glmResp::Laplace), arg("ldL2"), arg("sqrL"));
 
   declare<lmerResp, glmResp>(module, "lmerResp", "The response of a linear mixed model.", py::is_final())
-      .def(py::init([](const VectorView& y, bool reml, Column weights, Column offset) {
-             return std::make_unique<lmerResp>(y, reml, optionsOf(weights, offset));
+      .def(py::init([](const VectorView& y, bool reml, Column weights, Column offset, const Names& components) {
+             return std::make_unique<lmerResp>(y, reml, optionsOf(components, weights, offset));
            }),
-           arg("y"), arg("REML") = true, arg("weights") = py::none(), arg("offset") = py::none())
+           arg("y"), arg("REML") = true, arg("weights") = py::none(), arg("offset") = py::none(), arg("components") = py::none())
       .def_property_readonly("REML", plain(&lmerResp::REML))
       .def("wrss", guarded(&lmerResp::wrss));
 }

@@ -14,6 +14,16 @@ constexpr double kLogOfNothing = -1e300;
 /// A node that is this much less likely than the best adds nothing, and its score may have overflowed.
 constexpr double kNegligibleWeight = 1e-200;
 
+/// Multiplies each row by its level's scale.
+void scaleRows(const IndexMap& levelOfRow, const Array& scale, Matrix& rows) {
+  for (auto column : rows.colwise()) levelOfRow.gather(scale.data(), column.data(), nullptr, column.data());
+}
+
+/// Adds each row of `term`, times its level's weight.
+void addWeightedRows(const IndexMap& levelOfRow, const Array& weight, ConstColumns term, Matrix& rows) {
+  for (Index j = 0; j < rows.cols(); ++j) levelOfRow.gather(weight.data(), term[j], rows.col(j).data(), rows.col(j).data());
+}
+
 }  // namespace
 
 void AdaptiveQuadrature::RunningWeights::reset(Index count) {
@@ -43,22 +53,18 @@ double AdaptiveQuadrature::integrate(PredictorBlock& block, const ResponseState&
   response_ = &response;
   point_ = &point;
   wantGradient_ = lambdaBar != nullptr;
-  atNode_.select(response, block.firstRow(), block.rows(), Curvature::expected);
-  atNode_.keepDensities();
-  if (nodeEta_.size() < block.rows()) nodeEta_.resize(block.rows());
+  atNode_.select(response, block.firstRow(), block.rows(), Curvature::observed);
+  if (nodeEta_.rows() < block.rows()) nodeEta_.resize(block.rows(), block.predictors().count);
   return system_->layout().factors.size() == 1 ? integrateOneFactor(lambdaBar) : integrateNested(lambdaBar);
 }
 
 /// `eta` is the linear predictor with the lead's effects at `centre`.
-void AdaptiveQuadrature::integrateLevels(const double* eta, const MatrixStack& centre) {
+void AdaptiveQuadrature::integrateLevels(ConstColumns eta, const MatrixStack& centre) {
   const Factor& lead = system_->layout().lead();
   const Index n = block_->rows(), count = lead.levels, k = lead.width;
-  double* nodeEta = nodeEta_.data();
-  const RowTerms& terms = atNode_.terms();
   inner_.reset(count);
   if (wantGradient_) {
-    levels_.score.setZero(n);
-    levels_.rate.setZero(count);
+    levels_.score.setZero(n, response_->arguments().size());
     for (MatrixStack* mean : {&levels_.s, &levels_.z}) mean->setZero(count, k, 1);
     for (MatrixStack* mean : {&levels_.sz, &levels_.zz}) mean->setZero(count, k, k);
   }
@@ -76,18 +82,9 @@ void AdaptiveQuadrature::integrateLevels(const double* eta, const MatrixStack& c
     multiplyTriangular(system_->leadRoot(), Op::transposed, offset_(0, 0));
     multiplyColumns(count, offset_(0, 0), {point_->lambda.data(), k, Op::transposed}, shift_(0, 0));
     logWeight_.setConstant(count, logWeight);
-    for (Index a = 0; a < k; ++a) {
-      lead.levelOfRow.gather(shift_(a, 0), lead.column(a), a == 0 ? eta : nodeEta, nodeEta);
-      logWeight_ -= 0.5 * (centre.entry(a, 0) + offset_.entry(a, 0)).square();
-    }
-    if (atNode_.updateMu(nodeEta, point_->dispersion) > 1e100) {
-      for (Index i = 0; i < n; ++i) {  // outside the family's domain the integrand is zero
-        if (terms.logDensity[i] > -1e100) continue;
-        terms.logDensity[i] = kLogOfNothing;
-        terms.score[i] = terms.logDensityRate[i] = 0;
-      }
-    }
-    lead.levelOfRow.scatterAdd(terms.logDensity, nullptr, logWeight_.data());
+    for (Index a = 0; a < k; ++a) logWeight_ -= 0.5 * (centre.entry(a, 0) + offset_.entry(a, 0)).square();
+    evaluateNode(eta);
+    lead.levelOfRow.scatterAdd(atNode_.terms().logDensity, nullptr, logWeight_.data());
     inner_.add(logWeight_);
     if (wantGradient_) accumulateNode(node);
   }
@@ -95,17 +92,32 @@ void AdaptiveQuadrature::integrateLevels(const double* eta, const MatrixStack& c
   if (wantGradient_) differentiateLevels(centre);
 }
 
+/// Runs the family's kernel at `eta` plus the lead's effects in `shift_`.
+void AdaptiveQuadrature::evaluateNode(ConstColumns eta) {
+  const Factor& lead = system_->layout().lead();
+  const Columns nodeEta(nodeEta_.data(), nodeEta_.rows());
+  ColumnSum total(eta, nodeEta);
+  for (Index a = 0; a < lead.width; ++a)
+    lead.levelOfRow.gather(shift_(a, 0), lead.column(a), total.soFar(lead.predictors[a]), nodeEta[lead.predictors[a]]);
+  total.finish(block_->rows(), nodeEta_.cols());
+  if (atNode_.updateMu(nodeEta, point_->family, Depth::scores) <= 1e100) return;
+  const RowTerms& terms = atNode_.terms();
+  for (Index i = 0; i < block_->rows(); ++i) {  // outside the family's domain the integrand is zero
+    if (terms.logDensity[i] > -1e100) continue;
+    terms.logDensity[i] = kLogOfNothing;
+    for (Index j = 0; j < response_->arguments().size(); ++j) terms.scores()[j][i] = 0;
+  }
+}
+
 void AdaptiveQuadrature::accumulateNode(const Vector& node) {
   const Factor& lead = system_->layout().lead();
-  const RowTerms& terms = atNode_.terms();
   const Array& weight = inner_.weight;
   const Array& rescale = inner_.rescale;
-  double* score = levels_.score.data();
-  lead.levelOfRow.gather(rescale.data(), score, nullptr, score);
-  lead.levelOfRow.gather(weight.data(), terms.score, score, score);
+  scaleRows(lead.levelOfRow, rescale, levels_.score);
+  addWeightedRows(lead.levelOfRow, weight, atNode_.score(), levels_.score);
   nodeScore_.setZero(lead.levels, lead.width, 1);
   for (Index a = 0; a < lead.width; ++a) {
-    lead.levelOfRow.scatterAdd(terms.score, lead.column(a), nodeScore_(a, 0));
+    lead.levelOfRow.scatterAdd(atNode_.score()[lead.predictors[a]], lead.column(a), nodeScore_(a, 0));
     nodeScore_.entry(a, 0) *= weight;
     levels_.s.entry(a, 0) = rescale * levels_.s.entry(a, 0) + nodeScore_.entry(a, 0);
     levels_.z.entry(a, 0) = rescale * levels_.z.entry(a, 0) + node[a] * weight;
@@ -114,10 +126,6 @@ void AdaptiveQuadrature::accumulateNode(const Vector& node) {
       levels_.zz.entry(a, b) = rescale * levels_.zz.entry(a, b) + node[a] * node[b] * weight;
     }
   }
-  if (response_->family().dispersionKind() == DispersionKind::none) return;
-  nodeRate_.setZero(lead.levels);
-  lead.levelOfRow.scatterAdd(terms.logDensityRate, nullptr, nodeRate_.data());
-  levels_.rate = rescale * levels_.rate + weight * nodeRate_;
 }
 
 // At a node u = c + R z, with R = inv(L)', the log-integrand has gradient T's - u.
@@ -127,8 +135,7 @@ void AdaptiveQuadrature::differentiateLevels(const MatrixStack& centre) {
   for (MatrixStack* mean : {&levels_.s, &levels_.z, &levels_.sz, &levels_.zz}) {
     mean->all().reshaped(lead.levels, Eigen::AutoSize).colwise() *= scale;
   }
-  levels_.rate *= scale;
-  lead.levelOfRow.gather(scale.data(), levels_.score.data(), nullptr, levels_.score.data());
+  scaleRows(lead.levelOfRow, scale, levels_.score);
 
   const SharedMatrix transposedTemplate{point_->lambda.data(), lead.width, Op::transposed};
   MatrixStack meanOffset, centreByNode, offsetByNode;  // the means of R z, c z' and R z z'
@@ -146,14 +153,13 @@ double AdaptiveQuadrature::integrateOneFactor(double* lambdaBar) {
   const Index k = lead.width;
   MatrixStack centre(lead.levels, k, 1);
   centre.all() = block_->u;
-  integrateLevels(response_->eta.data() + block_->firstRow(), centre);
+  integrateLevels(etaAtMode(), centre);
   const double value = -2 * levels_.logIntegral.sum();
   if (!wantGradient_) return value;
 
   const MatrixStack& root = system_->leadRoot();
   gradient_.meanScore.swap(levels_.score);
   gradient_.modeBar = -2 * levels_.centreBar.all();
-  gradient_.dispersionBar = -2 * levels_.rate.sum();
   MatrixStack scoreByCentre, scoreByOffset;  // the means of s c' and s (R z)'
   multiplyEach(levels_.s, Op::plain, centre, Op::transposed, scoreByCentre);
   multiplyEach(levels_.sz, Op::plain, root, Op::plain, scoreByOffset);
@@ -214,7 +220,7 @@ struct AdaptiveQuadrature::NestedMeans {
   }
 
   std::array<Array*, 3> ofInner() { return {&centre, &tilt, &root}; }
-  std::array<Array*, 5> ofOuter() { return {&mode, &sd, &innerScale, &outerScale, &rate}; }
+  std::array<Array*, 4> ofOuter() { return {&mode, &sd, &innerScale, &outerScale}; }
 
   void scale(const NestedGrid& grid, const Array& byOuterLevel) {
     const Array byInnerLevel = grid.fromParents(byOuterLevel);
@@ -223,7 +229,7 @@ struct AdaptiveQuadrature::NestedMeans {
   }
 
   Array centre, tilt, root;
-  Array mode, sd, innerScale, outerScale, rate;
+  Array mode, sd, innerScale, outerScale;
 };
 
 double AdaptiveQuadrature::integrateNested(double* lambdaBar) {
@@ -232,15 +238,17 @@ double AdaptiveQuadrature::integrateNested(double* lambdaBar) {
   const auto outerMode = block_->u.tail(grid.outer.levels).array();
   NestedMeans means(grid);
   MatrixStack centre(grid.inner.levels, 1, 1);
-  Vector shift(block_->size()), eta(block_->rows());
-  gradient_.meanScore.setZero(block_->rows());
+  Vector shift(block_->size());
+  Matrix room(block_->rows(), block_->predictors().count);
+  const Columns eta(room.data(), room.rows());
+  gradient_.meanScore.setZero(block_->rows(), response_->arguments().size());
   outer_.reset(grid.outer.levels);
   for (Index node = 0; node < nodes_.size(); ++node) {
     const Array outerMove = nodes_[node] * grid.sd, innerMove = -grid.tilt * grid.fromParents(outerMove);
     centre.all() = innerMode + innerMove;
     shift << grid.innerScale * innerMove, grid.outerScale * outerMove;
-    system_->times(shift.data(), response_->eta.data() + block_->firstRow(), eta.data());
-    integrateLevels(eta.data(), centre);
+    system_->times(shift.data(), etaAtMode(), eta);
+    integrateLevels(eta, centre);
     outer_.add(grid.toParents(levels_.logIntegral) - 0.5 * (outerMode + outerMove).square() +
                logWeights_[node]);
     if (wantGradient_) accumulateOuterNode(grid, nodes_[node], centre, means);
@@ -256,7 +264,7 @@ void AdaptiveQuadrature::accumulateOuterNode(const NestedGrid& grid, double node
   const Array innerWeight = grid.fromParents(weight), centreBar = levels_.centreBar.all();
   const Array move = node * grid.sd, effect = block_->u.tail(grid.outer.levels).array() + move;
   Array outerScore = Array::Zero(grid.outer.levels);
-  outerOfRow.scatterAdd(levels_.score.data(), grid.outer.column(0), outerScore.data());
+  outerOfRow.scatterAdd(levels_.score.col(grid.outer.predictors[0]).data(), grid.outer.column(0), outerScore.data());
   const Array effectBar = grid.outerScale * outerScore - effect;
 
   means.scale(grid, outer_.rescale);
@@ -267,21 +275,17 @@ void AdaptiveQuadrature::accumulateOuterNode(const NestedGrid& grid, double node
   means.sd += weight * node * (effectBar - grid.toParents(grid.tilt * centreBar));
   means.innerScale += weight * grid.toParents(levels_.s.all() * centre.all() + levels_.sz.all() * grid.root);
   means.outerScale += weight * outerScore * effect;
-  means.rate += weight * grid.toParents(levels_.rate);
 
-  double* meanScore = gradient_.meanScore.data();
-  outerOfRow.gather(outer_.rescale.data(), meanScore, nullptr, meanScore);
-  outerOfRow.gather(weight.data(), levels_.score.data(), meanScore, meanScore);
+  scaleRows(outerOfRow, outer_.rescale, gradient_.meanScore);
+  addWeightedRows(outerOfRow, weight, {levels_.score.data(), levels_.score.rows()}, gradient_.meanScore);
 }
 
 void AdaptiveQuadrature::differentiateNested(const NestedGrid& grid, NestedMeans& means, double* lambdaBar) {
   const Array normalizer = outer_.total.inverse();
-  double* meanScore = gradient_.meanScore.data();
-  grid.outer.levelOfRow.gather(normalizer.data(), meanScore, nullptr, meanScore);
+  scaleRows(grid.outer.levelOfRow, normalizer, gradient_.meanScore);
   means.scale(grid, -2 * normalizer);
   gradient_.modeBar.resize(block_->size());
   gradient_.modeBar << means.centre, means.mode;
-  gradient_.dispersionBar = means.rate.sum();
   lambdaBar[grid.inner.firstEntry] += means.innerScale.sum();
   lambdaBar[grid.outer.firstEntry] += means.outerScale.sum();
 

@@ -16,9 +16,8 @@ namespace merkit::detail {
 
 /// The derivatives of the value at a fixed H. Those with respect to H are added to the system's inverse.
 struct QuadratureGradient {
-  Vector meanScore;  ///< by row: d value / d(X beta) = -2 meanScore
+  Matrix meanScore;  ///< the value's derivative in each argument of each row is -2 times this
   Vector modeBar;    ///< d value / d mode
-  double dispersionBar = 0;
 };
 
 class AdaptiveQuadrature {
@@ -44,16 +43,19 @@ class AdaptiveQuadrature {
 
   /// Integrals over each level of the lead, and averages over its nodes under their posterior weights.
   struct LevelIntegrals {
-    Array logIntegral, rate;
-    Vector score;                    // by row
+    Array logIntegral;
+    Matrix score;  // by row and argument
     MatrixStack s, sz, z, zz;        // with s = Z'r: s, s z', z and z z'
     MatrixStack centreBar, rootBar;  // d logIntegral / d centre, and / d inv(L)'
   };
 
-  void integrateLevels(const double* eta, const MatrixStack& centre);
+  void integrateLevels(ConstColumns eta, const MatrixStack& centre);
+  void evaluateNode(ConstColumns eta);
   void accumulateNode(const Vector& node);
   void differentiateLevels(const MatrixStack& centre);
   double integrateOneFactor(double* lambdaBar);
+
+  ConstColumns etaAtMode() const { return {response_->eta.data() + block_->firstRow(), response_->size()}; }
 
   struct NestedGrid;
   struct NestedMeans;
@@ -71,9 +73,9 @@ class AdaptiveQuadrature {
   bool wantGradient_ = false;
 
   ResponseBlock atNode_;
-  Vector nodeEta_;
+  Matrix nodeEta_;
   MatrixStack offset_, shift_, nodeScore_;
-  Array logWeight_, nodeRate_;
+  Array logWeight_;
   RunningWeights inner_, outer_;
   LevelIntegrals levels_;
   QuadratureGradient gradient_;

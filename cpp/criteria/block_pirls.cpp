@@ -12,6 +12,11 @@ constexpr int kMaxIterations = 500;
 constexpr int kMaxHalvings = 60;
 constexpr double kNegligibleDecrease = 1e-7;
 
+/// Further linear predictors are on the scale of 1.
+double largestEtaScale(const PredictorBlock& block, const ResponseState& response) {
+  return block.predictors().random > 1 ? std::max(response.etaScale, 1.0) : response.etaScale;
+}
+
 }  // namespace
 
 /// When PIRLS has found the mode, and when it never will.
@@ -82,15 +87,15 @@ BlockPirls::BlockPirls(PredictorBlock& block, ResponseState& response, const Poi
       resp_(work.response),
       point_(point),
       work_(work),
-      eta_(response.eta.data() + block.firstRow()),
+      eta_(response.eta.data() + block.firstRow(), response.size()),
       // Under a huge Lambda a tiny step in u still moves eta far, and with it the weights in log det H.
-      reach_(std::max(1.0, point.lambda.lpNorm<Eigen::Infinity>() / response.etaScale)) {
+      reach_(std::max(1.0, point.lambda.lpNorm<Eigen::Infinity>() / largestEtaScale(block, response))) {
   work.setBase(block, response, point.beta);
 }
 
 bool BlockPirls::findMode(double tolerance) {
   work_.lastU = pp_.u;
-  if (start(work_.lastU) && iterate(tolerance)) return true;
+  if (start(work_.lastU) && iterate(tolerance) && resp_.complete(eta_, point_.family)) return true;
   pp_.u = work_.lastU;
   return false;
 }
@@ -121,7 +126,7 @@ bool BlockPirls::iterate(double tolerance) {
 /// Moves the response to u + step delu.
 double BlockPirls::penalizedDeviance(double step) {
   pp_.linPred(point_.lambda, step, work_.base, eta_);
-  const double value = resp_.updateMu(eta_, point_.dispersion) + pp_.sqrL(step);
+  const double value = resp_.updateMu(eta_, point_.family, Depth::step) + pp_.sqrL(step);
   return std::isfinite(value) ? value : kInfinity;
 }
 
@@ -131,7 +136,7 @@ bool BlockPirls::updateDecomp(Weights& weights) {
   if (weights == Weights::newton && pp_.updateDecomp(point_.lambda, resp_.weights(Curvature::observed)))
     return true;
   weights = Weights::fisher;
-  return !resp_.isCanonical() && pp_.updateDecomp(point_.lambda, resp_.cautiousWeights());
+  return !resp_.isCanonical() && pp_.updateDecomp(point_.lambda, resp_.cautiousWeights(pp_.predictors()));
 }
 
 /// Leaves the response at the fraction of the step that it settles on: 0 if none helps.

@@ -13,7 +13,7 @@ class BlockPirls {
   BlockPirls(PredictorBlock& block, ResponseState& response, const Point& point, Workspace& work);
 
   /// False where there is no mode inside the family's domain, and then u is left as it was. Otherwise the
-  /// workspace's response is at the mode, and the block holds the factor of H for the observed weights and
+  /// workspace's response is at the mode with all its derivatives, and the block holds the factor of H for the observed weights and
   /// the solution of the step that remains.
   bool findMode(double tolerance);
   /// What that step would still take off the penalized deviance.
@@ -47,7 +47,7 @@ class BlockPirls {
   ResponseBlock& resp_;
   const Point& point_;
   Workspace& work_;
-  double* eta_;
+  Columns eta_;
   double reach_;  // how many times as far as u a step can move eta, in units of eta's scale
   double penalized_ = 0, remainingDecrease_ = 0;
 };

@@ -5,12 +5,16 @@
 
 namespace merkit::detail {
 
-Sums::Sums(const Point& point, const Wanted& wanted)
-    : fixed(wanted.fixedSystem ? point.beta.size() : 0), fixedScoreRate(fixed.score) {
-  const Index p = point.beta.size();
+Sums::Sums(const Point& point, const Wanted& wanted, Index familySize)
+    : fixed(wanted.fixedSystem ? point.beta.size() : 0) {
   if (wanted.gradient) {
     lambdaBar.setZero(point.lambda.size());
-    betaBar.setZero(p);
+    betaBar.setZero(point.beta.size());
+    familyBar.setZero(familySize);
+  }
+  if (wanted.fixedSystem) {
+    familyCoupling.setZero(point.beta.size(), familySize);
+    familySchur.setZero(familySize, familySize);
   }
   information.setZero(point.lambdaJacobian.cols(), point.lambdaJacobian.cols());
 }
@@ -21,27 +25,29 @@ Sums& Sums::operator+=(const Sums& other) {
   value += other.value;
   lambdaBar += other.lambdaBar;
   betaBar += other.betaBar;
-  dispersionBar += other.dispersionBar;
+  familyBar += other.familyBar;
   fixed += other.fixed;
-  fixedScoreRate += other.fixedScoreRate;
+  familyCoupling += other.familyCoupling;
+  familySchur += other.familySchur;
   information += other.information;
   return *this;
 }
 
 void Workspace::select(const PredictorBlock& block, const ResponseState& rows, Curvature curvature) {
   response.select(rows, block.firstRow(), block.rows(), curvature);
-  if (rowStorage.rows() < paddedLength(block.rows())) rowStorage.resize(paddedLength(block.rows()), 3);
-  base = rowStorage.col(0).data();
-  etaBar = rowStorage.col(1).data();
-  etaShift = rowStorage.col(2).data();
+  const Index count = rows.arguments().predictors(), arguments = rows.arguments().size();
+  if (rowStorage.rows() < paddedLength(block.rows()))
+    rowStorage.resize(paddedLength(block.rows()), 2 * count + arguments + pairCount(count));
+  base = {rowStorage.data(), rowStorage.rows()};
+  etaBar = base.fromColumn(count);
+  etaShift = etaBar.fromColumn(arguments);
+  weightBar = etaShift.fromColumn(count);
 }
 
 void Workspace::setBase(const PredictorBlock& block, const ResponseState& rows, const Vector& beta) const {
-  if (rows.offset().size() > 0) {
-    std::copy_n(rows.offset().data() + block.firstRow(), block.rows(), base);
-  } else {
-    std::fill_n(base, block.rows(), 0.0);
-  }
+  ConstColumns offset;
+  if (rows.offset().size() > 0) offset = {rows.offset().data() + block.firstRow(), rows.size()};
+  ColumnSum(offset, base).finish(block.rows(), block.predictors().count);
   block.X->addTimes(beta.data(), base);
 }
 

@@ -9,7 +9,7 @@ namespace merkit::detail {
 /// Parameters as the blocks use them.
 struct Point {
   Vector lambda, beta;
-  double dispersion = 1;
+  FamilyValues family;
   SparseMatrix
       lambdaJacobian;  ///< d lambda / d covariance parameters; empty unless their information is wanted
 };
@@ -18,21 +18,22 @@ struct Wanted {
   double tolerance = 0;  ///< of PIRLS
   bool value = false;
   bool gradient = false;     ///< implies value
-  bool fixedSystem = false;  ///< the Newton system for beta with u profiled out
+  bool fixedSystem = false;  ///< the Newton system for beta and the family with u profiled out
 };
 
 /// Sums over blocks. Members that were not wanted stay empty.
 struct Sums {
-  Sums(const Point& point, const Wanted& wanted);
+  Sums(const Point& point, const Wanted& wanted, Index familySize);
   Sums& operator+=(const Sums& other);
 
   bool feasible = true;
   double penalized = 0;  ///< -2 log p(y | mu) + |u|^2, less the saturated model's part
   double value = 0;      ///< that, plus log det H and the quadrature's correction
-  Vector lambdaBar, betaBar;
-  double dispersionBar = 0;
-  FixedSystem fixed;      ///< for the observed weights
-  Vector fixedScoreRate;  ///< the derivative of its score in the dispersion
+  Vector lambdaBar, betaBar, familyBar;
+  FixedSystem fixed;  ///< for the observed weights
+  /// The rest of that system: beta against the family's parameters, and for a density(), those among themselves,
+  /// as a lower triangle.
+  Matrix familyCoupling, familySchur;
   Matrix information;     ///< the average information of the covariance parameters, lower triangle
 };
 
@@ -43,9 +44,10 @@ struct Workspace {
 
   ResponseBlock response;
   Matrix rowStorage;
-  double* base = nullptr;      ///< offset + X beta
-  double* etaBar = nullptr;    ///< a derivative of the value in eta
-  double* etaShift = nullptr;  ///< a change in eta
+  Columns base;       ///< offset + X beta
+  Columns etaBar;     ///< a derivative of the value in each of a row's arguments
+  Columns etaShift;   ///< a change in eta
+  Columns weightBar;  ///< a derivative of the value in each weight
   Vector lastU, effectBar, adjoint;
 };
 

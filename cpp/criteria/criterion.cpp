@@ -59,6 +59,9 @@ double Criterion::operator()(const VectorView& par, Vector& gradient) {
   return moved ? (*this)(given) : at.value;
 }
 
+double Criterion::penalty() const { return deviance_->penalty(); }
+Matrix Criterion::profiledCovariance() const { return deviance_->profiledCovariance(); }
+
 Optimum Criterion::optimize(const OptimizerOptions& options, const std::optional<Vector>& from) {
   detail::require(options.tolerance > 0 && options.maxEvaluations > 0,
                   "the tolerance and the limit on evaluations must be positive");
@@ -95,7 +98,7 @@ Matrix Criterion::scaling(const VectorView& par) {
   }
   if (p > 0) {
     const Matrix columns =
-        deviance_->predictor().layout->fixed.toPublic() * typical.segment(m, p).asDiagonal();
+        deviance_->betaToPublic() * typical.segment(m, p).asDiagonal();
     result.block(m, m, p, p) =
         curvature.block(m, m, p, p).llt().matrixL().solve(columns.transpose()).transpose();
   }
@@ -123,8 +126,8 @@ Criterion glmerCriterion(merPredictor& pp, glmResp& resp, const CriterionOptions
   return Criterion(detail::makeGlmerDeviance(pp.state(), resp.state(), options));
 }
 
-Criterion lmerCriterion(merPredictor& pp, lmerResp& resp) {
-  return Criterion(detail::makeLmerDeviance(pp.state(), resp.state(), resp.REML()));
+Criterion lmerCriterion(merPredictor& pp, lmerResp& resp, const Priors& priors) {
+  return Criterion(detail::makeLmerDeviance(pp.state(), resp.state(), resp.REML(), priors));
 }
 
 }  // namespace merkit

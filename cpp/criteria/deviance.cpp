@@ -1,22 +1,22 @@
 #include "criteria/deviance.hpp"
 
 #include <cmath>
+#include <utility>
 
 #include "runtime/checks.hpp"
 
 namespace merkit::detail {
 
-Deviance::Deviance(PredictorState& predictor, ResponseState& response, Index betaSize,
-                   DispersionKind dispersion)
-    : predictor_(predictor), response_(response), dispersionKind_(dispersion), betaSize_(betaSize) {}
+Deviance::Deviance(PredictorState& predictor, ResponseState& response, Index betaSize, FamilyMap family)
+    : predictor_(predictor), response_(response), family_(std::move(family)), betaSize_(betaSize) {}
 
 void Deviance::setEtaScale(double scale) {
   etaScale_ = scale;
-  const auto n = static_cast<double>(predictor_.layout->n);
+  const FixedDesign& fixed = predictor_.layout->fixed;
+  Vector ofBeta = (fixed.gram().diagonal().array() / static_cast<double>(predictor_.layout->n)).rsqrt();
+  ofBeta.head(fixed.part(0).cols()) *= scale;
   typical_.setOnes(size());
-  typical_.head(covarianceSize()) = covariance().typicalSize(scale);
-  typical_.segment(covarianceSize(), betaSize_) =
-      scale * (predictor_.layout->fixed.gram().diagonal().head(betaSize_).array() / n).rsqrt();
+  typical_.head(firstOfFamily()) << covariance().typicalSize(scale), ofBeta.tail(betaSize_);
 }
 
 bool Deviance::hasScaleAbove(const Vector& x, double ratio) const {
@@ -27,34 +27,20 @@ bool Deviance::hasScaleAbove(const Vector& x, double ratio) const {
   return false;
 }
 
-double Deviance::dispersionOf(const Vector& x) const {
-  if (!hasDispersion()) return response_.dispersion;
-  const double last = x[size() - 1];
-  return dispersionKind_ == DispersionKind::scale ? std::exp(2 * last) : last * last;
-}
-
-double Deviance::dispersionSlope(const Vector& x) const {
-  return 2 * (dispersionKind_ == DispersionKind::scale ? dispersionOf(x) : x[size() - 1]);
-}
-
-Vector Deviance::assemble(const Vector& covariance, const Vector& beta, double dispersion) const {
+Vector Deviance::assemble(const Vector& covariance, const Vector& beta, const FamilyValues& values) const {
   Vector x(size());
-  x.head(covarianceSize() + betaSize_) << covariance, beta.head(betaSize_);
-  if (hasDispersion()) {
-    x[size() - 1] =
-        dispersionKind_ == DispersionKind::scale ? std::log(dispersion) / 2 : std::sqrt(dispersion);
-  }
+  x << covariance, beta.tail(betaSize_), family_.fromValues(values);
   return x;
 }
 
-Vector Deviance::current() const {
-  return assemble(predictor_.covariance, predictor_.beta, response_.dispersion);
-}
+Vector Deviance::current() const { return assemble(predictor_.covariance, predictor_.beta, response_.values); }
 
 Point Deviance::pointAt(const Vector& x, bool withJacobian) const {
   const Index m = covarianceSize();
-  return {covariance().lambda(x.head(m)), betaSize_ > 0 ? x.segment(m, betaSize_) : predictor_.beta,
-          dispersionOf(x), withJacobian ? covariance().lambdaJacobian(x.head(m)) : SparseMatrix()};
+  Point point{covariance().lambda(x.head(m)), predictor_.beta, family_.toValues(x.tail(family_.size()), response_.values),
+              withJacobian ? covariance().lambdaJacobian(x.head(m)) : SparseMatrix()};
+  point.beta.tail(betaSize_) = x.segment(m, betaSize_);
+  return point;
 }
 
 void Deviance::addFoldCurvature(const Vector& x, Evaluation& at) const {
@@ -67,62 +53,54 @@ void Deviance::addFoldCurvature(const Vector& x, Evaluation& at) const {
 Vector Deviance::lower() const {
   Vector bounds = Vector::Constant(size(), -kInfinity);
   bounds.head(covarianceSize()) = covariance().lower();
-  if (hasDispersion()) bounds[size() - 1] = 0;
+  for (Index j = 0; j < family_.size(); ++j) bounds[firstOfFamily() + j] = family_[j].lower();
   return bounds;
 }
 
 Vector Deviance::upper() const {
   Vector bounds = Vector::Constant(size(), kInfinity);
   bounds.head(covarianceSize()) = covariance().upper();
+  for (Index j = 0; j < family_.size(); ++j) bounds[firstOfFamily() + j] = family_[j].upper();
   return bounds;
 }
 
 bool Deviance::admits(const VectorView& par) const {
   requireLength(par.size(), size(), "the parameter vector");
-  if (!par.allFinite() || !covariance().admits(par.head(covarianceSize()))) return false;
-  const double last = hasDispersion() ? par[size() - 1] : 0;
-  return !hasDispersion() || last > 0 || (last == 0 && dispersionKind_ == DispersionKind::overdispersion);
+  for (Index j = 0; j < family_.size(); ++j) {
+    if (!family_[j].admits(par[firstOfFamily() + j])) return false;
+  }
+  return par.allFinite() && covariance().admits(par.head(covarianceSize()));
 }
 
 Vector Deviance::toWorking(const VectorView& par) const {
-  const double last = hasDispersion() ? par[size() - 1] : 0;
-  return assemble(
-      covariance().toWorking(par.head(covarianceSize())),
-      predictor_.layout->fixed.toWorking().leftCols(betaSize_) * par.segment(covarianceSize(), betaSize_),
-      dispersionKind_ == DispersionKind::scale ? last * last : last);
+  const Index m = covarianceSize();
+  Vector x(size());
+  x << covariance().toWorking(par.head(m)), betaToWorking() * par.segment(m, betaSize_),
+      family_.each(&FamilyCoordinate::fromPar, par.tail(family_.size()));
+  return x;
 }
 
 Vector Deviance::toPublic(const Vector& x) const {
+  const Index m = covarianceSize();
   Vector par(size());
-  par.head(covarianceSize()) = covariance().toTheta(x.head(covarianceSize()));
-  if (betaSize_ > 0) {
-    par.segment(covarianceSize(), betaSize_) =
-        predictor_.layout->fixed.toPublic() * x.segment(covarianceSize(), betaSize_);
-  }
-  if (hasDispersion()) {
-    par[size() - 1] = dispersionKind_ == DispersionKind::scale ? std::exp(x[size() - 1]) : dispersionOf(x);
-  }
+  par << covariance().toTheta(x.head(m)), betaToPublic() * x.segment(m, betaSize_),
+      family_.each(&FamilyCoordinate::toPar, x.tail(family_.size()));
   return par;
 }
 
 bool Deviance::nudgeInside(Vector& x) const {
-  constexpr double kMargin = 1e-7;
-  const bool moved = covariance().nudgeInside(x.head(covarianceSize()));
-  if (dispersionKind_ != DispersionKind::overdispersion || x[size() - 1] >= kMargin) return moved;
-  x[size() - 1] = kMargin;
-  return true;
+  const Vector inside = family_.each(&FamilyCoordinate::inside, x.tail(family_.size()));
+  const bool moved = inside != x.tail(family_.size());
+  x.tail(family_.size()) = inside;
+  return covariance().nudgeInside(x.head(covarianceSize())) || moved;
 }
 
 Vector Deviance::publicGradient(const Vector& x, const Vector& gradient) const {
-  const Index m = covarianceSize();
+  const Index m = covarianceSize(), k = family_.size();
   Vector result(size());
-  result.head(m) = covariance().thetaGradient(x.head(m), gradient.head(m));
-  if (betaSize_ > 0) {
-    result.segment(m, betaSize_) =
-        predictor_.layout->fixed.toWorking().transpose() * gradient.segment(m, betaSize_);
-  }
-  if (hasDispersion())
-    result[size() - 1] = gradient[size() - 1] / reportedDerivative(x, size() - 1)[size() - 1];
+  result << covariance().thetaGradient(x.head(m), gradient.head(m)),
+      betaToWorking().transpose() * gradient.segment(m, betaSize_),
+      gradient.tail(k).cwiseQuotient(family_.each(&FamilyCoordinate::parSlope, x.tail(k)));
   return result;
 }
 
@@ -140,23 +118,23 @@ Vector Deviance::reportedDerivative(const Vector& x, Index j) const {
     const Array change = covariance().deviationsAndCorrelations(x.head(m) + step) -
                          covariance().deviationsAndCorrelations(x.head(m) - step);
     derivative.head(m) = change.isFinite().select(change / (2 * step[j]), 0);
-  } else if (j < m + betaSize_) {
-    derivative.segment(m, betaSize_) = predictor_.layout->fixed.toPublic().col(j - m);
+  } else if (j < firstOfFamily()) {
+    derivative.segment(m, betaSize_) = betaToPublic().col(j - m);
   } else {
-    derivative[j] = dispersionKind_ == DispersionKind::scale ? std::exp(x[j]) : 2 * x[j];
+    derivative[j] = family_[j - firstOfFamily()].parSlope(x[j]);
   }
   return derivative;
 }
 
 double Deviance::nearestBoundary(const Vector& x, Index j) const {
   if (j < covarianceSize()) return covariance().nearestBoundary(x, j);
-  return j == size() - 1 && dispersionKind_ == DispersionKind::overdispersion ? 0 : kNaN;
+  return j < firstOfFamily() ? kNaN : family_[j - firstOfFamily()].nearestBoundary(x[j]);
 }
 
 Vector Deviance::canonical(const Vector& x) const {
   Vector result = x;
   result.head(covarianceSize()) = covariance().canonical(x.head(covarianceSize()));
-  if (dispersionKind_ == DispersionKind::overdispersion) result[size() - 1] = std::abs(x[size() - 1]);
+  result.tail(family_.size()) = family_.each(&FamilyCoordinate::canonical, x.tail(family_.size()));
   return result;
 }
 

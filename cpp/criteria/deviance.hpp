@@ -3,25 +3,30 @@
 #include <memory>
 
 #include "criteria/block_work.hpp"
+#include "criteria/family_map.hpp"
 #include "merkit/criterion.hpp"
 #include "optimize/objective.hpp"
 
 namespace merkit::detail {
 
 /// A criterion as a function of working parameters x: the covariance parameters of CovarianceMap, then
-/// FixedDesign's coefficients unless they are profiled out, then log sigma or sqrt(1 / theta) if estimated.
+/// those of FixedDesign's coefficients that are not profiled out, then the parameters of FamilyMap.
 class Deviance : public Objective {
  public:
-  Index size() const { return covarianceSize() + betaSize_ + static_cast<Index>(hasDispersion()); }
+  Index size() const { return covarianceSize() + betaSize_ + family_.size(); }
   Index covarianceSize() const { return covariance().size(); }
   Index betaSize() const { return betaSize_; }
   const CovarianceMap& covariance() const { return predictor_.layout->covariance; }
+  /// The columns of FixedDesign::toPublic() that the coefficients in x have.
+  auto betaToPublic() const { return predictor_.layout->fixed.toPublic().bottomRightCorner(betaSize_, betaSize_); }
   PredictorState& predictor() const { return predictor_; }
   /// The size of a large change in the linear predictor.
   double etaScale() const { return etaScale_; }
 
   /// At the last evaluation.
   bool hasPassedEdge() const { return response_.hasPassedEdge(); }
+  virtual double penalty() const = 0;
+  virtual Matrix profiledCovariance() const = 0;
 
   /// From the data. `caution` counts the times that a start has proved infeasible.
   virtual Vector start(int caution) = 0;
@@ -45,17 +50,14 @@ class Deviance : public Objective {
   bool isHeld(const Vector& x, Index j) const override;
 
  protected:
-  Deviance(PredictorState& predictor, ResponseState& response, Index betaSize, DispersionKind dispersion);
+  Deviance(PredictorState& predictor, ResponseState& response, Index betaSize, FamilyMap family);
 
   void setEtaScale(double scale);
   /// Whether any scale in theta is more than `ratio` times its typical size.
   bool hasScaleAbove(const Vector& x, double ratio) const;
-  bool hasDispersion() const { return dispersionKind_ != DispersionKind::none; }
-  double dispersionOf(const Vector& x) const;
-  /// d dispersion / d x
-  double dispersionSlope(const Vector& x) const;
-  Vector assemble(const Vector& covariance, const Vector& beta, double dispersion) const;
-  /// With the predictor's beta where x has none.
+  /// `beta` has all the coefficients.
+  Vector assemble(const Vector& covariance, const Vector& beta, const FamilyValues& values) const;
+  /// With the predictor's coefficients where x has none.
   Point pointAt(const Vector& x, bool withJacobian) const;
   /// The average information lacks the part that comes from the parameterization's own bend, which is all
   /// that there is near a zero variance.
@@ -63,16 +65,20 @@ class Deviance : public Objective {
 
   PredictorState& predictor_;
   ResponseState& response_;
-  DispersionKind dispersionKind_;
+  FamilyMap family_;
 
  private:
+  Index firstOfFamily() const { return covarianceSize() + betaSize_; }
+  auto betaToWorking() const { return predictor_.layout->fixed.toWorking().bottomRightCorner(betaSize_, betaSize_); }
+
   Index betaSize_;
   double etaScale_ = 1;
   Vector typical_;
 };
 
+/// `reml` is for a Gaussian response with nAGQ = 0.
 std::unique_ptr<Deviance> makeGlmerDeviance(PredictorState& predictor, ResponseState& response,
-                                            const CriterionOptions& options);
-std::unique_ptr<Deviance> makeLmerDeviance(PredictorState& predictor, ResponseState& response, bool reml);
+                                            const CriterionOptions& options, bool reml = false);
+std::unique_ptr<Deviance> makeLmerDeviance(PredictorState& predictor, ResponseState& response, bool reml, const Priors& priors = {});
 
 }  // namespace merkit::detail

@@ -4,24 +4,22 @@
 //     a = inv(Ho) (U'g + dvalue/du),      e = g - Wo U a,
 //     d/dbeta = X'(e - 2 r),              d/dLambda = Z'(e - 2 r) u' + Z'r a' + 2 A Lambda S.
 //
+// A family's parameter is one more argument of each row, like eta, and takes the sum of its own e - 2 r.
 // At an exact mode Laplace's dvalue/du is zero; keeping it cancels the first-order error of an inexact one.
 #include "criteria/glmer_evaluator.hpp"
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "criteria/block_pirls.hpp"
 #include "criteria/starting_values.hpp"
 #include "linalg/vector_ops.hpp"
+#include "model/links.hpp"
 #include "runtime/checks.hpp"
 
 namespace merkit::detail {
 namespace {
-
-constexpr int kMaxBetaIterations = 200;
-/// Steps that keep leaving the domain are heading for a joint mode on its edge, where the criterion is
-/// undefined.
-constexpr int kMaxTimesOutside = 25;
 
 void requireQuadrature(const ModelLayout& layout, int nodes) {
   require(
@@ -37,23 +35,16 @@ void requireQuadrature(const ModelLayout& layout, int nodes) {
           " or less");
 }
 
-/// Solves the Newton system for beta. Far from the mode of a non-canonical model it may be indefinite, and
-/// under separation singular, so it is damped as far as needed.
-Eigen::LLT<Matrix> dampedFactor(const Matrix& schur) {
-  const Vector diagonal = schur.diagonal().cwiseAbs().array() + 1e-300;
-  Eigen::LLT<Matrix> factor;
-  for (int power = -14; power <= 6; power += 2) {
-    factor.compute(schur + Matrix((std::pow(10, power) * diagonal).asDiagonal()));
-    if (factor.info() == Eigen::Success) break;
-  }
-  return factor;
+bool isLinearWithOneSigma(const ResponseState& response) {
+  return response.arguments().estimatesDispersion() && &response.link() == &identityLink() && response.family().name() == "gaussian";
 }
 
 }  // namespace
 
 GlmerEvaluator::GlmerEvaluator(PredictorState& predictor, ResponseState& response,
                                const CriterionOptions& options)
-    : predictor_(predictor), response_(response), curvature_(response.resolve(options.curvature)) {
+    : predictor_(predictor), response_(response), curvature_(response.resolve(options.curvature)),
+      penalty_(*predictor.layout, options.priors, isLinearWithOneSigma(response)) {
   require(options.nAGQ >= 0 && options.nAGQ <= kMaxQuadratureNodes, "nAGQ must be from 0 to ",
           kMaxQuadratureNodes, ", not ", options.nAGQ);
   require(options.tolPwrss > 0, "tolPwrss must be positive, not ", options.tolPwrss);
@@ -62,7 +53,7 @@ GlmerEvaluator::GlmerEvaluator(PredictorState& predictor, ResponseState& respons
     rule_ = GHrule(options.nAGQ);
   }
   const ThreadScope scope(predictor.threads);
-  response.arrange(predictor.layout->order);
+  response.arrange(predictor.layout->order, predictor.layout->predictors());
   if (response.etaScale == 0) response.etaScale = findEtaScale(response);
 }
 
@@ -83,7 +74,11 @@ bool GlmerEvaluator::evaluateBlock(PredictorBlock& block, const Point& point, co
     sums.value += worker.quadrature
                       ? worker.quadrature->integrate(block, response_, point, lambdaBar) + block.ldL2()
                       : resp.Laplace(block.ldL2(), sqrL) - remaining;
-    if (wanted.gradient) addWeightGradient(block, point, work, sums);
+    if (wanted.gradient) {
+      block.Z->addTraceGradient(point.lambda.data(), lambdaBar);
+      block.Z->leverages(point.lambda.data(), work.weightBar);
+      pullThroughWeights(block, work);
+    }
     if (otherWeights && !block.updateDecomp(point.lambda, resp.weights(Curvature::observed))) return false;
     if (wanted.gradient) addModeGradient(block, point, worker, sums);
   }
@@ -94,25 +89,32 @@ bool GlmerEvaluator::evaluateBlock(PredictorBlock& block, const Point& point, co
   return true;
 }
 
-/// The part that comes through H. Leaves g in the workspace's etaBar.
-void GlmerEvaluator::addWeightGradient(PredictorBlock& block, const Point& point, Workspace& work,
-                                       Sums& sums) const {
-  const RowTerms& terms = work.response.terms();
-  double* leverages = work.etaBar;
-  block.Z->leverages(point.lambda.data(), leverages);
-  block.Z->addTraceGradient(point.lambda.data(), sums.lambdaBar.data());
-  if (hasDispersion()) sums.dispersionBar += dot(block.rows(), leverages, terms.weightRate);
-  multiply(block.rows(), leverages, terms.slope, work.etaBar);
+void GlmerEvaluator::pullThroughWeights(const PredictorBlock& block, Workspace& work) const {
+  const Index n = block.rows(), pairs = pairCount(block.predictors().count);
+  for (Index argument = 0; argument < response_.arguments().size(); ++argument) {
+    const Columns slopes = work.response.terms().slopes().fromColumn(argument * pairs);
+    bool isBegun = false;
+    block.predictors().forRandomPairs([&](Index a, Index b) {
+      const double *bar = work.weightBar[pairIndex(a, b)], *slope = slopes[pairIndex(a, b)];
+      if (std::exchange(isBegun, true)) return addProduct(n, 1, bar, slope, work.etaBar[argument]);
+      multiply(n, bar, slope, work.etaBar[argument]);
+    });
+  }
 }
 
-/// The part that comes through eta and the mode. Needs the factor of Ho.
+void GlmerEvaluator::addArgumentGradient(const PredictorBlock& block, const Workspace& work, Sums& sums) const {
+  block.X->addTransposeTimes(work.etaBar, sums.betaBar.data());
+  work.response.addToParameters(work.etaBar.fromColumn(block.predictors().count), sums.familyBar.data());
+}
+
+/// The part that comes through eta and the mode. Needs the factor of Ho, and g in the workspace's etaBar.
 void GlmerEvaluator::addModeGradient(PredictorBlock& block, const Point& point, Worker& worker,
                                      Sums& sums) const {
   Workspace& work = worker.work;
   RandomSystem& z = *block.Z;
   const RowTerms& terms = work.response.terms();
   const QuadratureGradient* quadrature = worker.quadrature ? &worker.quadrature->gradient() : nullptr;
-  const Index n = block.rows();
+  const Index n = block.rows(), arguments = response_.arguments().size();
 
   block.transposeTimesU(point.lambda, work.etaBar, work.adjoint);
   if (quadrature != nullptr) work.adjoint += quadrature->modeBar;
@@ -120,42 +122,51 @@ void GlmerEvaluator::addModeGradient(PredictorBlock& block, const Point& point, 
   if (quadrature == nullptr) work.adjoint -= 2 * block.gradient;
   z.solveInPlace(work.adjoint.data());
   block.timesU(point.lambda, work.adjoint.data(), nullptr, work.etaShift);
-  addProduct(n, -1, terms.observed, work.etaShift, work.etaBar);
+  subtractWeighted(n, terms.weights(), block.predictors(), work.etaShift, arguments, work.etaBar);
 
   work.effectBar.resize(block.size());
   z.transposeTimes(work.etaBar, work.effectBar.data());
   if (quadrature == nullptr) work.effectBar -= 2 * block.effectScore;
   z.addOuter(1, work.effectBar.data(), block.u.data(), sums.lambdaBar.data());
   z.addOuter(1, block.effectScore.data(), work.adjoint.data(), sums.lambdaBar.data());
-  addScaled(n, -2, quadrature != nullptr ? quadrature->meanScore.data() : terms.score, work.etaBar);
-  block.X->addTransposeTimes(work.etaBar, sums.betaBar.data());
-  if (!hasDispersion()) return;
-  sums.dispersionBar +=
-      dot(n, work.etaShift, terms.scoreRate) +
-      (quadrature != nullptr ? quadrature->dispersionBar : -2 * sum(n, terms.logDensityRate));
+  const ConstColumns score = quadrature != nullptr ? ConstColumns(quadrature->meanScore.data(), n) : work.response.score();
+  for (Index j = 0; j < arguments; ++j) addScaled(n, -2, score[j], work.etaBar[j]);
+  addArgumentGradient(block, work, sums);
 }
 
 void GlmerEvaluator::addFixedSystem(PredictorBlock& block, const Point& point, Workspace& work,
                                     Sums& sums) const {
-  const RowTerms& terms = work.response.terms();
-  block.weighFixed(terms.observed, sums.fixed);
+  const ResponseBlock& resp = work.response;
+  block.weighFixed(resp.weights(Curvature::observed), sums.fixed);
   block.eliminate(point.lambda, sums.fixed);
-  block.addFixedScore(terms.score, block.gradient, sums.fixed.score);
-  if (!hasDispersion()) return;
-  block.transposeTimesU(point.lambda, terms.scoreRate, work.effectBar);
-  block.addFixedScore(terms.scoreRate, work.effectBar, sums.fixedScoreRate);
+  block.addFixedScore(resp.score(), block.gradient, sums.fixed.score);
+
+  // Each of the family's parameters enters as a further column of X would.
+  const RowArguments& arguments = response_.arguments();
+  const bool hasOwnWeights = response_.usesDensity();
+  Matrix coupled(hasOwnWeights ? block.size() : 0, arguments.estimated());
+  for (Index j = 0; j < arguments.estimated(); ++j) {
+    resp.weighParameter(j, hasOwnWeights ? arguments.size() : arguments.predictors(), work.etaBar);
+    block.transposeTimesU(point.lambda, work.etaBar, work.effectBar);
+    block.addFixedScore(work.etaBar, work.effectBar, sums.familyCoupling.col(j));
+    if (!hasOwnWeights) continue;
+    resp.addToParameters(work.etaBar.fromColumn(arguments.predictors()), sums.familySchur.col(j).data());
+    coupled.col(j) = work.effectBar;
+    block.Z->solveInPlace(work.effectBar.data());
+    for (Index k = 0; k <= j; ++k) sums.familySchur(j, k) -= coupled.col(k).dot(work.effectBar);
+  }
 }
 
 std::vector<Sums> GlmerEvaluator::evaluate(const std::vector<Point>& points,
                                            const std::vector<Wanted>& wanted) {
   const ThreadScope scope(threads());
-  response_.arrange(predictor_.layout->order);
+  response_.arrange(predictor_.layout->order, predictor_.layout->predictors());
   predictor_.claim(&response_);
   workers_.resize(threads());
   std::vector<Sums> zeros;
   Index sumSize = 0;
   for (size_t i = 0; i < points.size(); ++i) {
-    const Sums& zero = zeros.emplace_back(points[i], wanted[i]);
+    const Sums& zero = zeros.emplace_back(points[i], wanted[i], response_.arguments().estimated());
     sumSize +=
         zero.fixed.schur.size() + zero.information.size() + zero.lambdaBar.size() + zero.betaBar.size();
   }
@@ -175,6 +186,7 @@ std::vector<Sums> GlmerEvaluator::evaluate(const std::vector<Point>& points,
   for (size_t i = 0; i < points.size(); ++i) {
     Sums& total = sums[0][i];
     for (Index lane = 1; lane < lanes.count(); ++lane) total += sums[lane][i];
+    if (!penalty_.empty()) penalty_.addTo(points[i], total);
     total.feasible &= std::abs(total.value) < 1e100 && total.lambdaBar.allFinite() &&
                       total.betaBar.allFinite() && total.fixed.schur.allFinite();
   }
@@ -185,59 +197,21 @@ Sums GlmerEvaluator::evaluate(const Point& point, const Wanted& wanted) {
   return std::move(evaluate(std::vector<Point>{point}, std::vector<Wanted>{wanted}).front());
 }
 
-Sums GlmerEvaluator::evaluateProfiled(Point& point, const Wanted& wanted, double slack) {
-  const Wanted stepOnly{wanted.tolerance, false, false, true};
-  const Wanted whole{wanted.tolerance, wanted.value, wanted.gradient, true};
-  const double enough = std::max(slack, 1e-18);
-  Point bare{point.lambda, point.beta, point.dispersion, {}};
-  Sums sums = evaluate(bare, stepOnly);
-  bool isWhole = false;
-  double last = kInfinity;
-  int timesOutside = 0;
-  for (int iteration = 0; sums.feasible && iteration < kMaxBetaIterations; ++iteration) {
-    const Eigen::LLT<Matrix> factor = dampedFactor(sums.fixed.schur);
-    const Vector step = factor.solve(sums.fixed.score);
-    const double decrement = step.dot(sums.fixed.score);
-    // Under separation the decrement only falls geometrically, and in the end rounding stops it.
-    if (isWhole && (decrement < enough || (decrement < 1e-9 && decrement > last / 20))) {
-      if (wanted.gradient) {
-        sums.value += sums.betaBar.dot(step) + decrement;
-        addProfiledBetaGradient(point, factor.solve(sums.betaBar), sums);
-      }
-      return sums;
-    }
-    isWhole = decrement < 1e-9 || decrement * std::min(decrement, 1e-2) < enough;
-    const Vector from = point.beta;
-    const double before = sums.penalized;
-    for (int halving = 0; halving < 40 && timesOutside < kMaxTimesOutside; ++halving) {
-      bare.beta = point.beta = from + std::ldexp(1.0, -halving) * step;
-      sums = evaluate(isWhole ? point : bare, isWhole ? whole : stepOnly);
-      if (sums.feasible && (sums.penalized <= before + enough || decrement < 1e-6)) break;
-      timesOutside += static_cast<int>(!sums.feasible);
-      sums.feasible = false;
-    }
-    last = decrement;
-  }
-  sums.feasible = false;
-  return sums;
-}
-
-/// beta moves with the other parameters, and log det H is not stationary in it.
-void GlmerEvaluator::addProfiledBetaGradient(const Point& point, const Vector& adjoint, Sums& sums) {
+void GlmerEvaluator::addFromModes(const Point& point, Sums& sums,
+                                  const std::function<void(const PredictorBlock&, Workspace&, Sums&)>& visit) {
   const ThreadScope scope(threads());
-  const Lanes lanes(predictor_.blockCount(), sums.lambdaBar.size());
-  Matrix bars = Matrix::Zero(sums.lambdaBar.size(), lanes.count());
-  lanes.run([&](Index index, Index lane, int) {
+  const Sums zero({point.lambda, point.beta, {}, {}}, {0, true, true}, sums.familyBar.size());
+  const Lanes lanes(predictor_.blockCount(), zero.lambdaBar.size() + zero.betaBar.size());
+  const Sums added = lanes.sum(zero, [&](Index index, Sums& sum, int thread) {
     const PredictorBlock& block = predictor_.blocks[index];
-    const Vector move = -block.slope * adjoint;
-    Vector weighted;
-    block.crossTimesU(point.lambda, move.data(), weighted);
-    weighted.noalias() += block.coupling * adjoint;
-    block.Z->addOuter(-1, weighted.data(), block.u.data(), bars.col(lane).data());
-    block.Z->addOuter(1, block.effectScore.data(), move.data(), bars.col(lane).data());
+    Workspace& work = workers_[thread].work;
+    work.select(block, response_, curvature_);
+    work.response.updateMu(predictor_.rowsOf(block, response_.eta.data()), point.family, Depth::all);
+    visit(block, work, sum);
   });
-  sums.lambdaBar += bars.rowwise().sum();
-  sums.dispersionBar += adjoint.dot(sums.fixedScoreRate);
+  sums.lambdaBar += added.lambdaBar;
+  sums.betaBar += added.betaBar;
+  sums.familyBar += added.familyBar;
 }
 
 }  // namespace merkit::detail

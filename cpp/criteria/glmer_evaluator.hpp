@@ -1,10 +1,12 @@
 #pragma once
 
+#include <functional>
 #include <optional>
 #include <vector>
 
 #include "criteria/adaptive_quadrature.hpp"
 #include "criteria/block_work.hpp"
+#include "criteria/penalty.hpp"
 #include "merkit/criterion.hpp"
 
 namespace merkit::detail {
@@ -18,10 +20,16 @@ class GlmerEvaluator {
   std::vector<Sums> evaluate(const std::vector<Point>& points, const std::vector<Wanted>& wanted);
   Sums evaluate(const Point& point, const Wanted& wanted);
 
-  /// The same with beta profiled out: it starts from point.beta, and ends there.
-  /// `slack` is the error in the penalized deviance that can be put up with.
-  Sums evaluateProfiled(Point& point, const Wanted& wanted, double slack);
+  /// Calls visit(block, work, sums) for every block, with the workspace's response at the last mode, and adds
+  /// what that leaves in the gradient to `sums`.
+  void addFromModes(const Point& point, Sums& sums, const std::function<void(const PredictorBlock&, Workspace&, Sums&)>& visit);
+  /// Sets etaBar to what weightBar comes to through the weights.
+  void pullThroughWeights(const PredictorBlock& block, Workspace& work) const;
+  /// Adds what etaBar comes to in beta and in the family's parameters.
+  void addArgumentGradient(const PredictorBlock& block, const Workspace& work, Sums& sums) const;
 
+  PredictorState& predictor() const { return predictor_; }
+  const Penalty& penalty() const { return penalty_; }
   int threads() const { return response_.isThreadSafe() ? predictor_.threads : 1; }
 
  private:
@@ -32,15 +40,13 @@ class GlmerEvaluator {
 
   bool evaluateBlock(PredictorBlock& block, const Point& point, const Wanted& wanted, Worker& worker,
                      Sums& sums);
-  void addWeightGradient(PredictorBlock& block, const Point& point, Workspace& work, Sums& sums) const;
   void addModeGradient(PredictorBlock& block, const Point& point, Worker& worker, Sums& sums) const;
   void addFixedSystem(PredictorBlock& block, const Point& point, Workspace& work, Sums& sums) const;
-  void addProfiledBetaGradient(const Point& point, const Vector& adjoint, Sums& sums);
-  bool hasDispersion() const { return response_.family().dispersionKind() != DispersionKind::none; }
 
   PredictorState& predictor_;
   ResponseState& response_;
   Curvature curvature_;
+  Penalty penalty_;
   std::optional<GaussHermiteRule> rule_;
   std::vector<Worker> workers_;
 };

@@ -11,6 +11,7 @@
 #include <cmath>
 
 #include "criteria/deviance.hpp"
+#include "criteria/penalty.hpp"
 #include "criteria/starting_values.hpp"
 #include "linalg/dense.hpp"
 #include "linalg/vector_ops.hpp"
@@ -55,16 +56,15 @@ void settleOnMode(const PredictorBlock& block, const Vector& lambda, const Vecto
 
 class LmerDeviance final : public Deviance {
  public:
-  LmerDeviance(PredictorState& predictor, ResponseState& response, bool reml)
-      : Deviance(predictor, response, 0, DispersionKind::none),
+  LmerDeviance(PredictorState& predictor, ResponseState& response, bool reml, const Priors& priors)
+      : Deviance(predictor, response, 0, FamilyMap()),
+        penalty_(*predictor.layout, priors, false),
         reml_(reml),
         freedom_(static_cast<double>(response.usedRows() - (reml ? predictor.p() : 0))),
         gram_(predictor.p()),
         projections_(predictor.blockCount()) {
-    require(response.usedRows() > predictor.p(), "there are ", response.usedRows(), " rows for ",
-            predictor.p(), " fixed effects, which leaves nothing to estimate the residual variance from");
     const ThreadScope scope(predictor.threads);
-    response.arrange(predictor.layout->order);
+    response.arrange(predictor.layout->order, predictor.layout->predictors());
     response.forUsedRuns(0, response.size(), [&](Index first, Index count) {
       logWeights_ += sumOfLogs(count, response.weights().data() + first);
     });
@@ -73,13 +73,13 @@ class LmerDeviance final : public Deviance {
 
   Vector start(int caution) override {
     const FixedOnlyFit fit(predictor_, response_, predictor_.threads);
-    require(fit.dispersion * freedom_ > 1e-26 * response_.weights().dot(response_.y().cwiseAbs2()),
+    require(fit.family.dispersion * freedom_ > 1e-26 * response_.weights().dot(response_.y().cwiseAbs2()),
             "the fixed effects fit the response exactly, so the residual variance is zero; "
             "check whether a predictor is a copy of the response");
     std::vector<Vector> variances = momentVariances(predictor_, response_, fit, predictor_.threads);
     double explained = 0;
     for (const Vector& variance : variances) explained += variance.sum() / std::pow(etaScale(), 2);
-    const double residual = std::max(fit.dispersion - explained, 0.2 * fit.dispersion);
+    const double residual = std::max(fit.family.dispersion - explained, 0.2 * fit.family.dispersion);
     for (Vector& variance : variances)
       variance = std::ldexp(1.0, -caution) * (variance / residual).cwiseSqrt();
     return covariance().fromDeviations(variances);
@@ -91,7 +91,7 @@ class LmerDeviance final : public Deviance {
   Evaluation evaluate(const Vector& x, Need need, double) override {
     const ThreadScope scope(predictor_.threads);
     work_.resize(predictor_.threads);
-    response_.arrange(predictor_.layout->order);
+    response_.arrange(predictor_.layout->order, predictor_.layout->predictors());
     if (!predictor_.claim(this) || !formed_) formCrossProducts();
     const Point point = pointAt(x, need == Need::curvature);
     if (!solve(point.lambda)) return {kInfinity, {}, {}};
@@ -110,7 +110,16 @@ class LmerDeviance final : public Deviance {
       if (need >= Need::gradient) differentiate(block, point, unscaled, work_[thread], sums);
     });
     if (reml_) total.logDeterminant += predictor_.ldRX2();
-    return conclude(x, need, total);
+    return conclude(x, point, need, total);
+  }
+
+  double penalty() const override { return penalty_.value({predictor_.lambda, predictor_.beta, {}, {}}); }
+
+  Matrix profiledCovariance() const override {
+    require(formed_ && predictor_.owner == this, "the criterion has not been evaluated since the predictor changed");
+    if (predictor_.p() == 0) return {};
+    const Matrix& toPublic = predictor_.layout->fixed.toPublic();
+    return response_.values.dispersion * toPublic * predictor_.RX.solve(toPublic.transpose());
   }
 
  private:
@@ -121,10 +130,10 @@ class LmerDeviance final : public Deviance {
   /// Leaves W (y - eta) in the workspace's etaBar, and returns the weighted sum of squares.
   double weighResiduals(const PredictorBlock& block, const double* eta, Workspace& work) const {
     const Index n = block.rows();
-    Eigen::Map<Vector>(work.etaShift, n) =
+    Eigen::Map<Vector>(work.etaShift[0], n) =
         response_.y().segment(block.firstRow(), n) - Eigen::Map<const Vector>(eta, n);
-    multiply(n, work.etaShift, weightsOf(block), work.etaBar);
-    return dot(n, work.etaBar, work.etaShift);
+    multiply(n, work.etaShift[0], weightsOf(block), work.etaBar[0]);
+    return dot(n, work.etaBar[0], work.etaShift[0]);
   }
 
   /// Takes the least-squares fit out of y first, so that a large mean costs no accuracy.
@@ -133,8 +142,8 @@ class LmerDeviance final : public Deviance {
     const auto scoreAt = [&](const Vector& beta, const PredictorBlock& block, Workspace& work) {
       work.select(block, response_, Curvature::expected);
       work.setBase(block, response_, beta);
-      weighResiduals(block, work.base, work);
-      return work.etaBar;
+      weighResiduals(block, work.base[0], work);
+      return work.etaBar[0];
     };
     gram_ = predictor_.sumFixed([&](Index index, FixedSystem& sum, int thread) {
       PredictorBlock& block = predictor_.blocks[index];
@@ -225,10 +234,10 @@ class LmerDeviance final : public Deviance {
     }
   }
 
-  Evaluation conclude(const Vector& x, Need need, const LmerSums& total) {
+  Evaluation conclude(const Vector& x, const Point& point, Need need, const LmerSums& total) {
     const double variance = total.squares / freedom_;
     if (!(variance > 0 && variance < kInfinity)) return {kInfinity, {}, {}};
-    response_.dispersion = variance;
+    response_.values.dispersion = variance;
     Evaluation at{total.logDeterminant - logWeights_ + freedom_ * (1 + std::log(2 * kPi * variance)), {}, {}};
     if (need >= Need::gradient)
       at.gradient = covariance().pullback(x, total.determinantBar + total.squaresBar / variance);
@@ -236,11 +245,21 @@ class LmerDeviance final : public Deviance {
       at.curvature = total.information.selfadjointView<Eigen::Lower>();
       at.curvature =
           (at.curvature - total.alongScore * total.alongScore.transpose() / total.squares) / variance;
-      addFoldCurvature(x, at);
     }
+    if (!penalty_.empty()) addPenalty(x, point, need, at);
+    if (need == Need::curvature) addFoldCurvature(x, at);
     return at;
   }
 
+  void addPenalty(const Vector& x, const Point& point, Need need, Evaluation& at) const {
+    Sums sums(point, {0, true, true}, 0);
+    penalty_.addTo(point, sums);
+    at.value += sums.value;
+    if (need >= Need::gradient) at.gradient += covariance().pullback(x, sums.lambdaBar);
+    if (need == Need::curvature) at.curvature += sums.information;
+  }
+
+  Penalty penalty_;
   bool reml_, formed_ = false, hasCancelled_ = false;
   double freedom_, logWeights_ = 0;
   std::vector<Workspace> work_;
@@ -251,8 +270,18 @@ class LmerDeviance final : public Deviance {
 
 }  // namespace
 
-std::unique_ptr<Deviance> makeLmerDeviance(PredictorState& predictor, ResponseState& response, bool reml) {
-  return std::make_unique<LmerDeviance>(predictor, response, reml);
+std::unique_ptr<Deviance> makeLmerDeviance(PredictorState& predictor, ResponseState& response, bool reml, const Priors& priors) {
+  const Index p = predictor.layout->fixed.part(0).cols();
+  require(response.usedRows() > p, "there are ", response.usedRows(), " rows for ", p,
+          " fixed effects, which leaves nothing to estimate the residual variance from");
+  if (!response.usesDensity() && priors.precisions.size() == 0)
+    return std::make_unique<LmerDeviance>(predictor, response, reml, priors);
+  require(predictor.layout->predictors().random == 1,
+          "with random effects on its dispersion a model is not linear; fit it as a generalized one");
+  // Laplace's approximation is exact here, and so is the joint mode of beta and u.
+  CriterionOptions options{0, Curvature::observed};
+  options.priors = priors;
+  return makeGlmerDeviance(predictor, response, options, reml);
 }
 
 }  // namespace merkit::detail

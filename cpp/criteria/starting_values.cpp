@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "linalg/vector_ops.hpp"
 #include "runtime/checks.hpp"
@@ -11,7 +12,15 @@ namespace {
 
 constexpr Index kSampleSize = 256;
 
+/// A density's response need not be on the scale of its mean, so its starting means stand in.
 double meanResponse(const ResponseState& response) {
+  if (response.usesDensity()) {
+    const std::vector<int> rows = response.familyRows();
+    require(!rows.empty(), "every response is 0, which leaves nothing beyond the hurdle");
+    const Array y = response.y()(rows), weights = response.weights()(rows), means = response.family().startMean(y, weights);
+    requireLength(means.size(), y.size(), "the result of a user's starting means");
+    return (weights * means).sum() / weights.sum();
+  }
   return response.y().dot(response.weights()) / response.weights().sum();
 }
 
@@ -21,6 +30,28 @@ Array linkOf(const ResponseState& response, const Array& mu, const Array& covari
   requireLength(eta.size(), mu.size(), "the result of a user's link");
   return eta;
 }
+
+/// The family's own guess, and constants for the linear predictors after the first.
+struct DensityGuess {
+  explicit DensityGuess(const ResponseState& response) {
+    const RowArguments& arguments = response.arguments();
+    const std::vector<int> rows = response.familyRows();
+    family = response.family().start(Array(response.y()(rows)), Array(response.weights()(rows)), response.link());
+    requireVector(family.parameters, static_cast<Index>(arguments.own.size()), "the family's starting parameters");
+    if (!(family.dispersion > 0 && family.dispersion < kInfinity)) family.dispersion = 1;
+    if (arguments.zi != RowArguments::kAbsent) {
+      const auto n = static_cast<double>(response.usedRows());
+      const auto zeros = static_cast<double>((response.y().array() == 0 && response.weights().array() > 0).count());
+      const double share = (arguments.isHurdle() ? 1 : 0.5) * (zeros + 0.5) / (n + 1);
+      further.push_back(std::log(share / (1 - share)));
+    }
+    if (arguments.disp != RowArguments::kAbsent)
+      further.push_back(std::log(std::exchange(family.dispersion, 1)) / arguments.traits.dispersionPower);
+  }
+
+  FamilyValues family;
+  std::vector<double> further;
+};
 
 struct GlmSums {
   GlmSums& operator+=(const GlmSums& other) {
@@ -41,49 +72,58 @@ class GlmPass {
  public:
   GlmPass(PredictorState& predictor, ResponseState& response, int threads)
       : predictor_(predictor), response_(response), scope_(threads), work_(threads) {
-    response.arrange(predictor.layout->order);
+    response.arrange(predictor.layout->order, predictor.layout->predictors());
   }
 
   /// Moves a thread's workspace to the block's rows at this beta, and returns their deviance.
-  double updateMu(const PredictorBlock& block, const Vector& beta, double dispersion, int thread) {
+  double updateMu(const PredictorBlock& block, const Vector& beta, const FamilyValues& values, int thread) {
     Workspace& work = work_[thread];
-    work.select(block, response_, Curvature::expected);
+    work.select(block, response_, Curvature::observed);
     work.setBase(block, response_, beta);
-    return work.response.updateMu(work.base, dispersion);
+    return work.response.updateMu(work.base, values, Depth::step);
   }
 
-  const ResponseBlock& response(int thread) const { return work_[thread].response; }
+  ConstColumns score(int thread) const { return work_[thread].response.score(); }
+  /// Fisher's, or for want of them, others that are never negative.
+  ConstColumns weights(int thread) {
+    ResponseBlock& rows = work_[thread].response;
+    return response_.usesDensity() ? rows.cautiousWeights(predictor_.layout->predictors()) : rows.weights(Curvature::expected);
+  }
 
-  GlmSums sums(const Vector& beta, double dispersion) {
+  /// Of a density, only the deviance.
+  GlmSums sums(const Vector& beta, const FamilyValues& values) {
     const Index p = predictor_.p();
     const GlmSums zero{0, 0, Vector::Zero(p), Matrix::Zero(p, p)};
     return Lanes(predictor_.blockCount(), p * p).sum(zero, [&](Index index, GlmSums& sum, int thread) {
       const PredictorBlock& block = predictor_.blocks[index];
-      sum.deviance += updateMu(block, beta, dispersion, thread);
-      if (sum.deviance == kInfinity) return;
-      const Eigen::Map<const Array> score(response(thread).score(), block.rows()),
-          weights(response(thread).weights(Curvature::expected), block.rows());
-      sum.pearson += (score.square() / (weights + 1e-300)).sum();
-      block.X->addTransposeTimes(score.data(), sum.score.data());
+      sum.deviance += updateMu(block, beta, values, thread);
+      if (sum.deviance == kInfinity || response_.usesDensity()) return;
+      const Eigen::Map<const Array> r(score(thread)[0], block.rows()), w(weights(thread)[0], block.rows());
+      sum.pearson += (r.square() / (w + 1e-300)).sum();
+      block.X->addTransposeTimes(r.data(), sum.score.data());
       double* weighted = predictor_.scratch.local().column.take(block.rows());
       for (Index j = 0; j < p; ++j) {
-        block.X->weightedColumn(j, weights.data(), weighted);
+        block.X->weightedColumn(j, w.data(), weighted);
         block.X->addLowerProducts(j, weighted, sum.information);
       }
     });
   }
 
-  /// The least-squares coefficients that bring the linear predictor nearest to `eta`, one value or a row's
-  /// each.
-  Vector project(const Array& eta) {
+  /// The least-squares coefficients that bring the first linear predictor nearest to `eta`, one value or a
+  /// row's each, and the further ones to their constants.
+  Vector project(const Array& eta, const std::vector<double>& further) {
     const Lanes lanes(predictor_.blockCount(), predictor_.p());
     Matrix products = Matrix::Zero(predictor_.p(), lanes.count());
     lanes.run([&](Index index, Index lane, int) {
       const PredictorBlock& block = predictor_.blocks[index];
       const Index first = block.layout->firstRow, n = block.rows();
-      Array target = eta.size() == 1 ? Array(Array::Constant(n, eta[0])) : Array(eta.segment(first, n));
-      if (response_.offset().size() > 0) target -= response_.offset().segment(first, n).array();
-      block.X->addTransposeTimes(target.data(), products.col(lane).data());
+      Matrix target(n, block.predictors().count);
+      for (Index k = 0; k < target.cols(); ++k) {
+        target.col(k).setConstant(k == 0 ? eta[0] : further[k - 1]);
+        if (k == 0 && eta.size() > 1) target.col(k) = eta.segment(first, n);
+        if (response_.offset().size() > 0) target.col(k) -= response_.offset().segment(k * response_.size() + first, n);
+      }
+      block.X->addTransposeTimes({target.data(), n}, products.col(lane).data());
     });
     return predictor_.layout->fixed.gram().llt().solve(products.rowwise().sum());
   }
@@ -119,7 +159,7 @@ double findEtaScale(const ResponseState& response) {
       std::sqrt((usable * (finite - finite.sum() / usable.sum()).square()).sum() / usable.sum());
 
   const auto isUsable = [](double scale) { return std::isfinite(scale) && scale > 1e-150; };
-  if (!isUsable(throughSlope)) return isUsable(direct) ? direct : 1;
+  if (response.usesDensity() || !isUsable(throughSlope)) return isUsable(direct) ? direct : 1;
   return isUsable(direct) ? std::clamp(direct, throughSlope / 30, throughSlope) : throughSlope;
 }
 
@@ -134,8 +174,15 @@ double rawDispersion(const ResponseState& response) {
 
 FixedOnlyFit::FixedOnlyFit(PredictorState& predictor, ResponseState& response, int threads) {
   const DispersionKind kind = response.family().dispersionKind();
-  const double unit = kind == DispersionKind::overdispersion ? 0 : 1, mean = meanResponse(response);
+  const double mean = meanResponse(response);
   GlmPass pass(predictor, response, threads);
+  std::vector<double> further;
+  if (kind == DispersionKind::overdispersion) family.dispersion = 0;
+  if (response.usesDensity()) {
+    DensityGuess guess(response);
+    family = std::move(guess.family);
+    further = std::move(guess.further);
+  }
   const Array covariate = response.covariate();
   const auto constant = [&](double mu) {
     return linkOf(response, Array::Constant(std::max<Index>(1, covariate.size()), mu), covariate);
@@ -152,11 +199,12 @@ FixedOnlyFit::FixedOnlyFit(PredictorState& predictor, ResponseState& response, i
         attempt == 1
             ? linkOf(response, response.family().startMean(response.y(), response.weights()), covariate)
             : constant(std::ldexp(mean, attempt % 2 == 0 ? -attempt / 2 : attempt / 2));
-    beta = pass.project(eta);
-    sums = pass.sums(beta, unit);
+    beta = pass.project(eta, further);
+    sums = pass.sums(beta, family);
     if (std::isfinite(sums.deviance) && sums.information.allFinite()) break;
   }
   safeBeta = beta;
+  if (response.usesDensity()) return;
 
   const auto n = static_cast<double>(response.usedRows());
   for (int iteration = 0; iteration < 25; ++iteration) {
@@ -165,7 +213,7 @@ FixedOnlyFit::FixedOnlyFit(PredictorState& predictor, ResponseState& response, i
     bool moved = false;
     for (int halving = 0; halving < 30 && !moved; ++halving) {
       const Vector trial = beta + std::ldexp(1.0, -halving) * step;
-      GlmSums next = pass.sums(trial, unit);
+      GlmSums next = pass.sums(trial, family);
       moved = next.deviance < sums.deviance;
       if (!moved) continue;
       beta = trial;
@@ -173,9 +221,9 @@ FixedOnlyFit::FixedOnlyFit(PredictorState& predictor, ResponseState& response, i
     }
     if (!moved) break;
   }
-  if (kind == DispersionKind::scale) dispersion = std::max(sums.pearson / n, 1e-300);
+  if (kind == DispersionKind::scale) family.dispersion = std::max(sums.pearson / n, 1e-300);
   if (kind == DispersionKind::overdispersion) {
-    dispersion = std::clamp(0.5 * (sums.pearson / n - 1) / mean, 0.2 / (1 + mean), 2.0);
+    family.dispersion = std::clamp(0.5 * (sums.pearson / n - 1) / mean, 0.2 / (1 + mean), 2.0);
   }
 }
 
@@ -186,10 +234,10 @@ std::vector<Vector> momentVariances(PredictorState& predictor, ResponseState& re
   GlmPass pass(predictor, response, threads);
   Lanes(predictor.blockCount(), 0).run([&](Index index, Index, int thread) {
     const PredictorBlock& block = predictor.blocks[index];
-    pass.updateMu(block, fit.beta, fit.dispersion, thread);
+    pass.updateMu(block, fit.beta, fit.family, thread);
     Array blockScores(block.size()), blockWeights(block.size());
-    block.Z->transposeTimes(pass.response(thread).score(), blockScores.data());
-    block.Z->setWeights(pass.response(thread).weights(Curvature::expected));
+    block.Z->transposeTimes(pass.score(thread), blockScores.data());
+    block.Z->setWeights(pass.weights(thread));
     block.Z->crossDiagonal(blockWeights.data());
     for (Index i = 0; i < block.size(); ++i) {
       scores[block.layout->effects[i]] = blockScores[i];

@@ -12,13 +12,13 @@ double findEtaScale(const ResponseState& response);
 /// The dispersion of a scale family about a constant mean, or 0 if that is not defined.
 double rawDispersion(const ResponseState& response);
 
-/// A rough fit of the model without its random effects.
+/// A rough fit of the model without its random effects; for a response that uses a density(), only a guess.
 struct FixedOnlyFit {
   FixedOnlyFit(PredictorState& predictor, ResponseState& response, int threads);
 
   Vector safeBeta;  ///< where it began: near a constant mean, well inside the domain
   Vector beta;
-  double dispersion = 1;
+  FamilyValues family;
 };
 
 /// The effects that one column of a term has, among q in all. A LambdaPattern has no levels of its own, and

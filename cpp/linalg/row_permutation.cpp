@@ -46,4 +46,21 @@ Vector RowPermutation::unsort(const double* sorted) const {
   return result;
 }
 
+Vector RowPermutation::sortColumns(const VectorView& columns) const {
+  Vector scratch;
+  if (columns.size() == size()) return sort(columns.data(), scratch);
+  Vector all(columns.size());
+  for (Index first = 0; first < all.size(); first += size())
+    all.segment(first, size()) = sort(columns.data() + first, scratch);
+  return all;
+}
+
+Vector RowPermutation::unsortColumns(const VectorView& sorted) const {
+  if (sorted.size() == size()) return unsort(sorted.data());
+  Vector all(sorted.size());
+  for (Index first = 0; first < all.size(); first += size())
+    all.segment(first, size()) = unsort(sorted.data() + first);
+  return all;
+}
+
 }  // namespace merkit::detail

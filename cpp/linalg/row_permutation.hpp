@@ -49,9 +49,13 @@ class RowPermutation {
     return result;
   }
 
-  Vector unsort(const double* sorted) const;
+  /// These take any number of columns, one after another.
+  Vector sortColumns(const VectorView& columns) const;
+  Vector unsortColumns(const VectorView& sorted) const;
 
  private:
+  Vector unsort(const double* sorted) const;
+
   template <typename Visit>
   void forRows(const Visit& visit) const {
     parallelTiles(size(), 1 << 17, [&](Index first, Index count) {

@@ -2,7 +2,7 @@
 // compile time, which in a portable build means SSE2. Outputs may coincide with inputs, but not overlap them.
 #pragma once
 
-#include "merkit/types.hpp"
+#include "linalg/columns.hpp"
 
 namespace merkit::detail {
 
@@ -18,6 +18,10 @@ void addProduct(Index n, double a, const double* x, const double* y, double* out
 void addMatrixTimes(Index n, Index m, const double* a, Index stride, const double* x, double* out);
 /// out += A' x, likewise
 void addTransposeTimes(Index n, Index m, const double* a, Index stride, const double* x, double* out);
+
+/// out -= W x in each row, for the first `count` columns of `out` and an x that only random effects make.
+void subtractWeighted(Index n, ConstColumns weights, const Predictors& predictors, ConstColumns x, Index count,
+                      Columns out);
 
 double dot(Index n, const double* x, const double* y);
 double sum(Index n, const double* x);

@@ -17,9 +17,9 @@ Rows rowsOf(const ArrayView& y, const ArrayView& mu, const ArrayView& weights, c
 }  // namespace
 
 Array BuiltinFamily::relativeLogDensity(const Rows& rows, const ArrayView& mu, double dispersion) const {
-  Matrix terms(rows.size, RowTerms::kArrays);
-  evaluate(identityLink(), rows, mu.data(), dispersion,
-           RowTerms::in(terms.data(), rows.size, Curvature::expected));
+  const RowLayout layout;
+  Matrix terms(rows.size, layout.arrays());
+  evaluate(identityLink(), rows, mu.data(), dispersion, layout.in(terms, Curvature::expected, Depth::scores));
   return (mu == rows.view(rows.y)).select(0, terms.col(0).array());
 }
 
@@ -45,9 +45,9 @@ Array BuiltinFamily::unitDeviance(const ArrayView& y, const ArrayView& mu, const
 
 Array BuiltinFamily::logOrZero(const ArrayView& y) { return (y > 0).select(y, 1).log(); }
 
-void BuiltinFamily::requireAll(const ArrayView& y, bool (*allowed)(double), const char* support) const {
+void requireAll(const glmFamily& family, const ArrayView& y, bool (*allowed)(double), const char* support) {
   for (Index i = 0; i < y.size(); ++i) {
-    if (!allowed(y[i])) throw InputError(concat("a ", name(), " response must be ", support, ", not ", y[i]));
+    if (!allowed(y[i])) throw InputError(concat("a ", family.name(), " response must be ", support, ", not ", y[i]));
   }
 }
 

@@ -1,10 +1,12 @@
 #pragma once
 
+#include "merkit/density.hpp"
 #include "model/edges.hpp"
 
 namespace merkit::detail {
 
-/// A family with its own kernel, which measures log-densities from the saturated model's. That keeps their
+/// An exponential family with its own kernel, which serves models with one linear predictor. The kernel
+/// measures log-densities from the saturated model's. That keeps their
 /// sum accurate when counts are large, and gives the deviance and the public log-density as by-products.
 class BuiltinFamily : public glmFamily {
  public:
@@ -21,13 +23,12 @@ class BuiltinFamily : public glmFamily {
  protected:
   /// log y, and 0 where y is 0.
   static Array logOrZero(const ArrayView& y);
-  void requireAll(const ArrayView& y, bool (*allowed)(double), const char* support) const;
 
  private:
   Array relativeLogDensity(const Rows& rows, const ArrayView& mu, double dispersion) const;
 };
 
-std::shared_ptr<const glmFamily> makeBinomial();
-std::shared_ptr<const glmFamily> makePoisson();
+/// Refuses a response that is not `support`.
+void requireAll(const glmFamily& family, const ArrayView& y, bool (*allowed)(double), const char* support);
 
 }  // namespace merkit::detail

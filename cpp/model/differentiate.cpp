@@ -8,6 +8,11 @@
 namespace merkit::detail {
 
 Derivatives differentiate(const std::function<Array(const Array&)>& function, const Array& x) {
+  Array step = 0.01 * x.abs().max(1);
+  return differentiate(function, x, step);
+}
+
+Derivatives differentiate(const std::function<Array(const Array&)>& function, const Array& x, Array& step) {
   constexpr int kRefinements = 14;
   const Index n = x.size();
   const auto at = [&](const Array& point) {
@@ -16,9 +21,9 @@ Derivatives differentiate(const std::function<Array(const Array&)>& function, co
     return values;
   };
   Derivatives result{at(x), Array::Constant(n, kNaN), Array::Constant(n, kNaN), Array::Constant(n, kNaN)};
-  Array step = 0.01 * x.abs().max(1);
   Eigen::Array<bool, Eigen::Dynamic, 1> settled = !result.value.isFinite();
-  for (int refinement = 0; refinement < kRefinements && !settled.all(); ++refinement, step /= 6) {
+  for (int refinement = 0; refinement < kRefinements && !settled.all(); ++refinement) {
+    if (refinement > 0) step = settled.select(step, step / 6);
     std::array<Array, 3> odd, even;
     for (int k = 0; k < 3; ++k) {
       const Array above = at(x + (k + 1) * step), below = at(x - (k + 1) * step);

@@ -33,8 +33,9 @@ struct RoundedEta {
     terms.expected[row] *= square;
     terms.score[row] *= first;
     if (!hasRates) return;
-    terms.weightRate[row] = terms.weightRate[row] * square - (observed ? terms.scoreRate[row] * second : 0);
-    terms.scoreRate[row] *= first;
+    double &weightRate = terms.weightRate()[row], &crossWeight = terms.crossWeight()[row];
+    weightRate = weightRate * square + (observed ? crossWeight * second : 0);
+    crossWeight *= first;
   }
 
   Index row;

@@ -1,7 +1,9 @@
 // glmFamily's defaults: all that a user's family needs, from its variance function and log-density.
 #include "merkit/family.hpp"
 
+#include "merkit/density.hpp"
 #include "model/differentiate.hpp"
+#include "model/links.hpp"
 #include "model/row_terms.hpp"
 #include "runtime/checks.hpp"
 
@@ -31,6 +33,56 @@ Array glmFamily::unitDeviance(const ArrayView& y, const ArrayView& mu, const Arr
 
 void glmFamily::checkResponse(const ArrayView&) const {}
 
+Jet glmFamily::density(const DensityRows& at) const {
+  const ArrayView y = at.y.value(), weights = at.weights.value();
+  return at.byDifferences([&](const Array& mu, const Array& dispersion, const std::vector<Array>&) {
+    if ((dispersion == dispersion[0]).all()) return checkedLogDensity(*this, y, mu, weights, dispersion[0]);
+    return Array(Array::NullaryExpr(y.size(), [&](Index i) {
+      return checkedLogDensity(*this, y.segment(i, 1), mu.segment(i, 1), weights.segment(i, 1), dispersion[i])[0];
+    }));
+  });
+}
+
+FamilyTraits glmFamily::traits() const {
+  FamilyTraits traits;
+  if (dispersionKind() != DispersionKind::none) traits.dispersionPower = 1;
+  if (dispersionKind() == DispersionKind::scale) {
+    traits.dispersionPower = 2;
+    if (isExponential()) traits.weights = FamilyTraits::Weights::own;
+  }
+  return traits;
+}
+
+FamilyValues glmFamily::start(const ArrayView& y, const ArrayView& weights, const glmLink&) const {
+  const std::vector<FamilyParameter> own = parameters();
+  FamilyValues values{1, Vector::NullaryExpr(static_cast<Index>(own.size()), [&](Index j) { return own[j].start; })};
+  if (dispersionKind() == DispersionKind::overdispersion) values.dispersion = 0.3;
+  if (dispersionKind() != DispersionKind::scale) return values;
+  const double mean = (weights * y).sum() / weights.sum();
+  const Array unit = variance(Array::Constant(1, mean), 1);
+  detail::requireLength(unit.size(), 1, "the result of a user's variance function");
+  const double count = traits().weights == FamilyTraits::Weights::own ? static_cast<double>(y.size()) : weights.sum();
+  values.dispersion = (weights * (y - mean).square()).sum() / (count * unit[0]);
+  return values;
+}
+
+Array glmFamily::logDensities(const ArrayView& y, const ArrayView& mu, const ArrayView& weights,
+                              const ArrayView& dispersion, const VectorView& values) const {
+  for (const ArrayView* column : {&mu, &weights, &dispersion})
+    detail::requireLength(column->size(), y.size(), "an argument of the log-density");
+  detail::requireLength(values.size(), static_cast<Index>(parameters().size()), "the family's parameter vector");
+  detail::require(!traits().hasThresholds, "the density of an ordinal response is not a function of a mean");
+  if (y.size() == 0) return {};
+  const bool multiplies = traits().weights == FamilyTraits::Weights::frequency;
+  const Array ones = Array::Ones(y.size()), none;
+  std::vector<Jet> own;
+  for (const double value : values) own.emplace_back(value * ones);
+  const Jet result = density({Jet(y), multiplies ? Jet(ones) : Jet(weights), Jet(mu), Jet(dispersion),
+                              std::move(own), true, detail::identityLink(), none, 1});
+  detail::requireLength(result.size(), y.size(), "the result of a user's log-density");
+  return multiplies ? Array(weights * result.value()) : Array(result.value());
+}
+
 Array glmFamily::prepare(const ArrayView& y) const { return Array::Zero(y.size()); }
 
 bool glmFamily::isCanonical(const glmLink&) const { return false; }
@@ -39,8 +91,8 @@ detail::Saturated glmFamily::saturated(const detail::Rows&, double) const { retu
 
 double glmFamily::evaluate(const glmLink& link, const detail::Rows& rows, const double* eta,
                            double dispersion, const detail::RowTerms& out) const {
-  detail::require(dispersionKind() != DispersionKind::overdispersion,
-                  "a user's family can have a scale parameter or none");
+  detail::require(dispersionKind() == DispersionKind::none || dispersionKind() == DispersionKind::scale,
+                  "a user's exponential family can have a scale parameter or none");
   const double phi = dispersionKind() == DispersionKind::scale ? dispersion : 1;
   const Derivatives mu = link.mean(rows.view(eta), rows.view(rows.covariate));
   const auto density = [&](double at) {
@@ -63,7 +115,7 @@ double glmFamily::evaluate(const glmLink& link, const detail::Rows& rows, const 
   if (dispersionKind() == DispersionKind::scale) {
     storeScaleRates(rows.size, phi, out);
     const double h = 1e-3 * phi;
-    Eigen::Map<Array>(out.logDensityRate, rows.size) =
+    Eigen::Map<Array>(out.logDensityRate(), rows.size) =
         (8 * (density(phi + h) - density(phi - h)) - (density(phi + 2 * h) - density(phi - 2 * h))) /
         (12 * h);
   }

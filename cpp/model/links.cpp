@@ -14,13 +14,13 @@ using detail::kNaN;
 using detail::kPi;
 
 /// A value and three derivatives.
-using Jet = std::array<double, 4>;
+using ValueAndSlopes = std::array<double, 4>;
 
 template <typename AtRow>
 Derivatives tabulate(Index n, const AtRow& at) {
   Derivatives result{Array(n), Array(n), Array(n), Array(n)};
   for (Index i = 0; i < n; ++i) {
-    const Jet jet = at(i);
+    const ValueAndSlopes jet = at(i);
     result.value[i] = jet[0];
     result.first[i] = jet[1];
     result.second[i] = jet[2];
@@ -29,13 +29,13 @@ Derivatives tabulate(Index n, const AtRow& at) {
   return result;
 }
 
-Jet logOf(const Jet& f) {
+ValueAndSlopes logOf(const ValueAndSlopes& f) {
   const double value = f[0] == 0 ? 1e-300 : f[0];  // a probability that has rounded to its limit
   const double r1 = f[1] / value, r2 = f[2] / value, r3 = f[3] / value;
   return {std::log(value), r1, r2 - r1 * r1, r3 - 3 * r1 * r2 + 2 * r1 * r1 * r1};
 }
 
-Jet expOf(const Jet& a) {
+ValueAndSlopes expOf(const ValueAndSlopes& a) {
   const double value = std::exp(a[0]);
   return {value, value * a[1], value * (a[2] + a[1] * a[1]),
           value * (a[3] + a[1] * (3 * a[2] + a[1] * a[1]))};
@@ -44,15 +44,15 @@ Jet expOf(const Jet& a) {
 /// log(1 - h(eta)) of a link with h(-eta) = 1 - h(eta).
 template <typename Formulas>
 struct Symmetric {
-  static Jet logComplement(double eta) {
-    const Jet a = Formulas::logMean(-eta);
+  static ValueAndSlopes logComplement(double eta) {
+    const ValueAndSlopes a = Formulas::logMean(-eta);
     return {a[0], -a[1], a[2], -a[3]};
   }
 };
 
 struct Logit : Symmetric<Logit> {
   static double link(double mu) { return std::log(mu / (1 - mu)); }
-  static Jet logMean(double eta) {
+  static ValueAndSlopes logMean(double eta) {
     const double e = std::exp(-std::abs(eta)), p = 1 / (1 + e);
     const double complement = eta < 0 ? p : e * p, second = -e * p * p;
     return {std::min(eta, 0.0) - std::log1p(e), complement, second, second * (2 * complement - 1)};
@@ -61,7 +61,7 @@ struct Logit : Symmetric<Logit> {
 
 struct Probit : Symmetric<Probit> {
   static double link(double mu) { return detail::normalQuantile(mu); }
-  static Jet logMean(double eta) {
+  static ValueAndSlopes logMean(double eta) {
     const detail::NormalTail t(eta);
     const double second = -t.ratio * t.excess;
     return {t.logProbability, t.ratio, second, -second * t.excess - t.ratio * (1 + second)};
@@ -70,7 +70,7 @@ struct Probit : Symmetric<Probit> {
 
 struct Cauchit : Symmetric<Cauchit> {
   static double link(double mu) { return std::tan(kPi * (mu - 0.5)); }
-  static Jet logMean(double eta) {
+  static ValueAndSlopes logMean(double eta) {
     const double s = 1 / (1 + eta * eta), density = s / kPi;
     return logOf({std::atan2(1.0, -eta) / kPi, density, -2 * eta * s * density,
                   (6 * eta * eta - 2) * s * s * density});
@@ -80,14 +80,14 @@ struct Cauchit : Symmetric<Cauchit> {
 struct Cloglog {
   static double link(double mu) { return std::log(-std::log1p(-mu)); }
   static double hazard(double eta) { return std::exp(std::min(eta, 300.0)); }
-  static Jet logMean(double eta) {
+  static ValueAndSlopes logMean(double eta) {
     const double t = hazard(eta);
     if (eta < -18) return {eta - t / 2, 1 - t / 2, -t / 2, -t / 2};
     const double first = t / std::expm1(t), second = first * (1 - t - first);
     return {t < 1 ? std::log(-std::expm1(-t)) : std::log1p(-std::exp(-t)), first, second,
             second * (1 - t - first) - first * (t + second)};
   }
-  static Jet logComplement(double eta) {
+  static ValueAndSlopes logComplement(double eta) {
     const double t = hazard(eta);
     return {-t, -t, -t, -t};
   }
@@ -95,8 +95,8 @@ struct Cloglog {
 
 struct Log {
   static double link(double mu) { return std::log(mu); }
-  static Jet logMean(double eta) { return {eta, 1, 0, 0}; }
-  static Jet logComplement(double eta) {
+  static ValueAndSlopes logMean(double eta) { return {eta, 1, 0, 0}; }
+  static ValueAndSlopes logComplement(double eta) {
     if (!(eta < 0)) return {kNaN, kNaN, kNaN, kNaN};
     const double odds = 1 / std::expm1(-eta), second = -odds * (1 + odds);
     return {std::log(-std::expm1(eta)), -odds, second, second * (1 + 2 * odds)};
@@ -143,7 +143,7 @@ class PowerLink final : public glmLink {
     return eta.unaryExpr([this](double value) { return raise(value); });
   }
   Derivatives mean(const ArrayView& eta, const ArrayView&) const override {
-    return tabulate(eta.size(), [&](Index i) -> Jet {
+    return tabulate(eta.size(), [&](Index i) -> ValueAndSlopes {
       if (power_ == 1) return {eta[i], 1, 0, 0};
       const double mu = raise(eta[i]), r = 1 / eta[i];
       const double first = power_ * mu * r, second = (power_ - 1) * first * r;
@@ -151,7 +151,7 @@ class PowerLink final : public glmLink {
     });
   }
   Derivatives logMean(const ArrayView& eta, const ArrayView&) const override {
-    return tabulate(eta.size(), [&](Index i) -> Jet {
+    return tabulate(eta.size(), [&](Index i) -> ValueAndSlopes {
       const double r = 1 / eta[i], first = power_ * r;
       const double size = power_ == 2 ? std::abs(eta[i]) : eta[i];
       return {size > 0 ? power_ * std::log(size) : kNaN, first, -first * r, 2 * first * r * r};
@@ -209,7 +209,7 @@ Derivatives glmLink::logMean(const ArrayView& eta, const ArrayView& covariate) c
 
 Derivatives glmLink::logComplement(const ArrayView& eta, const ArrayView& covariate) const {
   const Derivatives h = mean(eta, covariate);
-  return tabulate(eta.size(), [&](Index i) -> Jet {
+  return tabulate(eta.size(), [&](Index i) -> ValueAndSlopes {
     if (h.value[i] == 1) return {std::log(0x1p-54), 0, 0, 0};  // the complement is lost to rounding
     return logOf({1 - h.value[i], -h.first[i], -h.second[i], -h.third[i]});
   });

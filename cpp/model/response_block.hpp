@@ -12,25 +12,35 @@ inline Index paddedLength(Index rows) { return (rows + 15) / 16 * 16 + 8; }
 /// for every eta.
 class ResponseBlock {
  public:
-  /// `curvature` chooses the weights whose derivatives terms() holds.
+  /// `curvature`, which must be resolved, chooses the weights whose derivatives terms() holds.
   void select(const ResponseState& response, Index firstRow, Index rows, Curvature curvature);
-  /// Until the next select(), asks for each row's log-density in place of its weights.
-  void keepDensities() { terms_.densityOnly = true; }
 
-  /// Runs the family's kernel, and returns -2 log p(y | mu), which is infinite outside the domain.
-  double updateMu(const double* eta, double dispersion);
+  /// Runs the family's kernel, and returns -2 log p(y | mu), which is infinite outside the domain. At
+  /// Depth::step that may lack terms which no random effect moves.
+  double updateMu(ConstColumns eta, const FamilyValues& values, Depth depth);
+  /// After Depth::step, finds whatever else Depth::all has at the same point. False outside the domain.
+  bool complete(ConstColumns eta, const FamilyValues& values);
   double Laplace(double ldL2, double sqrL) const { return deviance_ + sqrL + ldL2; }
 
-  const double* score() const { return terms_.score; }
-  const double* weights(Curvature curvature) const {
-    return response_->resolve(curvature) == Curvature::observed ? terms_.observed : terms_.expected;
+  ConstColumns score() const { return terms_.scores(); }
+  ConstColumns weights(Curvature curvature) const {
+    return {response_->resolve(curvature) == Curvature::observed ? terms_.observed : terms_.expected, terms_.stride};
   }
-  /// The larger of the observed and the expected weight in each row.
-  const double* cautiousWeights();
+  /// Weights that keep H positive definite: the larger of the observed and the expected one in each row, or for
+  /// want of the latter, the sizes of the observed diagonal.
+  ConstColumns cautiousWeights(const Predictors& predictors);
+  /// Adds each row's value for each of the family's slots to the sum for the parameter in it.
+  void addToParameters(ConstColumns bySlot, double* sums) const {
+    response_->arguments().addToParameters(rows_, y(), bySlot, sums);
+  }
+  /// For each of the first `count` arguments, minus the derivative of its score in one of the family's parameters.
+  void weighParameter(Index parameter, Index count, Columns out) const;
   const RowTerms& terms() const { return terms_; }
   bool isCanonical() const { return response_->isCanonical(); }
 
  private:
+  const double* y() const { return response_->y().data() + firstRow_; }
+
   const ResponseState* response_ = nullptr;
   Index firstRow_ = 0, rows_ = 0;
   Matrix storage_;

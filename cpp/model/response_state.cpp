@@ -13,6 +13,13 @@ namespace merkit::detail {
 namespace {
 
 constexpr Index kKernelTile = 4096;
+/// So many rows of a density's Jets stay in the cache.
+constexpr Index kDensityTile = 256;
+
+const glmFamily& checkedFamily(const std::shared_ptr<const glmFamily>& family, const std::shared_ptr<const glmLink>& link) {
+  require(family && link, "a response needs a family and a link");
+  return *family;
+}
 
 Vector optionalColumn(const Vector& values, Index n, const char* what) {
   if (values.size() > 0) requireVector(values, n, what);
@@ -27,12 +34,12 @@ ResponseState::ResponseState(const VectorView& y, std::shared_ptr<const glmFamil
                              std::shared_ptr<const glmLink> link, const ResponseOptions& options)
     : family_(std::move(family)),
       link_(std::move(link)),
+      arguments_(checkedFamily(family_, link_), options.components),
       weights_(optionalColumn(options.weights, y.size(), "weights")),
-      offset_(optionalColumn(options.offset, y.size(), "offset")),
+      offset_(optionalColumn(options.offset, y.size() * arguments_.predictors(), "offset")),
       trials_(optionalColumn(options.trials, y.size(), "trials")),
       covariate_(optionalColumn(options.linkCovariate, y.size(), "the link's covariate")) {
   resizeLarge(y_, y.size()) = y;
-  require(family_ && link_, "a response needs a family and a link");
   require(size() > 0 && size() < std::numeric_limits<int>::max(), "a response cannot have ", size(), " rows");
   requireVector(y_, size(), "the response");
   if (weights_.size() == 0) resizeLarge(weights_, size()).setOnes();
@@ -41,6 +48,24 @@ ResponseState::ResponseState(const VectorView& y, std::shared_ptr<const glmFamil
           "trials must be positive wherever weights are");
   findUnusedRows();
   require(usedRows() > 0, "every weight is zero, so no rows are left to fit");
+  resizeLarge(eta, size() * arguments_.predictors()).setZero();
+  if (offset_.size() > 0) eta = offset_;
+  if (family_->isExponential() && arguments_.predictors() == 1) {
+    prepareKernel();
+  } else {
+    prepareDensity();
+  }
+}
+
+void ResponseState::prepareDensity() {
+  const Array y = y_(familyRows());
+  family_->checkResponse(y);
+  if (y.size() > 0) standIn_ = y[0];
+  values.parameters = Vector::NullaryExpr(static_cast<Index>(arguments_.own.size()), [&](Index j) { return arguments_.own[j].start; });
+  density_.emplace(*family_, *link_, arguments_, Predictors{arguments_.predictors()});
+}
+
+void ResponseState::prepareKernel() {
   forUsedRuns(0, size(), [&](Index first, Index count) { family_->checkResponse(y_.segment(first, count)); });
   resizeLarge(prepared_, size());
   parallelTiles(size(), kKernelTile, [&](Index first, Index count) {
@@ -48,8 +73,6 @@ ResponseState::ResponseState(const VectorView& y, std::shared_ptr<const glmFamil
   });
   binary_ = (weights_.array() == 1).all() && (y_.array() * (1 - y_.array())).abs().maxCoeff() == 0;
   canonical_ = family_->isCanonical(*link_);
-  resizeLarge(eta, size()).setZero();
-  if (offset_.size() > 0) eta = offset_;
   const auto* builtin = dynamic_cast<const BuiltinFamily*>(family_.get());
   if (builtin == nullptr) {
     checkScore();
@@ -63,8 +86,19 @@ ResponseState::ResponseState(const VectorView& y, std::shared_ptr<const glmFamil
 }
 
 Curvature ResponseState::resolve(Curvature curvature) const {
-  if (canonical_) return Curvature::observed;
+  if (density_ && curvature == Curvature::expected) {
+    throw InputError("only an exponential family with one linear predictor has expected weights; ask for the observed curvature");
+  }
+  if (canonical_ || density_) return Curvature::observed;
   return curvature == Curvature::automatic ? preferred_ : curvature;
+}
+
+std::vector<int> ResponseState::familyRows() const {
+  std::vector<int> kept;
+  for (int i = 0; i < size(); ++i) {
+    if (weights_[i] > 0 && (y_[i] != 0 || !arguments_.isHurdle())) kept.push_back(i);
+  }
+  return kept;
 }
 
 void ResponseState::findUnusedRows() {
@@ -99,25 +133,26 @@ void ResponseState::checkScore() const {
 }
 
 Vector ResponseState::toCallerOrder(const VectorView& stored) const {
-  return order_ ? order_->unsort(stored.data()) : Vector(stored);
+  return order_ ? order_->unsortColumns(stored) : Vector(stored);
 }
 
-Vector ResponseState::toStoredOrder(const VectorView& values) const {
-  Vector scratch;
-  return order_ ? order_->sort(values.data(), scratch) : Vector(values);
+Vector ResponseState::toStoredOrder(const VectorView& columns) const {
+  return order_ ? order_->sortColumns(columns) : Vector(columns);
 }
 
-void ResponseState::arrange(const RowOrder& order) {
+void ResponseState::arrange(const RowOrder& order, const Predictors& predictors) {
   if (order == order_) return;
   require(order->size() == size(), "the predictor has ", order->size(), " rows and the response has ",
           size());
+  require(predictors.count == arguments_.predictors(), "the predictor has ", predictors.count,
+          " linear predictors and the response has ", arguments_.predictors(), " components");
+  if (density_ && density_->predictors().random != predictors.random)
+    density_.emplace(*family_, *link_, arguments_, predictors);
   // Arranged on the side, so that an interruption leaves all the columns in one order.
   std::vector<std::pair<Vector*, Vector>> arranged;
-  Vector scratch;
   for (Vector* column : {&y_, &weights_, &offset_, &trials_, &covariate_, &prepared_, &eta}) {
     if (isConstant(*column)) continue;
-    const Vector unsorted = order_ ? toCallerOrder(*column) : Vector();
-    arranged.emplace_back(column, order->sort(order_ ? unsorted.data() : column->data(), scratch));
+    arranged.emplace_back(column, order_ ? order->sortColumns(toCallerOrder(*column)) : order->sortColumns(*column));
   }
   for (auto& [column, sorted] : arranged) column->swap(sorted);
   order_ = order;
@@ -131,20 +166,28 @@ Rows ResponseState::rows(Index first, Index count) const {
   return {count, from(y_), from(weights_), from(prepared_), from(trials_), from(covariate_), binary_};
 }
 
-double ResponseState::evaluate(Index first, Index count, const double* eta, double dispersion,
+double ResponseState::evaluateDensity(Index first, Index count, ConstColumns at, const FamilyValues& given,
+                                      const RowTerms& out) const {
+  const Index tile = isThreadSafe() ? kDensityTile : count;  // each call to an interpreter is costly
+  double total = 0;
+  for (Index start = 0; density_ && start < count; start += tile) {
+    total += density_->evaluate(rows(first + start, std::min(tile, count - start)), at.fromRow(start), given,
+                                standIn_, etaScale > 0 ? etaScale : 1, out.from(start));
+  }
+  return total;
+}
+
+double ResponseState::evaluate(Index first, Index count, ConstColumns at, const FamilyValues& given,
                                const RowTerms& out) const {
   const auto tile = [&](Index start, Index length) {
     const RowTerms part = out.from(start);
-    const double total =
-        edges_.evaluate(*family_, *link_, rows(first + start, length), eta + start, dispersion, part);
+    const double total = density_ ? evaluateDensity(first + start, length, at.fromRow(start), given, part)
+        : edges_.evaluate(*family_, *link_, rows(first + start, length), at[0] + start, given.dispersion, part);
     auto gap = std::lower_bound(unused_.begin(), unused_.end(), first + start);
     if (gap == unused_.end() || *gap >= first + start + length) return total;
     // A row of weight zero may lie outside the domain, where the kernel leaves NaN.
     for (; gap != unused_.end() && *gap < first + start + length; ++gap) {
-      for (double* array : {out.logDensity, out.score, out.observed, out.expected, out.slope,
-                            out.logDensityRate, out.scoreRate, out.weightRate}) {
-        array[*gap - first] = 0;
-      }
+      for (Index array = 0; array < rowLayout().arrays(); ++array) out.logDensity[array * out.stride + *gap - first] = 0;
     }
     return std::accumulate(part.logDensity, part.logDensity + length, 0.0);
   };
@@ -157,13 +200,19 @@ double ResponseState::evaluate(Index first, Index count, const double* eta, doub
 
 Saturated ResponseState::saturated(double dispersion) const {
   if (constantSaturated_) return *constantSaturated_;
+  const Saturated total = saturated(0, size(), dispersion);
+  if (!arguments_.estimatesDispersion()) constantSaturated_ = total;
+  return total;
+}
+
+Saturated ResponseState::saturated(Index first, Index count, double dispersion) const {
   Saturated total;
-  forUsedRuns(0, size(), [&](Index first, Index count) {
-    const Saturated part = family_->saturated(rows(first, count), dispersion);
+  if (density_) return total;
+  forUsedRuns(first, count, [&](Index start, Index length) {
+    const Saturated part = family_->saturated(rows(start, length), dispersion);
     total.value += part.value;
     total.rate += part.rate;
   });
-  if (family_->dispersionKind() == DispersionKind::none) constantSaturated_ = total;
   return total;
 }
 

@@ -1,6 +1,8 @@
 // What a family's kernel reads and writes for a range of rows.
 #pragma once
 
+#include "jets/jet_space.hpp"
+#include "linalg/columns.hpp"
 #include "merkit/family.hpp"
 
 namespace merkit::detail {
@@ -19,36 +21,55 @@ struct Rows {
   }
 };
 
-/// Each array has a row's worth of room. With a canonical link, `expected` is left alone.
+/// A row's log-density l and its derivatives. Its arguments are the K linear predictors, and then slots for
+/// the family's estimated parameters. Each member is the first of a run of arrays, `stride` apart.
 struct RowTerms {
-  Curvature curvature = Curvature::expected;  ///< the W that `slope` and `weightRate` differentiate
-  bool densityOnly =
-      false;  ///< asks for logDensity, score and logDensityRate; otherwise for all but logDensity
+  Curvature curvature = Curvature::expected;  ///< the W that `slope` differentiates
+  /// An exponential family's own kernel, which has one predictor, gives everything at every depth. Only the
+  /// row's own logDensity may then be missing, except at Depth::scores; and `expected`, for a canonical link.
+  Depth depth = Depth::all;
+  Index stride = 0;
 
-  double* logDensity = nullptr;  ///< less the saturated model's
-  double* score = nullptr;       ///< d log p / deta
-  double* observed = nullptr;    ///< -d score / deta
-  double* expected = nullptr;    ///< its expectation
-  double* slope = nullptr;       ///< dW / deta
-  // Derivatives in the dispersion, where that is a parameter.
-  double* logDensityRate = nullptr;
-  double* scoreRate = nullptr;
-  double* weightRate = nullptr;
+  double* logDensity = nullptr;  ///< less the saturated model's, in an exponential family's kernel
+  double* score = nullptr;       ///< dl, for each argument
+  double* observed = nullptr;    ///< -d2 l, for each pair of arguments; W is its part among the predictors
+  double* expected = nullptr;    ///< the expectation of W
+  double* slope = nullptr;       ///< dW, with all of W's pairs for each argument in turn
 
-  static constexpr Index kArrays = 8;
+  // Where there is one predictor, the derivatives in the dispersion of l, of minus the score, and of W.
+  double* logDensityRate() const { return score + stride; }
+  double* crossWeight() const { return observed + stride; }
+  double* weightRate() const { return slope + stride; }
+
+  Columns scores() const { return {score, stride}; }
+  Columns weights() const { return {observed, stride}; }
+  Columns slopes() const { return {slope, stride}; }
 
   /// The same arrays from `row` on.
   RowTerms from(Index row) const {
-    return {curvature,      densityOnly, logDensity + row,     score + row,     observed + row,
-            expected + row, slope + row, logDensityRate + row, scoreRate + row, weightRate + row};
+    return {curvature, depth, stride, logDensity + row, score + row, observed + row, expected + row, slope + row};
+  }
+};
+
+/// Lays RowTerms out in the columns of a matrix.
+class RowLayout {
+ public:
+  /// Kernels write the derivatives in a dispersion whether or not it is estimated, so there is always a slot.
+  explicit RowLayout(Index predictors = 1, Index slots = 1)
+      : arguments_(predictors + std::max<Index>(slots, 1)), pairs_(pairCount(predictors)) {}
+
+  Index arrays() const { return 1 + arguments_ + pairCount(arguments_) + pairs_ + arguments_ * pairs_; }
+
+  RowTerms in(Matrix& storage, Curvature curvature, Depth depth) const {
+    const Index stride = storage.rows();
+    double* score = storage.data() + stride;
+    double* observed = score + arguments_ * stride;
+    double* expected = observed + pairCount(arguments_) * stride;
+    return {curvature, depth, stride, storage.data(), score, observed, expected, expected + pairs_ * stride};
   }
 
-  /// Lays the arrays out in `kArrays` columns.
-  static RowTerms in(double* data, Index stride, Curvature curvature) {
-    const auto column = [=](Index j) { return data + j * stride; };
-    return {curvature, false,     column(0), column(1), column(2),
-            column(3), column(4), column(5), column(6), column(7)};
-  }
+ private:
+  Index arguments_, pairs_;
 };
 
 /// The sum of log p(y | mu = y), and its derivative in the dispersion.
@@ -80,9 +101,9 @@ inline void storeScaleRates(Index n, double phi, const RowTerms& out) {
   const double* weight = out.curvature == Curvature::expected ? out.expected : out.observed;
   const double rate = -1 / phi;
   for (Index i = 0; i < n; ++i) {
-    out.logDensityRate[i] = rate * out.logDensity[i];
-    out.scoreRate[i] = rate * out.score[i];
-    out.weightRate[i] = rate * weight[i];
+    out.logDensityRate()[i] = rate * out.logDensity[i];
+    out.crossWeight()[i] = -rate * out.score[i];
+    out.weightRate()[i] = rate * weight[i];
   }
 }
 

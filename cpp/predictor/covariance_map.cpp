@@ -227,7 +227,9 @@ Vector CovarianceMap::fromDeviations(const std::vector<Vector>& deviations) cons
 
 Vector CovarianceMap::typicalSize(double scale) const {
   return Vector::NullaryExpr(size(), [&](Index j) {
-    return parameter(j).kind == Kind::correlation ? 0.3 : scaleFor(terms_[termOf_[j]], parameter(j), scale);
+    const TermMap& term = terms_[termOf_[j]];
+    if (parameter(j).kind == Kind::correlation) return 0.3;
+    return scaleFor(term, parameter(j), term.predictor == 0 ? scale : 1);
   });
 }
 

@@ -23,6 +23,7 @@ struct TermMap {
   bool unstructured;
   bool isIntercept = false;  ///< given with no values
   Index levels;
+  Index predictor = 0;
   Matrix basis;  ///< R
   Index firstParameter = 0, firstEffect = 0;
   Index firstEntry = 0, entryStride = 0;  ///< where R T lies within `lambda`
@@ -65,7 +66,8 @@ class CovarianceMap {
 
   /// The x at which each stored column's effect has the given standard deviation, a list for each term.
   Vector fromDeviations(const std::vector<Vector>& deviations) const;
-  /// The size of each parameter when the effects on the linear predictor are of size `scale`.
+  /// The size of each parameter when the effects on the first linear predictor are of size `scale`, and
+  /// those on the others of size 1.
   Vector typicalSize(double scale) const;
   /// The standard deviation or correlation that each parameter reports.
   Vector deviationsAndCorrelations(const VectorView& x) const;

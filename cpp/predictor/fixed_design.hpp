@@ -1,62 +1,58 @@
-// X, sorted into blocks of rows and held in a well-conditioned basis.
-//
-// Columns that are mostly zero, such as a large factor's, are kept sparse. If the others are nearly
-// collinear, as a calendar year is with its square, they are orthogonalized. Coefficients in this basis are
-// "working" ones.
+// The fixed effects of all the linear predictors, numbered one predictor after another. Each predictor has
+// its own working basis, so the matrices here are block-diagonal.
 #pragma once
 
+#include <array>
 #include <vector>
 
-#include "linalg/row_permutation.hpp"
+#include "linalg/columns.hpp"
+#include "predictor/fixed_matrix.hpp"
 
 namespace merkit::detail {
 
+/// Arrays of rows have a column for each predictor, and weights one for each pair.
 class FixedBlock {
  public:
-  FixedBlock(double* dense, Index rows, Index denseColumns) : dense_(dense, rows, denseColumns) {}
-
-  Index cols() const { return dense_.cols() + sparse_.cols(); }
+  Index cols() const { return starts_[count_]; }
   /// out += X beta
-  void addTimes(const double* beta, double* out) const;
+  void addTimes(const double* beta, Columns out) const;
   /// out += X' r
-  void addTransposeTimes(const double* r, double* out) const;
-  /// out = W X
-  void weightedColumn(Index j, const double* weights, double* out) const;
+  void addTransposeTimes(ConstColumns r, double* out) const;
+  /// out = column j of W X
+  void weightedColumn(Index j, ConstColumns weights, Columns out) const;
   /// Adds rows j and below of X' v to column j of `out`.
-  void addLowerProducts(Index j, const double* v, Matrix& out) const;
+  void addLowerProducts(Index j, ConstColumns v, Matrix& out) const;
 
  private:
   friend class FixedDesign;
 
-  Eigen::Map<Matrix> dense_;
-  SparseMatrix sparse_;
+  Index predictorOf(Index j) const;
+
+  Index count_ = 0;
+  std::array<const FixedMatrixBlock*, kMaxPredictors> parts_{};
+  std::array<Index, kMaxPredictors + 1> starts_{};
 };
 
 class FixedDesign {
  public:
-  /// Block i holds the sorted rows from starts[i] up to starts[i + 1].
-  FixedDesign(const MatrixView& X, const RowPermutation& order, const std::vector<Index>& starts);
+  /// `widths` divides the columns of X among the predictors. Block i holds the sorted rows from starts[i] up
+  /// to starts[i + 1].
+  FixedDesign(const MatrixView& X, const std::vector<Index>& widths, const RowPermutation& order,
+              const std::vector<Index>& starts);
   FixedDesign(FixedDesign&&) = default;
 
   Index cols() const { return gram_.cols(); }
+  const FixedMatrix& part(Index predictor) const { return parts_[predictor]; }
   const FixedBlock& block(Index i) const { return blocks_[i]; }
-  /// X'X in the working basis
+
+  // As in FixedMatrix.
   const Matrix& gram() const { return gram_; }
-  /// working = toWorking() beta, and beta = toPublic() working
   const Matrix& toWorking() const { return toWorking_; }
   const Matrix& toPublic() const { return toPublic_; }
-  /// log det(toWorking())^2
   double logSquaredScale() const { return logSquaredScale_; }
 
  private:
-  void fillDense(const MatrixView& X, const std::vector<int>& columns, const RowPermutation& order,
-                 const std::vector<Index>& starts);
-  void fillSparse(const MatrixView& X, const std::vector<int>& columns, const RowPermutation& order,
-                  const std::vector<Index>& starts);
-  void findGram(Index p);
-  void orthogonalize(Index denseColumns);
-
-  Vector storage_;  // which the blocks point into
+  std::vector<FixedMatrix> parts_;
   std::vector<FixedBlock> blocks_;
   Matrix gram_, toWorking_, toPublic_;
   double logSquaredScale_ = 0;

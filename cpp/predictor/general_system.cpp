@@ -46,7 +46,7 @@ SparseMatrix selectedInverse(Cholesky& cholesky, SparseMatrix matrix) {
 
 // Eigen's sparse products keep entries that come out as zero, so every pattern here is fixed.
 struct GeneralLayout {
-  GeneralLayout(const SparseMatrix& z, const SparseMatrix& entries) : Z(z), lambdaEntries(entries) {
+  GeneralLayout(const SparseMatrix& z, const SparseMatrix& entries, Index predictorCount) : Z(z), lambdaEntries(entries), predictors(predictorCount) {
     const auto n = static_cast<double>(Z.rows()), q = static_cast<double>(Z.cols());
     Eigen::ArrayXd rowCounts = Eigen::ArrayXd::Zero(Z.rows());
     for (Index i = 0; i < Z.nonZeros(); ++i) ++rowCounts[Z.innerIndexPtr()[i]];
@@ -71,6 +71,7 @@ struct GeneralLayout {
   }
 
   SparseMatrix Z, lambdaEntries, cross;
+  Index predictors;
   Matrix fullZ;
   std::unique_ptr<Cholesky> cholesky;
   bool costly = false;
@@ -88,14 +89,13 @@ class GeneralSystem final : public RandomSystem {
   double logDeterminant() const override { return cholesky_->logDeterminant(); }
   void solveInPlace(double* v) override { cholesky_->solveInPlace(v); }
 
-  void times(const double* b, const double* base, double* out) const override {
-    if (base == nullptr) rowVector(out).setZero();
-    if (base != nullptr && base != out) std::copy_n(base, layout_->Z.rows(), out);
-    rowVector(out).noalias() += layout_->Z * effects(b);
+  void times(const double* b, ConstColumns base, Columns out) const override {
+    ColumnSum(base, out).finish(layout_->Z.rows(), layout_->predictors);
+    rowVector(out[0]).noalias() += layout_->Z * effects(b);
   }
 
-  void transposeTimes(const double* r, double* out) const override {
-    effects(out).noalias() = layout_->Z.transpose() * Eigen::Map<const Vector>(r, layout_->Z.rows());
+  void transposeTimes(ConstColumns r, double* out) const override {
+    effects(out).noalias() = layout_->Z.transpose() * Eigen::Map<const Vector>(r[0], layout_->Z.rows());
   }
 
   void lambdaTimes(const double* lambda, const double* u, double* out) const override {
@@ -112,8 +112,8 @@ class GeneralSystem final : public RandomSystem {
     forLambda([&](Index i, Index j, Index entry) { lambdaBar[entry] += scale * left[i] * right[j]; });
   }
 
-  void setWeights(const double* weights) override {
-    const auto w = Eigen::Map<const Vector>(weights, layout_->Z.rows()).asDiagonal();
+  void setWeights(ConstColumns weights) override {
+    const auto w = Eigen::Map<const Vector>(weights[0], layout_->Z.rows()).asDiagonal();
     if (layout_->fullZ.size() == 0) {
       cross_ = SparseMatrix(layout_->Z.transpose()) * SparseMatrix(w * layout_->Z);
       return;
@@ -137,7 +137,8 @@ class GeneralSystem final : public RandomSystem {
 
   void invert() override { inverse_ = selectedInverse(*cholesky_, hessian_); }
 
-  void leverages(const double* lambda, double* out) const override {
+  void leverages(const double* lambda, Columns all) const override {
+    double* out = all[0];
     if (layout_->fullZ.size() > 0) {
       const Matrix u = layout_->fullZ * lambdaMatrix(lambda), inverse = inverse_;
       parallelTiles(u.rows(), 256, [&](Index first, Index count) {
@@ -233,8 +234,8 @@ class GeneralSystem final : public RandomSystem {
 
 }  // namespace
 
-std::unique_ptr<RandomSystem> makeGeneralSystem(const SparseMatrix& Z, const SparseMatrix& lambdaEntries) {
-  return std::make_unique<GeneralSystem>(std::make_shared<const GeneralLayout>(Z, lambdaEntries));
+std::unique_ptr<RandomSystem> makeGeneralSystem(const SparseMatrix& Z, const SparseMatrix& lambdaEntries, Index predictors) {
+  return std::make_unique<GeneralSystem>(std::make_shared<const GeneralLayout>(Z, lambdaEntries, predictors));
 }
 
 }  // namespace merkit::detail

@@ -5,6 +5,7 @@
 namespace merkit::detail {
 
 /// Random effects with any sparse Z and Lambda. The values of `lambdaEntries` are positions in `lambda`.
-std::unique_ptr<RandomSystem> makeGeneralSystem(const SparseMatrix& Z, const SparseMatrix& lambdaEntries);
+/// They all belong to the first of the linear predictors.
+std::unique_ptr<RandomSystem> makeGeneralSystem(const SparseMatrix& Z, const SparseMatrix& lambdaEntries, Index predictors);
 
 }  // namespace merkit::detail

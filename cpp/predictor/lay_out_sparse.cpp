@@ -47,7 +47,7 @@ SparseMatrix checkedZ(const MatrixView& X, const SparseMatrix& Z) {
   return compressed;
 }
 
-std::shared_ptr<const ModelLayout> assemble(const MatrixView& X, const SparseMatrix& Z,
+std::shared_ptr<const ModelLayout> assemble(const MatrixView& X, const std::vector<Index>& widths, const SparseMatrix& Z,
                                             const Triplets& entries, CovarianceMap covariance,
                                             std::optional<LambdaPattern> pattern) {
   const Index n = Z.rows(), q = Z.cols();
@@ -58,15 +58,20 @@ std::shared_ptr<const ModelLayout> assemble(const MatrixView& X, const SparseMat
   std::iota(places.begin(), places.end(), 0);
   const auto order = std::make_shared<const RowPermutation>(std::move(places));
   std::vector<BlockLayout> blocks(1);
-  blocks[0] = {0, n, std::vector<int>(q), makeGeneralSystem(Z, lambdaEntries)};
+  const Predictors predictors{static_cast<Index>(widths.size())};
+  blocks[0] = {0, n, predictors, std::vector<int>(q), makeGeneralSystem(Z, lambdaEntries, predictors.count)};
   std::iota(blocks[0].effects.begin(), blocks[0].effects.end(), 0);
-  FixedDesign fixed(X, *order, {0, n});
+  FixedDesign fixed(X, widths, *order, {0, n});
   return std::make_shared<const ModelLayout>(ModelLayout{n, q, order, std::move(blocks), std::move(fixed),
                                                          std::move(covariance), Nesting::none, 0,
                                                          std::move(pattern)});
 }
 
 }  // namespace
+
+std::shared_ptr<const ModelLayout> layOutFixedOnly(const MatrixView& X, const std::vector<Index>& widths) {
+  return assemble(X, widths, checkedZ(X, SparseMatrix(X.rows(), 0)), {}, CovarianceMap({}, 0), std::nullopt);
+}
 
 std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const SparseMatrix& given,
                                           const std::vector<SparseTerm>& terms) {
@@ -103,7 +108,7 @@ std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const SparseMatri
       entries.emplace_back(row, column, static_cast<double>(term.firstEntry + i + term.entryStride * j));
     });
   }
-  return assemble(X, Z, entries, std::move(covariance), std::nullopt);
+  return assemble(X, {X.cols()}, Z, entries, std::move(covariance), std::nullopt);
 }
 
 std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const SparseMatrix& given,
@@ -122,7 +127,7 @@ std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const SparseMatri
   }
   TermMap listed(std::make_shared<ListedEntries>(pattern.lower), 0);
   listed.entryStride = m;
-  return assemble(X, Z, entries, CovarianceMap({listed}, m * m), pattern);
+  return assemble(X, {X.cols()}, Z, entries, CovarianceMap({listed}, m * m), pattern);
 }
 
 }  // namespace merkit::detail

@@ -105,8 +105,8 @@ Index placeTemplates(std::vector<MergedTerms>& merged, std::vector<TermMap>& map
 class BlockBuilder {
  public:
   BlockBuilder(const std::vector<MergedTerms>& merged, std::vector<Matrix> values,
-               const CovarianceMap& covariance, const Partition& partition)
-      : merged_(merged), values_(std::move(values)), covariance_(covariance), partition_(partition) {
+               const CovarianceMap& covariance, const Partition& partition, Predictors predictors)
+      : merged_(merged), values_(std::move(values)), covariance_(covariance), partition_(partition), predictors_(predictors) {
     IndexVector codeScratch;
     for (const MergedTerms& factor : merged) {
       localLevels_.emplace_back(factor.grouping.levels, -1);
@@ -123,9 +123,10 @@ class BlockBuilder {
   std::shared_ptr<const StructuredLayout> build(Index index, BlockLayout& block) {
     block.firstRow = partition_.starts[index];
     block.rows = partition_.starts[index + 1] - block.firstRow;
+    block.predictors = predictors_;
     std::vector<Factor> factors;
     for (size_t f = 0; f < merged_.size(); ++f) factors.push_back(buildFactor(f, block));
-    auto layout = std::make_shared<const StructuredLayout>(std::move(factors));
+    auto layout = std::make_shared<const StructuredLayout>(std::move(factors), predictors_);
     block.system = std::make_unique<StructuredSystem>(layout, nullptr);
     return layout;
   }
@@ -148,13 +149,14 @@ class BlockBuilder {
                   0,
                   source.firstEntry,
                   IndexMap(std::move(codes)),
-                  {}};
+                  {}, {}};
     if (source.width > 1 || values_[source.terms.front()].size() > 0)
       factor.values.setOnes(block.rows, source.width);
     Index column = 0;
     for (const size_t t : source.terms) {
       const TermMap& term = covariance_.terms()[t];
       for (Index j = 0; j < term.width(); ++j, ++column) {
+        factor.predictors.push_back(term.predictor);
         for (const int level : levels) {
           block.effects.push_back(static_cast<int>(term.firstEffect + level * term.width() + j));
         }
@@ -170,20 +172,26 @@ class BlockBuilder {
   std::vector<IndexVector> codes_;
   const CovarianceMap& covariance_;
   const Partition& partition_;
+  Predictors predictors_;
   std::vector<std::vector<int>> localLevels_;
 };
 
 }  // namespace
 
-std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector<RandomTerm>& terms) {
+std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector<Index>& widths, const std::vector<RandomTerm>& terms) {
   const Index n = X.rows();
   require(n > 0 && n < std::numeric_limits<int>::max(), "a model cannot have ", n, " rows");
-  if (terms.empty()) return layOut(X, SparseMatrix(n, 0), std::vector<SparseTerm>());
+  if (terms.empty()) return layOutFixedOnly(X, widths);
+  Predictors predictors{std::min(static_cast<Index>(widths.size()), kMaxPredictors), 0};
   std::vector<TermMap> maps;
   std::vector<Matrix> values;
   Index q = 0;
   for (const RandomTerm& term : terms) {
     TermMap& map = maps.emplace_back(checkedTerm(term, n));
+    require(term.predictor >= 0 && term.predictor < predictors.count, "a random term belongs to linear predictor ",
+            term.predictor, ", but the model has ", predictors.count);
+    map.predictor = term.predictor;
+    predictors.random |= 1U << term.predictor;
     map.isIntercept = values.emplace_back(term.values).size() == 0;
     if (!map.isIntercept) map.basis = whiten(values.back());
     q += map.levels * map.width();
@@ -199,7 +207,7 @@ std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector
 
   std::vector<BlockLayout> blocks(partition.blocks());
   std::vector<char> nested(blocks.size());
-  BlockBuilder builder(merged, std::move(values), covariance, partition);
+  BlockBuilder builder(merged, std::move(values), covariance, partition, predictors);
   parallelFor(partition.blocks(), [&](Index i, int) {
     const auto layout = builder.build(i, blocks[i]);
     nested[i] = static_cast<char>(merged.size() == 2 && merged[0].width == 1 && merged[1].width == 1 &&
@@ -208,7 +216,7 @@ std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector
   Nesting nesting = merged.size() == 1 ? Nesting::oneFactor : Nesting::none;
   if (std::count(nested.begin(), nested.end(), 0) == 0) nesting = Nesting::twoNestedScalars;
 
-  FixedDesign fixed(X, *partition.order, partition.starts);
+  FixedDesign fixed(X, widths, *partition.order, partition.starts);
   return std::make_shared<const ModelLayout>(ModelLayout{n, q, partition.order, std::move(blocks),
                                                          std::move(fixed), std::move(covariance), nesting,
                                                          merged.front().width, std::nullopt});

@@ -13,6 +13,7 @@ namespace merkit::detail {
 
 struct BlockLayout {
   Index firstRow = 0, rows = 0;
+  Predictors predictors;
   std::vector<int> effects;              ///< the public number of each of the block's effects
   std::unique_ptr<RandomSystem> system;  ///< to be cloned
 };
@@ -22,6 +23,8 @@ enum class Nesting { none, oneFactor, twoNestedScalars };
 
 /// All of a predictor that never changes, shared by its copies.
 struct ModelLayout {
+  const Predictors& predictors() const { return blocks.front().predictors; }
+
   Index n, q;
   std::shared_ptr<const RowPermutation> order;
   std::vector<BlockLayout> blocks;
@@ -32,7 +35,8 @@ struct ModelLayout {
   std::optional<LambdaPattern> pattern;  ///< where the user gave one
 };
 
-std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector<RandomTerm>& terms);
+std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector<Index>& widths, const std::vector<RandomTerm>& terms);
+std::shared_ptr<const ModelLayout> layOutFixedOnly(const MatrixView& X, const std::vector<Index>& widths);
 std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const SparseMatrix& Z,
                                           const std::vector<SparseTerm>& terms);
 std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const SparseMatrix& Z,

@@ -33,11 +33,6 @@ void forEachBlock(PredictorState& state, const Visit& visit) {
   detail::parallelFor(state.blockCount(), [&](Index i, int) { visit(state.blocks[i]); });
 }
 
-Vector toStoredOrder(const PredictorState& state, const VectorView& values) {
-  Vector scratch;
-  return state.layout->order->sort(values.data(), scratch);
-}
-
 auto effectsOf(const PredictorBlock& block) {
   return Eigen::Map<const IndexVector>(block.layout->effects.data(), block.size());
 }
@@ -57,7 +52,11 @@ void requireDecomposition(const PredictorState& state) {
 }  // namespace
 
 merPredictor::merPredictor(const MatrixView& X, const std::vector<RandomTerm>& terms, int threads)
-    : state_(makeState(threads, X, terms)) {}
+    : merPredictor(X, {X.cols()}, terms, threads) {}
+
+merPredictor::merPredictor(const MatrixView& X, const std::vector<Index>& widths,
+                           const std::vector<RandomTerm>& terms, int threads)
+    : state_(makeState(threads, X, widths, terms)) {}
 
 merPredictor::merPredictor(const MatrixView& X, const SparseMatrix& Z, const std::vector<SparseTerm>& terms,
                            int threads)
@@ -79,6 +78,7 @@ merPredictor::~merPredictor() = default;
 Index merPredictor::n() const { return state_->layout->n; }
 Index merPredictor::p() const { return state_->p(); }
 Index merPredictor::q() const { return state_->layout->q; }
+Index merPredictor::predictors() const { return state_->layout->predictors().count; }
 int merPredictor::threads() const { return state_->threads; }
 void merPredictor::setThreads(int threads) { state_->threads = resolveThreads(threads); }
 Vector merPredictor::theta() const { return state_->layout->covariance.toTheta(state_->covariance); }
@@ -145,12 +145,12 @@ Vector merPredictor::b(double step) const {
 
 Vector merPredictor::linPred(double step) const {
   const Vector fixed = workingBeta(*state_, step);
-  Vector eta(n());
+  Vector eta(n() * predictors());
   forEachBlock(*state_, [&](const PredictorBlock& block) {
-    block.linPred(state_->lambda, stepOfU(*state_, step), nullptr, eta.data() + block.firstRow());
-    block.X->addTimes(fixed.data(), eta.data() + block.firstRow());
+    block.linPred(state_->lambda, stepOfU(*state_, step), nullptr, state_->rowsOf(block, eta.data()));
+    block.X->addTimes(fixed.data(), state_->rowsOf(block, eta.data()));
   });
-  return state_->layout->order->unsort(eta.data());
+  return state_->layout->order->unsortColumns(eta);
 }
 
 double merPredictor::sqrL(double step) const {
@@ -183,16 +183,16 @@ void merPredictor::installPars(double step) {
 }
 
 void merPredictor::updateDecomp(const VectorView& weights) {
-  detail::requireVector(weights, n(), "weights");
+  detail::requireVector(weights, n() * detail::pairCount(predictors()), "weights");
   PredictorState& state = *state_;
   state.claim(nullptr);
   const detail::ThreadScope scope(state.threads);
-  const Vector stored = toStoredOrder(state, weights);
+  const Vector stored = state.layout->order->sortColumns(weights);
   const FixedSystem fixed = state.sumFixed([&](Index index, FixedSystem& sum, int) {
     PredictorBlock& block = state.blocks[index];
-    if (!block.updateDecomp(state.lambda, stored.data() + block.firstRow()))
+    if (!block.updateDecomp(state.lambda, state.rowsOf(block, stored.data())))
       throw FitError("U'WU + I is not positive definite for these weights");
-    block.weighFixed(stored.data() + block.firstRow(), sum);
+    block.weighFixed(state.rowsOf(block, stored.data()), sum);
     block.eliminate(state.lambda, sum);
   });
   if (!state.updateRX(state.lambda, fixed, stored))
@@ -201,17 +201,17 @@ void merPredictor::updateDecomp(const VectorView& weights) {
 }
 
 double merPredictor::solve(const VectorView& score, bool uOnly) {
-  detail::requireVector(score, n(), "the score");
+  detail::requireVector(score, n() * predictors(), "the score");
   PredictorState& state = *state_;
   requireDecomposition(state);
   state.claim(&state);
   const detail::ThreadScope scope(state.threads);
-  const Vector stored = toStoredOrder(state, score);
+  const Vector stored = state.layout->order->sortColumns(score);
   Vector fixedScore = Vector::Zero(p());
   double decrease = 0;
   for (PredictorBlock& block : state.blocks) {
-    decrease += block.solve(state.lambda, stored.data() + block.firstRow());
-    if (!uOnly) block.addFixedScore(stored.data() + block.firstRow(), block.gradient, fixedScore);
+    decrease += block.solve(state.lambda, state.rowsOf(block, stored.data()));
+    if (!uOnly) block.addFixedScore(state.rowsOf(block, stored.data()), block.gradient, fixedScore);
   }
   state.hasDelu = true;
   if (uOnly) return decrease;
@@ -264,12 +264,15 @@ Matrix merPredictor::solveH(const MatrixView& rhs) {
 
 Vector merPredictor::leverages() {
   requireDecomposition(*state_);
-  Vector result(n());
+  Vector result = Vector::Zero(n() * detail::pairCount(predictors()));
   forEachBlock(*state_, [&](PredictorBlock& block) {
     block.Z->invert();
-    block.Z->leverages(state_->lambda.data(), result.data() + block.firstRow());
+    block.Z->leverages(state_->lambda.data(), state_->rowsOf(block, result.data()));
   });
-  return state_->layout->order->unsort(result.data());
+  state_->layout->predictors().forRandomPairs([&](Index a, Index b) {
+    if (a != b) result.segment(n() * detail::pairIndex(a, b), n()) /= 2;
+  });
+  return state_->layout->order->unsortColumns(result);
 }
 
 SparseMatrix merPredictor::condVar() {

@@ -19,7 +19,7 @@ PredictorBlock::PredictorBlock(const BlockLayout& given, const FixedBlock& fixed
       u(Vector::Zero(static_cast<Index>(given.effects.size()))),
       scratch_(&scratch) {}
 
-bool PredictorBlock::updateDecomp(const Vector& lambda, const double* weights) {
+bool PredictorBlock::updateDecomp(const Vector& lambda, ConstColumns weights) {
   hasFactor = false;
   Z->setWeights(weights);
   return updateDecomp(lambda);
@@ -31,7 +31,7 @@ bool PredictorBlock::updateDecomp(const Vector& lambda) {
   return hasFactor;
 }
 
-double PredictorBlock::solve(const Vector& lambda, const double* score) {
+double PredictorBlock::solve(const Vector& lambda, ConstColumns score) {
   effectScore.resize(size());
   Z->transposeTimes(score, effectScore.data());
   return solveProjected(lambda, effectScore);
@@ -46,7 +46,7 @@ double PredictorBlock::solveProjected(const Vector& lambda, const Vector& projec
   return dot(size(), gradient.data(), delu.data());
 }
 
-void PredictorBlock::linPred(const Vector& lambda, double step, const double* base, double* eta) const {
+void PredictorBlock::linPred(const Vector& lambda, double step, ConstColumns base, Columns eta) const {
   if (step == 0) return timesU(lambda, u.data(), base, eta);
   Eigen::Map<Vector> stepped(scratch_->local().spherical.take(size()), size());
   stepped = u + step * delu;
@@ -57,8 +57,8 @@ void PredictorBlock::installPars(double step) {
   if (step != 0) u += step * delu;
 }
 
-void PredictorBlock::weighFixed(const double* weights, FixedSystem& fixed) {
-  double* weighted = scratch_->local().column.take(rows());
+void PredictorBlock::weighFixed(ConstColumns weights, FixedSystem& fixed) {
+  const Columns weighted(scratch_->local().column.take(rows() * predictors().count), rows());
   coupling.resize(size(), X->cols());
   for (Index j = 0; j < X->cols(); ++j) {
     if (j % 16 == 15) checkInterrupt();
@@ -83,33 +83,36 @@ void PredictorBlock::eliminate(const Vector& lambda, FixedSystem& fixed) {
 }
 
 // Column j of the sum is the score for beta when column j of X is the response and its slope is u.
-void PredictorBlock::addSchurFromRows(const Vector& lambda, const double* weights, FixedSystem& fixed) const {
-  Vector fitted(rows()), weightedResiduals(rows()), uScore, column;
+void PredictorBlock::addSchurFromRows(const Vector& lambda, ConstColumns weights, FixedSystem& fixed) const {
+  const Index count = predictors().count;
+  Matrix room(rows(), 2 * count);
+  const Columns fitted(room.data(), rows()), weightedResiduals = fitted.fromColumn(count);
+  Vector uScore, column;
   for (Index j = 0; j < slope.cols(); ++j) {
     checkInterrupt();
-    timesU(lambda, slope.col(j).data(), nullptr, fitted.data());
-    X->weightedColumn(j, weights, weightedResiduals.data());
-    addProduct(rows(), -1, weights, fitted.data(), weightedResiduals.data());
-    transposeTimesU(lambda, weightedResiduals.data(), uScore);
+    timesU(lambda, slope.col(j).data(), nullptr, fitted);
+    X->weightedColumn(j, weights, weightedResiduals);
+    subtractWeighted(rows(), weights, predictors(), fitted, count, weightedResiduals);
+    transposeTimesU(lambda, weightedResiduals, uScore);
     uScore -= slope.col(j);
     column.setZero(slope.cols());
-    addFixedScore(weightedResiduals.data(), uScore, column);
+    addFixedScore(weightedResiduals, uScore, column);
     fixed.schur.col(j) += column;
   }
 }
 
-void PredictorBlock::addFixedScore(const double* r, const Vector& uScore, Vector& sum) const {
-  if (r != nullptr) X->addTransposeTimes(r, sum.data());
+void PredictorBlock::addFixedScore(ConstColumns r, const Vector& uScore, Eigen::Ref<Vector> sum) const {
+  if (r.data != nullptr) X->addTransposeTimes(r, sum.data());
   for (Index j = 0; j < slope.cols(); ++j) sum[j] -= dot(size(), slope.col(j).data(), uScore.data());
 }
 
-void PredictorBlock::timesU(const Vector& lambda, const double* v, const double* base, double* out) const {
+void PredictorBlock::timesU(const Vector& lambda, const double* v, ConstColumns base, Columns out) const {
   double* effects = scratch_->local().effects.take(size());
   Z->lambdaTimes(lambda.data(), v, effects);
   Z->times(effects, base, out);
 }
 
-void PredictorBlock::transposeTimesU(const Vector& lambda, const double* r, Vector& out) const {
+void PredictorBlock::transposeTimesU(const Vector& lambda, ConstColumns r, Vector& out) const {
   double* sums = scratch_->local().effects.take(size());
   Z->transposeTimes(r, sums);
   out.resize(size());

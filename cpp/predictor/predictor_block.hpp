@@ -7,6 +7,8 @@
 //
 // The first row belongs to the block, and solve() takes it at delbeta = 0. Only beta ties blocks together:
 // each eliminates its u from the second row, and adds what is left to one FixedSystem.
+//
+// With K linear predictors, X and Z have K rows for each observation, and W a K by K block.
 #pragma once
 
 #include <memory>
@@ -45,36 +47,37 @@ class PredictorBlock {
 
   Index firstRow() const { return layout->firstRow; }
   Index rows() const { return layout->rows; }
+  const Predictors& predictors() const { return layout->predictors; }
   Index size() const { return u.size(); }
 
   /// Factorizes H, for new weights or for the last ones. False where it is not positive definite.
-  bool updateDecomp(const Vector& lambda, const double* weights);
+  bool updateDecomp(const Vector& lambda, ConstColumns weights);
   bool updateDecomp(const Vector& lambda);
   /// Sets `effectScore`, `gradient` and `delu`, and returns the fall in the penalized deviance they promise.
-  double solve(const Vector& lambda, const double* score);
+  double solve(const Vector& lambda, ConstColumns score);
   /// The same from Z'r, which is left to the caller.
   double solveProjected(const Vector& lambda, const Vector& projectedScore);
   /// eta = base + U (u + step delu), where `base` may be null.
-  void linPred(const Vector& lambda, double step, const double* base, double* eta) const;
+  void linPred(const Vector& lambda, double step, ConstColumns base, Columns eta) const;
   double sqrL(double step) const { return step == 0 ? u.squaredNorm() : (u + step * delu).squaredNorm(); }
   void installPars(double step);
   double ldL2() const { return Z->logDeterminant(); }
 
   /// Sets `coupling`, and adds X'WX.
-  void weighFixed(const double* weights, FixedSystem& fixed);
+  void weighFixed(ConstColumns weights, FixedSystem& fixed);
   /// Sets `slope` from the current factor, and subtracts X'WU slope.
   void eliminate(const Vector& lambda, FixedSystem& fixed);
   /// After eliminate(), adds (X - U slope)'W(X - U slope) + slope'slope. That is the block's whole part of
   /// RX'RX without the cancellation, at the price of a pass over the rows for each column.
-  void addSchurFromRows(const Vector& lambda, const double* weights, FixedSystem& fixed) const;
+  void addSchurFromRows(const Vector& lambda, ConstColumns weights, FixedSystem& fixed) const;
   /// Adds X'r - slope' uScore, the score for beta that is left when u follows it. A null r adds no X'r.
-  void addFixedScore(const double* r, const Vector& uScore, Vector& sum) const;
+  void addFixedScore(ConstColumns r, const Vector& uScore, Eigen::Ref<Vector> sum) const;
   /// Completes `delu`, once the increment of beta is known.
   void followBeta(const Vector& delbeta) { delu.noalias() -= slope * delbeta; }
 
   /// U v and U'r
-  void timesU(const Vector& lambda, const double* v, const double* base, double* out) const;
-  void transposeTimesU(const Vector& lambda, const double* r, Vector& out) const;
+  void timesU(const Vector& lambda, const double* v, ConstColumns base, Columns out) const;
+  void transposeTimesU(const Vector& lambda, ConstColumns r, Vector& out) const;
   /// A Lambda v, which is Z'WU v.
   void crossTimesU(const Vector& lambda, const double* v, Vector& out) const;
 

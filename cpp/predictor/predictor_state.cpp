@@ -30,7 +30,7 @@ bool PredictorState::claim(const void* user) {
 bool PredictorState::updateRX(const Vector& atLambda, const FixedSystem& fixed, const Vector& weights) {
   if (!fixed.hasCancelled()) return RX.compute(fixed.schur).info() == Eigen::Success;
   const FixedSystem fromRows = sumFixed([&](Index index, FixedSystem& sum, int) {
-    blocks[index].addSchurFromRows(atLambda, weights.data() + blocks[index].firstRow(), sum);
+    blocks[index].addSchurFromRows(atLambda, rowsOf(blocks[index], weights.data()), sum);
   });
   return RX.compute(fromRows.schur).info() == Eigen::Success;
 }

@@ -17,6 +17,11 @@ struct PredictorState {
 
   Index p() const { return layout->fixed.cols(); }
   Index blockCount() const { return static_cast<Index>(blocks.size()); }
+  /// A block's part of whole columns in the stored order, which lie one after another.
+  template <typename T>
+  ColumnsOf<T> rowsOf(const PredictorBlock& block, T* columns) const {
+    return {columns + block.firstRow(), layout->n};
+  }
   void setCovariance(const VectorView& working);
 
   /// Marks A and the factors as `user`'s, and returns whether they already were.

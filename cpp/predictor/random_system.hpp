@@ -3,7 +3,7 @@
 #include <memory>
 #include <vector>
 
-#include "merkit/types.hpp"
+#include "linalg/columns.hpp"
 
 namespace merkit::detail {
 
@@ -15,7 +15,8 @@ using Triplets = std::vector<Eigen::Triplet<double>>;
 ///
 /// Vectors are in the block's own order of rows and effects, and outputs never alias inputs. `lambda` is the
 /// flat list of values from which Lambda is built; `lambdaBar` collects derivatives with respect to that
-/// list.
+/// list. Arrays of rows have a column for each linear predictor, and weights and leverages one for each pair;
+/// those of predictors without random effects are never read.
 class RandomSystem {
  public:
   virtual ~RandomSystem() = default;
@@ -24,16 +25,16 @@ class RandomSystem {
   virtual std::unique_ptr<RandomSystem> clone(ThreadScratch& scratch) const = 0;
 
   /// out = base + Z b. `base` may be null, or `out` itself.
-  virtual void times(const double* b, const double* base, double* out) const = 0;
+  virtual void times(const double* b, ConstColumns base, Columns out) const = 0;
   /// out = Z' r
-  virtual void transposeTimes(const double* r, double* out) const = 0;
+  virtual void transposeTimes(ConstColumns r, double* out) const = 0;
   virtual void lambdaTimes(const double* lambda, const double* u, double* out) const = 0;
   virtual void lambdaTransposeTimes(const double* lambda, const double* s, double* out) const = 0;
   /// Adds the derivative of scale left' Lambda right.
   virtual void addOuter(double scale, const double* left, const double* right, double* lambdaBar) const = 0;
 
   /// Forms A.
-  virtual void setWeights(const double* weights) = 0;
+  virtual void setWeights(ConstColumns weights) = 0;
   virtual void crossTimes(const double* v, double* out) const = 0;
   virtual void crossDiagonal(double* out) const = 0;
 
@@ -46,8 +47,9 @@ class RandomSystem {
 
   /// Finds S = inv(H) on the pattern of H, for the two that follow.
   virtual void invert() = 0;
-  /// The diagonal of Z Lambda S Lambda' Z'.
-  virtual void leverages(const double* lambda, double* out) const = 0;
+  /// The derivative of tr(S H) in each weight: the diagonal of Z Lambda S Lambda' Z', and twice the
+  /// entries that link two predictors of a row.
+  virtual void leverages(const double* lambda, Columns out) const = 0;
   /// Adds the derivative of tr(S H) at fixed S and W.
   virtual void addTraceGradient(const double* lambda, double* lambdaBar) const = 0;
 

@@ -160,8 +160,8 @@ void weighCosts(StructuredLayout& layout) {
 
 }  // namespace
 
-StructuredLayout::StructuredLayout(std::vector<Factor> given)
-    : rows(given.front().levelOfRow.size()), factors(std::move(given)) {
+StructuredLayout::StructuredLayout(std::vector<Factor> given, Predictors ofModel)
+    : rows(given.front().levelOfRow.size()), predictors(ofModel), factors(std::move(given)) {
   for (Factor& factor : factors) {
     factor.firstEffect = size;
     size += factor.levels * factor.width;

@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "linalg/cholesky.hpp"
+#include "linalg/columns.hpp"
 #include "linalg/index_map.hpp"
 
 namespace merkit::detail {
@@ -19,6 +20,7 @@ struct Factor {
   Index firstEntry = 0;   ///< of its width by width template within `lambda`
   IndexMap levelOfRow;
   Matrix values;  ///< empty for a lone intercept
+  std::vector<Index> predictors;  ///< the linear predictor of each column
 
   const double* column(Index j) const { return values.size() > 0 ? values.col(j).data() : nullptr; }
   Index effect(Index column) const { return firstEffect + levels * column; }
@@ -50,7 +52,7 @@ struct Coupling {
 
 struct StructuredLayout {
   /// Takes factors with all but `firstEffect` filled in.
-  explicit StructuredLayout(std::vector<Factor> factors);
+  StructuredLayout(std::vector<Factor> factors, Predictors predictors);
 
   const Factor& lead() const { return factors.front(); }
   Index leadSize() const { return lead().levels * lead().width; }
@@ -59,6 +61,7 @@ struct StructuredLayout {
   }
 
   Index rows = 0, size = 0;
+  Predictors predictors;
   std::vector<Factor> factors;
   std::vector<FactorPair> pairs;  ///< (0, 0), (0, 1), ..., (1, 1), ...
   Coupling coupling;

@@ -1,23 +1,28 @@
 #include <algorithm>
+#include <tuple>
+#include <utility>
 
 #include "linalg/vector_ops.hpp"
 #include "predictor/structured_system.hpp"
 
 namespace merkit::detail {
 
-void StructuredSystem::times(const double* b, const double* base, double* out) const {
+void StructuredSystem::times(const double* b, ConstColumns base, Columns out) const {
+  ColumnSum total(base, out);
   for (const Factor& factor : layout_->factors) {
-    for (Index j = 0; j < factor.width; ++j, base = out) {
-      factor.levelOfRow.gather(b + factor.effect(j), factor.column(j), base, out);
+    for (Index j = 0; j < factor.width; ++j) {
+      const Index k = factor.predictors[j];
+      factor.levelOfRow.gather(b + factor.effect(j), factor.column(j), total.soFar(k), out[k]);
     }
   }
+  total.finish(layout_->rows, layout_->predictors.count);
 }
 
-void StructuredSystem::transposeTimes(const double* r, double* out) const {
+void StructuredSystem::transposeTimes(ConstColumns r, double* out) const {
   std::fill_n(out, layout_->size, 0.0);
   for (const Factor& factor : layout_->factors) {
     for (Index j = 0; j < factor.width; ++j)
-      factor.levelOfRow.scatterAdd(r, factor.column(j), out + factor.effect(j));
+      factor.levelOfRow.scatterAdd(r[factor.predictors[j]], factor.column(j), out + factor.effect(j));
   }
 }
 
@@ -46,7 +51,7 @@ void StructuredSystem::addOuter(double scale, const double* left, const double* 
   }
 }
 
-void StructuredSystem::setWeights(const double* weights) {
+void StructuredSystem::setWeights(ConstColumns weights) {
   double* scratch = scratch_->local().values.take(layout_->rows);
   for (size_t index = 0; index < cross_.size(); ++index) {
     const FactorPair& pair = layout_->pairs[index];
@@ -54,12 +59,16 @@ void StructuredSystem::setWeights(const double* weights) {
     const Factor& second = layout_->factors[pair.second];
     MatrixStack& cross = cross_[index];
     cross.setZero(pair.count, first.width, second.width);
-    int weighted = -1;
+    std::pair<int, const double*> inScratch{-1, nullptr};  // the column and the weights that it holds
     for (const auto& [a, b] : pair.products) {
-      if (first.column(a) != nullptr && std::exchange(weighted, a) != a) {
-        multiply(layout_->rows, weights, first.column(a), scratch);
+      const double* weighted = weights[pairIndex(first.predictors[a], second.predictors[b])];
+      if (first.column(a) != nullptr) {
+        const std::pair wanted{a, weighted};
+        if (std::exchange(inScratch, wanted) != wanted)
+          multiply(layout_->rows, weighted, first.column(a), scratch);
+        weighted = scratch;
       }
-      layout_->blockOfRow(pair).scatterAdd(weighted < 0 ? weights : scratch, second.column(b), cross(a, b));
+      layout_->blockOfRow(pair).scatterAdd(weighted, second.column(b), cross(a, b));
       if (pair.isDiagonal() && a != b) cross.entry(b, a) = cross.entry(a, b);
     }
   }
@@ -106,11 +115,11 @@ void StructuredSystem::hessianBlocks(const double* lambda, Index index, MatrixSt
   for (Index j = 0; j < out.rows(); ++j) out.entry(j, j) += 1;
 }
 
-void StructuredSystem::leverages(const double* lambda, double* out) const {
+void StructuredSystem::leverages(const double* lambda, Columns out) const {
   Scratch& scratch = scratch_->local();
   const Index n = layout_->rows;
   double* partial = scratch.values.take(n);
-  std::fill_n(out, n, 0.0);
+  layout_->predictors.forRandomPairs([&](Index a, Index b) { std::fill_n(out[pairIndex(a, b)], n, 0.0); });
   for (size_t index = 0; index < inverse_.size(); ++index) {
     const FactorPair& pair = layout_->pairs[index];
     const Factor& first = layout_->factors[pair.first];
@@ -118,19 +127,23 @@ void StructuredSystem::leverages(const double* lambda, double* out) const {
     MatrixStack& covariance = scratch.product;
     multiplyRight(inverse_[index], templateOf(lambda, pair.second).transposed(), scratch.halfProduct);
     multiplyLeft(templateOf(lambda, pair.first), scratch.halfProduct, covariance);
+    // Products in a run share their first column and their weight, and are summed before that is applied.
+    const auto continuesRun = [&](size_t i) {
+      if (i == 0 || i == pair.products.size()) return false;
+      const auto& [before, here] = std::tie(pair.products[i - 1], pair.products[i]);
+      return before.first == here.first && second.predictors[before.second] == second.predictors[here.second];
+    };
     for (size_t i = 0; i < pair.products.size(); ++i) {
       const auto [a, b] = pair.products[i];
+      double* target = out[pairIndex(first.predictors[a], second.predictors[b])];
       if (!pair.isDiagonal() || a != b) covariance.entry(a, b) *= 2;  // for its mirror image
       if (first.column(a) == nullptr) {
-        layout_->blockOfRow(pair).gather(covariance(a, b), second.column(b), out, out);
+        layout_->blockOfRow(pair).gather(covariance(a, b), second.column(b), target, target);
         continue;
       }
-      const bool continues = i > 0 && pair.products[i - 1].first == a;
-      layout_->blockOfRow(pair).gather(covariance(a, b), second.column(b), continues ? partial : nullptr,
+      layout_->blockOfRow(pair).gather(covariance(a, b), second.column(b), continuesRun(i) ? partial : nullptr,
                                        partial);
-      if (i + 1 == pair.products.size() || pair.products[i + 1].first != a) {
-        addProduct(n, 1, partial, first.column(a), out);
-      }
+      if (!continuesRun(i + 1)) addProduct(n, 1, partial, first.column(a), target);
     }
   }
 }

@@ -17,12 +17,12 @@ class StructuredSystem final : public RandomSystem {
     return std::make_unique<StructuredSystem>(layout_, &scratch);
   }
 
-  void times(const double* b, const double* base, double* out) const override;
-  void transposeTimes(const double* r, double* out) const override;
+  void times(const double* b, ConstColumns base, Columns out) const override;
+  void transposeTimes(ConstColumns r, double* out) const override;
   void lambdaTimes(const double* lambda, const double* u, double* out) const override;
   void lambdaTransposeTimes(const double* lambda, const double* s, double* out) const override;
   void addOuter(double scale, const double* left, const double* right, double* lambdaBar) const override;
-  void setWeights(const double* weights) override;
+  void setWeights(ConstColumns weights) override;
   void crossTimes(const double* v, double* out) const override;
   void crossDiagonal(double* out) const override;
   bool factorize(const double* lambda) override;
@@ -30,7 +30,7 @@ class StructuredSystem final : public RandomSystem {
   void solveInPlace(double* v) override;
   bool isCostly() const override { return layout_->costly; }
   void invert() override;
-  void leverages(const double* lambda, double* out) const override;
+  void leverages(const double* lambda, Columns out) const override;
   void addTraceGradient(const double* lambda, double* lambdaBar) const override;
   void appendInverse(const std::vector<int>& effects, Triplets& out) override;
 

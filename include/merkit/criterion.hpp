@@ -1,7 +1,8 @@
 // The functions that a fit minimizes, each -2 log-likelihood or an approximation to it, with exact gradients.
 //
-// A criterion's parameters `par` are theta; then beta, for a GLMM with nAGQ >= 1; then the dispersion where
-// that is estimated, as sigma = sqrt(phi) or as the negative binomial's 1 / theta.
+// A criterion's parameters `par` are theta; then beta, less that of the first linear predictor in an LMM or
+// with nAGQ = 0; then the dispersion where that is estimated, as sigma = sqrt(phi) if it is a scale; then the
+// family's other parameters.
 //
 // A criterion refers to its predictor and response, which must outlive it. Each evaluation leaves its
 // parameters and conditional modes in them, so the three serve one thread at a time.
@@ -22,12 +23,22 @@ namespace detail {
 class Deviance;
 }
 
+/// A criterion with priors is minus twice the log of the posterior density, up to a constant.
+struct Priors {
+  /// 1 / sd^2 of a normal prior about 0 for each column of X, with 0 for none; or empty.
+  Vector precisions = {};
+  /// Takes 1.5 log det Sigma from the criterion for each term, which keeps it off the boundary. Sigma is
+  /// relative to sigma^2 in a linear mixed model that has one sigma.
+  bool wishart = false;
+};
+
 struct CriterionOptions {
   /// 0 profiles beta out in PIRLS, 1 is Laplace's approximation, and more is adaptive quadrature, which needs
   /// a single grouping factor or two nested scalar terms.
   int nAGQ = 1;
-  Curvature curvature = Curvature::expected;
+  Curvature curvature = Curvature::expected;  ///< refused by a model without expected weights
   double tolPwrss = 1e-10;  ///< PIRLS ends once its largest step in u is smaller
+  Priors priors = {};
 };
 
 struct OptimizerOptions {
@@ -79,6 +90,10 @@ class Criterion {
   double operator()(const VectorView& par);
   /// The same value, and its gradient, which is NaN where the value is infinite.
   double operator()(const VectorView& par, Vector& gradient);
+  /// The priors' part of the last value.
+  double penalty() const;
+  /// The covariance of the coefficients that the last evaluation profiled out, given the parameters.
+  Matrix profiledCovariance() const;
 
   /// Quasi-Newton steps with a Newton finish. Parameters on the boundary end exactly on it. Throws FitError
   /// if no feasible point can be found near `from`, which defaults to start().
@@ -107,6 +122,9 @@ Criterion glmerCriterion(merPredictor& pp, glmResp& resp, const CriterionOptions
 
 /// The deviance or the REML criterion, profiled over beta and sigma. Its theta is relative to sigma, and each
 /// evaluation leaves sigma^2 as the response's dispersion.
-Criterion lmerCriterion(merPredictor& pp, lmerResp& resp);
+///
+/// With a linear predictor for the dispersion, or with priors on the coefficients, sigma cannot be profiled out.
+/// Then theta is absolute, and `par` goes on with that predictor's coefficients, or else with sigma.
+Criterion lmerCriterion(merPredictor& pp, lmerResp& resp, const Priors& priors = {});
 
 }  // namespace merkit

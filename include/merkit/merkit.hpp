@@ -3,8 +3,10 @@
 
 #include "merkit/covariance.hpp"
 #include "merkit/criterion.hpp"
+#include "merkit/density.hpp"
 #include "merkit/family.hpp"
 #include "merkit/fit.hpp"
+#include "merkit/jet.hpp"
 #include "merkit/link.hpp"
 #include "merkit/model.hpp"
 #include "merkit/pirls.hpp"

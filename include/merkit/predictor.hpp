@@ -5,6 +5,10 @@
 //
 // Random effects are numbered as in lme4: term by term, then level by level, then column by column.
 //
+// A model may have up to three linear predictors for each row, such as one for the mean and one for its
+// zeros; each column of X and each term belongs to one. A vector of rows then holds n values for each predictor
+// in turn, and a vector of weights n for each of the pairs (0, 0), (1, 0), (1, 1), (2, 0) and so on.
+//
 // A predictor owns copies of its inputs. Copying one is cheap: the copy shares the model matrices and the
 // symbolic analysis, takes theta, beta and u, and from then on is independent. One object serves one thread
 // at a time; copies may be used side by side.
@@ -27,6 +31,7 @@ struct RandomTerm {
   Matrix values;       ///< a row for each observation; empty for a lone intercept
   std::shared_ptr<const CovarianceStructure> covariance;  ///< null for unstructured
   Index levels = 0;                                       ///< 0 for the largest code plus one
+  Index predictor = 0;  ///< the linear predictor that it adds to
 };
 
 /// The next levels x dimension columns of a general sparse Z.
@@ -45,6 +50,9 @@ class merPredictor {
  public:
   /// X must have full column rank. This form is the fast one, and the only one that allows quadrature.
   merPredictor(const MatrixView& X, const std::vector<RandomTerm>& terms, int threads = 0);
+  /// The same with several linear predictors, whose matrices stand side by side in X with these widths.
+  merPredictor(const MatrixView& X, const std::vector<Index>& widths, const std::vector<RandomTerm>& terms,
+               int threads = 0);
   merPredictor(const MatrixView& X, const SparseMatrix& Z, const std::vector<SparseTerm>& terms,
                int threads = 0);
   merPredictor(const MatrixView& X, const SparseMatrix& Z, const LambdaPattern& Lambda, int threads = 0);
@@ -55,6 +63,8 @@ class merPredictor {
   Index n() const;
   Index p() const;
   Index q() const;
+  /// The number of linear predictors.
+  Index predictors() const;
 
   /// 0 means defaultThreads(). The count never changes a result.
   void setThreads(int threads);
@@ -96,7 +106,7 @@ class merPredictor {
   Matrix unsc() const;
   /// inv(H) rhs
   Matrix solveH(const MatrixView& rhs);
-  /// The diagonal of U inv(H) U'.
+  /// The diagonal of U inv(H) U'; with several linear predictors, each row's block of it, laid out as weights.
   Vector leverages();
   /// Lambda inv(H) Lambda' among the effects of one level of a grouping factor (for a general Z, on the
   /// patterns of H and of Lambda Lambda'): the conditional variances of b, short of sigma^2 in a linear mixed

@@ -2,9 +2,12 @@
 //
 // A response owns copies of its data. Every vector passed or returned has a row for each observation, in the
 // caller's order. Rows of weight zero take no part in anything. One object serves one thread at a time.
+//
+// With several components, the offset, eta, the score and the weights are laid out as in predictor.hpp.
 #pragma once
 
 #include <memory>
+#include <vector>
 
 #include "merkit/family.hpp"
 
@@ -14,12 +17,20 @@ namespace detail {
 class ResponseState;
 }
 
+/// What a linear predictor models.
+enum class Component {
+  cond,  ///< the family's mean, through the link
+  zi,    ///< the logit of a structural zero; a hurdle, if the family has no zeros of its own
+  disp   ///< the log of the dispersion, or of a power of it: see FamilyTraits
+};
+
 /// The optional per-row data of a response. An empty vector means the default.
 struct ResponseOptions {
   Vector weights;        ///< prior weights; for the binomial they include the trials
   Vector offset;         ///< added to the linear predictor
   Vector trials;         ///< binomial only: the trials alone, where `weights` holds further weights too
   Vector linkCovariate;  ///< handed to the link, row by row
+  std::vector<Component> components = {Component::cond};  ///< one for each linear predictor, in this order
 };
 
 class glmResp {
@@ -42,12 +53,16 @@ class glmResp {
   /// See DispersionKind. Starts at 1.
   double dispersion() const;
   void setDispersion(double dispersion);
+  /// Those of glmFamily::parameters().
+  Vector parameters() const;
+  void setParameters(const VectorView& parameters);
 
   /// Sets eta = offset + linearPredictor and returns -2 log p(y | mu), infinite outside the domain.
   double updateMu(const VectorView& linearPredictor);
   /// A response on an edge of the family's domain, such as a zero under the identity link, may have its
   /// linear predictor beyond that edge. Its eta and mu are then given just inside.
   Vector eta() const;
+  /// The inverse link of the first linear predictor.
   Vector mu() const;
   /// dmu / deta
   Vector muEta() const;
@@ -58,10 +73,11 @@ class glmResp {
   Vector workingWeights(Curvature curvature = Curvature::expected) const;
   /// (y - mu) / (dmu / deta)
   Vector wrkResids() const;
-  /// The unit deviances, and their sum.
+  /// The unit deviances, and their sum, for an exponential family with one linear predictor.
   Vector devResid() const;
   double resDev() const;
-  /// -2 log p(y | mu), constants included.
+  /// log p(y | mu) in each row, and -2 times their sum, constants included.
+  Vector logDensities() const;
   double minusTwoLogDensity() const;
   /// The Laplace criterion at the current mu, given the predictor's log det H and |u|^2.
   double Laplace(double ldL2, double sqrL) const { return minusTwoLogDensity() + sqrL + ldL2; }
@@ -73,14 +89,14 @@ class glmResp {
   std::unique_ptr<detail::ResponseState> state_;
 };
 
-/// A Gaussian response with the identity link, whose residual variance is profiled out.
+/// A Gaussian response with the identity link, for lmerCriterion.
 class lmerResp : public glmResp {
  public:
   explicit lmerResp(const VectorView& y, bool REML = true, const ResponseOptions& options = {});
 
   bool REML() const { return REML_; }
   /// The weighted residual sum of squares at the current mu.
-  double wrss() const { return resDev(); }
+  double wrss() const;
 
  private:
   bool REML_;

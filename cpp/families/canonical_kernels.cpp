@@ -1,4 +1,4 @@
-#include "model/canonical_kernels.hpp"
+#include "families/canonical_kernels.hpp"
 
 #include <algorithm>
 #include <cmath>
@@ -84,7 +84,7 @@ MERKIT_VECTORIZED double poissonTerms(Index n, const double* y, const double* w,
 }  // namespace
 
 double binomialLogit(const Rows& rows, const double* eta, const RowTerms& out) {
-  if (rows.binary && !out.densityOnly) {
+  if (rows.binary && out.depth != Depth::scores) {
     return bernoulliTerms(rows.size, rows.y, eta, out.score, out.observed, out.slope);
   }
   return binomialTerms(rows.size, rows.y, rows.weights, rows.prepared, eta, out.logDensity, out.score,

@@ -1,9 +1,10 @@
 // The binomial, Poisson and negative binomial families.
 #include <cmath>
 
+#include "families/canonical_kernels.hpp"
+#include "families/catalog.hpp"
 #include "linalg/vector_ops.hpp"
 #include "model/builtin_family.hpp"
-#include "model/canonical_kernels.hpp"
 #include "model/links.hpp"
 #include "model/special_functions.hpp"
 
@@ -16,6 +17,8 @@ class Binomial final : public BuiltinFamily {
   std::string name() const override { return "binomial"; }
   Array variance(const ArrayView& mu, double) const override { return mu * (1 - mu); }
   bool isCanonical(const glmLink& link) const override { return &link == &logitLink(); }
+  Jet density(const DensityRows& at) const override { return binomialDensity(at); }
+  FamilyTraits traits() const override { return {FamilyTraits::Weights::trials}; }
 
   std::vector<Edge> edges(const glmLink& link) const override {
     if (&link == &logLink()) return {{1, 0, -1}};
@@ -28,7 +31,7 @@ class Binomial final : public BuiltinFamily {
   }
 
   void checkResponse(const ArrayView& y) const override {
-    requireAll(y, [](double value) { return value >= 0 && value <= 1; }, "a proportion between 0 and 1");
+    requireAll(*this, y, [](double value) { return value >= 0 && value <= 1; }, "a proportion between 0 and 1");
   }
 
   Array prepare(const ArrayView& y) const override {
@@ -81,7 +84,7 @@ class CountFamily : public BuiltinFamily {
   }
 
   void checkResponse(const ArrayView& y) const override {
-    requireAll(y, [](double value) { return value >= 0; }, "a count of 0 or more");
+    requireAll(*this, y, [](double value) { return value >= 0; }, "a count of 0 or more");
   }
 
   Saturated saturated(const Rows& rows, double) const override {
@@ -106,6 +109,7 @@ class Poisson final : public CountFamily {
   std::string name() const override { return "poisson"; }
   Array variance(const ArrayView& mu, double) const override { return mu; }
   bool isCanonical(const glmLink& link) const override { return &link == &logLink(); }
+  Jet density(const DensityRows& at) const override { return poissonDensity(at); }
 
   double evaluate(const glmLink& link, const Rows& rows, const double* eta, double,
                   const RowTerms& out) const override {
@@ -133,6 +137,12 @@ class NegativeBinomial final : public CountFamily {
   Array variance(const ArrayView& mu, double dispersion) const override {
     return mu * (1 + alpha_.value_or(dispersion) * mu);
   }
+  Jet density(const DensityRows& at) const override {
+    return nbinom2Density(at, alpha_ ? constantLike(at.y, *alpha_) : at.dispersion);
+  }
+  FamilyTraits traits() const override {
+    return {FamilyTraits::Weights::frequency, FamilyTraits::Zeros::possible, alpha_ ? 0.0 : -1.0};
+  }
 
   double evaluate(const glmLink& link, const Rows& rows, const double* eta, double dispersion,
                   const RowTerms& out) const override {
@@ -152,9 +162,9 @@ class NegativeBinomial final : public CountFamily {
                            : -l1 * Log1pRatio(-l1 / y, information * atY / y).value - gap * ratio.value;
       storeRow({l, l1, l2, l2 * (1 - alpha * mu) * shrink, information, information * shrink}, a, i, w, out);
       const double a1 = a.first[i], l1Rate = -information * l1, l2Rate = -information * (y * shrink + 2 * l2);
-      out.logDensityRate[i] = -w * gap * gap * ratio.slope;
-      out.scoreRate[i] = w * l1Rate * a1;
-      out.weightRate[i] = out.curvature == Curvature::expected
+      out.logDensityRate()[i] = -w * gap * gap * ratio.slope;
+      out.crossWeight()[i] = -w * l1Rate * a1;
+      out.weightRate()[i] = out.curvature == Curvature::expected
                               ? -information * out.expected[i]
                               : -w * (l2Rate * a1 * a1 + l1Rate * a.second[i]);
     }
@@ -188,8 +198,8 @@ class NegativeBinomial final : public CountFamily {
 
 }  // namespace
 
-std::shared_ptr<const glmFamily> makeBinomial() { return std::make_shared<Binomial>(); }
-std::shared_ptr<const glmFamily> makePoisson() { return std::make_shared<Poisson>(); }
+FamilyPointer makeBinomial() { return std::make_shared<Binomial>(); }
+FamilyPointer makePoisson() { return std::make_shared<Poisson>(); }
 
 }  // namespace detail
 

@@ -1,13 +1,14 @@
 // The families with a scale parameter: Gaussian, Gamma and inverse Gaussian.
 #include <cmath>
 
+#include "families/catalog.hpp"
+#include "jets/functions.hpp"
 #include "linalg/vector_ops.hpp"
 #include "model/builtin_family.hpp"
 #include "model/links.hpp"
 #include "model/special_functions.hpp"
 
-namespace merkit {
-namespace detail {
+namespace merkit::detail {
 namespace {
 
 class ScaleFamily : public BuiltinFamily {
@@ -38,6 +39,13 @@ class Gaussian final : public ScaleFamily {
   std::string name() const override { return "gaussian"; }
   Array variance(const ArrayView& mu, double) const override { return Array::Ones(mu.size()); }
   Saturated saturated(const Rows& rows, double phi) const override { return saddlepoint(rows, phi, 0); }
+  FamilyTraits traits() const override { return {FamilyTraits::Weights::own, FamilyTraits::Zeros::ordinary, 2}; }
+
+  Jet density(const DensityRows& at) const override {
+    const Jet precision = at.weights / at.dispersion, residual = at.y - at.mean();
+    const Jet kernel = -0.5 * precision * (residual * residual);
+    return at.needsAllTerms ? kernel + 0.5 * log(precision) - kLogRootTwoPi : kernel;
+  }
 
   double evaluate(const glmLink& link, const Rows& rows, const double* eta, double phi,
                   const RowTerms& out) const override {
@@ -53,7 +61,7 @@ class PositiveFamily : public ScaleFamily {
  public:
   Array prepare(const ArrayView& y) const override { return logOrZero(y); }
   void checkResponse(const ArrayView& y) const override {
-    requireAll(y, [](double value) { return value > 0; }, "positive");
+    requireAll(*this, y, [](double value) { return value > 0; }, "positive");
   }
 };
 
@@ -61,6 +69,14 @@ class Gamma final : public PositiveFamily {
  public:
   std::string name() const override { return "Gamma"; }
   Array variance(const ArrayView& mu, double) const override { return mu.square(); }
+  FamilyTraits traits() const override { return {FamilyTraits::Weights::own, FamilyTraits::Zeros::impossible, -1}; }
+
+  Jet density(const DensityRows& at) const override {
+    const Jet shape = at.weights / at.dispersion, logY = log(at.y), logRatio = logY - at.logMean();
+    Jet kernel = shape * (logRatio - exp(logRatio) + 1);
+    if (!at.needsAllTerms) return kernel;
+    return kernel + (0.5 * log(shape) - stirlingError(1 / shape) - logY - kLogRootTwoPi);
+  }
 
   double evaluate(const glmLink& link, const Rows& rows, const double* eta, double phi,
                   const RowTerms& out) const override {
@@ -92,6 +108,13 @@ class InverseGaussian final : public PositiveFamily {
   std::string name() const override { return "inverse_gaussian"; }
   Array variance(const ArrayView& mu, double) const override { return mu.cube(); }
   Saturated saturated(const Rows& rows, double phi) const override { return saddlepoint(rows, phi, 3); }
+  FamilyTraits traits() const override { return {FamilyTraits::Weights::own, FamilyTraits::Zeros::impossible, 1}; }
+
+  Jet density(const DensityRows& at) const override {
+    const Jet precision = at.weights / (at.dispersion * at.y), excess = at.y * exp(-at.logMean()) - 1;
+    const Jet kernel = -0.5 * precision * (excess * excess);
+    return at.needsAllTerms ? kernel + (0.5 * log(precision) - log(at.y) - kLogRootTwoPi) : kernel;
+  }
 
   double evaluate(const glmLink& link, const Rows& rows, const double* eta, double phi,
                   const RowTerms& out) const override {
@@ -105,16 +128,9 @@ class InverseGaussian final : public PositiveFamily {
 };
 
 }  // namespace
-}  // namespace detail
 
-std::shared_ptr<const glmFamily> makeFamily(const std::string& name) {
-  if (name == "binomial") return detail::makeBinomial();
-  if (name == "poisson") return detail::makePoisson();
-  if (name == "gaussian") return std::make_shared<detail::Gaussian>();
-  if (name == "Gamma") return std::make_shared<detail::Gamma>();
-  if (name == "inverse_gaussian") return std::make_shared<detail::InverseGaussian>();
-  throw InputError("unknown family '" + name +
-                   "'; choose binomial, poisson, gaussian, Gamma or inverse_gaussian");
-}
+FamilyPointer makeGaussian() { return std::make_shared<Gaussian>(); }
+FamilyPointer makeGamma() { return std::make_shared<Gamma>(); }
+FamilyPointer makeInverseGaussian() { return std::make_shared<InverseGaussian>(); }
 
-}  // namespace merkit
+}  // namespace merkit::detail

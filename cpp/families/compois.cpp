@@ -1,0 +1,78 @@
+// The Conway-Maxwell-Poisson distribution, with P(y) proportional to lambda^y / y!^nu. As in Huang (2017),
+// lambda is whatever makes the mean mu, so each row solves for it.
+#include <cmath>
+#include <vector>
+
+#include "families/catalog.hpp"
+#include "families/series.hpp"
+#include "jets/functions.hpp"
+#include "jets/jet_space.hpp"
+#include "runtime/checks.hpp"
+
+namespace merkit::detail {
+namespace {
+
+double logFactorial(double j) {
+  constexpr size_t kKept = 2048;
+  static const std::array<double, kKept> kept = [] {
+    std::array<double, kKept> values{};
+    for (size_t k = 2; k < kKept; ++k) values[k] = logGammaDerivatives(static_cast<double>(k + 1))[0];
+    return values;
+  }();
+  return j < kKept ? kept[static_cast<size_t>(j)] : logGammaDerivatives(j + 1)[0];
+}
+
+SeriesMoments sumOverCounts(double logLambda, double nu, int degree) {
+  const auto term = [=](double j) {
+    const double rate = -logFactorial(j);
+    return SeriesTerm{j * logLambda + nu * rate, rate, 0};
+  };
+  const double peak = std::exp(logLambda / nu);
+  return {term, 0, peak, std::sqrt(peak / nu), degree};
+}
+
+/// Newton's method on the log of the mean. The bounds are the geometric distribution's and Jensen's.
+double solveLogLambda(double mu, double nu) {
+  double low = -std::log1p(1 / mu), high = nu * std::log1p(mu);
+  const double shifted = mu + (nu - 1) / (2 * nu);
+  double logLambda = mu > 1 && shifted > 1 ? std::clamp(nu * std::log(shifted), low, high) : low;
+  for (int iteration = 0; iteration < 100; ++iteration) {
+    const SeriesMoments series = sumOverCounts(logLambda, nu, 2);
+    if (std::isnan(series.logSum)) break;
+    const double offset = series.means[SeriesMoments::place(1, 0)], mean = series.peak + offset;
+    const double variance = series.means[SeriesMoments::place(2, 0)] - offset * offset;
+    const double step = std::log(mu / mean) * mean / variance;
+    // The steps in Jets that follow remove the rest.
+    if (std::abs(step) * std::sqrt(1 + variance) < 1e-4) return logLambda + step;
+    (mean < mu ? low : high) = logLambda;
+    logLambda = logLambda + step > low && logLambda + step < high ? logLambda + step : (low + high) / 2;
+  }
+  return kNaN;
+}
+
+class Compois final : public CountDensity {
+ public:
+  std::string name() const override { return "compois"; }
+  DispersionKind dispersionKind() const override { return DispersionKind::positive; }
+
+  Jet density(const DensityRows& at) const override {
+    const Jet mu = exp(at.logMean()), nu = 1 / at.dispersion, nuChange = deviation(nu);
+    Array logLambda(mu.size());
+    SeriesRows series(mu.size());
+    for (Index i = 0; i < mu.size(); ++i) {
+      logLambda[i] = solveLogLambda(mu.value()[i], nu.value()[i]);
+      series.set(i, sumOverCounts(logLambda[i], nu.value()[i], SeriesMoments::kMaxDegree));
+    }
+    // Each of these steps makes one more order of lambda's derivatives exact.
+    const Jet precision = 1 / (series.mean(2, 0) - series.mean(1, 0) * series.mean(1, 0));
+    Jet change = constantLike(mu, 0);
+    for (int order = 0; order <= 3; ++order) change = change + (mu - series.meanIndex(change, nuChange)) * precision;
+    return at.y * (Jet(logLambda) + change) - nu * logGamma(at.y + 1) - series.logSum(change, nuChange);
+  }
+};
+
+}  // namespace
+
+FamilyPointer makeCompois() { return std::make_shared<Compois>(); }
+
+}  // namespace merkit::detail

@@ -43,7 +43,7 @@ def concerns(fit: Fit) -> list[Concern]:
         found.append(Concern(_NOT_IDENTIFIED, SingularFitWarning))
     for parameter in problem.layout.family_parameters:
         for message, bound in ((parameter.at_lower, parameter.lower), (parameter.at_upper, parameter.upper)):
-            if message and fit.parameters.family[parameter.name] == bound:
+            if message and abs(fit.parameters.family[parameter.name] - bound) <= parameter.slack:
                 found.append(Concern(message, SingularFitWarning))
     return found
 

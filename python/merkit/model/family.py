@@ -281,24 +281,21 @@ class Family:
             private.link = copy.copy(self.link)
             return private
 
-    def _to_core(self) -> _core.glmFamily:
-        has_zeros = self._support.has_zeros
-        log_density, start_mean = array_function(self.log_density), array_function(self.start_mean)
+    def _to_core(self, has_zi: bool = False) -> _core.glmFamily:
+        support, weights = self._support, "own"
+        if has_zi:  # then the core must know whether a weight multiplies the structural zero's term too
+            weights = (
+                "frequency" if support.weights_are_frequencies else "trials" if support.has_trials else "own"
+            )
+        functions = array_function(self.log_density), array_function(self.start_mean)
         if self._is_exponential:
             variance = array_function(self.variance)
-            extra = () if has_zeros or not hasattr(_core, "python_density") else (has_zeros,)
             return _core.python_family(
-                self.name, self.has_dispersion, variance, log_density, start_mean, *extra
+                self.name, self.has_dispersion, variance, *functions, support.has_zeros, weights
             )
         dispersion = "scale" if self.has_dispersion else "none"
-        return _core.python_density(
-            self.name,
-            dispersion,
-            has_zeros,
-            declared_parameters(self.extra_parameters, self.name),
-            log_density,
-            start_mean,
-        )
+        parameters = declared_parameters(self.extra_parameters, self.name)
+        return _core.python_density(self.name, dispersion, support.has_zeros, parameters, *functions, weights)
 
 
 class LinkOnly(Family):

@@ -29,6 +29,8 @@ class FamilyParameter:
         Whether it is the parameter that a ``dispformula`` takes the place of.
     is_threshold : bool
         Whether it is one of a run of parameters that must increase.
+    slack : float
+        How near a bound counts as on it, where the search can only approach one.
     """
 
     name: str
@@ -40,6 +42,7 @@ class FamilyParameter:
     upper: float = math.inf
     is_dispersion: bool = True
     is_threshold: bool = False
+    slack: float = 0.0
 
 
 class Runaway(NamedTuple):
@@ -76,8 +79,9 @@ def user_parameters(declared: Any, family: str) -> tuple[FamilyParameter, ...]:
             lower=lower,
             upper=upper,
             is_dispersion=False,
+            slack=1e-4 * min(start - lower, upper - start, 1e4),
         )
-        for name, _, lower, upper in declared_parameters(declared, family)
+        for name, start, lower, upper in declared_parameters(declared, family)
     )
 
 

@@ -284,12 +284,19 @@ class Problem:
         """Build a new response."""
         data, family = self.response, self.family
         offset = self.stacked_offset() if self.further else data.offset
-        joint: dict[str, Any] = {"components": list(self.components)} if self.further else {}
+        components = list(self.components) if self.further else ["cond"]
         if self.REML is not None:
-            return _core.lmerResp(data.y, self.REML, data.weights, offset, **joint)
+            return _core.lmerResp(data.y, self.REML, data.weights, offset, components)
         y, link = family._core_values(data.y), family.link._to_core()
         return _core.glmResp(
-            y, family._to_core(), link, data.weights, offset, data.trials, data.covariate, **joint
+            y,
+            family._to_core("zi" in components),
+            link,
+            data.weights,
+            offset,
+            data.trials,
+            data.covariate,
+            components,
         )
 
     def criterion(self, pp: _core.merPredictor, resp: _core.glmResp) -> _core.Criterion:

@@ -80,8 +80,8 @@ class BuiltinFamily(Family):
         private.link = BuiltinLink(self.link.name)
         return private
 
-    def _to_core(self) -> _core.glmFamily:
-        return self._own_core() if self._is_in_core else super()._to_core()
+    def _to_core(self, has_zi: bool = False) -> _core.glmFamily:
+        return self._own_core() if self._is_in_core else super()._to_core(has_zi)
 
 
 class DensityFamily(BuiltinFamily):
@@ -105,7 +105,7 @@ class DensityFamily(BuiltinFamily):
     def _shown_dispersion(self, dispersion: Any) -> Any:
         return dispersion
 
-    def _to_core(self) -> _core.glmFamily:
+    def _to_core(self, has_zi: bool = False) -> _core.glmFamily:
         if type(self).log_density.__module__.rpartition(".")[0] != __package__ or self.extra_parameters:
             raise DataError(
                 f"The family {self.name} changes the density of a built-in one whose parameters only the "

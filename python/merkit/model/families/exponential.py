@@ -181,9 +181,11 @@ class negative_binomial(BuiltinFamily):
     def _row_core(self) -> _core.glmFamily:
         return _core.negative_binomial(self.theta)
 
-    def _to_core(self) -> _core.glmFamily:
+    def _to_core(self, has_zi: bool = False) -> _core.glmFamily:
         return (
-            _core.negative_binomial(None) if self.theta is None and self._is_in_core else super()._to_core()
+            _core.negative_binomial(None)
+            if self.theta is None and self._is_in_core
+            else super()._to_core(has_zi)
         )
 
 

@@ -6,6 +6,7 @@ from functools import cache
 import merkit as mk
 import numpy as np
 import pandas as pd
+from scipy import special
 
 
 def _simulated():
@@ -77,9 +78,107 @@ KINDS = {
 }
 
 
+def _simulated_wider():
+    rng, n = np.random.default_rng(5), 240
+    g, x, z = np.arange(n) // 12, rng.normal(size=n), rng.normal(size=n)
+    effects, size = rng.normal(size=(20, 2))[g], rng.integers(5, 15, n)
+    eta = 0.4 * x + 0.3 * (np.arange(n) % 3 == 2) + 0.6 * effects[:, 0]
+    mean, chance = np.exp(1.2 + eta), special.expit(eta)
+    is_kept = rng.random(n) > special.expit(-1 + 0.7 * z + effects[:, 1])
+    spread = np.exp(-0.5 + 0.3 * z + 0.4 * effects[:, 1])
+    count, share = rng.negative_binomial(3, 3 / (3 + mean)), rng.beta(8 * chance, 8 - 8 * chance)
+    latent = 2 * eta + rng.logistic(size=n)
+    ratings = pd.cut(latent, [-np.inf, -1, 0.5, 2, np.inf], labels=["poor", "fair", "good", "best"])
+    columns = {
+        "x": x,
+        "z": z,
+        "gappy": np.where(np.arange(n) % 13 == 5, np.nan, z),
+        "f": np.array(["a", "b", "c"])[np.arange(n) % 3],
+        "g": [f"g{level}" for level in g],
+        "h": np.arange(n) % 8,
+        "size": size,
+        "w": np.where((g == 0) | (np.arange(n) % 11 == 0), 0, rng.uniform(0.5, 2, n)),
+        "count": count,
+        "patchy": is_kept * rng.poisson(mean),
+        "wild": is_kept * count,
+        "even": rng.binomial(8, chance) + 1,
+        "least": 1 + count,
+        "hits": rng.binomial(size, share),
+        "tries": is_kept * rng.binomial(size, chance),
+        "share": share,
+        "cover": np.where(latent < -2, 0, np.where(latent > 3, 1, share)),
+        "amount": is_kept * rng.gamma(5, mean / 5),
+        "positive": rng.gamma(spread**-2, mean * spread**2),
+        "rain": rng.gamma(2.0 * rng.poisson(mean / 2), 1.0),
+        "y": rng.normal(eta, spread),
+        "heavy": eta + 0.5 * rng.standard_t(4, n),
+        "rating": ratings,
+        "stars": 2 * ratings.codes,
+        "passed": (np.arange(n) % 3 == 2) | (latent > 0.5),
+    }
+    return pd.DataFrame(columns, index=[f"row{number}" for number in range(n)])
+
+
+class Logistic(mk.Family):
+    """A user's family that is not an exponential one, and does not say what its variance is."""
+
+    has_dispersion, response_kind = True, "real"
+
+    def log_density(self, y, mu, weights, dispersion):
+        z = np.abs(y - mu) / np.sqrt(dispersion)
+        return weights * (-z - 2 * np.log1p(np.exp(-z)) - np.log(dispersion) / 2)
+
+    def simulate(self, rng, mu, weights, dispersion):
+        return rng.logistic(mu, np.sqrt(dispersion))
+
+
+WIDER_DATA = _simulated_wider()
+_TERMS = "~ x + f + (1 | g)"
+# The models with further predictors, priors, or a family that is not an exponential one.
+WIDER_KINDS = {
+    "inflated": (f"patchy {_TERMS}", mk.poisson(), {"ziformula": "~ z"}),
+    "inflated, by group": (f"patchy {_TERMS}", mk.poisson(), {"ziformula": "~ z + (1 | g)", "nAGQ": 3}),
+    "inflated, gaps and weights": (
+        "patchy ~ x + f + offset(log(size / 10)) + (1 | g)",
+        mk.poisson(),
+        {"ziformula": "~ gappy", "weights": "w", "na_action": "exclude"},
+    ),
+    "inflated binomial": (f"cbind(tries, size - tries) {_TERMS}", mk.binomial(), {"ziformula": "~ z"}),
+    "inflated, at the limit": (f"I(even - 1) {_TERMS}", mk.poisson(), {"ziformula": "~ 1"}),
+    "inflated, no random term": ("patchy ~ x + f", mk.poisson(), {"ziformula": "~ z"}),
+    "random zeros alone": ("patchy ~ x + f", mk.poisson(), {"ziformula": "~ z + (1 | g)"}),
+    "three components": (
+        f"wild {_TERMS}",
+        mk.nbinom2(),
+        {"ziformula": "~ z + (1 | g)", "dispformula": "~ x"},
+    ),
+    "hurdle": (f"wild {_TERMS}", mk.truncated_nbinom2(), {"ziformula": "~ z"}),
+    "Gamma hurdle": (f"amount {_TERMS}", mk.Gamma("log"), {"ziformula": "~ z"}),
+    "truncated": (f"least {_TERMS}", mk.truncated_poisson(), {}),
+    "unequal variances": (f"y {_TERMS}", None, {"dispformula": "~ z", "weights": "w"}),
+    "location and scale": (f"y {_TERMS}", None, {"dispformula": "~ z + (1 | g)", "REML": False}),
+    "Gamma shape": (f"positive {_TERMS}", mk.Gamma("log"), {"dispformula": "~ z"}),
+    "nbinom1": (f"count {_TERMS}", mk.nbinom1(), {}),
+    "compois": (f"even {_TERMS}", mk.compois(), {}),
+    "beta": (f"share {_TERMS}", mk.beta_family(), {"dispformula": "~ z"}),
+    "ordbeta": (f"cover {_TERMS}", mk.ordbeta(), {}),
+    "betabinomial": (f"cbind(hits, size - hits) {_TERMS}", mk.betabinomial(), {}),
+    "tweedie": (f"rain {_TERMS}", mk.tweedie(), {}),
+    "t": (f"heavy {_TERMS}", mk.t_family(), {}),
+    "t, no variance": (f"heavy {_TERMS}", mk.t_family(2), {}),
+    "own density": (f"heavy {_TERMS}", Logistic(), {}),
+    "ordinal": (f"rating {_TERMS}", mk.cumulative(), {}),
+    "ordinal scale": (f"stars {_TERMS}", mk.cumulative("probit"), {"dispformula": "~ z", "nAGQ": 5}),
+    "penalized": (f"passed {_TERMS}", mk.binomial(), {"priors": mk.priors(2.5, cov="wishart")}),
+    "penalized, nAGQ = 0": (f"count {_TERMS}", mk.poisson(), {"priors": mk.priors(1, 5), "nAGQ": 0}),
+    "penalized LMM": (f"y {_TERMS}", None, {"priors": mk.priors(0.5), "REML": False}),
+    "Wishart": (f"y {_TERMS} + (1 | h)", None, {"priors": mk.priors(cov="wishart")}),
+}
+
+
 def fit_to(data, kind):
-    formula, family, options = KINDS[kind]
-    if "|" not in formula:
+    formula, family, options = (KINDS | WIDER_KINDS)[kind]
+    if "|" not in formula + options.get("ziformula", ""):
         return mk.glm(formula, data, family, **options)
     return mk.glmer(formula, data, family, **options) if family else mk.lmer(formula, data, **options)
 
@@ -88,7 +187,11 @@ def fit_to(data, kind):
 def fit_of(kind):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mk.MerkitWarning)
-        return fit_to(DATA, kind)
+        return fit_to(DATA if kind in KINDS else WIDER_DATA, kind)
+
+
+def components_of(kind):
+    return ["cond", *(name for name in ("zi", "disp") if f"{name}formula" in WIDER_KINDS[kind][2])]
 
 
 def assert_identical(found, expected):

@@ -3,18 +3,20 @@ import json
 import os
 import zipfile
 
+import joblib
 import merkit as mk
 import numpy as np
 import pandas as pd
 import pytest
 import rdata
-from fit_kinds import DATA, assert_identical, fit_of
+from fit_kinds import DATA, WIDER_DATA, Logistic, assert_identical, fit_of
 from lme4_fits import HERDS, LME4, fitted
 from numpy.testing import assert_allclose
 from own_families import Geometric, LogisticExposure, Logit
 from scipy import optimize
 
 VERSION_1 = rdata.FOLDER / "saved_v1"
+VERSION_2 = rdata.FOLDER / "saved_v2"
 COUNTS = "count ~ x + f + (1 | g)"
 
 
@@ -64,6 +66,128 @@ def test_version_1_files_are_at_todays_optimum(name, family):
     fit = mk.load(VERSION_1 / f"{name}.merkit", family=family)
     assert fit.refit().logLik() == pytest.approx(fit.logLik(), abs=1e-6)
     assert name == "stages" or fit.update().logLik() == pytest.approx(fit.logLik(), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),  # from glmmTMB, clmm and lme
+    [("zeros", -925.967067), ("tweedie", -876.060708), ("ordinal", -81.565409), ("variances", -888.261093)],
+)
+def test_version_2_files_hold_rs_fits(name, expected):
+    fit = mk.load(VERSION_2 / f"{name}.merkit")
+    for again in (fit, fit.refit(), fit.update()):
+        assert again.logLik() == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_version_2_file_keeps_its_priors():
+    fit = mk.load(VERSION_2 / "priors.merkit")
+    sd, slopes = fit.VarCorr().terms[0].sd.iloc[0], fit.fixef()[1:]
+    assert fit.glance()["penalty"][0] == pytest.approx(slopes @ slopes - 3 * np.log(sd))
+    assert_allclose(fit.update().fixef(), fit.fixef(), atol=1e-4)
+    assert fit.update(priors=None).logLik() == pytest.approx(LME4["cbpp"]["logLik"], abs=1e-5)
+
+
+def version_of(fit, path):
+    fit.save(path)
+    with np.load(path) as file:
+        return json.loads(file["fit.json"])["version"]
+
+
+@pytest.mark.parametrize(
+    ("family", "options", "version"),
+    [
+        ("negative_binomial", {"ziformula": "~0", "dispformula": "~1", "priors": mk.priors()}, 1),
+        (Geometric(), {}, 1),
+        ("nbinom2", {}, 2),
+        ("nbinom1", {}, 2),
+        ("poisson", {"ziformula": "~1"}, 2),
+        ("negative_binomial", {"dispformula": "~x"}, 2),
+        ("poisson", {"priors": mk.priors(cov="wishart")}, 2),
+    ],
+)
+def test_a_model_that_the_first_release_lacks_gets_version_2(family, options, version, path):
+    assert version_of(mk.glmer("wild ~ x + (1 | g)", WIDER_DATA, family, **options), path) == version
+
+
+# Each term, with the oldest version that holds it. The first release opens just those of version 1.
+SPELLINGS = {
+    "log(size, base = 2) + splines::ns(x, 2) + I(pi * exposure)": 1,
+    "C(f, sum) + Q('size')": 1,
+    "C(f, contr.treatment(3, base = 2), 1) + I(size %in% [5, 6])": 1,
+    "C(f, 'helmert') + `भार`": 1,
+    "भार": 2,
+    "np.log(size)": 2,
+    "I(np.pi * x)": 2,
+    "center(x)": 2,
+    "(0 + dummy(f, 'b') | h)": 2,
+    "C(f, Sum)": 2,
+    "C(f, contr.sum(3) / 2)": 2,
+    "C(f, c(-1, 0, 1))": 2,
+    "C(f, levels = c('c', 'b', 'a'))": 2,
+    "C(f, contrast = 'sum')": 2,
+}
+
+
+@pytest.mark.filterwarnings("ignore::merkit.SingularFitWarning")
+@pytest.mark.parametrize("terms", SPELLINGS)
+def test_so_does_a_spelling_that_it_lacks(terms, path):
+    fit = mk.lmer(f"y ~ {terms} + (1 | g)", DATA.assign(भार=DATA["x"]))
+    assert version_of(fit, path) == SPELLINGS[terms]
+
+
+def test_further_formulas_keep_their_columns_levels_and_dots(path):
+    levels = pd.Categorical(WIDER_DATA["f"], ["none", "a", "b", "c"], ordered=True)
+    data = WIDER_DATA.assign(dose=levels)
+    fit = mk.glmer(
+        "wild ~ x + (1 | g)",
+        data,
+        "nbinom2",
+        ziformula="~ .",
+        dispformula="~ 0 + as.numeric(dose > 'none') + gappy",
+    )
+    loaded = round_trip(fit, path)
+    assert list(loaded.update(". ~ . + z").fixef(component="zi").index) == ["(Intercept)", "x", "z"]
+
+
+def test_a_curvature_that_was_never_chosen_follows_the_model(path):
+    fit = fit_of("inflated binomial").update(family=mk.binomial("probit"))
+    assert round_trip(fit, path).update(ziformula=None).logLik() == fit.update(ziformula=None).logLik()
+
+
+def test_fixed_settings_stay_fixed(path):
+    for fit in (fit_of("t, no variance"), fit_of("tweedie").update(family=mk.tweedie(1.4))):
+        assert round_trip(fit, path).update().npar() == fit.npar() == 6
+
+
+@pytest.mark.parametrize("wrong", ["t_family", "gaussian", "cumulative", "tweedie"])
+def test_a_users_density_is_given_again(wrong, path):
+    round_trip(fit_of("own density"), path, family=Logistic)
+    with pytest.raises(mk.DataError, match="does not reproduce"):
+        mk.load(path, family=wrong)
+
+
+def test_joblib_keeps_a_fit(path):
+    joblib.dump(fit_of("three components"), path)
+    assert_identical(joblib.load(path), fit_of("three components"))
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("zeros", lambda description, _: description.update(further=[])),
+        ("zeros", lambda description, _: description["arguments"].update(ziformula=None)),
+        ("zeros", lambda description, _: description["arguments"].update(ziformula="~ mined + (1 | site)")),
+        ("zeros", lambda _, members: members.update({"zi_beta.npy": npy(np.zeros(2))})),
+        ("ordinal", lambda description, _: description["family"]["scores"].reverse()),
+        ("ordinal", lambda description, _: description["family"]["categories"].pop()),
+        ("ordinal", lambda _, members: members.update({"par.npy": npy(np.arange(7.0))})),
+        ("tweedie", lambda description, _: description["family"].update(power=1.5)),
+        ("priors", lambda description, _: description["priors"].update(fixef_sd=-1)),
+    ],
+)
+def test_altered_contents_of_version_2(name, change, path):
+    rewrite(VERSION_2 / f"{name}.merkit", path, change)
+    with pytest.raises(mk.DataError, match="damaged"):
+        mk.load(path)
 
 
 def test_a_loaded_fit_can_be_profiled():

@@ -118,13 +118,13 @@ class _Block:
         return float(self._precisions @ (self._estimates + position) ** 2)
 
     def force(self, score: Floats, position: Floats) -> Floats:
-        return self._project(score) - self._precisions * (self._estimates + position)
+        return np.asarray(self._project(score) - self._precisions * (self._estimates + position))
 
     def momentum(self, rng: np.random.Generator) -> Floats:
         momentum = self._project(self._root_weights * rng.standard_normal(len(self._root_weights)))
         has_prior = self._precisions > 0
         momentum[has_prior] += np.sqrt(self._precisions[has_prior]) * rng.standard_normal(has_prior.sum())
-        return np.asarray(momentum)
+        return momentum
 
     def velocity(self, momentum: Floats) -> Floats:
         """Solve with the information, by eliminating u."""

@@ -108,8 +108,7 @@ def _predictive_frame(fit: Fit, simulator: Simulator, nsim: int, rng: np.random.
         return np.asarray((y if trials is None else np.rint(y * trials))[rows])
 
     observed = as_counts(problem.response.y)
-    centres = np.unique(observed) if problem.family._is_ordinal else _bin_centres(observed)
-    edges = (centres[1:] + centres[:-1]) / 2
+    centres, edges = _bins(fit, observed)
 
     def counts(values: Floats) -> Any:
         return np.bincount(np.searchsorted(edges, values), minlength=len(centres))
@@ -119,6 +118,19 @@ def _predictive_frame(fit: Fit, simulator: Simulator, nsim: int, rng: np.random.
     return pd.DataFrame(
         {"response": centres, "observed": counts(observed), "median": median, "lower": lower, "upper": upper}
     )
+
+
+def _bins(fit: Fit, observed: Floats) -> tuple[Floats, Floats]:
+    """Return the bins' centres and inner edges. Each category has one, as has zero unless the fit is plain."""
+    is_ordinal = fit.family._is_ordinal
+    parts_zeros = not (is_ordinal or fit.problem.is_plain) and observed.min() == 0
+    centres = (
+        np.unique(observed)
+        if is_ordinal
+        else _bin_centres(observed[observed > 0] if parts_zeros else observed)
+    )
+    edges = (centres[1:] + centres[:-1]) / 2
+    return (np.r_[0.0, centres], np.r_[0.0, edges]) if parts_zeros else (centres, edges)
 
 
 def _bin_centres(observed: Floats) -> Floats:

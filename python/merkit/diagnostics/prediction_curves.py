@@ -133,8 +133,8 @@ class PredictionCurves:
             if role not in self._roles and len(self._categories) <= most:
                 return role
         raise DataError(
-            f"The {len(self._categories)} categories need the colours, of which there are {_LIMITS['by']}, or "
-            f"up to {_LIMITS['panels']} panels. Leave out by= or panels=, or plot type='response'."
+            f"The {len(self._categories)} categories need the colours, of which there are {_LIMITS['by']}, "
+            f"or up to {_LIMITS['panels']} panels. Leave out by= or panels=, or plot type='response'."
         )
 
     def _levels_of_cells(self, role: str) -> RoleLevels:

@@ -164,7 +164,7 @@ _COMPONENTS: dict[str, Callable[[Fit], Any]] = {
     "Tp": lambda fit: np.cumsum([0, *_parameter_counts(fit)]),
     "m_i": _parameter_counts,
     "devcomp": _deviance_components,
-    "devfun": lambda fit: DevianceFunction(fit.problem, fit.new_predictor(), fit.new_response()),
+    "devfun": lambda fit: DevianceFunction(fit.whole.problem, fit.new_predictor(), fit.new_response()),
     "devarg": lambda fit: fit.estimates.par.copy(),
     "L": lambda fit: _cholesky(fit)[0],
     "perm": lambda fit: _cholesky(fit)[1],
@@ -195,7 +195,7 @@ _COMPONENTS: dict[str, Callable[[Fit], Any]] = {
     "q_i": lambda fit: np.array([term.size for term in fit.problem.random.terms]),
     "REML": lambda fit: len(fit.problem.x_names) * fit.is_REML,
     "is_REML": lambda fit: fit.is_REML,
-    "nAGQ": lambda fit: fit.problem.nAGQ,
+    "nAGQ": lambda fit: fit.whole.problem.nAGQ,
 }
 
 

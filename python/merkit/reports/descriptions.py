@@ -13,7 +13,7 @@ def heading(fit: Fit, wrap: bool = True) -> list[str]:
     problem, call, family = fit.problem, fit.problem.call, fit.family
     lines, entries = _title(fit, wrap), {}
     if not problem.is_lmm:
-        entries["Family"] = f"{family._title}  ( {family.link.name} )"
+        entries["Family"] = f"{_family_name(fit)}  ( {family.link.name} )"
         if problem.success is not None:
             entries["Success"] = f"{problem.response_name} = {problem.success}"
     entries["Formula"] = fit.formula
@@ -26,6 +26,15 @@ def heading(fit: Fit, wrap: bool = True) -> list[str]:
             entries[label] = str(value) if np.isscalar(value) else "(an array)"
     width = max(map(len, entries))
     return lines + [f"{label:>{width}}: {text}" for label, text in entries.items()]
+
+
+def _family_name(fit: Fit) -> str:
+    """Name the family, with any parameter that was held fixed unless its title has that already."""
+    family = fit.family
+    held = [
+        f"{name} = {value:g}" for name, value in fit.problem.family._settings.items() if value is not None
+    ]
+    return f"{family.name}({', '.join(held)})" if held and family._title == family.name else family._title
 
 
 def _title(fit: Fit, wrap: bool) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from merkit.errors import ConvergenceWarning, MerkitWarning, SeparationWarning, SingularFitWarning, warn
 from merkit.fit.record import Fit
+from merkit.model.submodel import prefix_of
 
 _BLINDING = 1e-9  # rounding errors beyond this make the Hessian look flat
 _ZERO_RESIDUAL = "the residual variance is zero, since the random effects can fit every row"
@@ -83,7 +84,8 @@ def rows_left_out(fit: Fit) -> str:
 
 def warn_if_separated(fit: Fit) -> None:
     """Say that Wald tests fail under separation, where they find nothing however strong the effect."""
-    if names := fit.unbounded if fit.converged else fit.optinfo.separated:
+    own = [prefix_of(fit.component) + name for name in fit.unbounded]
+    if names := own if fit.converged else fit.optinfo.separated:
         warn(
             f"There is no finite estimate of {', '.join(names)}, so the standard errors and "
             "Wald tests concerned mean nothing. drop1() gives likelihood-ratio tests, which still hold.",

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from merkit.fit.record import Fit
 from merkit.model.arguments import Floats
-from merkit.model.submodel import Submodel
+from merkit.model.submodel import Submodel, prefix_of
 from merkit.stages.directions import private_columns, private_rows
 from merkit.stages.unbounded import (
     SPENT,
@@ -22,13 +22,15 @@ from merkit.stages.unbounded import (
     whole_cells,
 )
 
-_FLAT_ERROR = 30.0  # of a logarithm
+_FLAT_ERROR = 100.0  # of a logit or a logarithm
+_UNITLESS = ("log", "logit", "probit", "cloglog")
+_HELD_ERROR = 1e-3  # below this, the core may have held the coefficient fixed
 _EXACT_FIT = 1e-12  # a row's variance over the response's
 
 
-def find_boundaries(fit: Fit) -> list[Unbounded]:
+def find_boundaries(fit: Fit, separated: tuple[str, ...]) -> list[Unbounded]:
     """Return the limits that the components zi and disp, and the family's parameters, have run to."""
-    problem, found = fit.problem, []
+    problem, found = fit.problem, [_undetermined_means(fit, separated)]
     for own in problem.further:
         if not is_well_determined(fit.part(own.component)):
             found.append(_zero_limit(fit, own) if own.component == "zi" else _dispersion_limit(fit, own))
@@ -39,12 +41,27 @@ def find_boundaries(fit: Fit) -> list[Unbounded]:
     return list(filter(None, found))
 
 
+def find_exact_fit(fit: Fit) -> str | None:
+    """Say where a ``dispformula`` has let a variance vanish, so that the likelihood has no maximum."""
+    problem, used = fit.problem, fit.problem.informative_rows
+    if "disp" not in problem.components or problem.family._support.is_discrete is not False:
+        return None
+    disp, spread = problem.submodel("disp"), fit.distribution().conditional.spread
+    is_exact = used & (spread**2 < _EXACT_FIT * problem.response.y[used].var())
+    if len(rows := private_rows(free_columns(problem, disp, used)[0], np.flatnonzero(is_exact))) == 0:
+        return None
+    return (
+        f"found no maximum: the model fits the response exactly in {_place(disp, rows, used)[0]}, and "
+        "dispformula lets the variance there run to 0"
+    )
+
+
 def _zero_limit(fit: Fit, zi: Submodel) -> Unbounded | None:
     problem, used = fit.problem, fit.problem.response.counted
     X, names = free_columns(problem, zi, used)
     if len(rows := _flat_rows(fit, "zi", X, used)) == 0:
         return None
-    names = chosen(names, private_columns(X, rows))
+    names = _lost(fit.part("zi"), X, names, rows)
     if len(rows) == fit.nobs:  # its random effects have nothing left to change
         names += [zi.prefix + name for name in zi.random.reported_names()]
     chance = fit.distribution().zero_probability[rows]
@@ -71,37 +88,46 @@ def _dispersion_limit(fit: Fit, disp: Submodel) -> Unbounded | None:
     problem, used = fit.problem, fit.problem.informative_rows
     X, names = free_columns(problem, disp, used)
     title = problem.family._dispersion_title
-    if len(rows := private_rows(X, _exactly_fitted_rows(fit, used))) and not fit.converged:
-        names = chosen(names, private_columns(X, rows))
-        return Unbounded(
-            tuple(names),
-            f"The model fits the response exactly in {_place(disp, rows, used)[0]}, so the variance there "
-            f"runs to 0 and there is no finite estimate of {', '.join(names)!s:.300}. Merge such levels in "
-            "dispformula.",
-        )
-    rows = np.union1d(rows, _flat_rows(fit, "disp", X, used))
-    rows = private_rows(
-        X, np.union1d(rows, np.flatnonzero(used & (row_errors(fit.part("disp")) > _FLAT_ERROR)))
-    )
-    if len(rows) == 0:
+    if len(rows := _flat_rows(fit, "disp", X, used)) == 0:
         return None
     cause = f"the {title} runs to a limit, or is not determined, in {_place(disp, rows, used)[0]}"
-    return _boundary(cause, chosen(names, private_columns(X, rows)), "Consider a simpler dispformula.")
+    return _boundary(cause, _lost(fit.part("disp"), X, names, rows), "Consider a simpler dispformula.")
 
 
 def _flat_rows(fit: Fit, component: str, X: Floats, used: NDArray[np.bool_]) -> NDArray[np.intp]:
     """Return the rows that the coefficients can move either way with next to no change in the likelihood."""
     changes = np.maximum(*(change_after(fit, fit.etas, component, step) for step in (-1, 1)))
     rows = private_rows(X, np.flatnonzero(used & (changes < SPENT)))
-    return rows if changes[rows].sum() < SPENT_IN_ALL else rows[:0]
-
-
-def _exactly_fitted_rows(fit: Fit, used: NDArray[np.bool_]) -> NDArray[np.intp]:
-    if fit.family._support.is_discrete is not False:
-        return np.empty(0, dtype=np.intp)
-    return np.flatnonzero(
-        used & (fit.distribution().conditional.spread ** 2 < _EXACT_FIT * fit.problem.response.y[used].var())
+    # Two components can also make up for each other, or a random effect for a vanishing residual.
+    is_vague = used & (row_errors(fit.part(component)) > _FLAT_ERROR) & fit.converged
+    return private_rows(
+        X, np.union1d(rows if changes[rows].sum() < SPENT_IN_ALL else rows[:0], np.flatnonzero(is_vague))
     )
+
+
+def _undetermined_means(fit: Fit, separated: tuple[str, ...]) -> Unbounded | None:
+    """Look for rows whose means the data leave free, since another component can explain them as well."""
+    problem, cond = fit.problem, fit.problem.submodels[0]
+    if not (problem.further and fit.converged) or problem.family.link.name not in _UNITLESS:
+        return None
+    used = problem.informative_rows
+    X, names = free_columns(problem, cond, used)
+    if len(rows := private_rows(X, np.flatnonzero(used & (row_errors(fit) > _FLAT_ERROR)))) == 0:
+        return None
+    if not (lost := [name for name in _lost(fit, X, names, rows) if name not in separated]):
+        return None
+    cause = f"the conditional mean is not determined in {_place(cond, rows, used)[0]}"
+    return _boundary(cause, lost, "Simplify the model.")
+
+
+def _lost(part: Fit, X: Floats, names: list[str], rows: NDArray[np.intp]) -> list[str]:
+    """Name the coefficients that move these rows alone, less any that are well determined all the same."""
+    with np.errstate(invalid="ignore"):
+        errors = np.sqrt(part.estimates.vcov.diagonal()) * np.abs(part.problem.X).max(axis=0)
+    own = [prefix_of(part.component) + name for name in part.problem.x_names]
+    known = chosen(own, (errors > _HELD_ERROR) & (errors < _FLAT_ERROR / 10))
+    moving = chosen(names, private_columns(X, rows))
+    return [name for name in moving if name not in known] or moving
 
 
 def _place(own: Submodel, rows: NDArray[np.intp], used: NDArray[np.bool_]) -> tuple[str, bool]:

@@ -22,7 +22,7 @@ def private_rows(X: Floats, rows: NDArray[np.intp], outwards: Floats | None = No
     if outwards is not None:
         return rows[_movable(np.sign(outwards)[:, None] * moves)]
     sizes = np.linalg.norm(moves, axis=1)
-    return rows[sizes > 1e-6 * sizes.max()]
+    return np.asarray(rows[sizes > 1e-6 * sizes.max()])
 
 
 def private_columns(X: Floats, rows: NDArray[np.intp]) -> NDArray[np.bool_]:

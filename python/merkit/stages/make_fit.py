@@ -14,7 +14,7 @@ from merkit.fit.record import Fit
 from merkit.model.arguments import Floats, float_vector
 from merkit.model.control import Control
 from merkit.model.problem import Problem
-from merkit.stages.boundaries import find_boundaries
+from merkit.stages.boundaries import find_boundaries, find_exact_fit
 from merkit.stages.deviance import DevianceFunction, make_devfun
 from merkit.stages.infinite_variance import find_infinite_variance
 from merkit.stages.optimize import judge, optimize_in_stages
@@ -75,10 +75,14 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
     )
     fit = Fit(problem, estimates, info, pp)
     require_residual_variation(fit)
+    if not info.converged and (failure := find_exact_fit(fit)):
+        return replace(fit, optinfo=replace(info, message=failure))
     found = _unbounded(fit)
     if found and (info.converged or not all(own.is_boundary for own in found)):
         names = tuple(dict.fromkeys(name for own in found for name in own.parameters))
         message, is_sound = " ".join(own.message for own in found), all(own.is_boundary for own in found)
+        if not (info.converged or problem.is_plain):
+            message += " The search stopped short, so the other estimates may be off too."
         return replace(fit, optinfo=replace(info, converged=is_sound, message=message, separated=names))
     if is_lost_in_rounding(fit):
         message = (
@@ -90,7 +94,9 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
 
 def _unbounded(fit: Fit) -> list[Unbounded]:
     separation = None if fit.problem.is_lmm else find_separation(fit) or find_infinite_variance(fit)
-    boundaries = [] if fit.problem.is_plain else find_boundaries(fit)
+    boundaries = (
+        [] if fit.problem.is_plain else find_boundaries(fit, separation.parameters if separation else ())
+    )
     return [separation, *boundaries] if separation else boundaries
 
 

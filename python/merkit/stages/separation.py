@@ -53,11 +53,15 @@ def find_separation(fit: Fit) -> Unbounded | None:
     used, cond, y = problem.informative_rows, problem.submodels[0], problem.response.y
     X, names = free_columns(problem, cond, used)
     rows = rows[used[rows]]
-    rows = private_rows(X, rows, outwards[rows])
+    # A zero that may be structural has two ways to go: its mean can vanish, or leave it to the other part.
+    is_mixture = "zi" in problem.components and problem.family._support.has_zeros
+    rows = private_rows(X, rows, None if is_mixture else outwards[rows])
     is_at_limit = bool(np.isin(y[rows], limits).all())
-    if len(rows) == 0 or not (is_at_limit or changes is None or changes[rows].sum() < SPENT_IN_ALL):
+    if len(rows) == 0 or not (
+        (is_at_limit and not is_mixture) or changes is None or changes[rows].sum() < SPENT_IN_ALL
+    ):
         return None
-    cells = whole_cells(cond, rows, used, y if is_at_limit else None)[0]
+    cells = whole_cells(cond, rows, used, y if is_at_limit and not is_mixture else None)[0]
     if not is_at_limit:
         what = "the fitted mean" if problem.family._mu_is_mean else "the mean before truncation"
         cause = f"{what} tends to zero in {cells or f'{len(rows):,} of the rows'}"
@@ -107,7 +111,7 @@ def _spent_rows(fit: Fit, limits: tuple[float, ...]) -> tuple[NDArray[np.intp], 
     y, is_log = fit.problem.response.y, fit.problem.family.link.name == "log"
     if not (limits or is_log) or is_well_determined(fit):
         return _NO_ROWS, y, y
-    etas = {component: eta for component, eta in fit.etas.items() if component != "zi"}
+    etas = fit.etas
     down, up = (
         np.nan_to_num(change_after(fit, etas, "cond", step), nan=np.inf) for step in (-_LONG_STEP, _LONG_STEP)
     )

@@ -100,14 +100,20 @@ void bindCriterion(py::module_& module) {
       "glmer_criterion",
       [](const std::shared_ptr<merPredictor>& pp, const std::shared_ptr<glmResp>& resp, int nAGQ,
          bool observed, double tolPwrss, const std::optional<Vector>& precisions, bool wishart) {
-        const CriterionOptions options{nAGQ, observed ? Curvature::observed : Curvature::expected, tolPwrss, {precisions.value_or(Vector()), wishart}};
+        const CriterionOptions options{nAGQ,
+                                       observed ? Curvature::observed : Curvature::expected,
+                                       tolPwrss,
+                                       {precisions.value_or(Vector()), wishart}};
         return bindTo(pp, resp, [&] { return glmerCriterion(*pp, *resp, options); });
       },
-      arg("pp"), arg("resp"), arg("nAGQ"), arg("observed"), arg("tolPwrss"), arg("precisions") = py::none(), arg("wishart") = false);
+      arg("pp"), arg("resp"), arg("nAGQ"), arg("observed"), arg("tolPwrss"), arg("precisions") = py::none(),
+      arg("wishart") = false);
   module.def(
       "lmer_criterion",
-      [](const std::shared_ptr<merPredictor>& pp, const std::shared_ptr<lmerResp>& resp, const std::optional<Vector>& precisions, bool wishart) {
-        return bindTo(pp, resp, [&] { return lmerCriterion(*pp, *resp, {precisions.value_or(Vector()), wishart}); });
+      [](const std::shared_ptr<merPredictor>& pp, const std::shared_ptr<lmerResp>& resp,
+         const std::optional<Vector>& precisions, bool wishart) {
+        return bindTo(pp, resp,
+                      [&] { return lmerCriterion(*pp, *resp, {precisions.value_or(Vector()), wishart}); });
       },
       arg("pp"), arg("resp"), arg("precisions") = py::none(), arg("wishart") = false);
   module.def(

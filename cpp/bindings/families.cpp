@@ -76,7 +76,8 @@ class PythonLink final : public glmLink {
 template <typename Base>
 class DefinedInPython : public Base {
  public:
-  DefinedInPython(std::string name, bool hasScale, bool hasZeros, const std::string& weights, py::object logDensity, py::object startMean)
+  DefinedInPython(std::string name, bool hasScale, bool hasZeros, const std::string& weights,
+                  py::object logDensity, py::object startMean)
       : logDensity_(std::move(logDensity)),
         name_(std::move(name)),
         hasScale_(hasScale),
@@ -93,9 +94,10 @@ class DefinedInPython : public Base {
     return startMean_.isGiven() ? startMean_(y, weights) : glmFamily::startMean(y, weights);
   }
   Jet density(const DensityRows& at) const override {
-    return at.byDifferences([&](const Array& mu, const Array& dispersion, const std::vector<Array>& parameters) {
-      return logDensity_(at.y.value(), mu, at.weights.value(), dispersion, parameters);
-    });
+    return at.byDifferences(
+        [&](const Array& mu, const Array& dispersion, const std::vector<Array>& parameters) {
+          return logDensity_(at.y.value(), mu, at.weights.value(), dispersion, parameters);
+        });
   }
 
  protected:
@@ -142,7 +144,8 @@ class PythonDensity final : public DefinedInPython<DensityFamily> {
   template <typename... Shared>
   explicit PythonDensity(const std::vector<DeclaredParameter>& declared, Shared... shared)
       : DefinedInPython(std::move(shared)...) {
-    for (const auto& [name, start, lower, upper] : declared) parameters_.push_back({name, start, lower, upper});
+    for (const auto& [name, start, lower, upper] : declared)
+      parameters_.push_back({name, start, lower, upper});
   }
 
   std::vector<FamilyParameter> parameters() const override { return parameters_; }
@@ -190,7 +193,8 @@ void bindFamilies(py::module_& module) {
       .def("variance", plain(&glmFamily::variance), arg("mu"), arg("dispersion"))
       .def("log_density", ofRows(&glmFamily::logDensity), arg("y"), arg("mu"), arg("weights"),
            arg("dispersion"))
-      .def("log_densities", plain(&glmFamily::logDensities), arg("y"), arg("mu"), arg("weights"), arg("dispersion"), arg("parameters"))
+      .def("log_densities", plain(&glmFamily::logDensities), arg("y"), arg("mu"), arg("weights"),
+           arg("dispersion"), arg("parameters"))
       .def("unit_deviance", ofRows(&glmFamily::unitDeviance), arg("y"), arg("mu"), arg("weights"),
            arg("dispersion"));
   module.def("builtin_family", &makeFamily, arg("name"));
@@ -200,21 +204,25 @@ void bindFamilies(py::module_& module) {
   module.def("cumulative", &makeCumulative, arg("categories"));
   module.def(
       "python_family",
-      [](std::string name, bool hasScale, py::object variance, py::object logDensity,
-         py::object startMean, bool hasZeros, const std::string& weights) -> std::shared_ptr<glmFamily> {
-        return std::make_shared<PythonFamily>(std::move(variance), std::move(name), hasScale, hasZeros, weights,
-                                              std::move(logDensity), std::move(startMean));
+      [](std::string name, bool hasScale, py::object variance, py::object logDensity, py::object startMean,
+         bool hasZeros, const std::string& weights) -> std::shared_ptr<glmFamily> {
+        return std::make_shared<PythonFamily>(std::move(variance), std::move(name), hasScale, hasZeros,
+                                              weights, std::move(logDensity), std::move(startMean));
       },
-      arg("name"), arg("has_scale"), arg("variance"), arg("log_density"), arg("start_mean"), arg("has_zeros") = true, arg("weights") = "own");
+      arg("name"), arg("has_scale"), arg("variance"), arg("log_density"), arg("start_mean"),
+      arg("has_zeros") = true, arg("weights") = "own");
   module.def(
       "python_density",
-      [](std::string name, const std::string& dispersion, bool hasZeros, const std::vector<DeclaredParameter>& parameters,
-         py::object logDensity, py::object startMean, const std::string& weights) -> std::shared_ptr<glmFamily> {
-        if (dispersion != "none" && dispersion != "scale") throw InputError("a user's dispersion is none or scale, not " + dispersion);
-        return std::make_shared<PythonDensity>(parameters, std::move(name), dispersion == "scale", hasZeros, weights,
-                                               std::move(logDensity), std::move(startMean));
+      [](std::string name, const std::string& dispersion, bool hasZeros,
+         const std::vector<DeclaredParameter>& parameters, py::object logDensity, py::object startMean,
+         const std::string& weights) -> std::shared_ptr<glmFamily> {
+        if (dispersion != "none" && dispersion != "scale")
+          throw InputError("a user's dispersion is none or scale, not " + dispersion);
+        return std::make_shared<PythonDensity>(parameters, std::move(name), dispersion == "scale", hasZeros,
+                                               weights, std::move(logDensity), std::move(startMean));
       },
-      arg("name"), arg("dispersion"), arg("has_zeros"), arg("parameters"), arg("log_density"), arg("start_mean"), arg("weights") = "own");
+      arg("name"), arg("dispersion"), arg("has_zeros"), arg("parameters"), arg("log_density"),
+      arg("start_mean"), arg("weights") = "own");
 }
 
 }  // namespace merkit::bindings

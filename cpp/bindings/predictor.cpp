@@ -32,13 +32,16 @@ std::unique_ptr<merPredictor> build(const Arguments&... arguments) {
   return compute({}, [&] { return std::make_unique<merPredictor>(arguments...); });
 }
 
-std::unique_ptr<merPredictor> fromCodes(const MatrixView& X, std::vector<CodedTerm> coded, int threads, std::vector<Index> widths, const std::vector<Index>& predictors) {
-  if (!predictors.empty() && predictors.size() != coded.size()) throw InputError("`predictors` needs an entry for each term");
+std::unique_ptr<merPredictor> fromCodes(const MatrixView& X, std::vector<CodedTerm> coded, int threads,
+                                        std::vector<Index> widths, const std::vector<Index>& predictors) {
+  if (!predictors.empty() && predictors.size() != coded.size())
+    throw InputError("`predictors` needs an entry for each term");
   if (widths.empty()) widths = {X.cols()};
   std::vector<RandomTerm> terms;
   terms.reserve(coded.size());
   for (auto& [groups, levels, values, structure] : coded) {
-    terms.push_back({std::move(groups), std::move(values).value_or(Matrix()), structure, levels, predictors.empty() ? 0 : predictors[terms.size()]});
+    terms.push_back({std::move(groups), std::move(values).value_or(Matrix()), structure, levels,
+                     predictors.empty() ? 0 : predictors[terms.size()]});
   }
   return build(X, widths, terms, threads);
 }
@@ -86,7 +89,8 @@ void bindPredictor(py::module_& module) {
 
   declare<merPredictor>(module, "merPredictor", "X, Z, Lambda, beta and u, and the factorizations of PIRLS.",
                         py::is_final())
-      .def(py::init(&fromCodes), arg("X"), arg("terms"), arg("threads") = 0, arg("widths") = std::vector<Index>(), arg("predictors") = std::vector<Index>())
+      .def(py::init(&fromCodes), arg("X"), arg("terms"), arg("threads") = 0,
+           arg("widths") = std::vector<Index>(), arg("predictors") = std::vector<Index>())
       .def_static("from_sparse", &fromSparse, arg("X"), arg("Z"), arg("terms"), arg("threads") = 0)
       .def_static("from_pattern", &fromPattern, arg("X"), arg("Z"), arg("rows"), arg("columns"),
                   arg("parameters"), arg("lower"), arg("threads") = 0)

@@ -16,9 +16,10 @@ Component componentNamed(const std::string& name) {
   throw InputError("unknown component '" + name + "'; choose cond, zi or disp");
 }
 
-ResponseOptions optionsOf(const Names& components, Column& weights, Column& offset, Column trials = {}, Column covariate = {}) {
+ResponseOptions optionsOf(const Names& components, Column& weights, Column& offset, Column trials = {},
+                          Column covariate = {}) {
   ResponseOptions options{std::move(weights).value_or(Vector()), std::move(offset).value_or(Vector()),
-          std::move(trials).value_or(Vector()), std::move(covariate).value_or(Vector())};
+                          std::move(trials).value_or(Vector()), std::move(covariate).value_or(Vector())};
   if (!components) return options;
   options.components.clear();
   for (const std::string& name : *components) options.components.push_back(componentNamed(name));
@@ -66,10 +67,12 @@ void bindResponse(py::module_& module) {
       .def("Laplace", guarded(&glmResp::Laplace), arg("ldL2"), arg("sqrL"));
 
   declare<lmerResp, glmResp>(module, "lmerResp", "The response of a linear mixed model.", py::is_final())
-      .def(py::init([](const VectorView& y, bool reml, Column weights, Column offset, const Names& components) {
-             return std::make_unique<lmerResp>(y, reml, optionsOf(components, weights, offset));
-           }),
-           arg("y"), arg("REML") = true, arg("weights") = py::none(), arg("offset") = py::none(), arg("components") = py::none())
+      .def(py::init(
+               [](const VectorView& y, bool reml, Column weights, Column offset, const Names& components) {
+                 return std::make_unique<lmerResp>(y, reml, optionsOf(components, weights, offset));
+               }),
+           arg("y"), arg("REML") = true, arg("weights") = py::none(), arg("offset") = py::none(),
+           arg("components") = py::none())
       .def_property_readonly("REML", plain(&lmerResp::REML))
       .def("wrss", guarded(&lmerResp::wrss));
 }

@@ -21,7 +21,8 @@ void scaleRows(const IndexMap& levelOfRow, const Array& scale, Matrix& rows) {
 
 /// Adds each row of `term`, times its level's weight.
 void addWeightedRows(const IndexMap& levelOfRow, const Array& weight, ConstColumns term, Matrix& rows) {
-  for (Index j = 0; j < rows.cols(); ++j) levelOfRow.gather(weight.data(), term[j], rows.col(j).data(), rows.col(j).data());
+  for (Index j = 0; j < rows.cols(); ++j)
+    levelOfRow.gather(weight.data(), term[j], rows.col(j).data(), rows.col(j).data());
 }
 
 }  // namespace
@@ -98,7 +99,8 @@ void AdaptiveQuadrature::evaluateNode(ConstColumns eta) {
   const Columns nodeEta(nodeEta_.data(), nodeEta_.rows());
   ColumnSum total(eta, nodeEta);
   for (Index a = 0; a < lead.width; ++a)
-    lead.levelOfRow.gather(shift_(a, 0), lead.column(a), total.soFar(lead.predictors[a]), nodeEta[lead.predictors[a]]);
+    lead.levelOfRow.gather(shift_(a, 0), lead.column(a), total.soFar(lead.predictors[a]),
+                           nodeEta[lead.predictors[a]]);
   total.finish(block_->rows(), nodeEta_.cols());
   if (atNode_.updateMu(nodeEta, point_->family, Depth::scores) <= 1e100) return;
   const RowTerms& terms = atNode_.terms();
@@ -264,7 +266,8 @@ void AdaptiveQuadrature::accumulateOuterNode(const NestedGrid& grid, double node
   const Array innerWeight = grid.fromParents(weight), centreBar = levels_.centreBar.all();
   const Array move = node * grid.sd, effect = block_->u.tail(grid.outer.levels).array() + move;
   Array outerScore = Array::Zero(grid.outer.levels);
-  outerOfRow.scatterAdd(levels_.score.col(grid.outer.predictors[0]).data(), grid.outer.column(0), outerScore.data());
+  outerOfRow.scatterAdd(levels_.score.col(grid.outer.predictors[0]).data(), grid.outer.column(0),
+                        outerScore.data());
   const Array effectBar = grid.outerScale * outerScore - effect;
 
   means.scale(grid, outer_.rescale);

@@ -44,7 +44,7 @@ class AdaptiveQuadrature {
   /// Integrals over each level of the lead, and averages over its nodes under their posterior weights.
   struct LevelIntegrals {
     Array logIntegral;
-    Matrix score;  // by row and argument
+    Matrix score;                    // by row and argument
     MatrixStack s, sz, z, zz;        // with s = Z'r: s, s z', z and z z'
     MatrixStack centreBar, rootBar;  // d logIntegral / d centre, and / d inv(L)'
   };

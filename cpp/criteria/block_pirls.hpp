@@ -13,8 +13,8 @@ class BlockPirls {
   BlockPirls(PredictorBlock& block, ResponseState& response, const Point& point, Workspace& work);
 
   /// False where there is no mode inside the family's domain, and then u is left as it was. Otherwise the
-  /// workspace's response is at the mode with all its derivatives, and the block holds the factor of H for the observed weights and
-  /// the solution of the step that remains.
+  /// workspace's response is at the mode with all its derivatives, and the block holds the factor of H for
+  /// the observed weights and the solution of the step that remains.
   bool findMode(double tolerance);
   /// What that step would still take off the penalized deviance.
   double remainingDecrease() const { return remainingDecrease_; }

@@ -31,10 +31,10 @@ struct Sums {
   double value = 0;      ///< that, plus log det H and the quadrature's correction
   Vector lambdaBar, betaBar, familyBar;
   FixedSystem fixed;  ///< for the observed weights
-  /// The rest of that system: beta against the family's parameters, and for a density(), those among themselves,
-  /// as a lower triangle.
+  /// The rest of that system: beta against the family's parameters, and for a density(), those among
+  /// themselves, as a lower triangle.
   Matrix familyCoupling, familySchur;
-  Matrix information;     ///< the average information of the covariance parameters, lower triangle
+  Matrix information;  ///< the average information of the covariance parameters, lower triangle
 };
 
 /// One thread's arrays. Those with a value for each row may be longer than the block at hand.

@@ -97,8 +97,7 @@ Matrix Criterion::scaling(const VectorView& par) {
                             std::abs(deviance_->toPublic(x - step)[j] - here[j]));
   }
   if (p > 0) {
-    const Matrix columns =
-        deviance_->betaToPublic() * typical.segment(m, p).asDiagonal();
+    const Matrix columns = deviance_->betaToPublic() * typical.segment(m, p).asDiagonal();
     result.block(m, m, p, p) =
         curvature.block(m, m, p, p).llt().matrixL().solve(columns.transpose()).transpose();
   }

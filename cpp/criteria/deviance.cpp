@@ -33,11 +33,14 @@ Vector Deviance::assemble(const Vector& covariance, const Vector& beta, const Fa
   return x;
 }
 
-Vector Deviance::current() const { return assemble(predictor_.covariance, predictor_.beta, response_.values); }
+Vector Deviance::current() const {
+  return assemble(predictor_.covariance, predictor_.beta, response_.values);
+}
 
 Point Deviance::pointAt(const Vector& x, bool withJacobian) const {
   const Index m = covarianceSize();
-  Point point{covariance().lambda(x.head(m)), predictor_.beta, family_.toValues(x.tail(family_.size()), response_.values),
+  Point point{covariance().lambda(x.head(m)), predictor_.beta,
+              family_.toValues(x.tail(family_.size()), response_.values),
               withJacobian ? covariance().lambdaJacobian(x.head(m)) : SparseMatrix()};
   point.beta.tail(betaSize_) = x.segment(m, betaSize_);
   return point;

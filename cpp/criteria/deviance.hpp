@@ -18,13 +18,18 @@ class Deviance : public Objective {
   Index betaSize() const { return betaSize_; }
   const CovarianceMap& covariance() const { return predictor_.layout->covariance; }
   /// The columns of FixedDesign::toPublic() that the coefficients in x have.
-  auto betaToPublic() const { return predictor_.layout->fixed.toPublic().bottomRightCorner(betaSize_, betaSize_); }
+  auto betaToPublic() const {
+    return predictor_.layout->fixed.toPublic().bottomRightCorner(betaSize_, betaSize_);
+  }
   PredictorState& predictor() const { return predictor_; }
   /// The size of a large change in the linear predictor.
   double etaScale() const { return etaScale_; }
 
   /// At the last evaluation.
   bool hasPassedEdge() const { return response_.hasPassedEdge(); }
+  /// Whether the criterion may fall without limit towards a point where H is singular. That happens where a
+  /// density is not log-concave, and one of two conditional modes disappears.
+  bool mayHavePoles() const { return response_.usesDensity() && covarianceSize() > 0; }
   virtual double penalty() const = 0;
   virtual Matrix profiledCovariance() const = 0;
 
@@ -69,7 +74,9 @@ class Deviance : public Objective {
 
  private:
   Index firstOfFamily() const { return covarianceSize() + betaSize_; }
-  auto betaToWorking() const { return predictor_.layout->fixed.toWorking().bottomRightCorner(betaSize_, betaSize_); }
+  auto betaToWorking() const {
+    return predictor_.layout->fixed.toWorking().bottomRightCorner(betaSize_, betaSize_);
+  }
 
   Index betaSize_;
   double etaScale_ = 1;
@@ -79,6 +86,7 @@ class Deviance : public Objective {
 /// `reml` is for a Gaussian response with nAGQ = 0.
 std::unique_ptr<Deviance> makeGlmerDeviance(PredictorState& predictor, ResponseState& response,
                                             const CriterionOptions& options, bool reml = false);
-std::unique_ptr<Deviance> makeLmerDeviance(PredictorState& predictor, ResponseState& response, bool reml, const Priors& priors = {});
+std::unique_ptr<Deviance> makeLmerDeviance(PredictorState& predictor, ResponseState& response, bool reml,
+                                           const Priors& priors = {});
 
 }  // namespace merkit::detail

@@ -28,40 +28,56 @@ bool FamilyCoordinate::admits(double par) const {
 
 double FamilyCoordinate::toPar(double x) const {
   switch (form_) {
-    case Form::exponential: return origin_ + span_ * std::exp(x);
-    case Form::square: return origin_ + span_ * x * x;
-    case Form::logistic: return origin_ + span_ / (1 + std::exp(-x));
+    case Form::exponential:
+      return origin_ + span_ * std::exp(x);
+    case Form::square:
+      return origin_ + span_ * x * x;
+    case Form::logistic:
+      return origin_ + span_ / (1 + std::exp(-x));
     case Form::squaredSine: {
       const double share = std::pow(std::sin(x), 2);
       return share < 1 ? std::min(origin_ + span_ * share, upper_) : upper_;
     }
-    default: return x;
+    default:
+      return x;
   }
 }
 
 double FamilyCoordinate::fromPar(double par) const {
   const double share = (par - origin_) / span_;
   switch (form_) {
-    case Form::exponential: return std::log(share);
-    case Form::square: return std::sqrt(share);
-    case Form::logistic: return std::log(share / (1 - share));
-    case Form::squaredSine: return std::asin(std::sqrt(share));
-    default: return par;
+    case Form::exponential:
+      return std::log(share);
+    case Form::square:
+      return std::sqrt(share);
+    case Form::logistic:
+      return std::log(share / (1 - share));
+    case Form::squaredSine:
+      return std::asin(std::sqrt(share));
+    default:
+      return par;
   }
 }
 
 double FamilyCoordinate::parSlope(double x) const {
   switch (form_) {
-    case Form::exponential: return span_ * std::exp(x);
-    case Form::square: return span_ * 2 * x;
-    case Form::logistic: return span_ / (2 + 2 * std::cosh(x));
-    case Form::squaredSine: return span_ * std::sin(2 * x);
-    default: return 1;
+    case Form::exponential:
+      return span_ * std::exp(x);
+    case Form::square:
+      return span_ * 2 * x;
+    case Form::logistic:
+      return span_ / (2 + 2 * std::cosh(x));
+    case Form::squaredSine:
+      return span_ * std::sin(2 * x);
+    default:
+      return 1;
   }
 }
 
 double FamilyCoordinate::toValue(double x) const { return isScale_ ? std::exp(2 * x) : toPar(x); }
-double FamilyCoordinate::fromValue(double value) const { return isScale_ ? std::log(value) / 2 : fromPar(value); }
+double FamilyCoordinate::fromValue(double value) const {
+  return isScale_ ? std::log(value) / 2 : fromPar(value);
+}
 double FamilyCoordinate::valueSlope(double x) const { return isScale_ ? 2 * std::exp(2 * x) : parSlope(x); }
 
 double FamilyCoordinate::relativeBend(double x) const {

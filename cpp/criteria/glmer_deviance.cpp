@@ -10,8 +10,8 @@
 namespace merkit::detail {
 namespace {
 
-/// A start need be no nearer to the fit without random effects. Going on would also let a zero probability run
-/// so far towards 0 that the real search could not come back.
+/// A start need be no nearer to the fit without random effects. Going on would also let a zero probability
+/// run so far towards 0 that the real search could not come back.
 constexpr double kNearEnoughToStart = 0.5;
 
 Index profiledCount(const PredictorState& predictor, const CriterionOptions& options) {
@@ -20,8 +20,10 @@ Index profiledCount(const PredictorState& predictor, const CriterionOptions& opt
 
 class GlmerDeviance final : public Deviance {
  public:
-  GlmerDeviance(PredictorState& predictor, ResponseState& response, const CriterionOptions& options, bool reml)
-      : Deviance(predictor, response, predictor.p() - profiledCount(predictor, options), FamilyMap(response.arguments())),
+  GlmerDeviance(PredictorState& predictor, ResponseState& response, const CriterionOptions& options,
+                bool reml)
+      : Deviance(predictor, response, predictor.p() - profiledCount(predictor, options),
+                 FamilyMap(response.arguments())),
         evaluator_(predictor, response, options),
         options_(options),
         profiled_(profiledCount(predictor, options)),
@@ -55,8 +57,10 @@ class GlmerDeviance final : public Deviance {
     // With a gradient, the first-order error of an inexact mode is corrected.
     if (need == Need::value) slack = 0;
     const double loose = std::min(1e-3 * std::sqrt(slack / static_cast<double>(predictor_.layout->q)), 1e-3);
-    const Wanted wanted{std::max(options_.tolPwrss, loose), true, need >= Need::gradient, need == Need::curvature};
-    Sums sums = options_.nAGQ == 0 ? evaluateWithBeta(point, wanted, 1e-4 * slack) : evaluator_.evaluate(point, wanted);
+    const Wanted wanted{std::max(options_.tolPwrss, loose), true, need >= Need::gradient,
+                        need == Need::curvature};
+    Sums sums = options_.nAGQ == 0 ? evaluateWithBeta(point, wanted, 1e-4 * slack)
+                                   : evaluator_.evaluate(point, wanted);
     if (reml_) restrictLikelihood(evaluator_, point, sums);
     if (!sums.feasible) return {kInfinity, {}, {}};
     install(x, point);
@@ -110,7 +114,8 @@ class GlmerDeviance final : public Deviance {
 
   /// A density has no weights to score with, so its fixed-only fit is a short search at variances of zero.
   void searchWithoutEffects(FixedOnlyFit& fit) const {
-    GlmerDeviance plain(predictor_, response_, {1, Curvature::observed, options_.tolPwrss, {options_.priors.precisions}}, false);
+    GlmerDeviance plain(predictor_, response_,
+                        {1, Curvature::observed, options_.tolPwrss, {options_.priors.precisions}}, false);
     std::vector<Vector> zeros;
     for (const TermMap& term : covariance().terms()) zeros.emplace_back(Vector::Zero(term.width()));
     Search search(plain, plain.assemble(covariance().fromDeviations(zeros), fit.beta, fit.family), 1, 60);
@@ -141,7 +146,8 @@ class GlmerDeviance final : public Deviance {
   Vector gradientOf(const Vector& x, const Sums& sums, const Saturated& saturated) const {
     const Index k = family_.size();
     Vector gradient(size());
-    gradient << covariance().pullback(x.head(covarianceSize()), sums.lambdaBar), sums.betaBar.tail(betaSize()), sums.familyBar;
+    gradient << covariance().pullback(x.head(covarianceSize()), sums.lambdaBar),
+        sums.betaBar.tail(betaSize()), sums.familyBar;
     if (response_.arguments().estimatesDispersion()) gradient[size() - k] -= 2 * saturated.rate;
     gradient.tail(k).array() *= family_.each(&FamilyCoordinate::valueSlope, x.tail(k)).array();
     return gradient;
@@ -156,7 +162,8 @@ class GlmerDeviance final : public Deviance {
     } else {
       at.curvature.block(m, m, betaSize(), betaSize()) =
           (2 * sums.fixed.schur.bottomRightCorner(betaSize(), betaSize())).selfadjointView<Eigen::Lower>();
-      if (family_.size() > 0) at.curvature(size() - 1, size() - 1) = dispersionCurvature(x[size() - 1], at.gradient[size() - 1]);
+      if (family_.size() > 0)
+        at.curvature(size() - 1, size() - 1) = dispersionCurvature(x[size() - 1], at.gradient[size() - 1]);
     }
     addFoldCurvature(x, at);
   }
@@ -175,7 +182,8 @@ class GlmerDeviance final : public Deviance {
       curvature -= coupling * profiledSchur_.ldlt().solve(coupling.transpose());
     }
     curvature *= 2;
-    curvature.diagonal().tail(k) += gradient.tail(k).cwiseProduct(family_.each(&FamilyCoordinate::relativeBend, x.tail(k)));
+    curvature.diagonal().tail(k) +=
+        gradient.tail(k).cwiseProduct(family_.each(&FamilyCoordinate::relativeBend, x.tail(k)));
     return curvature;
   }
 

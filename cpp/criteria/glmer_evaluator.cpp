@@ -36,14 +36,17 @@ void requireQuadrature(const ModelLayout& layout, int nodes) {
 }
 
 bool isLinearWithOneSigma(const ResponseState& response) {
-  return response.arguments().estimatesDispersion() && &response.link() == &identityLink() && response.family().name() == "gaussian";
+  return response.arguments().estimatesDispersion() && &response.link() == &identityLink() &&
+         response.family().name() == "gaussian";
 }
 
 }  // namespace
 
 GlmerEvaluator::GlmerEvaluator(PredictorState& predictor, ResponseState& response,
                                const CriterionOptions& options)
-    : predictor_(predictor), response_(response), curvature_(response.resolve(options.curvature)),
+    : predictor_(predictor),
+      response_(response),
+      curvature_(response.resolve(options.curvature)),
       penalty_(*predictor.layout, options.priors, isLinearWithOneSigma(response)) {
   require(options.nAGQ >= 0 && options.nAGQ <= kMaxQuadratureNodes, "nAGQ must be from 0 to ",
           kMaxQuadratureNodes, ", not ", options.nAGQ);
@@ -102,7 +105,8 @@ void GlmerEvaluator::pullThroughWeights(const PredictorBlock& block, Workspace& 
   }
 }
 
-void GlmerEvaluator::addArgumentGradient(const PredictorBlock& block, const Workspace& work, Sums& sums) const {
+void GlmerEvaluator::addArgumentGradient(const PredictorBlock& block, const Workspace& work,
+                                         Sums& sums) const {
   block.X->addTransposeTimes(work.etaBar, sums.betaBar.data());
   work.response.addToParameters(work.etaBar.fromColumn(block.predictors().count), sums.familyBar.data());
 }
@@ -129,7 +133,8 @@ void GlmerEvaluator::addModeGradient(PredictorBlock& block, const Point& point, 
   if (quadrature == nullptr) work.effectBar -= 2 * block.effectScore;
   z.addOuter(1, work.effectBar.data(), block.u.data(), sums.lambdaBar.data());
   z.addOuter(1, block.effectScore.data(), work.adjoint.data(), sums.lambdaBar.data());
-  const ConstColumns score = quadrature != nullptr ? ConstColumns(quadrature->meanScore.data(), n) : work.response.score();
+  const ConstColumns score =
+      quadrature != nullptr ? ConstColumns(quadrature->meanScore.data(), n) : work.response.score();
   for (Index j = 0; j < arguments; ++j) addScaled(n, -2, score[j], work.etaBar[j]);
   addArgumentGradient(block, work, sums);
 }
@@ -197,8 +202,9 @@ Sums GlmerEvaluator::evaluate(const Point& point, const Wanted& wanted) {
   return std::move(evaluate(std::vector<Point>{point}, std::vector<Wanted>{wanted}).front());
 }
 
-void GlmerEvaluator::addFromModes(const Point& point, Sums& sums,
-                                  const std::function<void(const PredictorBlock&, Workspace&, Sums&)>& visit) {
+void GlmerEvaluator::addFromModes(
+    const Point& point, Sums& sums,
+    const std::function<void(const PredictorBlock&, Workspace&, Sums&)>& visit) {
   const ThreadScope scope(threads());
   const Sums zero({point.lambda, point.beta, {}, {}}, {0, true, true}, sums.familyBar.size());
   const Lanes lanes(predictor_.blockCount(), zero.lambdaBar.size() + zero.betaBar.size());

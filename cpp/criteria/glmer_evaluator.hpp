@@ -22,7 +22,8 @@ class GlmerEvaluator {
 
   /// Calls visit(block, work, sums) for every block, with the workspace's response at the last mode, and adds
   /// what that leaves in the gradient to `sums`.
-  void addFromModes(const Point& point, Sums& sums, const std::function<void(const PredictorBlock&, Workspace&, Sums&)>& visit);
+  void addFromModes(const Point& point, Sums& sums,
+                    const std::function<void(const PredictorBlock&, Workspace&, Sums&)>& visit);
   /// Sets etaBar to what weightBar comes to through the weights.
   void pullThroughWeights(const PredictorBlock& block, Workspace& work) const;
   /// Adds what etaBar comes to in beta and in the family's parameters.

@@ -116,7 +116,8 @@ class LmerDeviance final : public Deviance {
   double penalty() const override { return penalty_.value({predictor_.lambda, predictor_.beta, {}, {}}); }
 
   Matrix profiledCovariance() const override {
-    require(formed_ && predictor_.owner == this, "the criterion has not been evaluated since the predictor changed");
+    require(formed_ && predictor_.owner == this,
+            "the criterion has not been evaluated since the predictor changed");
     if (predictor_.p() == 0) return {};
     const Matrix& toPublic = predictor_.layout->fixed.toPublic();
     return response_.values.dispersion * toPublic * predictor_.RX.solve(toPublic.transpose());
@@ -270,7 +271,8 @@ class LmerDeviance final : public Deviance {
 
 }  // namespace
 
-std::unique_ptr<Deviance> makeLmerDeviance(PredictorState& predictor, ResponseState& response, bool reml, const Priors& priors) {
+std::unique_ptr<Deviance> makeLmerDeviance(PredictorState& predictor, ResponseState& response, bool reml,
+                                           const Priors& priors) {
   const Index p = predictor.layout->fixed.part(0).cols();
   require(response.usedRows() > p, "there are ", response.usedRows(), " rows for ", p,
           " fixed effects, which leaves nothing to estimate the residual variance from");

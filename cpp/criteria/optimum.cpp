@@ -20,6 +20,11 @@ constexpr const char* kBeyondEdge =
     "stopped where the fixed effects put some means on the edge of the family's domain, and any values "
     "beyond it fit as "
     "well; a link that allows any linear predictor has no such edge";
+constexpr const char* kAtPole =
+    "stopped where a group's random effects have more than one likely value, or none that is sharply "
+    "defined, so that "
+    "the approximation to the likelihood breaks down; fewer random effects on the zeros or the dispersion "
+    "may avoid that";
 constexpr const char* kRunaway =
     "stopped where a variance grows without limit or the dispersion vanishes: the random effects fit the "
     "response, or a part of it, exactly";
@@ -90,6 +95,8 @@ Optimum summarize(const Deviance& deviance, const Search& search, double toleran
     optimum.message = kRunaway;
   } else if (search.isExhausted()) {
     optimum.message = "stopped at the limit on evaluations";
+  } else if (!rough && isAtPole(deviance, search)) {
+    optimum.message = kAtPole;
   } else if (search.decrement() == kInfinity) {
     optimum.message = kAtEdge;
   } else {
@@ -105,7 +112,7 @@ void stepBackFromEdge(Deviance& deviance, const Vector& start, Optimum& optimum)
   const Vector end = deviance.toWorking(optimum.par);
   const auto valueAt = [&](const Vector& x) { return deviance.evaluate(x, Need::value, 0).value; };
   if (valueAt(end + 1e-4 * (end - start)) < kInfinity && valueAt(end) < kInfinity) return;
-  optimum.message = kAtEdge;
+  if (!deviance.mayHavePoles()) optimum.message = kAtEdge;
   for (int halvings = 12; halvings >= 0; --halvings) {
     const Vector x = deviance.canonical(end + std::ldexp(1.0, -halvings) * (start - end));
     optimum.par = deviance.toPublic(x);
@@ -127,7 +134,7 @@ Optimum searchToTheEnd(Deviance& deviance, const Search& first, const OptimizerO
     Search next(deviance, *better, 0, options.maxEvaluations, trace);
     if (next.isFeasible()) next.finish();
     evaluations += next.evaluations();
-    if (!(next.value() < optimum.value)) break;
+    if (!(standing(deviance, next) < standing(deviance, *search))) break;
     optimum = summarize(deviance, search.emplace(next), options.tolerance, false);
   }
   optimum.evaluations = evaluations;

@@ -7,8 +7,8 @@
 namespace merkit::detail {
 namespace {
 
-/// The multiple of log det Sigma: a Wishart with an infinite scale, and 2.5 more degrees of freedom than effects
-/// (Chung et al., 2015).
+/// The multiple of log det Sigma: a Wishart with an infinite scale, and 2.5 more degrees of freedom than
+/// effects (Chung et al., 2015).
 constexpr double kWishartPower = 1.5;
 
 }  // namespace
@@ -24,7 +24,8 @@ Penalty::Penalty(const ModelLayout& layout, const Priors& priors, bool dividesBy
   if (!wishart_) return;
   require(!layout.pattern, "a hand-made Lambda has no covariance matrices to put a prior on");
   for (const TermMap& term : layout.covariance.terms()) {
-    for (Index j = 0; j < term.width(); ++j) diagonal_.push_back(term.firstEntry + j * (term.entryStride + 1));
+    for (Index j = 0; j < term.width(); ++j)
+      diagonal_.push_back(term.firstEntry + j * (term.entryStride + 1));
     logBasis_ += term.basis.diagonal().array().abs().log().sum();
   }
 }
@@ -36,7 +37,8 @@ double Penalty::ofCoefficients(const Point& point) const {
 double Penalty::ofCovariances(const Point& point) const {
   double logDeterminant = -2 * logBasis_;
   for (const Index entry : diagonal_) logDeterminant += 2 * std::log(std::abs(point.lambda[entry]));
-  if (dividesByDispersion_) logDeterminant -= static_cast<double>(diagonal_.size()) * std::log(point.family.dispersion);
+  if (dividesByDispersion_)
+    logDeterminant -= static_cast<double>(diagonal_.size()) * std::log(point.family.dispersion);
   return -kWishartPower * logDeterminant;
 }
 
@@ -56,7 +58,8 @@ void Penalty::addTo(const Point& point, Sums& sums) const {
   for (const Index entry : diagonal_) {
     if (sums.lambdaBar.size() > 0) sums.lambdaBar[entry] -= 2 * kWishartPower / point.lambda[entry];
     if (sums.information.size() == 0) continue;
-    const Vector rate = point.lambdaJacobian.transpose() * Vector::Unit(point.lambda.size(), entry) / point.lambda[entry];
+    const Vector rate =
+        point.lambdaJacobian.transpose() * Vector::Unit(point.lambda.size(), entry) / point.lambda[entry];
     sums.information += 2 * kWishartPower * rate * rate.transpose();
   }
 }

@@ -27,27 +27,30 @@ Eigen::LLT<Matrix> dampedFactor(const Matrix& schur) {
 }
 
 /// The profiled beta moves with the other parameters, and log det H is not stationary in it.
-void addProfiledBetaGradient(const GlmerEvaluator& evaluator, const Point& point, const Vector& adjoint, Sums& sums) {
+void addProfiledBetaGradient(const GlmerEvaluator& evaluator, const Point& point, const Vector& adjoint,
+                             Sums& sums) {
   const PredictorState& predictor = evaluator.predictor();
   const Index count = adjoint.size(), others = point.beta.size() - count;
   const ThreadScope scope(evaluator.threads());
   const Lanes lanes(predictor.blockCount(), sums.lambdaBar.size());
-  sums.lambdaBar += lanes.sum(Vector(Vector::Zero(sums.lambdaBar.size())), [&](Index index, Vector& bar, int) {
-    const PredictorBlock& block = predictor.blocks[index];
-    const Vector move = -block.slope.leftCols(count) * adjoint;
-    Vector weighted;
-    block.crossTimesU(point.lambda, move.data(), weighted);
-    weighted.noalias() += block.coupling.leftCols(count) * adjoint;
-    block.Z->addOuter(-1, weighted.data(), block.u.data(), bar.data());
-    block.Z->addOuter(1, block.effectScore.data(), move.data(), bar.data());
-  });
+  sums.lambdaBar +=
+      lanes.sum(Vector(Vector::Zero(sums.lambdaBar.size())), [&](Index index, Vector& bar, int) {
+        const PredictorBlock& block = predictor.blocks[index];
+        const Vector move = -block.slope.leftCols(count) * adjoint;
+        Vector weighted;
+        block.crossTimesU(point.lambda, move.data(), weighted);
+        weighted.noalias() += block.coupling.leftCols(count) * adjoint;
+        block.Z->addOuter(-1, weighted.data(), block.u.data(), bar.data());
+        block.Z->addOuter(1, block.effectScore.data(), move.data(), bar.data());
+      });
   sums.betaBar.tail(others) -= sums.fixed.schur.bottomLeftCorner(others, count) * adjoint;
   sums.familyBar -= sums.familyCoupling.topRows(count).transpose() * adjoint;
 }
 
 }  // namespace
 
-Sums evaluateProfiled(GlmerEvaluator& evaluator, Index count, Point& point, const Wanted& wanted, double slack) {
+Sums evaluateProfiled(GlmerEvaluator& evaluator, Index count, Point& point, const Wanted& wanted,
+                      double slack) {
   const Wanted stepOnly{wanted.tolerance, false, false, true};
   const Wanted whole{wanted.tolerance, wanted.value, wanted.gradient, true};
   const double enough = std::max(slack, 1e-18);

@@ -14,6 +14,8 @@ namespace {
 constexpr double kClearGain = 1e-5;
 /// Twice the rise from a known peak within which a descent is taken to be heading for it.
 constexpr double kSamePeak = 0.1;
+/// What a search that has stalled may still promise, if it is on a plateau and not at a pole.
+constexpr double kUnsettled = 1e-2;
 
 // Standard errors from a boundary.
 constexpr double kOnBoundary = 0.5, kClearOfBoundary = 2, kClearOfManyPeaks = 4;
@@ -84,6 +86,12 @@ std::vector<const TermMap*> doubtfulTerms(const Deviance& deviance, const Vector
   return doubtful;
 }
 
+std::vector<const TermMap*> allTerms(const Deviance& deviance) {
+  std::vector<const TermMap*> all;
+  for (const TermMap& term : deviance.covariance().terms()) all.push_back(&term);
+  return all;
+}
+
 /// Where PIRLS starts from. Near an edge of the domain, another peak's modes may be no use as a start.
 class SavedModes {
  public:
@@ -106,6 +114,14 @@ class SavedModes {
 
 }  // namespace
 
+bool isAtPole(const Deviance& deviance, const Search& search) {
+  return deviance.mayHavePoles() && search.decrement() > kUnsettled && !search.isExhausted();
+}
+
+double standing(const Deviance& deviance, const Search& search) {
+  return isAtPole(deviance, search) ? kInfinity : search.value();
+}
+
 std::optional<Vector> findBetterPeak(Deviance& deviance, const Search& search, int& evaluations) {
   if (search.isExhausted() || deviance.covarianceSize() == 0) return std::nullopt;
   const Index n = deviance.size();
@@ -117,22 +133,25 @@ std::optional<Vector> findBetterPeak(Deviance& deviance, const Search& search, i
   const Vector errors =
       (2 * inverse.diagonal()).cwiseSqrt().cwiseProduct(search.scale().head(inverse.cols()));
   const Vector peak = deviance.canonical(search.point());
-  const std::vector<const TermMap*> doubtful = doubtfulTerms(deviance, peak, errors);
+  const bool isPeak = !isAtPole(deviance, search);
+  std::vector<const TermMap*> doubtful = isPeak ? doubtfulTerms(deviance, peak, errors) : allTerms(deviance);
   if (doubtful.empty()) return std::nullopt;
 
   const SavedModes atPeak(deviance.predictor());
-  std::vector<Vector> starts = otherStarts(doubtful, peak, deviance.start(0));
+  const Vector usual = deviance.start(0);
+  std::vector<Vector> starts = otherStarts(doubtful, isPeak ? peak : usual, usual);
   starts.resize(
       std::min(starts.size(), static_cast<size_t>(std::max(kBudget / costOfEvaluation(deviance), 2.0))));
   std::optional<Vector> best;
   SavedModes atBest = atPeak;
-  double lowest = search.value() - kClearGain;
+  double lowest = standing(deviance, search) - kClearGain;
   for (const Vector& start : starts) {
     atPeak.restore(deviance.predictor());
     Search other(deviance, start, 1e-2, 100 + 2 * search.evaluations());
     const auto isBackAtPeak = [&] {
       const Vector gap = (deviance.canonical(other.point()) - peak).cwiseQuotient(search.scale());
-      return other.value() > search.value() && gap.dot(hessian * gap) + gap.squaredNorm() < kSamePeak;
+      return isPeak && other.value() > search.value() &&
+             gap.dot(hessian * gap) + gap.squaredNorm() < kSamePeak;
     };
     if (other.isFeasible()) {
       // beta and the dispersion still suit the known peak, and would draw the search straight back to it.
@@ -140,7 +159,7 @@ std::optional<Vector> findBetterPeak(Deviance& deviance, const Search& search, i
       other.descend(kClearGain, isBackAtPeak);
     }
     evaluations += other.evaluations();
-    if (!(other.value() < lowest)) continue;
+    if (!(standing(deviance, other) < lowest)) continue;
     lowest = other.value();
     best = other.point();
     atBest = SavedModes(deviance.predictor());

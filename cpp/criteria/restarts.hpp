@@ -14,4 +14,9 @@ namespace merkit::detail {
 /// such terms are started again, and a fit that has none pays nothing.
 std::optional<Vector> findBetterPeak(Deviance& deviance, const Search& search, int& evaluations);
 
+/// Whether a search has run into one of Deviance::mayHavePoles.
+bool isAtPole(const Deviance& deviance, const Search& search);
+/// The value by which peaks are compared. A pole's is a fault of the approximation, and counts as infinite.
+double standing(const Deviance& deviance, const Search& search);
+
 }  // namespace merkit::detail

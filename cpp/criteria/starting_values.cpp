@@ -17,7 +17,8 @@ double meanResponse(const ResponseState& response) {
   if (response.usesDensity()) {
     const std::vector<int> rows = response.familyRows();
     require(!rows.empty(), "every response is 0, which leaves nothing beyond the hurdle");
-    const Array y = response.y()(rows), weights = response.weights()(rows), means = response.family().startMean(y, weights);
+    const Array y = response.y()(rows), weights = response.weights()(rows),
+                means = response.family().startMean(y, weights);
     requireLength(means.size(), y.size(), "the result of a user's starting means");
     return (weights * means).sum() / weights.sum();
   }
@@ -36,12 +37,15 @@ struct DensityGuess {
   explicit DensityGuess(const ResponseState& response) {
     const RowArguments& arguments = response.arguments();
     const std::vector<int> rows = response.familyRows();
-    family = response.family().start(Array(response.y()(rows)), Array(response.weights()(rows)), response.link());
-    requireVector(family.parameters, static_cast<Index>(arguments.own.size()), "the family's starting parameters");
+    family =
+        response.family().start(Array(response.y()(rows)), Array(response.weights()(rows)), response.link());
+    requireVector(family.parameters, static_cast<Index>(arguments.own.size()),
+                  "the family's starting parameters");
     if (!(family.dispersion > 0 && family.dispersion < kInfinity)) family.dispersion = 1;
     if (arguments.zi != RowArguments::kAbsent) {
       const auto n = static_cast<double>(response.usedRows());
-      const auto zeros = static_cast<double>((response.y().array() == 0 && response.weights().array() > 0).count());
+      const auto zeros =
+          static_cast<double>((response.y().array() == 0 && response.weights().array() > 0).count());
       const double share = (arguments.isHurdle() ? 1 : 0.5) * (zeros + 0.5) / (n + 1);
       further.push_back(std::log(share / (1 - share)));
     }
@@ -87,7 +91,8 @@ class GlmPass {
   /// Fisher's, or for want of them, others that are never negative.
   ConstColumns weights(int thread) {
     ResponseBlock& rows = work_[thread].response;
-    return response_.usesDensity() ? rows.cautiousWeights(predictor_.layout->predictors()) : rows.weights(Curvature::expected);
+    return response_.usesDensity() ? rows.cautiousWeights(predictor_.layout->predictors())
+                                   : rows.weights(Curvature::expected);
   }
 
   /// Of a density, only the deviance.
@@ -121,7 +126,8 @@ class GlmPass {
       for (Index k = 0; k < target.cols(); ++k) {
         target.col(k).setConstant(k == 0 ? eta[0] : further[k - 1]);
         if (k == 0 && eta.size() > 1) target.col(k) = eta.segment(first, n);
-        if (response_.offset().size() > 0) target.col(k) -= response_.offset().segment(k * response_.size() + first, n);
+        if (response_.offset().size() > 0)
+          target.col(k) -= response_.offset().segment(k * response_.size() + first, n);
       }
       block.X->addTransposeTimes({target.data(), n}, products.col(lane).data());
     });
@@ -155,8 +161,9 @@ double findEtaScale(const ResponseState& response) {
       std::abs(response.link().mean(atMean, covariate.head(std::min<Index>(1, covariate.size()))).first[0]);
   const Array eta = linkOf(response, means, covariate);
   const Array usable = (eta.isFinite() && weights > 0).cast<double>(), finite = (usable > 0).select(eta, 0);
-  const double direct =
-      std::sqrt((usable * (finite - finite.sum() / usable.sum()).square()).sum() / usable.sum());
+  const double centre = finite.sum() / usable.sum();
+  double direct = std::sqrt((usable * (finite - centre).square()).sum() / usable.sum());
+  if (direct < 1e-14 * std::abs(centre)) direct = 0;  // only the rounding of equal values
 
   const auto isUsable = [](double scale) { return std::isfinite(scale) && scale > 1e-150; };
   if (response.usesDensity() || !isUsable(throughSlope)) return isUsable(direct) ? direct : 1;

@@ -1,7 +1,6 @@
 // The Conway-Maxwell-Poisson distribution, with P(y) proportional to lambda^y / y!^nu. As in Huang (2017),
 // lambda is whatever makes the mean mu, so each row solves for it.
 #include <cmath>
-#include <vector>
 
 #include "families/catalog.hpp"
 #include "families/series.hpp"
@@ -36,9 +35,14 @@ double solveLogLambda(double mu, double nu) {
   double low = -std::log1p(1 / mu), high = nu * std::log1p(mu);
   const double shifted = mu + (nu - 1) / (2 * nu);
   double logLambda = mu > 1 && shifted > 1 ? std::clamp(nu * std::log(shifted), low, high) : low;
-  for (int iteration = 0; iteration < 100; ++iteration) {
+  for (int iteration = 0, timesTooLong = 0; iteration < 100; ++iteration) {
     const SeriesMoments series = sumOverCounts(logLambda, nu, 2);
-    if (std::isnan(series.logSum)) break;
+    if (std::isnan(series.logSum)) {  // too many terms, which a smaller lambda may mend
+      if (logLambda == low || ++timesTooLong > 8) break;
+      high = logLambda;
+      logLambda = (low + high) / 2;
+      continue;
+    }
     const double offset = series.means[SeriesMoments::place(1, 0)], mean = series.peak + offset;
     const double variance = series.means[SeriesMoments::place(2, 0)] - offset * offset;
     const double step = std::log(mu / mean) * mean / variance;
@@ -66,7 +70,8 @@ class Compois final : public CountDensity {
     // Each of these steps makes one more order of lambda's derivatives exact.
     const Jet precision = 1 / (series.mean(2, 0) - series.mean(1, 0) * series.mean(1, 0));
     Jet change = constantLike(mu, 0);
-    for (int order = 0; order <= 3; ++order) change = change + (mu - series.meanIndex(change, nuChange)) * precision;
+    for (int order = 0; order <= 3; ++order)
+      change = change + (mu - series.meanIndex(change, nuChange)) * precision;
     return at.y * (Jet(logLambda) + change) - nu * logGamma(at.y + 1) - series.logSum(change, nuChange);
   }
 };

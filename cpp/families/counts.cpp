@@ -34,7 +34,8 @@ CountLaw nbinom2LawOfDispersion(const DensityRows& at) { return nbinom2Law(at, a
 CountLaw nbinom1Law(const DensityRows& at) {
   const Jet& phi = at.dispersion;
   const Jet logMu = at.logMean(), mu = exp(logMu), ratio = log1pRatio(phi), logOfZero = -mu * ratio;
-  return {lessLogFactorial(at, logRising(phi / mu, at.y) + at.y * (logMu - phi * ratio) + logOfZero), logOfZero};
+  return {lessLogFactorial(at, logRising(phi / mu, at.y) + at.y * (logMu - phi * ratio) + logOfZero),
+          logOfZero};
 }
 
 class Count final : public CountDensity {

@@ -39,7 +39,9 @@ class Gaussian final : public ScaleFamily {
   std::string name() const override { return "gaussian"; }
   Array variance(const ArrayView& mu, double) const override { return Array::Ones(mu.size()); }
   Saturated saturated(const Rows& rows, double phi) const override { return saddlepoint(rows, phi, 0); }
-  FamilyTraits traits() const override { return {FamilyTraits::Weights::own, FamilyTraits::Zeros::ordinary, 2}; }
+  FamilyTraits traits() const override {
+    return {FamilyTraits::Weights::own, FamilyTraits::Zeros::ordinary, 2};
+  }
 
   Jet density(const DensityRows& at) const override {
     const Jet precision = at.weights / at.dispersion, residual = at.y - at.mean();
@@ -69,7 +71,9 @@ class Gamma final : public PositiveFamily {
  public:
   std::string name() const override { return "Gamma"; }
   Array variance(const ArrayView& mu, double) const override { return mu.square(); }
-  FamilyTraits traits() const override { return {FamilyTraits::Weights::own, FamilyTraits::Zeros::impossible, -1}; }
+  FamilyTraits traits() const override {
+    return {FamilyTraits::Weights::own, FamilyTraits::Zeros::impossible, -1};
+  }
 
   Jet density(const DensityRows& at) const override {
     const Jet shape = at.weights / at.dispersion, logY = log(at.y), logRatio = logY - at.logMean();
@@ -108,7 +112,9 @@ class InverseGaussian final : public PositiveFamily {
   std::string name() const override { return "inverse_gaussian"; }
   Array variance(const ArrayView& mu, double) const override { return mu.cube(); }
   Saturated saturated(const Rows& rows, double phi) const override { return saddlepoint(rows, phi, 3); }
-  FamilyTraits traits() const override { return {FamilyTraits::Weights::own, FamilyTraits::Zeros::impossible, 1}; }
+  FamilyTraits traits() const override {
+    return {FamilyTraits::Weights::own, FamilyTraits::Zeros::impossible, 1};
+  }
 
   Jet density(const DensityRows& at) const override {
     const Jet precision = at.weights / (at.dispersion * at.y), excess = at.y * exp(-at.logMean()) - 1;

@@ -31,7 +31,8 @@ class Binomial final : public BuiltinFamily {
   }
 
   void checkResponse(const ArrayView& y) const override {
-    requireAll(*this, y, [](double value) { return value >= 0 && value <= 1; }, "a proportion between 0 and 1");
+    requireAll(
+        *this, y, [](double value) { return value >= 0 && value <= 1; }, "a proportion between 0 and 1");
   }
 
   Array prepare(const ArrayView& y) const override {
@@ -165,8 +166,8 @@ class NegativeBinomial final : public CountFamily {
       out.logDensityRate()[i] = -w * gap * gap * ratio.slope;
       out.crossWeight()[i] = -w * l1Rate * a1;
       out.weightRate()[i] = out.curvature == Curvature::expected
-                              ? -information * out.expected[i]
-                              : -w * (l2Rate * a1 * a1 + l1Rate * a.second[i]);
+                                ? -information * out.expected[i]
+                                : -w * (l2Rate * a1 * a1 + l1Rate * a.second[i]);
     }
     return sum(rows.size, out.logDensity);
   }

@@ -1,4 +1,5 @@
-// The densities of proportions: the binomial and beta-binomial, the beta, and the ordered beta of Kubinec (2023).
+// The densities of proportions: the binomial and beta-binomial, the beta, and the ordered beta of Kubinec
+// (2023).
 #include <algorithm>
 #include <cmath>
 
@@ -9,12 +10,15 @@ namespace merkit::detail {
 namespace {
 
 void requireProportions(const glmFamily& family, const ArrayView& y) {
-  requireAll(family, y, [](double value) { return value >= 0 && value <= 1; }, "a proportion between 0 and 1");
+  requireAll(
+      family, y, [](double value) { return value >= 0 && value <= 1; }, "a proportion between 0 and 1");
 }
 
 struct Trials {
   explicit Trials(const DensityRows& at)
-      : successes(at.weights * at.y), failures(at.weights - successes), logMean(at.logMean()),
+      : successes(at.weights * at.y),
+        failures(at.weights - successes),
+        logMean(at.logMean()),
         logComplement(at.logComplement()) {}
 
   Jet binomial(const DensityRows& at) const {
@@ -31,7 +35,9 @@ class BetaBinomial final : public DensityFamily {
  public:
   std::string name() const override { return "betabinomial"; }
   DispersionKind dispersionKind() const override { return DispersionKind::overdispersion; }
-  FamilyTraits traits() const override { return {FamilyTraits::Weights::trials, FamilyTraits::Zeros::possible, -1}; }
+  FamilyTraits traits() const override {
+    return {FamilyTraits::Weights::trials, FamilyTraits::Zeros::possible, -1};
+  }
   void checkResponse(const ArrayView& y) const override { requireProportions(*this, y); }
   Array startMean(const ArrayView& y, const ArrayView& weights) const override {
     return (weights * y + 0.5) / (weights + 1);
@@ -47,7 +53,8 @@ class BetaBinomial final : public DensityFamily {
 
 Jet betaDensity(const DensityRows& at, const Jet& y, const Jet& logMean, const Jet& logComplement) {
   const Jet& precision = at.dispersion;
-  const Jet a = precision * exp(logMean), b = precision * exp(logComplement), logY = log(y), logRest = log(1 - y);
+  const Jet a = precision * exp(logMean), b = precision * exp(logComplement), logY = log(y),
+            logRest = log(1 - y);
   const Jet kernel = a * logY + b * logRest - logGamma(a) - logGamma(b);
   return at.needsAllTerms ? kernel + (logGamma(precision) - logY - logRest) : kernel;
 }
@@ -64,7 +71,9 @@ class Beta final : public DensityFamily {
  public:
   std::string name() const override { return "beta"; }
   DispersionKind dispersionKind() const override { return DispersionKind::positive; }
-  FamilyTraits traits() const override { return {FamilyTraits::Weights::frequency, FamilyTraits::Zeros::impossible, 1}; }
+  FamilyTraits traits() const override {
+    return {FamilyTraits::Weights::frequency, FamilyTraits::Zeros::impossible, 1};
+  }
   Jet density(const DensityRows& at) const override {
     return betaDensity(at, at.y, at.logMean(), at.logComplement());
   }
@@ -72,8 +81,9 @@ class Beta final : public DensityFamily {
     return {startPrecision(y, weights)};
   }
   void checkResponse(const ArrayView& y) const override {
-    requireAll(*this, y, [](double value) { return value > 0 && value < 1; },
-               "strictly between 0 and 1 (ordbeta takes both ends)");
+    requireAll(
+        *this, y, [](double value) { return value > 0 && value < 1; },
+        "strictly between 0 and 1 (ordbeta takes both ends)");
   }
 };
 
@@ -102,7 +112,8 @@ class OrderedBeta final : public DensityFamily {
       return logit((n * mask.select(weights, 0).sum() / weights.sum() + 0.5) / (n + 2));
     };
     const double centre = logit((weights * y).sum() / weights.sum());
-    return {startPrecision(y, weights), Eigen::Vector2d(centre + logitOfShare(y == 0), centre - logitOfShare(y == 1))};
+    return {startPrecision(y, weights),
+            Eigen::Vector2d(centre + logitOfShare(y == 0), centre - logitOfShare(y == 1))};
   }
 };
 

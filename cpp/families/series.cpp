@@ -27,6 +27,8 @@ Jet SeriesRows::logSum(const Jet& x, const Jet& y) const {
   return column(kLogSum) + peak() * x + (column(kRate) + column(kBend) * y / 2) * y + log(tilted(0, x, y));
 }
 
-Jet SeriesRows::meanIndex(const Jet& x, const Jet& y) const { return peak() + tilted(1, x, y) / tilted(0, x, y); }
+Jet SeriesRows::meanIndex(const Jet& x, const Jet& y) const {
+  return peak() + tilted(1, x, y) / tilted(0, x, y);
+}
 
 }  // namespace merkit::detail

@@ -1,7 +1,7 @@
 // Infinite sums of positive terms with one peak, as in the Tweedie and Conway-Maxwell-Poisson densities.
 //
-// The log of term j changes with two arguments, at the rates j and g(j). So the sum's derivatives in those are
-// moments of j and g(j), and one walk outwards from the peak finds them all.
+// The log of term j changes with two arguments, at the rates j and g(j). So the sum's derivatives in those
+// are moments of j and g(j), and one walk outwards from the peak finds them all.
 #pragma once
 
 #include <algorithm>
@@ -102,7 +102,8 @@ class SeriesRows {
   Jet meanIndex(const Jet& x, const Jet& y) const;
 
  private:
-  static constexpr int kPeak = SeriesMoments::kCount, kRate = kPeak + 1, kBend = kPeak + 2, kLogSum = kPeak + 3;
+  static constexpr int kPeak = SeriesMoments::kCount, kRate = kPeak + 1, kBend = kPeak + 2,
+                       kLogSum = kPeak + 3;
 
   /// The mean of j^power exp(j x + g y), to the third order in x and y.
   Jet tilted(int power, const Jet& x, const Jet& y) const;

@@ -22,7 +22,9 @@ class Student final : public DensityFamily {
 
   std::string name() const override { return "student"; }
   DispersionKind dispersionKind() const override { return DispersionKind::scale; }
-  FamilyTraits traits() const override { return {FamilyTraits::Weights::frequency, FamilyTraits::Zeros::ordinary, 2}; }
+  FamilyTraits traits() const override {
+    return {FamilyTraits::Weights::frequency, FamilyTraits::Zeros::ordinary, 2};
+  }
   std::vector<FamilyParameter> parameters() const override {
     if (tail_) return {};
     return {{"1 / df", 0.2, 0, kInfinity, true}};

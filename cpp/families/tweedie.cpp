@@ -25,7 +25,8 @@ class GammaTerms {
 
   SeriesTerm operator()(double j) {
     if (j >= kKept) return compute(j);
-    while (static_cast<double>(kept_.size()) < j) kept_.push_back(compute(static_cast<double>(kept_.size() + 1)));
+    while (static_cast<double>(kept_.size()) < j)
+      kept_.push_back(compute(static_cast<double>(kept_.size() + 1)));
     return kept_[static_cast<size_t>(j) - 1];
   }
 

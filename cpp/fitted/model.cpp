@@ -1,7 +1,9 @@
+#include <algorithm>
 #include <cmath>
 #include <utility>
 
 #include "fitted/model_state.hpp"
+#include "model/response_state.hpp"
 #include "predictor/predictor_state.hpp"
 #include "runtime/checks.hpp"
 
@@ -10,35 +12,81 @@ namespace {
 
 using detail::ModelState;
 
-/// Takes the estimates from a predictor and response that stand at the optimum.
-void collect(ModelState& model, const glmResp& resp, const Criterion& criterion) {
-  Fit& fit = model.fit;
+/// Of all the coefficients. Those that the criterion searches have theirs from its Hessian.
+Matrix coefficientCovariance(const ModelState& model, const Criterion& criterion) {
+  const FitOptions& options = model.recipe.options;
+  const bool isProfiled = model.recipe.REML || options.criterion.nAGQ == 0;
+  const Index m = model.fit.theta.size(), p = model.pp.p(),
+              searched = isProfiled ? p - model.firstColumn(1) : p;
+  const Matrix& ofPar = model.fit.optimum.covariance;
+  Matrix vcov = Matrix::Zero(p, p);
+  vcov.bottomRightCorner(searched, searched) = ofPar.size() > 0
+                                                   ? Matrix(ofPar.block(m, m, searched, searched))
+                                                   : Matrix::Constant(searched, searched, detail::kNaN);
+  if (isProfiled) vcov.topLeftCorner(p - searched, p - searched) = criterion.profiledCovariance();
+  return vcov;
+}
+
+std::vector<TermEstimate> termEstimates(ModelState& model, const Criterion& criterion) {
   merPredictor& pp = model.pp;
-  fit.beta = pp.beta();
-  fit.theta = pp.theta();
-  fit.dispersion = resp.dispersion();
-  fit.logLik = -fit.optimum.value / 2;
-  fit.fitted = resp.mu();
-
   const double variance = model.effectVariance();
-  const Index m = fit.theta.size();
-  const bool hessianHasBeta = !model.recipe.REML && model.recipe.options.criterion.nAGQ > 0;
-  fit.vcov = hessianHasBeta && fit.optimum.covariance.size() > 0
-                 ? Matrix(fit.optimum.covariance.block(m, m, pp.p(), pp.p()))
-                 : variance * pp.unsc();
-  fit.standardErrors = fit.vcov.diagonal().cwiseSqrt();
-
   const Vector modes = pp.b(), deviations = (variance * Vector(pp.condVar().diagonal())).cwiseSqrt();
   const std::vector<Matrix> templates = pp.templates();
-  const std::vector<bool> singular = criterion.singularTerms(fit.optimum.par);
+  const std::vector<bool> singular = criterion.singularTerms(model.fit.optimum.par);
+  std::vector<TermEstimate> terms;
   for (size_t t = 0; t < templates.size(); ++t) {
     const detail::TermMap& term = pp.state().layout->covariance.terms()[t];
     const auto byLevel = [&](const Vector& all) -> Matrix {
       return Eigen::Map<const Matrix>(all.data() + term.firstEffect, term.width(), term.levels).transpose();
     };
-    fit.terms.push_back({variance * templates[t] * templates[t].transpose(), byLevel(modes),
-                         byLevel(deviations), singular[t]});
+    terms.push_back({variance * templates[t] * templates[t].transpose(), byLevel(modes), byLevel(deviations),
+                     singular[t]});
   }
+  return terms;
+}
+
+SubmodelEstimate estimateOf(const ModelState& model, Component component) {
+  const Index predictor = model.placeOf(component);
+  if (predictor < 0) return {};
+  const Index first = model.firstColumn(predictor), p = model.firstColumn(predictor + 1) - first;
+  const SubmodelEstimate& joint = model.joint;
+  SubmodelEstimate own{joint.beta.segment(first, p),
+                       joint.standardErrors.segment(first, p),
+                       joint.vcov.block(first, first, p, p),
+                       {}};
+  for (size_t t = 0; t < joint.terms.size(); ++t) {
+    if (model.pp.state().layout->covariance.terms()[t].predictor == predictor)
+      own.terms.push_back(joint.terms[t]);
+  }
+  return own;
+}
+
+/// Puts the predictor and the response at the optimum, and takes the estimates from them.
+void collect(ModelState& model, const glmResp& resp, Criterion& criterion) {
+  Fit& fit = model.fit;
+  merPredictor& pp = model.pp;
+  const CriterionOptions& options = model.recipe.options.criterion;
+  fit.optimum.value = criterion(fit.optimum.par);
+  fit.logLik = -(fit.optimum.value - criterion.penalty()) / 2;
+  fit.theta = pp.theta();
+  fit.dispersion = resp.dispersion();
+  fit.familyParameters = resp.parameters();
+  fit.fitted = resp.mu();
+
+  Matrix vcov = coefficientCovariance(model, criterion);
+  pp.updateDecomp(model.effectVariance() * resp.workingWeights(options.curvature));
+  const bool hasHessian = options.nAGQ > 0 && fit.optimum.covariance.size() > 0;
+  if (!model.recipe.REML && !hasHessian && pp.predictors() == 1 && options.priors.precisions.size() == 0)
+    vcov = pp.unsc();  // for the weights that were asked for
+  model.joint = {pp.beta(), vcov.diagonal().cwiseSqrt(), vcov, termEstimates(model, criterion)};
+
+  SubmodelEstimate own = estimateOf(model, Component::cond);
+  fit.beta = std::move(own.beta);
+  fit.standardErrors = std::move(own.standardErrors);
+  fit.vcov = std::move(own.vcov);
+  fit.terms = std::move(own.terms);
+  fit.zi = estimateOf(model, Component::zi);
+  fit.disp = estimateOf(model, Component::disp);
 }
 
 void fitGlmer(ModelState& model) {
@@ -46,7 +94,7 @@ void fitGlmer(ModelState& model) {
   glmResp resp(model.y, model.recipe.family, model.recipe.link, options.response);
   Criterion criterion = glmerCriterion(model.pp, resp, options.criterion);
   std::optional<Vector> start;
-  if (options.nAGQ0initStep && options.criterion.nAGQ > 0) {
+  if (options.nAGQ0initStep && options.criterion.nAGQ > 0 && !resp.state().usesDensity()) {
     CriterionOptions fast = options.criterion;
     fast.nAGQ = 0;
     OptimizerOptions rough = options.optimizer;
@@ -54,36 +102,69 @@ void fitGlmer(ModelState& model) {
     if (std::isfinite(glmerCriterion(model.pp, resp, fast).optimize(rough).value))
       start = criterion.current();
   }
-  Optimum& optimum = model.fit.optimum = criterion.optimize(options.optimizer, start);
-  optimum.value = criterion(optimum.par);
-  model.pp.updateDecomp(resp.workingWeights(options.criterion.curvature));
+  model.fit.optimum = criterion.optimize(options.optimizer, start);
   collect(model, resp, criterion);
 }
 
 void fitLmer(ModelState& model, bool reml) {
-  lmerResp resp(model.y, reml, model.recipe.options.response);
-  Criterion criterion = lmerCriterion(model.pp, resp);
-  Optimum& optimum = model.fit.optimum = criterion.optimize(model.recipe.options.optimizer);
-  optimum.value = criterion(optimum.par);
-  model.pp.updateDecomp(resp.weights());
+  const FitOptions& options = model.recipe.options;
+  lmerResp resp(model.y, reml, options.response);
+  Criterion criterion = lmerCriterion(model.pp, resp, options.criterion.priors);
+  model.fit.optimum = criterion.optimize(options.optimizer);
   collect(model, resp, criterion);
 }
 
-/// The estimates as the parameters of a criterion that has beta, and any dispersion, among its own.
-Vector fullParameters(const ModelState& model, Index size) {
-  const Fit& fit = model.fit;
-  const Index m = fit.theta.size();
-  const Array theta = fit.theta;
-  Vector par(size);
-  par.head(m) = model.pp.upper().array().isFinite().select(theta, std::sqrt(model.effectVariance()) * theta);
-  par.segment(m, fit.beta.size()) = fit.beta;
-  const DispersionKind kind = model.recipe.family->dispersionKind();
-  if (kind != DispersionKind::none)
-    par[size - 1] = kind == DispersionKind::scale ? std::sqrt(fit.dispersion) : fit.dispersion;
-  return par;
+/// Joins the linear predictors into one merPredictor, and tells the response's options of them.
+merPredictor joinPredictors(const MatrixView& X, const std::vector<RandomTerm>& terms, FitOptions& options) {
+  ResponseOptions& response = options.response;
+  response.components = {Component::cond};
+  if (!options.zi && !options.disp) return {X, terms, options.threads};
+  const Index n = X.rows();
+  std::vector<Submodel> parts{{X, terms, response.offset}};
+  for (const auto& [component, part] :
+       {std::pair(Component::zi, &options.zi), std::pair(Component::disp, &options.disp)}) {
+    if (std::optional<Submodel> given = std::exchange(*part, std::nullopt)) {
+      parts.push_back(std::move(*given));
+      response.components.push_back(component);
+    }
+  }
+  Matrix allX(n, 0);
+  std::vector<Index> widths;
+  std::vector<RandomTerm> allTerms;
+  response.offset.setZero(n * static_cast<Index>(parts.size()));
+  for (Submodel& part : parts) {
+    const auto predictor = static_cast<Index>(widths.size());
+    detail::requireLength(part.X.rows(), n, "a column of a further predictor's X");
+    widths.push_back(part.X.cols());
+    allX.conservativeResize(n, allX.cols() + part.X.cols());
+    allX.rightCols(part.X.cols()) = part.X;
+    for (RandomTerm& term : part.terms) allTerms.emplace_back(std::move(term)).predictor = predictor;
+    if (part.offset.size() == 0) continue;
+    detail::requireLength(part.offset.size(), n, "an offset");
+    response.offset.segment(n * predictor, n) = part.offset;
+  }
+  return {allX, widths, allTerms, options.threads};
+}
+
+std::unique_ptr<ModelState> fitModel(const VectorView& y, const MatrixView& X,
+                                     const std::vector<RandomTerm>& terms, detail::ModelRecipe recipe) {
+  const merPredictor pp = joinPredictors(X, terms, recipe.options);
+  return std::make_unique<ModelState>(pp, y, std::move(recipe));
 }
 
 }  // namespace
+
+Index ModelState::placeOf(Component component) const {
+  const std::vector<Component>& all = recipe.options.response.components;
+  const auto found = std::find(all.begin(), all.end(), component);
+  return found == all.end() ? -1 : found - all.begin();
+}
+
+Index ModelState::firstColumn(Index predictor) const {
+  Index first = 0;
+  for (Index k = 0; k < predictor; ++k) first += pp.state().layout->fixed.part(k).cols();
+  return first;
+}
 
 ModelState::ModelState(const merPredictor& predictor, const VectorView& response, ModelRecipe given)
     : pp(predictor), y(response), recipe(std::move(given)) {
@@ -103,15 +184,15 @@ Model::~Model() = default;
 Model Model::glmer(const VectorView& y, const MatrixView& X, const std::vector<RandomTerm>& terms,
                    std::shared_ptr<const glmFamily> family, std::shared_ptr<const glmLink> link,
                    const FitOptions& options) {
-  detail::ModelRecipe recipe{std::move(family), std::move(link), std::nullopt, options};
-  return Model(std::make_unique<ModelState>(merPredictor(X, terms, options.threads), y, std::move(recipe)));
+  return Model(fitModel(y, X, terms, {std::move(family), std::move(link), std::nullopt, options}));
 }
 
 Model Model::lmer(const VectorView& y, const MatrixView& X, const std::vector<RandomTerm>& terms, bool REML,
                   const FitOptions& options) {
   detail::ModelRecipe recipe{makeFamily("gaussian"), makeLink("identity"), REML, options};
-  recipe.options.criterion = {};
-  return Model(std::make_unique<ModelState>(merPredictor(X, terms, options.threads), y, std::move(recipe)));
+  recipe.options.criterion = {1, Curvature::automatic};
+  recipe.options.criterion.priors = options.criterion.priors;
+  return Model(fitModel(y, X, terms, std::move(recipe)));
 }
 
 ModelState& Model::state() const {
@@ -150,7 +231,11 @@ Profile Model::profile(Index parameter, double zetaMax, double zetaStep) const {
   CriterionOptions likelihood = options.criterion;
   likelihood.nAGQ = std::max(likelihood.nAGQ, 1);
   Criterion criterion = glmerCriterion(pp, resp, likelihood);
-  Vector par = fullParameters(model, criterion.size());
+  const Array theta = model.fit.theta;
+  pp.setTheta(
+      pp.upper().array().isFinite().select(theta, std::sqrt(model.effectVariance()) * theta).matrix());
+  resp.state().values = {model.fit.dispersion, model.fit.familyParameters};
+  Vector par = criterion.current();
   if (model.recipe.REML.value_or(options.criterion.nAGQ == 0))
     par = criterion.optimize(options.optimizer, par).par;
   return criterion.profile(par, parameter, zetaMax, zetaStep);

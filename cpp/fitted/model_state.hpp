@@ -11,20 +11,27 @@ struct ModelRecipe {
   std::shared_ptr<const glmFamily> family;
   std::shared_ptr<const glmLink> link;
   std::optional<bool> REML;  ///< set for a linear mixed model alone
-  FitOptions options;
+  FitOptions options;  ///< with the further predictors moved into its response options and the predictor
 };
 
 /// The inside of a Model. Constructing it makes the fit, and leaves the predictor factorized at the optimum.
 struct ModelState {
   ModelState(const merPredictor& predictor, const VectorView& response, ModelRecipe recipe);
 
-  /// What Lambda is relative to: sigma^2 in a linear mixed model, and otherwise 1.
-  double effectVariance() const { return recipe.REML ? fit.dispersion : 1; }
+  /// What Lambda is relative to: sigma^2 where that is profiled out, and otherwise 1.
+  double effectVariance() const {
+    return recipe.REML && recipe.options.criterion.priors.precisions.size() == 0 ? fit.dispersion : 1;
+  }
+  /// The place of a component among the linear predictors, or -1.
+  Index placeOf(Component component) const;
+  /// The first of a linear predictor's coefficients.
+  Index firstColumn(Index predictor) const;
 
   merPredictor pp;
   Vector y;
   ModelRecipe recipe;
   Fit fit;
+  SubmodelEstimate joint;  ///< of all the linear predictors together
 };
 
 Prediction predict(ModelState& model, const NewRows& rows);

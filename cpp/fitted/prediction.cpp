@@ -1,6 +1,8 @@
 // For a new row, eta = x'beta + v'u with v = Lambda'z. Given beta, u has covariance inv(H), and its mode
 // moves by -slope with beta. So eta's variance is v' inv(H) v + g' vcov g, with g = x - slope'v.
 #include <map>
+#include <tuple>
+#include <utility>
 
 #include "fitted/model_state.hpp"
 #include "predictor/predictor_state.hpp"
@@ -9,26 +11,45 @@
 namespace merkit::detail {
 namespace {
 
-void checkNewRows(const ModelState& model, const NewRows& rows) {
+/// New rows of one linear predictor, and where it stands in the model.
+struct PredictorRows {
+  PredictorRows(const ModelState& model, Component component, const Matrix& givenX,
+                const std::vector<NewTerm>& givenTerms, const Vector& givenOffset)
+      : X(givenX), terms(givenTerms), offset(givenOffset) {
+    const Index predictor = model.placeOf(component);
+    require(predictor >= 0, "new rows were given for a linear predictor that the model does not have");
+    firstColumn = model.firstColumn(predictor);
+    requireLength(X.cols(), model.firstColumn(predictor + 1) - firstColumn, "a new row of X");
+    const std::vector<TermMap>& maps = model.pp.state().layout->covariance.terms();
+    for (size_t t = 0; t < maps.size(); ++t) {
+      if (maps[t].predictor == predictor) fittedTerms.push_back(t);
+    }
+  }
+
+  const Matrix& X;
+  const std::vector<NewTerm>& terms;
+  const Vector& offset;
+  Index firstColumn;
+  std::vector<size_t> fittedTerms;
+};
+
+void checkNewRows(const ModelState& model, const PredictorRows& rows) {
   const Index n = rows.X.rows();
-  requireLength(rows.X.cols(), model.pp.p(), "a new row of X");
   require(rows.X.allFinite(), "X holds a value that is not finite");
   if (rows.offset.size() > 0) requireVector(rows.offset, n, "the offset");
-  const bool hasCovariate = model.recipe.options.response.linkCovariate.size() > 0;
-  requireVector(rows.linkCovariate, hasCovariate ? n : 0, "the link's covariate");
   if (rows.terms.empty()) return;
-  requireLength(static_cast<Index>(rows.terms.size()), static_cast<Index>(model.fit.terms.size()),
+  requireLength(static_cast<Index>(rows.terms.size()), static_cast<Index>(rows.fittedTerms.size()),
                 "the list of new terms");
   for (size_t t = 0; t < rows.terms.size(); ++t) {
     const NewTerm& term = rows.terms[t];
-    const Matrix& modes = model.fit.terms[t].modes;
+    const Matrix& modes = model.joint.terms[rows.fittedTerms[t]].modes;
     requireLength(term.groups.size(), n, "a term's vector of group codes");
     require(
         (term.groups.array() >= NewTerm::kNewLevel && term.groups.array() < static_cast<int>(modes.rows()))
             .all(),
         "the group codes of term ", t, " must lie in [0, ", modes.rows(), "), or be -1 for a new level");
-    const bool isIntercept =
-        term.values.size() == 0 && model.pp.state().layout->covariance.terms()[t].isIntercept;
+    const bool isIntercept = term.values.size() == 0 &&
+                             model.pp.state().layout->covariance.terms()[rows.fittedTerms[t]].isIntercept;
     require(isIntercept || n == 0 ||
                 (term.values.rows() == n && term.values.cols() == modes.cols() && term.values.allFinite()),
             "term ", t, " needs ", modes.cols(), " finite values for each new row");
@@ -90,35 +111,51 @@ class RandomPart {
   double unobserved_ = 0;
 };
 
-}  // namespace
-
-Prediction predict(ModelState& model, const NewRows& rows) {
+/// The linear predictor, and its standard error.
+std::pair<Vector, Vector> predictLinear(ModelState& model, const PredictorRows& rows) {
   checkNewRows(model, rows);
   const ThreadScope scope(model.pp.threads());
   const std::vector<TermMap>& maps = model.pp.state().layout->covariance.terms();
   const std::vector<Matrix> templates = model.pp.templates();
   RandomPart random(model.pp.state());
-  Vector eta = rows.X * model.fit.beta, variance(eta.size());
+  Vector eta = rows.X * model.joint.beta.segment(rows.firstColumn, rows.X.cols()), variance(eta.size());
   if (rows.offset.size() > 0) eta += rows.offset;
   for (Index i = 0; i < eta.size(); ++i) {
     checkInterrupt();
     random.clear();
-    for (size_t t = 0; t < rows.terms.size(); ++t) {
-      const NewTerm& term = rows.terms[t];
+    for (size_t given = 0; given < rows.terms.size(); ++given) {
+      const NewTerm& term = rows.terms[given];
+      const size_t t = rows.fittedTerms[given];
       const int level = term.groups[i];
       if (level == NewTerm::kNewLevel) continue;
       const Vector z = term.values.size() > 0 ? Vector(term.values.row(i)) : Vector(Vector::Ones(1));
-      eta[i] += model.fit.terms[t].modes.row(level).dot(z);
+      eta[i] += model.joint.terms[t].modes.row(level).dot(z);
       for (Index j = 0; j < z.size(); ++j)
         random.set(maps[t].firstEffect + level * z.size() + j, templates[t].col(j).dot(z));
     }
-    const Vector rate = rows.X.row(i).transpose() + random.rateInBeta();
-    variance[i] = model.effectVariance() * random.conditionalVariance() + rate.dot(model.fit.vcov * rate);
+    Vector rate = random.rateInBeta();
+    rate.segment(rows.firstColumn, rows.X.cols()) += rows.X.row(i).transpose();
+    variance[i] = model.effectVariance() * random.conditionalVariance() + rate.dot(model.joint.vcov * rate);
   }
+  return {eta, variance.cwiseSqrt()};
+}
+
+}  // namespace
+
+Prediction predict(ModelState& model, const NewRows& rows) {
+  const bool hasCovariate = model.recipe.options.response.linkCovariate.size() > 0;
+  requireVector(rows.linkCovariate, hasCovariate ? rows.X.rows() : 0, "the link's covariate");
+  const auto [eta, errors] = predictLinear(model, {model, Component::cond, rows.X, rows.terms, rows.offset});
   const Derivatives mean = model.recipe.link->mean(eta.array(), rows.linkCovariate.array());
   requireLength(mean.first.size(), eta.size(), "the result of a user's link");
-  const Vector errors = variance.cwiseSqrt();
-  return {eta, errors, mean.value, mean.first.abs() * errors.array()};
+  Prediction result{eta, errors, mean.value, mean.first.abs() * errors.array()};
+  const auto further = [&](Component component, const NewSubmodelRows& given) {
+    return given.X.rows() > 0 ? predictLinear(model, {model, component, given.X, given.terms, given.offset})
+                              : std::pair<Vector, Vector>();
+  };
+  std::tie(result.ziEta, result.ziEtaSE) = further(Component::zi, rows.zi);
+  std::tie(result.dispEta, result.dispEtaSE) = further(Component::disp, rows.disp);
+  return result;
 }
 
 }  // namespace merkit::detail

@@ -66,7 +66,9 @@ class SeriesBuilder {
   std::array<std::uint8_t, Series::kMaxMonomials> columnOf_{};
 };
 
-const double* columnOf(const Series& series, Index j) { return series.columns.data() + series.columns.rows() * j; }
+const double* columnOf(const Series& series, Index j) {
+  return series.columns.data() + series.columns.rows() * j;
+}
 
 Jet addSigned(const Series& a, double sign, const Series& b) {
   SeriesBuilder out(a, b);
@@ -116,7 +118,8 @@ Jet detail::compose(const Jet& x, ConstColumns taylor) {
   out.add(0, 1, taylor[0]);
   for (Index order = 1; order <= 3; ++order) {
     const Series& power = *powers[order - 1];
-    for (Index j = 1; j < power.columns.cols(); ++j) out.add(power.monomials[j], taylor[order], columnOf(power, j));
+    for (Index j = 1; j < power.columns.cols(); ++j)
+      out.add(power.monomials[j], taylor[order], columnOf(power, j));
   }
   return Jet(std::move(out.series()));
 }

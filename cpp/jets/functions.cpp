@@ -57,8 +57,8 @@ MERKIT_INLINE Slopes log1mExpSlopes(double x) {
   return {logOrNaN(rest) + lost * r, -odds, second, second * (1 + 2 * odds)};
 }
 
-/// The derivatives obey x L[k] + k L[k - 1] = the k-th derivative of log(1 + x). That loses digits upwards for a
-/// small x, so there it is run downwards from a series.
+/// The derivatives obey x L[k] + k L[k - 1] = the k-th derivative of log(1 + x). That loses digits upwards
+/// for a small x, so there it is run downwards from a series.
 MERKIT_INLINE Slopes log1pRatioSlopes(double x) {
   const double s = 1 / (1 + x), r = 1 / x;
   const double up0 = logOnePlus(x) * r, up1 = (s - up0) * r, up2 = (-s * s - 2 * up1) * r,
@@ -87,7 +87,8 @@ MERKIT_INLINE Slopes stirlingSeries(double r) {
     sum = {sum.value * r2 + c, sum.first * r2 + c * power, sum.second * r2 + c * power * (power - 1),
            sum.third * r2 + c * power * (power - 1) * (power - 2)};
   }
-  return {r * (kCoefficients[0] + r2 * sum.value), kCoefficients[0] + r2 * sum.first, r * sum.second, sum.third};
+  return {r * (kCoefficients[0] + r2 * sum.value), kCoefficients[0] + r2 * sum.first, r * sum.second,
+          sum.third};
 }
 
 MERKIT_INLINE Slopes logGammaSlopes(double x) {
@@ -97,18 +98,20 @@ MERKIT_INLINE Slopes logGammaSlopes(double x) {
 #pragma GCC unroll 9
   for (int k = 1; k < kStirlingFrom; ++k) {
     const double factor = small + k;
-    p = {p.value * factor, p.first * factor + p.value, p.second * factor + p.first, p.third * factor + p.second};
+    p = {p.value * factor, p.first * factor + p.value, p.second * factor + p.first,
+         p.third * factor + p.second};
   }
   const double isShifted = x < kStirlingFrom ? 1 : 0, scale = isShifted / p.value;
   const double c1 = p.first * scale, c2 = p.second * scale, c3 = p.third * scale;
 
   const double shifted = x + isShifted * kStirlingFrom, r = 1 / shifted, r2 = r * r, logX = logOrNaN(shifted);
   const Slopes e = stirlingSeries(r);
-  return {(shifted - 0.5) * logX - shifted + kLogRootTwoPi + e.value - isShifted * logOrNaN(x > 0 ? p.value : 0),
-          logX - 0.5 * r - r2 * e.first - c1,
-          r + 0.5 * r2 + r2 * r * (2 * e.first + r * e.second) - (2 * c2 - c1 * c1),
-          -r2 * (1 + r) - r2 * r2 * (6 * e.first + r * (6 * e.second + r * e.third)) -
-              (6 * c3 - 6 * c1 * c2 + 2 * c1 * c1 * c1)};
+  return {
+      (shifted - 0.5) * logX - shifted + kLogRootTwoPi + e.value - isShifted * logOrNaN(x > 0 ? p.value : 0),
+      logX - 0.5 * r - r2 * e.first - c1,
+      r + 0.5 * r2 + r2 * r * (2 * e.first + r * e.second) - (2 * c2 - c1 * c1),
+      -r2 * (1 + r) - r2 * r2 * (6 * e.first + r * (6 * e.second + r * e.third)) -
+          (6 * c3 - 6 * c1 * c2 + 2 * c1 * c1 * c1)};
 }
 
 MERKIT_INLINE Slopes stirlingErrorSlopes(double r) {

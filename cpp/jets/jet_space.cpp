@@ -45,7 +45,8 @@ Jet JetSpace::variable(int index, const ArrayView& values) const {
   return Jet(std::move(series));
 }
 
-void JetSpace::derivative(const Jet& f, std::initializer_list<int> variables, double scale, double* out) const {
+void JetSpace::derivative(const Jet& f, std::initializer_list<int> variables, double scale,
+                          double* out) const {
   int monomial = 0;
   for (const int v : variables) {
     monomial = product(monomial, linear(v));
@@ -53,7 +54,8 @@ void JetSpace::derivative(const Jet& f, std::initializer_list<int> variables, do
   }
   const Series& series = f.series();
   for (Index j = 0; j < series.columns.cols(); ++j) {
-    if (series.monomials[j] == monomial) return assignScaled(f.size(), scale, series.columns.col(j).data(), out);
+    if (series.monomials[j] == monomial)
+      return assignScaled(f.size(), scale, series.columns.col(j).data(), out);
   }
   std::fill_n(out, f.size(), 0.0);
 }

@@ -63,8 +63,8 @@ MERKIT_VECTORIZED void addTransposeTimes(Index n, Index m, const double* a, Inde
   for (; j < m; ++j) out[j] += dot(n, a + j * stride, x);
 }
 
-void subtractWeighted(Index n, ConstColumns weights, const Predictors& predictors, ConstColumns x, Index count,
-                      Columns out) {
+void subtractWeighted(Index n, ConstColumns weights, const Predictors& predictors, ConstColumns x,
+                      Index count, Columns out) {
   for (Index a = 0; a < predictors.count; ++a) {
     if (!predictors.isRandom(a)) continue;
     for (Index b = 0; b < count; ++b) addProduct(n, -1, weights[pairIndex(a, b)], x[a], out[b]);

@@ -20,8 +20,8 @@ void addMatrixTimes(Index n, Index m, const double* a, Index stride, const doubl
 void addTransposeTimes(Index n, Index m, const double* a, Index stride, const double* x, double* out);
 
 /// out -= W x in each row, for the first `count` columns of `out` and an x that only random effects make.
-void subtractWeighted(Index n, ConstColumns weights, const Predictors& predictors, ConstColumns x, Index count,
-                      Columns out);
+void subtractWeighted(Index n, ConstColumns weights, const Predictors& predictors, ConstColumns x,
+                      Index count, Columns out);
 
 double dot(Index n, const double* x, const double* y);
 double sum(Index n, const double* x);

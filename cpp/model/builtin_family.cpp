@@ -47,7 +47,8 @@ Array BuiltinFamily::logOrZero(const ArrayView& y) { return (y > 0).select(y, 1)
 
 void requireAll(const glmFamily& family, const ArrayView& y, bool (*allowed)(double), const char* support) {
   for (Index i = 0; i < y.size(); ++i) {
-    if (!allowed(y[i])) throw InputError(concat("a ", family.name(), " response must be ", support, ", not ", y[i]));
+    if (!allowed(y[i]))
+      throw InputError(concat("a ", family.name(), " response must be ", support, ", not ", y[i]));
   }
 }
 

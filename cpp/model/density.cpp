@@ -41,7 +41,8 @@ class NumericalSeries {
   /// Adds every term that is `monomial` times changes of the arguments from `first` on.
   void addTerms(Jet& total, const Jet& monomial, std::vector<int>& orders, size_t first, int degree) const {
     for (size_t a = first; a < orders.size(); ++a) {
-      const Jet longer = degree == 1 ? changes_[a] : detail::productOfChanges(monomial, changes_[a]) / (orders[a] + 1);
+      const Jet longer =
+          degree == 1 ? changes_[a] : detail::productOfChanges(monomial, changes_[a]) / (orders[a] + 1);
       if (detail::isConstant(longer)) continue;
       ++orders[a];
       const Derivatives& own = alone_[a];
@@ -87,7 +88,8 @@ Jet DensityRows::logMean() const {
   if (&link == &detail::logitLink()) return -softplus(-eta);
   Derivatives values = link.logMean(eta.value(), covariate);
   // Beyond zero lies a second, mirrored mode.
-  if (&link == &detail::sqrtLink()) values.value = (y.value() > 0 && eta.value() < 0).select(detail::kNaN, values.value);
+  if (&link == &detail::sqrtLink())
+    values.value = (y.value() > 0 && eta.value() < 0).select(detail::kNaN, values.value);
   return eta.through(values);
 }
 
@@ -115,7 +117,8 @@ Array DensityFamily::variance(const ArrayView& mu, double) const { return Array:
 Array DensityFamily::logDensity(const ArrayView& y, const ArrayView& mu, const ArrayView& weights,
                                 double dispersion) const {
   const std::vector<FamilyParameter> own = parameters();
-  const Vector starts = Vector::NullaryExpr(static_cast<Index>(own.size()), [&](Index j) { return own[j].start; });
+  const Vector starts =
+      Vector::NullaryExpr(static_cast<Index>(own.size()), [&](Index j) { return own[j].start; });
   return logDensities(y, mu, weights, Array::Constant(y.size(), dispersion), starts);
 }
 

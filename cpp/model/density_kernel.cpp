@@ -26,7 +26,8 @@ DensityKernel::DensityKernel(const glmFamily& family, const glmLink& link, const
       spaces_{spaceFor(arguments, predictors, Depth::scores), spaceFor(arguments, predictors, Depth::step),
               spaceFor(arguments, predictors, Depth::all)} {}
 
-std::vector<Jet> DensityKernel::ownParameters(const JetSpace& space, const ArrayView& y, const Vector& values) const {
+std::vector<Jet> DensityKernel::ownParameters(const JetSpace& space, const ArrayView& y,
+                                              const Vector& values) const {
   std::vector<Jet> own;
   const Index first = arguments_.firstOwnSlot();
   for (Index slot = first; slot < arguments_.slots(); ++slot) {
@@ -51,17 +52,18 @@ double DensityKernel::evaluate(const Rows& rows, ConstColumns eta, const FamilyV
   const bool hasTrials = traits.weights == Weights::trials && rows.trials != nullptr;
   const bool hasFrequencies = traits.weights == Weights::frequency;
   const bool isModelled = arguments_.disp != RowArguments::kAbsent;
-  const DensityRows at{
-      arguments_.isHurdle() ? Jet((y == 0).select(standIn, y)) : Jet(y),
-      hasFrequencies ? Jet(ones) : Jet(hasTrials ? rows.view(rows.trials) : weights),
-      predictor(0),
-      isModelled ? exp(traits.dispersionPower * predictor(arguments_.disp))
-                 : (arguments_.estimatesDispersion() ? space.variable(static_cast<int>(predictors_.count), constant) : Jet(constant)),
-      ownParameters(space, y, values.parameters),
-      out.depth != Depth::step || (isModelled && predictors_.isRandom(arguments_.disp)),
-      link_,
-      rows.view(rows.covariate),
-      etaScale};
+  const DensityRows at{arguments_.isHurdle() ? Jet((y == 0).select(standIn, y)) : Jet(y),
+                       hasFrequencies ? Jet(ones) : Jet(hasTrials ? rows.view(rows.trials) : weights),
+                       predictor(0),
+                       isModelled ? exp(traits.dispersionPower * predictor(arguments_.disp))
+                                  : (arguments_.estimatesDispersion()
+                                         ? space.variable(static_cast<int>(predictors_.count), constant)
+                                         : Jet(constant)),
+                       ownParameters(space, y, values.parameters),
+                       out.depth != Depth::step || (isModelled && predictors_.isRandom(arguments_.disp)),
+                       link_,
+                       rows.view(rows.covariate),
+                       etaScale};
 
   Jet logDensity = family_.density(at);
   requireLength(logDensity.size(), rows.size, "the result of a user's log-density");
@@ -92,7 +94,8 @@ void DensityKernel::store(const JetSpace& space, const Jet& logDensity, const Ro
     if (out.depth != Depth::all) continue;
     const Columns slopes = out.slopes().fromColumn(a * pairCount(predictors_.count));
     predictors_.forRandomPairs([&](Index b, Index c) {
-      space.derivative(logDensity, {a, static_cast<int>(b), static_cast<int>(c)}, -1, slopes[pairIndex(b, c)]);
+      space.derivative(logDensity, {a, static_cast<int>(b), static_cast<int>(c)}, -1,
+                       slopes[pairIndex(b, c)]);
     });
   }
 }

@@ -12,13 +12,14 @@ namespace merkit::detail {
 class DensityKernel {
  public:
   /// The first three must outlive it.
-  DensityKernel(const glmFamily& family, const glmLink& link, const RowArguments& arguments, Predictors predictors);
+  DensityKernel(const glmFamily& family, const glmLink& link, const RowArguments& arguments,
+                Predictors predictors);
 
   const Predictors& predictors() const { return predictors_; }
   /// Returns the sum of the log-densities, which is not finite outside the domain. A hurdle's family is shown
   /// `standIn` in the place of each zero.
-  double evaluate(const Rows& rows, ConstColumns eta, const FamilyValues& values, double standIn, double etaScale,
-                  const RowTerms& out) const;
+  double evaluate(const Rows& rows, ConstColumns eta, const FamilyValues& values, double standIn,
+                  double etaScale, const RowTerms& out) const;
 
  private:
   std::vector<Jet> ownParameters(const JetSpace& space, const ArrayView& y, const Vector& values) const;

@@ -38,7 +38,8 @@ Jet glmFamily::density(const DensityRows& at) const {
   return at.byDifferences([&](const Array& mu, const Array& dispersion, const std::vector<Array>&) {
     if ((dispersion == dispersion[0]).all()) return checkedLogDensity(*this, y, mu, weights, dispersion[0]);
     return Array(Array::NullaryExpr(y.size(), [&](Index i) {
-      return checkedLogDensity(*this, y.segment(i, 1), mu.segment(i, 1), weights.segment(i, 1), dispersion[i])[0];
+      return checkedLogDensity(*this, y.segment(i, 1), mu.segment(i, 1), weights.segment(i, 1),
+                               dispersion[i])[0];
     }));
   });
 }
@@ -55,13 +56,15 @@ FamilyTraits glmFamily::traits() const {
 
 FamilyValues glmFamily::start(const ArrayView& y, const ArrayView& weights, const glmLink&) const {
   const std::vector<FamilyParameter> own = parameters();
-  FamilyValues values{1, Vector::NullaryExpr(static_cast<Index>(own.size()), [&](Index j) { return own[j].start; })};
+  FamilyValues values{
+      1, Vector::NullaryExpr(static_cast<Index>(own.size()), [&](Index j) { return own[j].start; })};
   if (dispersionKind() == DispersionKind::overdispersion) values.dispersion = 0.3;
   if (dispersionKind() != DispersionKind::scale) return values;
   const double mean = (weights * y).sum() / weights.sum();
   const Array unit = variance(Array::Constant(1, mean), 1);
   detail::requireLength(unit.size(), 1, "the result of a user's variance function");
-  const double count = traits().weights == FamilyTraits::Weights::own ? static_cast<double>(y.size()) : weights.sum();
+  const double count =
+      traits().weights == FamilyTraits::Weights::own ? static_cast<double>(y.size()) : weights.sum();
   values.dispersion = (weights * (y - mean).square()).sum() / (count * unit[0]);
   return values;
 }
@@ -70,7 +73,8 @@ Array glmFamily::logDensities(const ArrayView& y, const ArrayView& mu, const Arr
                               const ArrayView& dispersion, const VectorView& values) const {
   for (const ArrayView* column : {&mu, &weights, &dispersion})
     detail::requireLength(column->size(), y.size(), "an argument of the log-density");
-  detail::requireLength(values.size(), static_cast<Index>(parameters().size()), "the family's parameter vector");
+  detail::requireLength(values.size(), static_cast<Index>(parameters().size()),
+                        "the family's parameter vector");
   detail::require(!traits().hasThresholds, "the density of an ordinal response is not a function of a mean");
   if (y.size() == 0) return {};
   const bool multiplies = traits().weights == FamilyTraits::Weights::frequency;

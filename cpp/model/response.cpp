@@ -32,7 +32,8 @@ template <typename Pick>
 Vector joinBlocks(const detail::ResponseState& state, Index columns, const Pick& pick) {
   Vector stored(state.size() * columns);
   forEachBlock(state, Depth::all, [&](const ResponseBlock& block, Index first, Index rows) {
-    for (Index j = 0; j < columns; ++j) std::copy_n(pick(block)[j], rows, stored.data() + j * state.size() + first);
+    for (Index j = 0; j < columns; ++j)
+      std::copy_n(pick(block)[j], rows, stored.data() + j * state.size() + first);
   });
   return state.toCallerOrder(stored);
 }
@@ -65,7 +66,8 @@ double glmResp::resDev() const { return devResid().sum(); }
 Vector glmResp::wrkResids() const { return (y() - mu()).cwiseQuotient(muEta()); }
 
 Vector glmResp::offset() const {
-  return state_->offset().size() > 0 ? state_->toCallerOrder(state_->offset()) : Vector::Zero(state_->eta.size());
+  return state_->offset().size() > 0 ? state_->toCallerOrder(state_->offset())
+                                     : Vector::Zero(state_->eta.size());
 }
 
 void glmResp::setDispersion(double dispersion) {
@@ -79,8 +81,9 @@ void glmResp::setParameters(const VectorView& parameters) {
   const std::vector<FamilyParameter>& own = state_->arguments().own;
   detail::requireVector(parameters, static_cast<Index>(own.size()), "the family's parameter vector");
   for (Index j = 0; j < parameters.size(); ++j) {
-    detail::require(parameters[j] >= own[j].lower && parameters[j] <= own[j].upper, "the parameter '", own[j].name,
-                    "' must lie between ", own[j].lower, " and ", own[j].upper, ", not at ", parameters[j]);
+    detail::require(parameters[j] >= own[j].lower && parameters[j] <= own[j].upper, "the parameter '",
+                    own[j].name, "' must lie between ", own[j].lower, " and ", own[j].upper, ", not at ",
+                    parameters[j]);
   }
   state_->values.parameters = parameters;
 }
@@ -93,19 +96,23 @@ double glmResp::updateMu(const VectorView& linearPredictor) {
 }
 
 Vector glmResp::muEta() const {
-  return state_->toCallerOrder(link().mean(state_->clampedEta().head(n()), state_->covariate()).first.matrix());
+  return state_->toCallerOrder(
+      link().mean(state_->clampedEta().head(n()), state_->covariate()).first.matrix());
 }
 
 Vector glmResp::score() const {
-  return joinBlocks(*state_, state_->arguments().predictors(), [](const ResponseBlock& block) { return block.score(); });
+  return joinBlocks(*state_, state_->arguments().predictors(),
+                    [](const ResponseBlock& block) { return block.score(); });
 }
 
 Vector glmResp::workingWeights(Curvature curvature) const {
-  return joinBlocks(*state_, detail::pairCount(state_->arguments().predictors()), [=](const ResponseBlock& block) { return block.weights(curvature); });
+  return joinBlocks(*state_, detail::pairCount(state_->arguments().predictors()),
+                    [=](const ResponseBlock& block) { return block.weights(curvature); });
 }
 
 Vector glmResp::devResid() const {
-  detail::require(!state_->usesDensity(), "only an exponential family with one linear predictor has a deviance");
+  detail::require(!state_->usesDensity(),
+                  "only an exponential family with one linear predictor has a deviance");
   const Array deviance =
       family().unitDeviance(state_->y(), storedMean(*state_), state_->weights(), dispersion());
   detail::requireLength(deviance.size(), n(), "the result of a user's unit deviance");
@@ -123,7 +130,8 @@ Vector glmResp::logDensities() const {
 
 double glmResp::minusTwoLogDensity() const {
   double value = -2 * state_->saturated(dispersion()).value;
-  forEachBlock(*state_, Depth::all, [&](const ResponseBlock& block, Index, Index) { value += block.Laplace(0, 0); });
+  forEachBlock(*state_, Depth::all,
+               [&](const ResponseBlock& block, Index, Index) { value += block.Laplace(0, 0); });
   return std::isfinite(value) ? value : detail::kInfinity;
 }
 

@@ -12,8 +12,10 @@ void ResponseBlock::select(const ResponseState& response, Index firstRow, Index 
   firstRow_ = firstRow;
   rows_ = rows;
   const RowLayout layout = response.rowLayout();
-  const Index columns = layout.arrays() + pairCount(response.arguments().predictors());  // the cautious weights last
-  if (storage_.rows() < paddedLength(rows) || storage_.cols() != columns) storage_.resize(paddedLength(rows), columns);
+  const Index columns =
+      layout.arrays() + pairCount(response.arguments().predictors());  // the cautious weights last
+  if (storage_.rows() < paddedLength(rows) || storage_.cols() != columns)
+    storage_.resize(paddedLength(rows), columns);
   terms_ = layout.in(storage_, curvature, Depth::all);
 }
 
@@ -46,7 +48,9 @@ ConstColumns ResponseBlock::cautiousWeights(const Predictors& predictors) {
 
 void ResponseBlock::weighParameter(Index parameter, Index count, Columns out) const {
   const RowArguments& arguments = response_->arguments();
-  const auto weightsOf = [&](Index slot, Index other) { return terms_.weights()[pairIndex(arguments.predictors() + slot, other)]; };
+  const auto weightsOf = [&](Index slot, Index other) {
+    return terms_.weights()[pairIndex(arguments.predictors() + slot, other)];
+  };
   if (arguments.isShared(parameter)) {
     for (Index other = 0; other < count; ++other) std::copy_n(weightsOf(parameter, other), rows_, out[other]);
     return;

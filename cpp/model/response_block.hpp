@@ -24,16 +24,18 @@ class ResponseBlock {
 
   ConstColumns score() const { return terms_.scores(); }
   ConstColumns weights(Curvature curvature) const {
-    return {response_->resolve(curvature) == Curvature::observed ? terms_.observed : terms_.expected, terms_.stride};
+    return {response_->resolve(curvature) == Curvature::observed ? terms_.observed : terms_.expected,
+            terms_.stride};
   }
-  /// Weights that keep H positive definite: the larger of the observed and the expected one in each row, or for
-  /// want of the latter, the sizes of the observed diagonal.
+  /// Weights that keep H positive definite: the larger of the observed and the expected one in each row, or
+  /// for want of the latter, the sizes of the observed diagonal.
   ConstColumns cautiousWeights(const Predictors& predictors);
   /// Adds each row's value for each of the family's slots to the sum for the parameter in it.
   void addToParameters(ConstColumns bySlot, double* sums) const {
     response_->arguments().addToParameters(rows_, y(), bySlot, sums);
   }
-  /// For each of the first `count` arguments, minus the derivative of its score in one of the family's parameters.
+  /// For each of the first `count` arguments, minus the derivative of its score in one of the family's
+  /// parameters.
   void weighParameter(Index parameter, Index count, Columns out) const;
   const RowTerms& terms() const { return terms_; }
   bool isCanonical() const { return response_->isCanonical(); }

@@ -16,7 +16,8 @@ constexpr Index kKernelTile = 4096;
 /// So many rows of a density's Jets stay in the cache.
 constexpr Index kDensityTile = 256;
 
-const glmFamily& checkedFamily(const std::shared_ptr<const glmFamily>& family, const std::shared_ptr<const glmLink>& link) {
+const glmFamily& checkedFamily(const std::shared_ptr<const glmFamily>& family,
+                               const std::shared_ptr<const glmLink>& link) {
   require(family && link, "a response needs a family and a link");
   return *family;
 }
@@ -61,7 +62,8 @@ void ResponseState::prepareDensity() {
   const Array y = y_(familyRows());
   family_->checkResponse(y);
   if (y.size() > 0) standIn_ = y[0];
-  values.parameters = Vector::NullaryExpr(static_cast<Index>(arguments_.own.size()), [&](Index j) { return arguments_.own[j].start; });
+  values.parameters = Vector::NullaryExpr(static_cast<Index>(arguments_.own.size()),
+                                          [&](Index j) { return arguments_.own[j].start; });
   density_.emplace(*family_, *link_, arguments_, Predictors{arguments_.predictors()});
 }
 
@@ -87,7 +89,9 @@ void ResponseState::prepareKernel() {
 
 Curvature ResponseState::resolve(Curvature curvature) const {
   if (density_ && curvature == Curvature::expected) {
-    throw InputError("only an exponential family with one linear predictor has expected weights; ask for the observed curvature");
+    throw InputError(
+        "only an exponential family with one linear predictor has expected weights; ask for the observed "
+        "curvature");
   }
   if (canonical_ || density_) return Curvature::observed;
   return curvature == Curvature::automatic ? preferred_ : curvature;
@@ -152,7 +156,8 @@ void ResponseState::arrange(const RowOrder& order, const Predictors& predictors)
   std::vector<std::pair<Vector*, Vector>> arranged;
   for (Vector* column : {&y_, &weights_, &offset_, &trials_, &covariate_, &prepared_, &eta}) {
     if (isConstant(*column)) continue;
-    arranged.emplace_back(column, order_ ? order->sortColumns(toCallerOrder(*column)) : order->sortColumns(*column));
+    arranged.emplace_back(column,
+                          order_ ? order->sortColumns(toCallerOrder(*column)) : order->sortColumns(*column));
   }
   for (auto& [column, sorted] : arranged) column->swap(sorted);
   order_ = order;
@@ -182,12 +187,14 @@ double ResponseState::evaluate(Index first, Index count, ConstColumns at, const 
   const auto tile = [&](Index start, Index length) {
     const RowTerms part = out.from(start);
     const double total = density_ ? evaluateDensity(first + start, length, at.fromRow(start), given, part)
-        : edges_.evaluate(*family_, *link_, rows(first + start, length), at[0] + start, given.dispersion, part);
+                                  : edges_.evaluate(*family_, *link_, rows(first + start, length),
+                                                    at[0] + start, given.dispersion, part);
     auto gap = std::lower_bound(unused_.begin(), unused_.end(), first + start);
     if (gap == unused_.end() || *gap >= first + start + length) return total;
     // A row of weight zero may lie outside the domain, where the kernel leaves NaN.
     for (; gap != unused_.end() && *gap < first + start + length; ++gap) {
-      for (Index array = 0; array < rowLayout().arrays(); ++array) out.logDensity[array * out.stride + *gap - first] = 0;
+      for (Index array = 0; array < rowLayout().arrays(); ++array)
+        out.logDensity[array * out.stride + *gap - first] = 0;
     }
     return std::accumulate(part.logDensity, part.logDensity + length, 0.0);
   };

@@ -53,7 +53,8 @@ class ResponseState {
 
   /// Runs the kernel on stored rows [first, first + count), and returns their summed log-density less
   /// saturated(). Not finite outside the domain.
-  double evaluate(Index first, Index count, ConstColumns at, const FamilyValues& given, const RowTerms& out) const;
+  double evaluate(Index first, Index count, ConstColumns at, const FamilyValues& given,
+                  const RowTerms& out) const;
   /// The part of the log-density that an exponential family's own kernel leaves out.
   Saturated saturated(double dispersion) const;
   Saturated saturated(Index first, Index count, double dispersion) const;
@@ -79,7 +80,8 @@ class ResponseState {
   void prepareDensity();
   void prepareKernel();
   void checkScore() const;
-  double evaluateDensity(Index first, Index count, ConstColumns at, const FamilyValues& given, const RowTerms& out) const;
+  double evaluateDensity(Index first, Index count, ConstColumns at, const FamilyValues& given,
+                         const RowTerms& out) const;
 
   std::shared_ptr<const glmFamily> family_;
   std::shared_ptr<const glmLink> link_;

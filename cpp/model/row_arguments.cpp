@@ -15,7 +15,8 @@ RowArguments::RowArguments(const glmFamily& family, const std::vector<Component>
       dispersionKind(family.dispersionKind()),
       predictors_(static_cast<Index>(components.size())) {
   require(!components.empty() && components.front() == Component::cond &&
-              std::adjacent_find(components.begin(), components.end(), std::greater_equal<>()) == components.end(),
+              std::adjacent_find(components.begin(), components.end(), std::greater_equal<>()) ==
+                  components.end(),
           "the components must be cond, then zi if there is one, then disp if there is one");
   for (Index k = 1; k < predictors_; ++k) (components[k] == Component::zi ? zi : disp) = k;
   require(zi == kAbsent || traits.zeros != FamilyTraits::Zeros::ordinary, "in the ", family.name(),
@@ -23,7 +24,8 @@ RowArguments::RowArguments(const glmFamily& family, const std::vector<Component>
   require(disp == kAbsent || traits.dispersionPower != 0, "this ", family.name(),
           " family has no dispersion to model");
   if (disp != kAbsent) dispersionKind = DispersionKind::none;
-  require(own.empty() || !family.isExponential(), "a family with parameters of its own must be a DensityFamily");
+  require(own.empty() || !family.isExponential(),
+          "a family with parameters of its own must be a DensityFamily");
   require(slots() <= JetSpace::kMaxVariables - kMaxPredictors, "a family can have at most ",
           JetSpace::kMaxVariables - kMaxPredictors, " parameters, its dispersion included");
   for (const FamilyParameter& parameter : own) {

@@ -7,8 +7,8 @@
 
 namespace merkit::detail {
 
-/// What a row's log-density depends on: the linear predictors, and then a slot for each estimated parameter of
-/// the family, the dispersion first. Thresholds share two slots, since a row meets only those around it.
+/// What a row's log-density depends on: the linear predictors, and then a slot for each estimated parameter
+/// of the family, the dispersion first. Thresholds share two slots, since a row meets only those around it.
 class RowArguments {
  public:
   static constexpr Index kAbsent = -1;
@@ -39,7 +39,7 @@ class RowArguments {
 
   FamilyTraits traits;
   std::vector<FamilyParameter> own;
-  DispersionKind dispersionKind;  ///< `none` too where a linear predictor gives the dispersion
+  DispersionKind dispersionKind;       ///< `none` too where a linear predictor gives the dispersion
   Index zi = kAbsent, disp = kAbsent;  ///< their places among the predictors
 
  private:

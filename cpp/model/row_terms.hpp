@@ -47,7 +47,8 @@ struct RowTerms {
 
   /// The same arrays from `row` on.
   RowTerms from(Index row) const {
-    return {curvature, depth, stride, logDensity + row, score + row, observed + row, expected + row, slope + row};
+    return {curvature,   depth,          stride,         logDensity + row,
+            score + row, observed + row, expected + row, slope + row};
   }
 };
 

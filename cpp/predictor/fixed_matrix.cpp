@@ -53,8 +53,7 @@ void FixedMatrixBlock::weightedColumn(Index j, const double* weights, double* ou
 
 void FixedMatrixBlock::addLowerProducts(Index j, const double* v, double* out) const {
   const Index n = dense_.rows();
-  if (j < dense_.cols())
-    detail::addTransposeTimes(n, dense_.cols() - j, dense_.col(j).data(), n, v, out + j);
+  if (j < dense_.cols()) detail::addTransposeTimes(n, dense_.cols() - j, dense_.col(j).data(), n, v, out + j);
   for (Index i = std::max(j, dense_.cols()); i < cols(); ++i) {
     out[i] += sparse_.col(i - dense_.cols()).dot(Eigen::Map<const Vector>(v, n));
   }

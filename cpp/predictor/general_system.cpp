@@ -46,7 +46,8 @@ SparseMatrix selectedInverse(Cholesky& cholesky, SparseMatrix matrix) {
 
 // Eigen's sparse products keep entries that come out as zero, so every pattern here is fixed.
 struct GeneralLayout {
-  GeneralLayout(const SparseMatrix& z, const SparseMatrix& entries, Index predictorCount) : Z(z), lambdaEntries(entries), predictors(predictorCount) {
+  GeneralLayout(const SparseMatrix& z, const SparseMatrix& entries, Index predictorCount)
+      : Z(z), lambdaEntries(entries), predictors(predictorCount) {
     const auto n = static_cast<double>(Z.rows()), q = static_cast<double>(Z.cols());
     Eigen::ArrayXd rowCounts = Eigen::ArrayXd::Zero(Z.rows());
     for (Index i = 0; i < Z.nonZeros(); ++i) ++rowCounts[Z.innerIndexPtr()[i]];
@@ -234,7 +235,8 @@ class GeneralSystem final : public RandomSystem {
 
 }  // namespace
 
-std::unique_ptr<RandomSystem> makeGeneralSystem(const SparseMatrix& Z, const SparseMatrix& lambdaEntries, Index predictors) {
+std::unique_ptr<RandomSystem> makeGeneralSystem(const SparseMatrix& Z, const SparseMatrix& lambdaEntries,
+                                                Index predictors) {
   return std::make_unique<GeneralSystem>(std::make_shared<const GeneralLayout>(Z, lambdaEntries, predictors));
 }
 

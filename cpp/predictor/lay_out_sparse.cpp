@@ -47,9 +47,9 @@ SparseMatrix checkedZ(const MatrixView& X, const SparseMatrix& Z) {
   return compressed;
 }
 
-std::shared_ptr<const ModelLayout> assemble(const MatrixView& X, const std::vector<Index>& widths, const SparseMatrix& Z,
-                                            const Triplets& entries, CovarianceMap covariance,
-                                            std::optional<LambdaPattern> pattern) {
+std::shared_ptr<const ModelLayout> assemble(const MatrixView& X, const std::vector<Index>& widths,
+                                            const SparseMatrix& Z, const Triplets& entries,
+                                            CovarianceMap covariance, std::optional<LambdaPattern> pattern) {
   const Index n = Z.rows(), q = Z.cols();
   SparseMatrix lambdaEntries(q, q);
   lambdaEntries.setFromTriplets(entries.begin(), entries.end());

@@ -106,7 +106,11 @@ class BlockBuilder {
  public:
   BlockBuilder(const std::vector<MergedTerms>& merged, std::vector<Matrix> values,
                const CovarianceMap& covariance, const Partition& partition, Predictors predictors)
-      : merged_(merged), values_(std::move(values)), covariance_(covariance), partition_(partition), predictors_(predictors) {
+      : merged_(merged),
+        values_(std::move(values)),
+        covariance_(covariance),
+        partition_(partition),
+        predictors_(predictors) {
     IndexVector codeScratch;
     for (const MergedTerms& factor : merged) {
       localLevels_.emplace_back(factor.grouping.levels, -1);
@@ -144,12 +148,8 @@ class BlockBuilder {
       }
       codes[i] = local;
     }
-    Factor factor{static_cast<Index>(levels.size()),
-                  source.width,
-                  0,
-                  source.firstEntry,
-                  IndexMap(std::move(codes)),
-                  {}, {}};
+    Factor factor{static_cast<Index>(levels.size()), source.width, 0, source.firstEntry,
+                  IndexMap(std::move(codes)),        {},           {}};
     if (source.width > 1 || values_[source.terms.front()].size() > 0)
       factor.values.setOnes(block.rows, source.width);
     Index column = 0;
@@ -178,7 +178,8 @@ class BlockBuilder {
 
 }  // namespace
 
-std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector<Index>& widths, const std::vector<RandomTerm>& terms) {
+std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector<Index>& widths,
+                                          const std::vector<RandomTerm>& terms) {
   const Index n = X.rows();
   require(n > 0 && n < std::numeric_limits<int>::max(), "a model cannot have ", n, " rows");
   if (terms.empty()) return layOutFixedOnly(X, widths);
@@ -188,8 +189,9 @@ std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector
   Index q = 0;
   for (const RandomTerm& term : terms) {
     TermMap& map = maps.emplace_back(checkedTerm(term, n));
-    require(term.predictor >= 0 && term.predictor < predictors.count, "a random term belongs to linear predictor ",
-            term.predictor, ", but the model has ", predictors.count);
+    require(term.predictor >= 0 && term.predictor < predictors.count,
+            "a random term belongs to linear predictor ", term.predictor, ", but the model has ",
+            predictors.count);
     map.predictor = term.predictor;
     predictors.random |= 1U << term.predictor;
     map.isIntercept = values.emplace_back(term.values).size() == 0;

@@ -35,7 +35,8 @@ struct ModelLayout {
   std::optional<LambdaPattern> pattern;  ///< where the user gave one
 };
 
-std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector<Index>& widths, const std::vector<RandomTerm>& terms);
+std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector<Index>& widths,
+                                          const std::vector<RandomTerm>& terms);
 std::shared_ptr<const ModelLayout> layOutFixedOnly(const MatrixView& X, const std::vector<Index>& widths);
 std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const SparseMatrix& Z,
                                           const std::vector<SparseTerm>& terms);

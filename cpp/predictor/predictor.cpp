@@ -49,6 +49,11 @@ void requireDecomposition(const PredictorState& state) {
                   "call updateDecomp first: the predictor has changed since it last ran");
 }
 
+void requireRX(const PredictorState& state) {
+  if (state.RX.info() != Eigen::Success)
+    throw FitError("the fixed effects are not identified under these weights");
+}
+
 }  // namespace
 
 merPredictor::merPredictor(const MatrixView& X, const std::vector<RandomTerm>& terms, int threads)
@@ -195,8 +200,9 @@ void merPredictor::updateDecomp(const VectorView& weights) {
     block.weighFixed(state.rowsOf(block, stored.data()), sum);
     block.eliminate(state.lambda, sum);
   });
-  if (!state.updateRX(state.lambda, fixed, stored))
-    throw FitError("the fixed effects are not identified under these weights");
+  state.updateRX(state.lambda, fixed, stored);
+  // With several predictors RX'RX may be indefinite even at a fit, and H is of use without it.
+  if (predictors() == 1) requireRX(state);
   state.claim(&state);
 }
 
@@ -204,6 +210,7 @@ double merPredictor::solve(const VectorView& score, bool uOnly) {
   detail::requireVector(score, n() * predictors(), "the score");
   PredictorState& state = *state_;
   requireDecomposition(state);
+  if (!uOnly) requireRX(state);
   state.claim(&state);
   const detail::ThreadScope scope(state.threads);
   const Vector stored = state.layout->order->sortColumns(score);
@@ -229,11 +236,13 @@ double merPredictor::ldL2() const {
 
 double merPredictor::ldRX2() const {
   requireDecomposition(*state_);
+  requireRX(*state_);
   return state_->ldRX2();
 }
 
 Matrix merPredictor::RX() const {
   requireDecomposition(*state_);
+  requireRX(*state_);
   if (p() == 0) return {};
   const Matrix root = state_->RX.matrixU() * state_->layout->fixed.toWorking();
   const Matrix upper = root.householderQr().matrixQR().triangularView<Eigen::Upper>();
@@ -242,6 +251,7 @@ Matrix merPredictor::RX() const {
 
 Matrix merPredictor::unsc() const {
   requireDecomposition(*state_);
+  requireRX(*state_);
   if (p() == 0) return {};
   const Matrix root = state_->RX.matrixL().solve(state_->layout->fixed.toPublic().transpose());
   return root.transpose() * root;

@@ -19,7 +19,7 @@ struct Factor {
   Index firstEffect = 0;  ///< effect (level, column) is number firstEffect + level + levels * column
   Index firstEntry = 0;   ///< of its width by width template within `lambda`
   IndexMap levelOfRow;
-  Matrix values;  ///< empty for a lone intercept
+  Matrix values;                  ///< empty for a lone intercept
   std::vector<Index> predictors;  ///< the linear predictor of each column
 
   const double* column(Index j) const { return values.size() > 0 ? values.col(j).data() : nullptr; }

@@ -141,8 +141,8 @@ void StructuredSystem::leverages(const double* lambda, Columns out) const {
         layout_->blockOfRow(pair).gather(covariance(a, b), second.column(b), target, target);
         continue;
       }
-      layout_->blockOfRow(pair).gather(covariance(a, b), second.column(b), continuesRun(i) ? partial : nullptr,
-                                       partial);
+      layout_->blockOfRow(pair).gather(covariance(a, b), second.column(b),
+                                       continuesRun(i) ? partial : nullptr, partial);
       if (!continuesRun(i + 1)) addProduct(n, 1, partial, first.column(a), target);
     }
   }

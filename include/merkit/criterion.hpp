@@ -37,7 +37,7 @@ struct CriterionOptions {
   /// a single grouping factor or two nested scalar terms.
   int nAGQ = 1;
   Curvature curvature = Curvature::expected;  ///< refused by a model without expected weights
-  double tolPwrss = 1e-10;  ///< PIRLS ends once its largest step in u is smaller
+  double tolPwrss = 1e-10;                    ///< PIRLS ends once its largest step in u is smaller
   Priors priors = {};
 };
 
@@ -123,8 +123,8 @@ Criterion glmerCriterion(merPredictor& pp, glmResp& resp, const CriterionOptions
 /// The deviance or the REML criterion, profiled over beta and sigma. Its theta is relative to sigma, and each
 /// evaluation leaves sigma^2 as the response's dispersion.
 ///
-/// With a linear predictor for the dispersion, or with priors on the coefficients, sigma cannot be profiled out.
-/// Then theta is absolute, and `par` goes on with that predictor's coefficients, or else with sigma.
+/// With a linear predictor for the dispersion, or with priors on the coefficients, sigma cannot be profiled
+/// out. Then theta is absolute, and `par` goes on with that predictor's coefficients, or else with sigma.
 Criterion lmerCriterion(merPredictor& pp, lmerResp& resp, const Priors& priors = {});
 
 }  // namespace merkit

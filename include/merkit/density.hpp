@@ -5,7 +5,8 @@
 //       return at.y * at.logMean() - (at.y + 1) * softplus(at.logMean());
 //     }
 //
-// Such a family has no Fisher weights and no deviance, so its Laplace approximation uses the observed curvature.
+// Such a family has no Fisher weights and no deviance, so its Laplace approximation uses the observed
+// curvature.
 #pragma once
 
 #include <functional>

@@ -26,9 +26,9 @@ enum class Curvature { expected, observed, automatic };
 /// The meaning of the `dispersion` argument, which is a parameter of the model unless the kind is `none`.
 enum class DispersionKind {
   none,
-  scale,          ///< phi > 0, with Var(y) = phi V(mu) / w
+  scale,           ///< phi > 0, with Var(y) = phi V(mu) / w
   overdispersion,  ///< alpha >= 0, with a simpler family at 0: the negative binomial's 1 / theta
-  positive  ///< any other number above 0, such as the beta's precision
+  positive         ///< any other number above 0, such as the beta's precision
 };
 
 /// A parameter that a family has beside its dispersion.
@@ -37,7 +37,8 @@ struct FamilyParameter {
   double start = 0;
   double lower = -std::numeric_limits<double>::infinity();
   double upper = std::numeric_limits<double>::infinity();
-  bool reachesBounds = false;  ///< whether the density is smooth up to its finite bounds, so a fit may end there
+  bool reachesBounds =
+      false;  ///< whether the density is smooth up to its finite bounds, so a fit may end there
 };
 
 /// How a family's density() combines with weights and with further linear predictors.
@@ -57,7 +58,8 @@ struct FamilyTraits {
   Zeros zeros = Zeros::possible;
   /// A linear predictor for the dispersion makes it exp(dispersionPower eta). With 0, there can be none.
   double dispersionPower = 0;
-  /// The parameters are thresholds between the responses 0, 1, 2 and so on. A row gets the two around its own.
+  /// The parameters are thresholds between the responses 0, 1, 2 and so on. A row gets the two around its
+  /// own.
   bool hasThresholds = false;
 };
 

@@ -4,18 +4,27 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "merkit/criterion.hpp"
 
 namespace merkit {
 
+/// A further linear predictor: see Component.
+struct Submodel {
+  Matrix X;
+  std::vector<RandomTerm> terms = {};
+  Vector offset = {};
+};
+
 struct FitOptions {
-  ResponseOptions response;
-  CriterionOptions criterion{1, Curvature::automatic};  ///< not used by lmer
+  ResponseOptions response;                             ///< its `components` are set from `zi` and `disp`
+  CriterionOptions criterion{1, Curvature::automatic};  ///< lmer uses only the priors
   OptimizerOptions optimizer;
   bool nAGQ0initStep = true;
   int threads = 0;  ///< 0 for defaultThreads()
+  std::optional<Submodel> zi = std::nullopt, disp = std::nullopt;
 };
 
 struct TermEstimate {
@@ -25,15 +34,24 @@ struct TermEstimate {
   bool singular = false;
 };
 
+/// Empty where the model has no such predictor.
+struct SubmodelEstimate {
+  Vector beta, standardErrors;
+  Matrix vcov;
+  std::vector<TermEstimate> terms;
+};
+
 struct Fit {
   Vector beta, standardErrors;
   Matrix vcov;
-  Vector theta;
+  Vector theta;                     ///< of all the linear predictors
   std::vector<TermEstimate> terms;  ///< in the order given
   double dispersion = 1;            ///< see DispersionKind; sigma^2 for lmer
-  double logLik = 0;                ///< for REML, minus half its criterion
-  Vector fitted;
+  double logLik = 0;                ///< for REML, minus half its criterion; without any prior
+  Vector fitted;                    ///< the inverse link of the first linear predictor
   Optimum optimum;
+  Vector familyParameters = {};  ///< those of glmFamily::parameters()
+  SubmodelEstimate zi = {}, disp = {};
 };
 
 Fit glmer(const VectorView& y, const MatrixView& X, const std::vector<RandomTerm>& terms,

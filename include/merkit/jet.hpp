@@ -1,7 +1,7 @@
 // Forward-mode differentiation over arrays of rows, for writing a family as one log-density.
 //
-// A Jet holds a value for each row, with those of its derivatives that the fit needs at that moment. Arithmetic
-// on Jets carries the derivatives along exactly. Outside a function's domain the result is NaN.
+// A Jet holds a value for each row, with those of its derivatives that the fit needs at that moment.
+// Arithmetic on Jets carries the derivatives along exactly. Outside a function's domain the result is NaN.
 #pragma once
 
 #include <array>
@@ -19,7 +19,7 @@ class JetSpace;
 struct Series {
   static constexpr int kMaxMonomials = 128;
 
-  const JetSpace* space = nullptr;  ///< null for a constant
+  const JetSpace* space = nullptr;                      ///< null for a constant
   std::array<std::uint8_t, kMaxMonomials> monomials{};  ///< of each column, ascending from the value's 0
   Eigen::ArrayXXd columns;
 };
@@ -76,8 +76,8 @@ Jet softplus(const Jet& x);
 Jet log1mExp(const Jet& x);
 /// log(1 + x) / x, which is 1 at 0
 Jet log1pRatio(const Jet& x);
-/// log Gamma(y + 1 / a) - log Gamma(1 / a) + y log a, which is smooth at a = 0. For a whole y it is the sum of
-/// log(1 + k a) over k < y.
+/// log Gamma(y + 1 / a) - log Gamma(1 / a) + y log a, which is smooth at a = 0. For a whole y it is the sum
+/// of log(1 + k a) over k < y.
 Jet logRising(const Jet& a, const Jet& y);
 
 }  // namespace merkit

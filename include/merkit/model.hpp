@@ -25,17 +25,26 @@ struct NewTerm {
   Matrix values;       ///< empty for a lone intercept
 };
 
+/// New rows of a further linear predictor, as in NewRows. With an empty X it is not predicted.
+struct NewSubmodelRows {
+  Matrix X;
+  std::vector<NewTerm> terms = {};
+  Vector offset = {};
+};
+
 struct NewRows {
   Matrix X;
   std::vector<NewTerm> terms;  ///< one for each of the model's, or none to leave all random effects out
   Vector offset;               ///< empty for none
   Vector linkCovariate;        ///< needed if the fit had one
+  NewSubmodelRows zi = {}, disp = {};
 };
 
 /// The standard errors count the uncertainty of beta and of the conditional modes, and how the two covary.
 struct Prediction {
   Vector eta, etaSE;
   Vector mu, muSE;  ///< the latter by the delta method
+  Vector ziEta = {}, ziEtaSE = {}, dispEta = {}, dispEtaSE = {};
 };
 
 class Model {
@@ -53,13 +62,14 @@ class Model {
 
   Fit estimates() const;
   Prediction predict(const NewRows& rows) const;
-  /// For each level of a term, the covariance matrix of its effects given the data and the parameters.
+  /// For each level of a term, the covariance matrix of its effects given the data and the parameters. The
+  /// terms of further predictors are numbered after those of the first.
   std::vector<Matrix> condVar(Index term) const;
 
   /// The likelihood profile of one parameter, as in Criterion::profile. The parameters are the standard
-  /// deviations and correlations in the order of theta, then beta, then any dispersion, which for lmer is
-  /// sigma. A fit by REML or with nAGQ = 0 is first made again by maximum likelihood. The first point is the
-  /// optimum.
+  /// deviations and correlations in the order of theta, then beta, then those of the family, which for lmer
+  /// is sigma. A fit by REML or with nAGQ = 0 is first made again by maximum likelihood. The first point is
+  /// the optimum.
   Profile profile(Index parameter, double zetaMax = 3, double zetaStep = 0.25) const;
 
   /// The same model for another response. It shares the model matrices and the symbolic analysis.

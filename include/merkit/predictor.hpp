@@ -6,8 +6,9 @@
 // Random effects are numbered as in lme4: term by term, then level by level, then column by column.
 //
 // A model may have up to three linear predictors for each row, such as one for the mean and one for its
-// zeros; each column of X and each term belongs to one. A vector of rows then holds n values for each predictor
-// in turn, and a vector of weights n for each of the pairs (0, 0), (1, 0), (1, 1), (2, 0) and so on.
+// zeros; each column of X and each term belongs to one. A vector of rows then holds n values for each
+// predictor in turn, and a vector of weights n for each of the pairs (0, 0), (1, 0), (1, 1), (2, 0) and so
+// on.
 //
 // A predictor owns copies of its inputs. Copying one is cheap: the copy shares the model matrices and the
 // symbolic analysis, takes theta, beta and u, and from then on is independent. One object serves one thread
@@ -31,7 +32,7 @@ struct RandomTerm {
   Matrix values;       ///< a row for each observation; empty for a lone intercept
   std::shared_ptr<const CovarianceStructure> covariance;  ///< null for unstructured
   Index levels = 0;                                       ///< 0 for the largest code plus one
-  Index predictor = 0;  ///< the linear predictor that it adds to
+  Index predictor = 0;                                    ///< the linear predictor that it adds to
 };
 
 /// The next levels x dimension columns of a general sparse Z.
@@ -106,7 +107,8 @@ class merPredictor {
   Matrix unsc() const;
   /// inv(H) rhs
   Matrix solveH(const MatrixView& rhs);
-  /// The diagonal of U inv(H) U'; with several linear predictors, each row's block of it, laid out as weights.
+  /// The diagonal of U inv(H) U'; with several linear predictors, each row's block of it, laid out as
+  /// weights.
   Vector leverages();
   /// Lambda inv(H) Lambda' among the effects of one level of a grouping factor (for a general Z, on the
   /// patterns of H and of Lambda Lambda'): the conditional variances of b, short of sigma^2 in a linear mixed

@@ -1,6 +1,8 @@
 // Seeded models for the tests.
 #pragma once
 
+#include <doctest/doctest.h>
+
 #include <cmath>
 #include <random>
 #include <vector>
@@ -65,5 +67,16 @@ struct Simulated {
 };
 
 inline double largestGap(const Matrix& a, const Matrix& b) { return (a - b).cwiseAbs().maxCoeff(); }
+
+inline void checkGradient(Criterion criterion, Vector par = {}) {
+  if (par.size() == 0) par = criterion.start().array() + 0.05;
+  Vector gradient;
+  REQUIRE(std::isfinite(criterion(par, gradient)));
+  for (Index j = 0; j < par.size(); ++j) {
+    const Vector step = 1e-5 * Vector::Unit(par.size(), j);
+    CHECK(gradient[j] ==
+          doctest::Approx((criterion(par + step) - criterion(par - step)) / 2e-5).epsilon(1e-5));
+  }
+}
 
 }  // namespace merkit::testing

@@ -12,17 +12,6 @@ namespace {
 const std::vector<std::vector<TermShape>> kCrossedShapes = {
     {{12, 1}}, {{12, 3, "ar1"}}, {{12, 2}, {5, 2, "cs"}, {4, 1}}, {{70, 1}, {50, 1}}};
 
-void checkGradient(Criterion criterion, Vector par = {}) {
-  if (par.size() == 0) par = criterion.start().array() + 0.05;
-  Vector gradient;
-  REQUIRE(std::isfinite(criterion(par, gradient)));
-  for (Index j = 0; j < par.size(); ++j) {
-    const Vector step = 1e-5 * Vector::Unit(par.size(), j);
-    CHECK(gradient[j] ==
-          doctest::Approx((criterion(par + step) - criterion(par - step)) / 2e-5).epsilon(1e-5));
-  }
-}
-
 TEST_CASE("hand-driven PIRLS finds the mode of a dense calculation, and the Laplace value") {
   for (const auto& shapes : kCrossedShapes) {
     const Simulated data(100, shapes);

@@ -1,12 +1,14 @@
 """Holds seeded random models for zeros, dispersion and the further families against glmmTMB and clmm.
 
 Each peer's optimum is also judged on merkit's criterion, to tell a better optimum from another likelihood.
+Where the two likelihoods differ, the tests' dense calculation says which is right.
 It needs Rscript with glmmTMB, ordinal and jsonlite. Their fits are kept in the folder.
 """
 
 import argparse
 import json
 import subprocess
+import sys
 import time
 import warnings
 from contextlib import suppress
@@ -15,10 +17,16 @@ from pathlib import Path
 import merkit as mk
 import numpy as np
 import pandas as pd
-from response_models import random_model
+from response_models import WITH_TRIALS, random_model
 from scipy import special
 
+sys.path.append(str(Path(__file__).parents[1] / "python"))
+from dense_densities import DISPERSION_SLOPES, WITH_SCALE, row_log_likelihoods
+from dense_joint import JointModel, Predictor, linear_criterion
+from dense_model import Term
+
 MARGIN = 1e-3  # in log-likelihood
+WHOLE = ("(Intercept)", "x")
 
 
 def peer_fits(models, folder, seconds):
@@ -65,35 +73,83 @@ def devfun_of(model):
     return mk.updateGlmerDevfun(mk.mkGlmerDevfun(parsed), model.nAGQ)
 
 
-def peer_theta(model, fit, theirs):
-    """Return the Cholesky factors of the peer's covariances, in merkit's order. A term that it lacks is 0."""
+def peer_terms(model, fit, theirs, component):
+    """Yield a component's terms in merkit's order, each with the factor of the peer's covariance."""
     known = {
-        (term["component"], frozenset(term["group"].split(":")), *term["columns"]): term["covariance"]
+        (frozenset(term["group"].split(":")), tuple(term["columns"])): term["covariance"]
         for term in theirs["terms"]
+        if term["component"] == component
     }
-    formulas = {"cond": model.formula, "zi": model.ziformula, "disp": model.dispformula}
-    theta = []
-    for component in (name for name, text in formulas.items() if "|" in (text or "")):
-        for term in fit.VarCorr(component=component).terms:
-            key = component, frozenset(term.group.split(":")), *term.cov.index
-            sizes, axes = np.linalg.eigh([[0]] if component == "disp" else known[key])
-            upper = np.linalg.qr(np.sqrt(sizes.clip(0))[:, None] * axes.T, mode="r")
-            theta.extend(np.where(np.diag(upper)[:, None] < 0, -upper, upper)[np.triu_indices(len(upper))])
-    return theta
+    for term in fit.VarCorr(component=component).terms:
+        groups, columns = frozenset(term.group.split(":")), tuple(term.cov.index)
+        if component == "disp":
+            covariance = [[0]]
+        elif (groups, columns) in known:
+            covariance = known[groups, columns]
+        else:  # the peer writes || as one diagonal term
+            k = WHOLE.index(columns[0])
+            covariance = [[known[groups, WHOLE][k][k]]]
+        sizes, axes = np.linalg.eigh(covariance)
+        upper = np.linalg.qr(np.sqrt(sizes.clip(0))[:, None] * axes.T, mode="r")
+        theta = np.where(np.diag(upper)[:, None] < 0, -upper, upper)[np.triu_indices(len(upper))]
+        codes = model.data.groupby(sorted(groups)).ngroup().to_numpy()
+        yield Term(codes, columns_of(model, columns)), theta
 
 
-def value_at_peer(model, fit, theirs):
-    """Return merkit's log-likelihood at the peer's estimates."""
-    disp, psi = np.array(theirs.get("disp", [])), np.array(theirs["psi"])
-    if not model.dispformula:
-        is_inverted = model.family in ("nbinom2", "truncated_nbinom2", "betabinomial")
-        disp = np.exp(disp * (-0.5 if model.family == "Gamma" else -1 if is_inverted else 1))
-    if model.family == "t_family":
-        psi = np.exp(-psi)
-    if model.family == "tweedie":
-        psi = np.clip(1 + special.expit(psi), 1.001, 1.999)
-    beta = [] if is_linear(model) else theirs["cond"] + theirs.get("zi", [])
-    return -devfun_of(model)(np.r_[peer_theta(model, fit, theirs), beta, disp, psi]) / 2
+def columns_of(model, names):
+    return model.data.assign(**{"(Intercept)": 1.0})[list(names)].to_numpy()
+
+
+class PeerEstimates:
+    """A peer's estimates, in the terms of merkit's criterion and of the tests' dense one."""
+
+    def __init__(self, model, fit, theirs):
+        self.model = model
+        formulas = {"cond": model.formula, "zi": model.ziformula, "disp": model.dispformula}
+        self.predictors = {
+            component: Predictor(
+                columns_of(model, fit.fixef(component=component).index),
+                np.array(theirs[component]),
+                model.data["o"].to_numpy() * ("offset" in text),
+                list(peer_terms(model, fit, theirs, component)) if "|" in text else [],
+            )
+            for component, text in formulas.items()
+            if text
+        }
+        constant = [] if model.dispformula else theirs.get("disp", [])
+        self.d = np.exp(DISPERSION_SLOPES.get(model.family, 1) * np.array(constant))
+        self.others = np.array(theirs["psi"])
+        if model.family == "t_family":
+            self.others = np.exp(-self.others)
+        if model.family == "tweedie":
+            self.others = np.clip(1 + special.expit(self.others), 1.001, 1.999)
+
+    @property
+    def par(self):
+        theta = [theta for part in self.predictors.values() for _, theta in part.terms]
+        betas = [part.beta for part in self.predictors.values()][is_linear(self.model) :]
+        return np.concatenate(
+            [*theta, *betas, self.d ** (0.5 if self.model.family in WITH_SCALE else 1), self.others]
+        )
+
+    def dense_value(self):
+        """Return the log-likelihood by the tests' calculation, or NaN if that finds no mode."""
+        model, data = self.model, self.model.data
+        y, w, d = data["y"].to_numpy(), data["w"].to_numpy() ** model.weighted, np.prod(self.d)
+        if is_linear(model):
+            variances = np.exp(2 * self.predictors["disp"].fixed)
+            return -linear_criterion(y, self.predictors["cond"], variances, model.REML) / 2
+        if model.family in WITH_TRIALS:
+            y, w = y / data["size"].to_numpy(), data["size"].to_numpy()
+        dense = JointModel(
+            self.predictors,
+            lambda etas: row_log_likelihoods(model.family, model.link, y, w, etas, d, self.others),
+        )
+        try:
+            with np.errstate(all="ignore"):
+                return -(dense.laplace() if model.nAGQ == 1 else dense.integral()) / 2
+        except (AssertionError, np.linalg.LinAlgError):
+            return np.nan
 
 
 def best_rival(model):
@@ -119,16 +175,21 @@ def judge(model, theirs):
         "seconds": time.perf_counter() - began,
         "merkit": fit.logLik() + model.REML * np.log(model.x_unit),  # REML depends on the units of X
         "converged": fit.converged,
-        "separated": bool(fit.optinfo.separated),
+        "separated": bool(fit.optinfo.separated) and not fit.converged,
         "message": fit.optinfo.message,
         "rival": best_rival(model),
     }
-    return row if row["peer"] is None else row | {"at_peer": value_at_peer(model, fit, theirs)}
+    if row["peer"] is not None:
+        estimates = PeerEstimates(model, fit, theirs)
+        row["at_peer"] = -devfun_of(model)(estimates.par) / 2
+        if not abs(row["at_peer"] - row["peer"]) <= MARGIN:
+            row["dense"] = estimates.dense_value()
+    return row
 
 
 def report(rows):
     table = pd.DataFrame(rows)
-    table = table.assign(**{name: table.get(name, np.nan) for name in ("refused", "aborted")})
+    table = table.assign(**{name: table.get(name, np.nan) for name in ("refused", "aborted", "dense")})
     everything, fitted = table["seed"].notna(), table["merkit"].notna()
     both = fitted & table["peer"].notna()
     same_model = both & ~table["dispformula"].str.contains("|", regex=False, na=False)
@@ -144,6 +205,10 @@ def report(rows):
         "merkit below its own rivals": (table["rival"] > table["merkit"] + MARGIN, fitted),
         "the peer failed or ran out of time": (table["peer"].isna(), everything),
         "the criteria differ at the peer's estimates": (~agree, both),
+        "  and the dense one is not merkit's": (
+            ~((table["dense"] - table["at_peer"]).abs() <= MARGIN),
+            both & ~agree,
+        ),
         "merkit below the peer's logLik": (table["peer"] > table["merkit"] + MARGIN, both),
         "merkit below the peer, on merkit's criterion": (table["at_peer"] > table["merkit"] + MARGIN, both),
         "the peer below merkit by 0.01, criteria agreeing": (

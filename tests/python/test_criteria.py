@@ -104,11 +104,11 @@ class RandomModel:
         return self.dense.laplace(*point) if nAGQ else self.dense.profiled(*point)
 
 
-def check(devfun, par, expected):
+def check(devfun, par, expected, step=1e-3):
     assert devfun(par) == pytest.approx(expected, abs=1e-6)
     value, gradient = devfun.value_and_gradient(par)
     assert value == pytest.approx(expected, abs=1e-6)
-    steps = np.diag(1e-3 * np.abs(par))
+    steps = np.diag(step * np.abs(par))
     differences = [
         (8 * (devfun(par + h) - devfun(par - h)) - (devfun(par + 2 * h) - devfun(par - 2 * h)))
         / (12 * h.sum())

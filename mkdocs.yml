@@ -15,7 +15,11 @@ nav:
   - Models:
       - formulas.md
       - families.md
+      - zeros.md
+      - dispersion.md
+      - ordinal.md
       - covariance.md
+      - priors.md
       - quadrature.md
       - convergence.md
   - Fits:

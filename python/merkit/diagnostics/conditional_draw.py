@@ -95,20 +95,18 @@ class _Block:
     """One component's u and then, in cond, its beta, whose prior is flat unless the fit has one."""
 
     def __init__(self, fit: Fit) -> None:
-        problem, is_cond = fit.problem, fit.component == "cond"
+        is_cond = fit.component == "cond"
         is_expected = is_cond and has_least_squares(fit)
-        linear = Linearization(
-            fit, expected_weights(fit) if is_expected else observed_weights(fit).clip(min=0)
-        )
+        weights = expected_weights(fit) if is_expected else observed_weights(fit).clip(min=0)
         # Under separation beta has no proper distribution, so it stays where it is.
-        p = len(problem.x_names) if is_cond and not fit.unbounded else 0
-        self._X, self._shift, self._q = problem.X[:, :p], linear.shift[:, :p], problem.random.q
+        linear = Linearization(fit, weights, holds_beta=not is_cond or bool(fit.unbounded))
+        self._X, self._shift, self._q, p = linear.X, linear.shift, fit.problem.random.q, linear.X.shape[1]
         inverse_root = np.linalg.inv(linear.root()) if p else np.empty((0, 0))
         self._unscaled = inverse_root @ inverse_root.T
         self._U, self._Ut, self._pp = linear.U, linear.U.T.tocsr(), linear.pp
         self._root_weights = np.sqrt(linear.weights)
         self._estimates = np.concatenate([fit.estimates.u, fit.estimates.beta[:p]])
-        self._precisions = np.concatenate([np.ones(self._q), linear.precisions[:p]])
+        self._precisions = np.concatenate([np.ones(self._q), linear.precisions])
         self.size = self._q + p
 
     def eta_change(self, position: Floats) -> Floats:

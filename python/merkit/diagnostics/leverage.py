@@ -16,9 +16,11 @@ from merkit.model.links import apply_link
 class Linearization:
     """One component's penalized least-squares problem in beta and u, with weights that are never negative.
 
+    With `holds_beta` it is a problem in u alone.
+
     Attributes
     ----------
-    weights : numpy.ndarray
+    weights, X : numpy.ndarray
     U : scipy.sparse.csr_matrix
     pp : merPredictor
         Of this component alone, factorized for `weights`.
@@ -28,17 +30,18 @@ class Linearization:
         Those of beta's prior.
     """
 
-    def __init__(self, fit: Fit, weights: Floats) -> None:
+    def __init__(self, fit: Fit, weights: Floats, holds_beta: bool = False) -> None:
         problem, prior = fit.problem, fit.problem.prior_precisions
-        self.weights, self.U = weights, scaled_Z(fit)
-        self.precisions = np.zeros(len(problem.x_names)) if prior is None else prior[fit.columns]
-        if fit.whole.problem.further:
-            self.pp = problem.random.predictor(problem.X, problem.control.threads or 0)
+        p = 0 if holds_beta else len(problem.x_names)
+        self.weights, self.X, self.U = weights, problem.X[:, :p], scaled_Z(fit)
+        self.precisions = np.zeros(p) if prior is None else prior[fit.columns][:p]
+        if holds_beta or fit.whole.problem.further:
+            self.pp = problem.random.predictor(self.X, problem.control.threads or 0)
             self.pp.setTheta(fit.estimates.theta)
         else:
             self.pp = fit.new_predictor()
         self.pp.updateDecomp(weights)
-        coupling = np.asarray(self.U.T @ (weights[:, None] * problem.X))
+        coupling = np.asarray(self.U.T @ (weights[:, None] * self.X))
         self.shift = self.pp.solveH(coupling) if coupling.size else coupling
 
     def root(self) -> Floats:

@@ -10,7 +10,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from merkit.errors import DataError
-from merkit.fit.matrices import pirls_weights
 from merkit.fit.record import Fit
 from merkit.formula.data.values import as_factor, take_rows
 from merkit.formula.messages import suggestion
@@ -58,8 +57,10 @@ def law_at(fit: Fit, etas: Mapping[str, Floats], weights: Floats | None = None) 
 
 def observed_weights(fit: Fit) -> Floats:
     """Return each row's information on one component's predictor, as the Laplace approximation has it."""
-    place = fit.whole.problem.components.index(fit.component)
-    runs = pirls_weights(fit.whole).reshape(-1, fit.problem.design.n)  # a lower triangle, by rows
+    problem, resp = fit.whole.problem, fit.new_response()
+    resp.updateMu(fit.whole.estimates.joint("eta") - problem.stacked_offset())
+    place = problem.components.index(fit.component)
+    runs = problem.pirls_weights(resp).reshape(-1, problem.design.n)  # a lower triangle, by rows
     return np.asarray(runs[place * (place + 3) // 2])
 
 

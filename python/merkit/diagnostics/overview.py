@@ -121,7 +121,7 @@ def _predictive_frame(fit: Fit, simulator: Simulator, nsim: int, rng: np.random.
 
 
 def _bins(fit: Fit, observed: Floats) -> tuple[Floats, Floats]:
-    """Return the bins' centres and inner edges. Each category has one, as has zero unless the fit is plain."""
+    """Return the bins' centres and inner edges. A category has one, as has zero unless the fit is plain."""
     is_ordinal = fit.family._is_ordinal
     parts_zeros = not (is_ordinal or fit.problem.is_plain) and observed.min() == 0
     centres = (

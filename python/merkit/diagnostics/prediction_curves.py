@@ -86,9 +86,10 @@ class PredictionCurves:
         self.fit, self.x, self.level = fit, x, level
         self.is_mean = fit is fit.whole and kind in ("response", "unlink", "conditional")
         fit.problem.require_formula_matrices("draw prediction curves")
-        self.grid, self._chosen = ReferenceGrid(fit, at, is_whole=self._feature is not None), set(at or ())
-        if not self.grid.values:
+        is_whole = self._feature is not None
+        if not any(map(_has_predictor, fit.parts if is_whole else [fit])):
             raise DataError("This model has no predictor to plot against.")
+        self.grid, self._chosen = ReferenceGrid(fit, at, is_whole=is_whole), set(at or ())
         self._terms = [
             _Term(part, number)
             for part in self.grid.parts
@@ -311,6 +312,11 @@ def _subject(fit: Fit, kind: str) -> tuple[Fit, Feature | None, Scale]:
     if isinstance(quantity, Feature):
         return fit, quantity, quantity.scale
     return fit.part(quantity.reads[0]), None, quantity.scale
+
+
+def _has_predictor(fit: Fit) -> bool:
+    design = fit.problem.design
+    return bool(design.formula.predictors or design.spec.variables or fit.family.link.covariate)
 
 
 def _code_of(name: str) -> str:

@@ -61,6 +61,13 @@ def test_the_warning_s_remedy_cures_a_singular_fit():
     assert cured.logLik() == pytest.approx(fit.logLik() - 12 * np.log1p(15 * ratio), abs=1e-3)
 
 
+@pytest.mark.parametrize("formula", ["y ~ x + (1 | I(g < 9))", "y ~ I(f == 'a') + (1 | f)"])
+def test_too_few_groups_to_hold_the_wishart_prior(formula):
+    with pytest.warns(mk.ConvergenceWarning, match="taking their variance to infinity"):
+        fit = mk.lmer(formula, DATA, priors=mk.priors(cov="wishart"))
+    assert not fit.converged and fit.update("y ~ x + (1 | f)").converged
+
+
 def test_priors_reach_zi_but_not_disp():
     parsed = mk.glFormula(
         "count ~ x + (1 | g)", DATA, "nbinom1", ziformula="~z", dispformula="~z", priors=mk.priors(2, 10)

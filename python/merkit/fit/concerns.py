@@ -38,15 +38,16 @@ def concerns(fit: Fit) -> list[Concern]:
                 f"The fit did not converge: {info.optimizer} {info.message}. {advice}", ConvergenceWarning
             )
         )
-    if fit.is_singular and (message := _singularity(fit)):
-        found.append(Concern(message, SingularFitWarning))
-    elif not (found or info.identified or (fit.is_lmm and fit.rounding > _BLINDING)):
-        found.append(Concern(_NOT_IDENTIFIED, SingularFitWarning))
+    limits = []
     for parameter in problem.layout.family_parameters:
         for message, bound in ((parameter.at_lower, parameter.lower), (parameter.at_upper, parameter.upper)):
             if message and abs(fit.parameters.family[parameter.name] - bound) <= parameter.slack:
-                found.append(Concern(message, SingularFitWarning))
-    return found
+                limits.append(Concern(message, SingularFitWarning))
+    if fit.is_singular and (message := _singularity(fit)):
+        found.append(Concern(message, SingularFitWarning))
+    elif not (found or limits or info.identified or (fit.is_lmm and fit.rounding > _BLINDING)):
+        found.append(Concern(_NOT_IDENTIFIED, SingularFitWarning))
+    return found + limits
 
 
 def _singularity(fit: Fit) -> str:

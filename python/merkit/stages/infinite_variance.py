@@ -57,7 +57,7 @@ def _binary_variance(fit: Fit, prefix: str, outcomes: tuple[str, str], is_binomi
     theta = fit.estimates.theta.tolist()
     for number, (term, design) in enumerate(fit.problem.random.grouped):
         own, theta = theta[: len(term.parameters)], theta[len(term.parameters) :]
-        if _sd_bound(design, own) < _LARGE_SD:
+        if sd_bound(design, own) < _LARGE_SD:
             continue
         for column, where, loadings, variances in _directions(term, design, fit.covariances[number]):
             if variances.max() < _LARGE_SD**2 or not _reaches_limits_only_at_infinity(fit):
@@ -94,7 +94,7 @@ def _described(cause: str, prefix: str, term: Term, column: int) -> Unbounded:
     )
 
 
-def _sd_bound(design: RandomDesign, theta: list[float]) -> float:
+def sd_bound(design: RandomDesign, theta: list[float]) -> float:
     """Return an upper bound, cheap to find, on the SD that a term gives any of the first rows."""
     reach = 1.0 if design.values is None else float(np.abs(design.values[:_FIRST_ROWS]).sum(axis=1).max())
     return reach * math.hypot(*theta)

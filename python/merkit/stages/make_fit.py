@@ -16,6 +16,7 @@ from merkit.model.control import Control
 from merkit.model.problem import Problem
 from merkit.stages.boundaries import find_boundaries, find_exact_fit
 from merkit.stages.deviance import DevianceFunction, make_devfun
+from merkit.stages.improper_prior import find_runaway_variance
 from merkit.stages.infinite_variance import find_infinite_variance
 from merkit.stages.optimize import judge, optimize_in_stages
 from merkit.stages.parse import ParsedModel
@@ -25,6 +26,7 @@ from merkit.stages.unbounded import Unbounded
 from merkit.stages.zero_residual import (
     is_lost_in_rounding,
     require_residual_variation,
+    require_variation_within_groups,
 )
 
 
@@ -48,8 +50,13 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
     optimum = opt._judged[1]
     value = criterion.value(opt.par)
     if not math.isfinite(value):
+        require_variation_within_groups(problem)
+        hint = " Look for a level of dispformula that the model fits exactly." * (
+            "disp" in problem.components
+        )
         raise FitError(
             "The deviance is undefined at the optimum found, which lies on the edge of the family's domain."
+            + hint
         )
     layout, par, covariance = problem.layout, optimum.par, optimum.covariance
     vcov = [covariance[part.beta.searched, part.beta.searched] for part in layout.parts.values()]
@@ -75,8 +82,8 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
     )
     fit = Fit(problem, estimates, info, pp)
     require_residual_variation(fit)
-    if not info.converged and (failure := find_exact_fit(fit)):
-        return replace(fit, optinfo=replace(info, message=failure))
+    if failure := (None if info.converged else find_exact_fit(fit)) or find_runaway_variance(fit):
+        return replace(fit, optinfo=replace(info, converged=False, message=failure))
     found = _unbounded(fit)
     if found and (info.converged or not all(own.is_boundary for own in found)):
         names = tuple(dict.fromkeys(name for own in found for name in own.parameters))

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from merkit.errors import DataError
 from merkit.fit.record import Fit
 from merkit.model.arguments import extremes
+from merkit.model.problem import Problem
 
 # Only a search that ends beyond this is looked into, so that other fits pay nothing.
 _LARGE_RATIO = 1e4
@@ -17,12 +18,30 @@ _HOPELESS_ROUNDING = 2.0  # the core avoids that subtraction, and so lasts this 
 def require_residual_variation(fit: Fit) -> None:
     """Refuse a model whose likelihood grows without limit as its dispersion goes to zero."""
     problem, data, theta = fit.problem, fit.problem.response, fit.estimates.theta
-    if problem.is_plain:
-        if not problem.family.has_dispersion:
-            return
-        if fit.converged and max(theta.tolist(), default=0) * fit.effect_scale < _LARGE_RATIO * fit.sigma:
-            return
-    elif problem.family._support.is_discrete is not False or not problem.has_dispersion_to_estimate:
+    if problem.is_plain and not problem.family.has_dispersion:
+        return
+    if (
+        problem.is_plain
+        and fit.converged
+        and max(theta.tolist(), default=0) * fit.effect_scale < _LARGE_RATIO * fit.sigma
+    ):
+        return
+    require_variation_within_groups(problem)
+    if problem.is_lmm and problem.random.q + len(problem.x_names) < data.nobs:
+        squares = fit.precisions @ (data.y - fit.estimates.eta) ** 2
+        if squares < 0.1 * fit.effect_scale**2:  # at an optimum, about sigma**2 for each row to spare
+            raise DataError(
+                f"The fixed and random effects fit the response {problem.response_name!r} exactly, so the "
+                "residual variance is zero. Check whether it was computed from the model's other columns."
+            )
+
+
+def require_variation_within_groups(problem: Problem) -> None:
+    """Refuse a continuous response that a random intercept fits exactly."""
+    family, data = problem.family, problem.response
+    if not (
+        (family.has_dispersion or family._support.is_discrete is False) and problem.has_dispersion_to_estimate
+    ):
         return
     used = problem.informative_rows
     for term, design in problem.random.grouped if data.offset is None else ():
@@ -32,13 +51,6 @@ def require_residual_variation(fit: Fit) -> None:
                 f"The response {problem.response_name!r} does not vary within any level of {term.group}, "
                 "so the residual variance is zero. Keep one row for each level, and fit a model without a "
                 f"term for {term.group}."
-            )
-    if problem.is_lmm and problem.random.q + len(problem.x_names) < data.nobs:
-        squares = fit.precisions @ (data.y - fit.estimates.eta) ** 2
-        if squares < 0.1 * fit.effect_scale**2:  # at an optimum, about sigma**2 for each row to spare
-            raise DataError(
-                f"The fixed and random effects fit the response {problem.response_name!r} exactly, so the "
-                "residual variance is zero. Check whether it was computed from the model's other columns."
             )
 
 

@@ -162,9 +162,9 @@ def _scores_of(check: ResponseCheck) -> Floats:
         return values
     if not is_ordered and _own_numbers(levels) is None:
         raise DataError(
-            f"{check.subject} has the levels {listing(levels)}, in no declared order. Give the order, as in "
-            f"data[{name!r}] = pd.Categorical(data[{name!r}], categories=[lowest, ..., highest], "
-            "ordered=True)."
+            f"{check.subject} has the levels {listing(levels)}, in no declared order. If they are in that "
+            f"order, write ordered({name}). Otherwise make the column "
+            "pd.Categorical(column, categories=[lowest, ..., highest], ordered=True)."
         )
     return np.array(_level_scores(levels))[values.astype(np.intp)]
 

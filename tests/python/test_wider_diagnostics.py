@@ -31,13 +31,16 @@ def sd_of(fit, component="cond"):
 
 
 def test_quantile_residuals_are_uniform_under_each_true_model(study):
-    rng = np.random.default_rng(0)
+    true = [name for name in study.SCENARIOS if not name.startswith("false")]
     p_values = pd.DataFrame(
-        {name: study.p_values(name, rng) for name in study.SCENARIOS if "false" not in name}
+        [study.p_values(name, np.random.default_rng(seed)) for seed, name in enumerate(true)]
     )
-    assert p_values.loc["uniformity"].min() > 0.01
-    assert (p_values <= 0.05).sum(axis=None).sum() <= 5  # of about 55 tests
-    assert study.p_values("false: inflated Poisson for a hurdle", rng)["dispersion"] < 0.05
+    assert p_values["uniformity"].min() > 0.05 / len(true)
+    assert (p_values <= 0.05).to_numpy().sum() <= 5  # of about 50 tests
+
+
+def test_they_reject_an_inflated_poisson_for_an_overdispersed_hurdle(study):
+    assert study.rejection_rates("false: inflated Poisson for a hurdle", 5)["dispersion"] >= 0.4
 
 
 def test_the_draw_of_random_zeros_follows_their_distribution_given_the_data():

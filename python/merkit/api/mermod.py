@@ -26,7 +26,6 @@ from merkit.diagnostics.quantile_residuals import QuantileResiduals
 from merkit.diagnostics.residual_plots import plot_residuals
 from merkit.errors import DataError, warn
 from merkit.estimands.robust import choose_uncertainty
-from merkit.estimands.scales import Scale
 from merkit.estimands.uncertainty import model_based
 from merkit.fit import residuals
 from merkit.fit.concerns import concerns
@@ -293,9 +292,10 @@ class MerMod:
         Parameters
         ----------
         type : {"deviance", "pearson", "response", "working"}, optional
-            By default ``"deviance"``, and ``"response"`` for an LMM.
+            By default ``"deviance"``; ``"response"`` for an LMM, or with further components or a family that
+            is not exponential.
         scaled : bool
-            Whether to divide them by `sigma`.
+            Whether to divide them by the residual SD or root dispersion, if the model has a single one.
         """
         scale = self._record.sigma if flag(scaled, "scaled") else 1.0
         return self._by_row(residuals.residuals(self._record, type) / scale)
@@ -312,7 +312,7 @@ class MerMod:
         """Return the formula's variables on the rows used."""
         return components.model_frame(self._record)
 
-    def getME(self, name: str | list[str]) -> Any:
+    def getME(self, name: str | list[str], *, component: str = "cond") -> Any:
         """Return a part of the model under lme4's name for it.
 
         Parameters
@@ -322,8 +322,9 @@ class MerMod:
             cnms; an unknown one lists them all. ``theta`` holds the entries of Lambda, and ``par`` the
             parameters of the deviance function, which differ for ``cs`` and ``ar1``. ``L @ L.T`` is
             ``U'WU + I`` with its rows and columns in the order ``perm``.
+        component : {"cond", "zi", "disp"}
         """
-        return components.component(self._record, name)
+        return components.component(self._record.part(component), name)
 
     def predict(
         self,
@@ -1040,9 +1041,7 @@ class MerMod:
         matplotlib.figure.Figure or pandas.DataFrame
         """
         fit = self._record.part(component)
-        curves = PredictionCurves(
-            fit, x, by, panels, groups, at, Scale.of(fit, type), model_based(fit, ddf), level
-        )
+        curves = PredictionCurves(fit, x, by, panels, groups, at, type, ddf, level)
         return curves.frame if flag(as_frame, "as_frame") else plot_curves(curves, ax, labels)
 
     def _by_row(self, values: Any) -> pd.Series[float]:

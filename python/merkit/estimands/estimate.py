@@ -53,7 +53,10 @@ def estimate(fit: Fit, function: LinearFunction, uncertainty: Uncertainty) -> Es
     value = function.at(fit.estimates.beta, modes)
     variances = row_variances(*gradients(fit, moved, uncertainty)) + conditional
     error = standard_errors(np.where(np.isnan(value), np.nan, variances))
-    return Estimate(value, error, np.where(np.isnan(value), np.nan, uncertainty.df(moved.X)))
+    df = uncertainty.df(moved.X)
+    if moved.G is not None:  # a function of the other parameters alone, such as sigma, has Wald's tests
+        df = np.where(moved.G.any(axis=1) & ~moved.X.any(axis=1), np.inf, df)
+    return Estimate(value, error, np.where(np.isnan(value), np.nan, df))
 
 
 def two_sided_tail(ratio: Floats, df: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -15,6 +15,7 @@ from merkit.estimands.linear import LinearFunction
 from merkit.estimands.scales import Scale, name_of_mean, normal_rule
 from merkit.estimands.tangent import Etas, Smooth, tangent
 from merkit.estimands.transformations import response_transformation
+from merkit.fit.concerns import warn_if_separated
 from merkit.fit.record import Fit
 from merkit.model.arguments import Floats, one_of
 from merkit.model.distribution import Distribution
@@ -210,11 +211,15 @@ class Feature(Quantity):
         return np.where(is_missing, np.nan, total)
 
     def _rule(self, component: str, sd: Floats) -> list[tuple[float, float]]:
+        """The rules of two components multiply, so each is as short as nine digits allow."""
         part, largest = self.fit.part(component), float(np.nanmax(sd))
-        if not part.problem.family._is_ordinal:
+        family, sharpness = part.problem.family, largest
+        if family._is_ordinal:
+            sharpness *= float(np.exp(-np.min(self.fit.etas.get("disp", 0.0))))
+        else:
             Scale.of(part, "unlink").averaged(sd)  # which refuses an integral that diverges
         return normal_rule(
-            0.4 / max(largest, 1.0), largest if part.problem.family.link.name == "log" else 0.0
+            0.45 / np.clip(sharpness, 0.5, 50), largest * (family.link.name == "log"), reach=6.5
         )
 
     def _linked(self, values: Floats) -> Floats:
@@ -226,6 +231,12 @@ class Feature(Quantity):
         # Next to 1, only the other categories' sum still has its digits.
         others = (1 - np.eye(len(values))) @ values if self.columns and values.ndim == 2 else 1 - values
         return np.asarray(logarithms - np.log(others.clip(min=_TINY)))
+
+
+def warn_if_wald_fails(fit: Fit, components: Sequence[str]) -> None:
+    """Warn of infinite estimates in these components. A mean's errors survive a boundary of zi or disp."""
+    for component in components[:1] if fit.converged else components:
+        warn_if_separated(fit.part(component))
 
 
 def probabilities(fit: Fit) -> Feature:

@@ -258,9 +258,9 @@ class _Average(Step):
         return normal_rule(spacing, largest if names & {"log", "asinh"} else 0.0)
 
 
-def normal_rule(spacing: float, tilt: float) -> list[tuple[float, float]]:
+def normal_rule(spacing: float, tilt: float, reach: float = 9.0) -> list[tuple[float, float]]:
     """Return the nodes and weights for a standard normal, times a function that grows as ``exp(tilt z)``."""
-    reach = 9 + min(tilt, 30)
+    reach += min(tilt, 30)
     nodes = np.arange(-reach, reach + spacing, spacing)
     weights = np.exp(-0.5 * nodes**2)
     return list(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))

@@ -29,6 +29,7 @@ from merkit.model.problem import Problem
 from merkit.stages.refitting import fit_afresh, fit_from, maximum_likelihood_fit, refit_to_draw
 from merkit.tables import result_table
 
+_NOTABLE_DROP = 0.01
 WITHOUT_PRIORS = "The tests are of fits without the priors, since penalized estimates maximize no likelihood."
 
 
@@ -106,6 +107,18 @@ def warn_of_unconverged(labels: Sequence[str], are_maxima: Iterable[bool]) -> No
         if not is_settled:
             warn(
                 f"The fit of {label} did not converge, so its test is not to be trusted.", ConvergenceWarning
+            )
+
+
+def warn_of_better(labels: Sequence[str], rises: Iterable[float]) -> None:
+    """Say where the deviance fell when a term was dropped, which shows that the full fit is no maximum."""
+    for label, rise in zip(labels, rises, strict=True):
+        if rise < -_NOTABLE_DROP:
+            warn(
+                f"The model without {label} fits better than the full one, by {-rise:.3g} in the deviance. "
+                "So that is a local optimum, and the tests are not to be trusted. Try allFit(), or start= "
+                "from the smaller model's estimates.",
+                ConvergenceWarning,
             )
 
 

@@ -16,6 +16,7 @@ from merkit.inference.comparison import (
     chi_squared_tail,
     formulas_of,
     unpenalized,
+    warn_of_better,
     warn_of_unconverged,
 )
 from merkit.inference.parallel import run_tasks
@@ -42,6 +43,7 @@ def drop1(
 
     npar = np.array([full.npar, *(row[0] for row in reduced)])
     deviance = np.array([full.estimates.criterion, *(row[1] for row in reduced)])
+    warn_of_better(chosen, deviance[1:] - deviance[0])
     df, statistic = np.r_[np.nan, npar[0] - npar[1:]], np.r_[np.nan, (deviance[1:] - deviance[0]).clip(min=0)]
     table = pd.DataFrame(
         {

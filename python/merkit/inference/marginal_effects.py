@@ -14,13 +14,13 @@ from merkit.estimands.differences import jumps, nudged, step_sizes
 from merkit.estimands.estimate import estimate
 from merkit.estimands.grid import ReferenceGrid
 from merkit.estimands.linear import LinearFunction
-from merkit.estimands.quantities import Quantity, Spread
+from merkit.estimands.quantities import Quantity, Spread, warn_if_wald_fails
 from merkit.estimands.rows import Rows, free_variances, new_rows
 from merkit.estimands.scales import RATIO, UNCHANGED
 from merkit.estimands.tangent import Smooth, predictor_values, tangent
 from merkit.estimands.uncertainty import Uncertainty
 from merkit.estimands.variance_errors import theta_slopes
-from merkit.fit.concerns import rows_left_out, warn_if_separated
+from merkit.fit.concerns import rows_left_out
 from merkit.fit.record import Fit
 from merkit.formula import Table, argument_columns, as_table
 from merkit.formula.data.factors import combine
@@ -73,8 +73,7 @@ def marginal_effects(
             labels = pd.DataFrame({"term": name, "contrast": label}, population.labels.index)
             groups = population.labels.rename(columns={taken: f"{taken}_" for taken in (*labels, *columns)})
             parts.append(pd.concat([labels, groups, pd.DataFrame(columns)], axis=1))
-    for component in quantity.reads:
-        warn_if_separated(fit.part(component))
+    warn_if_wald_fails(fit, quantity.reads)
     held = f"{'Ratios of' if is_ratio else 'Changes in'} the mean of {quantity.scale.quantity}"
     notes = [
         f"{held}, over the rows and the random effects, with {100 * level:g}% limits.",

@@ -9,9 +9,10 @@ import pandas as pd
 
 from merkit.estimands.estimate import estimate
 from merkit.estimands.grid import Margins, ReferenceGrid, in_own_zone
+from merkit.estimands.quantities import warn_if_wald_fails
 from merkit.estimands.scales import Scale
 from merkit.estimands.uncertainty import Uncertainty
-from merkit.fit.concerns import rows_left_out, warn_if_separated
+from merkit.fit.concerns import rows_left_out
 from merkit.fit.record import Fit
 from merkit.graphics.labels import GivenLabels
 from merkit.inference.contrasts import Request, contrast_table
@@ -52,8 +53,7 @@ class MarginalMeans:
             name,
         )
         self._remark = remark
-        for part in grid.parts:
-            warn_if_separated(part)
+        warn_if_wald_fails(fit, [part.component for part in grid.parts])
 
     def __repr__(self) -> str:
         return repr(self.to_frame())

@@ -91,6 +91,7 @@ class TestFamily:
     def _loadings(self) -> Floats:
         """A matrix A, of full column rank, such that AA' is the correlation matrix of the tests."""
         scales = np.sqrt(self._vcov.diagonal())
+        scales[scales == 0] = 1  # a parameter that is held on its boundary
         values, axes = np.linalg.eigh(self._vcov / np.outer(scales, scales))
         A = (self._L * scales) @ (axes[:, values > 0] * np.sqrt(values[values > 0]))
         left, sizes, _ = np.linalg.svd(A / np.linalg.norm(A, axis=1, keepdims=True), full_matrices=False)

@@ -14,7 +14,7 @@ from merkit.estimands.estimate import estimate
 from merkit.estimands.quantities import KINDS, Quantity, Spread
 from merkit.estimands.rows import Rows, free_variances, row_weights, select_rows
 from merkit.estimands.tangent import predictor_values
-from merkit.estimands.uncertainty import Uncertainty, model_based
+from merkit.estimands.uncertainty import Uncertainty
 from merkit.fit.record import Fit
 from merkit.inference.prediction_limits import prediction_limits
 from merkit.model.arguments import Floats, Seed, confidence_level, flag, one_of
@@ -76,7 +76,9 @@ def predict(
         return first.label(values.T, list(quantity.columns) or None)
 
     function, scale, slopes = quantity.estimand(predictors, etas, spread)
-    mean = estimate(fit, function, model_based(fit, None) if kind == "disp" else uncertainty)
+    mean = estimate(fit, function, uncertainty)
+    if kind == "disp":  # which has no error where it is held on its boundary
+        mean = replace(mean, error=np.where(mean.error > 0, mean.error, np.nan))
     if free and not needs_others:  # the effects of new levels
         added = np.ravel(sum(slope**2 * free[name] for name, slope in slopes.items()))
         mean = replace(mean, error=np.sqrt(mean.error**2 + added))

@@ -17,6 +17,7 @@ from merkit.fit.record import Fit
 from merkit.model.arguments import Floats, Seed, random_generator
 
 _DRAWS = 4000
+_BOUNDLESS = 100.0  # a variance, of a logit or a logarithm, that only a coefficient on its boundary gives
 
 
 def prediction_limits(
@@ -57,12 +58,16 @@ def _roots(fit: Fit, uncertainty: Uncertainty, rows: Mapping[str, Rows], free: E
     names = list(rows)
     own = [variance_of_sum(name) for name in names]
     covariance = np.empty((len(own[0]), len(names), len(names)))
-    for j, name in enumerate(names):
-        covariance[:, j, j] = own[j] + free[name]
+    covariance[:, range(len(names)), range(len(names))] = np.transpose(own)
     for j, k in combinations(range(len(names)), 2):
         covariance[:, j, k] = covariance[:, k, j] = (
             variance_of_sum(names[j], names[k]) - own[j] - own[k]
         ) / 2
+    for j, name in enumerate(names):
+        if j and fit.part(name).unbounded:  # normal draws would put half of these at the opposite limit
+            is_held = own[j] > _BOUNDLESS
+            covariance[is_held, j, :] = covariance[is_held, :, j] = 0
+        covariance[:, j, j] += free[name]
     values, axes = np.linalg.eigh(np.nan_to_num(covariance))
     roots = (axes * np.sqrt(values.clip(min=0))[:, None]) @ axes.swapaxes(1, 2)
     return np.where(np.isnan(covariance), np.nan, roots)

@@ -19,6 +19,7 @@ from merkit.inference.comparison import (
     chi_squared_tail,
     formulas_of,
     unpenalized,
+    warn_of_better,
     warn_of_unconverged,
 )
 from merkit.inference.parallel import run_tasks
@@ -49,6 +50,7 @@ def ranova(given: Fit, reduce_terms: bool, n_jobs: int | None, progress: bool | 
         ["the full model", *(f"the model without {label}" for label in reductions)],
         [each.is_maximum for each in fits],
     )
+    warn_of_better(list(reductions), (2 * (fit.logLik - each.logLik) for each in smaller))
     table = pd.DataFrame(
         [(each.npar, each.logLik, each.AIC) for each in fits],
         pd.Index(["<none>", *reductions], dtype=object),

@@ -16,7 +16,7 @@ predictions <- function(fit, types) sapply(types, simplify = FALSE, function(typ
   list(modes = cbind(unname(with_modes$fit), with_modes$se.fit), none = cbind(unname(without$fit), without$se.fit))
 })
 
-inflated <- glmmTMB(count ~ spp + mined + (1 | site), Salamanders, nbinom2, ziformula = ~ DOP + cover, dispformula = ~DOY)
+inflated <- glmmTMB(count ~ spp + mined + (1 | site), Salamanders, nbinom2, ziformula = ~DOP, dispformula = ~DOY)
 out$inflated <- list(
   predictions = predictions(inflated, c("link", "response", "conditional", "zprob", "disp")),
   cond = means(emmeans(inflated, "mined", type = "response")),
@@ -27,13 +27,13 @@ out$inflated <- list(
   cond_terms = numbers(car::Anova(inflated), 1:3),
   zi_terms = numbers(car::Anova(inflated, component = "zi"), 1:3),
   wald = unname(confint(inflated, parm = "beta_")[, 1:2]),
-  without_DOP = 2 * as.numeric(logLik(inflated) - logLik(update(inflated, ziformula = ~cover))),
+  without_DOP = 2 * as.numeric(logLik(inflated) - logLik(update(inflated, ziformula = ~1))),
   without_DOY = 2 * as.numeric(logLik(inflated) - logLik(update(inflated, dispformula = ~1))),
   without_spp = 2 * as.numeric(logLik(inflated) - logLik(update(inflated, . ~ . - spp)))
 )
 
 hurdle <- glmmTMB(count ~ mined + (1 | site), Salamanders, truncated_poisson, ziformula = ~ mined + (1 | site))
-out$hurdle <- list(
+out$hurdle <- list(  # In glmmTMB 1.1.5, re.form = NA leaves the effects of zi in.
   predictions = predictions(hurdle, c("response", "conditional", "zprob")),
   without_cond = 2 * as.numeric(logLik(hurdle) - logLik(update(hurdle, . ~ mined))),
   without_zi = 2 * as.numeric(logLik(hurdle) - logLik(update(hurdle, ziformula = ~mined))),
@@ -44,8 +44,7 @@ plain <- glmmTMB(count ~ mined + (1 | site), Salamanders, poisson)
 out$any_zeros <- numbers(anova(plain, update(plain, ziformula = ~1)), c("Chisq", "Pr(>Chisq)"))[2, ]
 
 # The same ratings with and without a random term. emmeans has scale effects for clm alone.
-tight <- clmm.control(gradTol = 1e-8, grtol = 1e-8)
-ratings <- clmm(rating ~ temp * contact + (1 | judge), wine, control = tight)
+ratings <- clmm(rating ~ temp * contact + (1 | judge), wine)
 additive <- update(ratings, . ~ . - temp:contact)
 scaled <- clm(rating ~ temp + contact, scale = ~temp, data = wine)
 new <- expand.grid(temp = levels(wine$temp), contact = levels(wine$contact))

@@ -162,7 +162,8 @@ def _replicate(
             p_value = test.uncertainty_of(part).joint_test(L, L @ part.estimates.beta).p_value
     except (MerkitError, np.linalg.LinAlgError) as error:
         return str(error)
-    is_separated = bool(refit.optinfo.separated)
+    # A boundary of another component leaves this one's test as it is.
+    is_separated = bool(part.unbounded or (refit.optinfo.separated and not refit.converged))
     if np.isnan(p_value) and not is_separated:
         return "The test has no p-value, for lack of a standard error or of degrees of freedom."
     return _Outcome(p_value, refit.is_singular, is_separated)

@@ -26,6 +26,15 @@ class Trace(NamedTuple):
     points: Floats
 
 
+def untraceable(fit: Fit) -> tuple[str, ...]:
+    """Name the parameters from whose estimates no profile can start.
+
+    A lone coefficient of zi or disp that is on its boundary can be followed back from there.
+    """
+    names = fit.optinfo.separated
+    return () if fit.converged and len(names) == 1 else names
+
+
 @explains_methods
 class ProfileCurves:
     """The likelihood profiles of a fit, as numbers.
@@ -41,7 +50,7 @@ class ProfileCurves:
     def __init__(self, fit: Fit, traces: dict[int, Trace], zeta_max: float) -> None:
         layout: ParameterLayout = fit.problem.layout
         self._layout, self._places, self._zeta_max = layout, list(traces), zeta_max
-        self._separated, self._note = fit.optinfo.separated, PENALIZED * fit.is_penalized
+        self._separated, self._note = untraceable(fit), PENALIZED * fit.is_penalized
         self._inverted = {name for name, flag in zip(layout.names, layout.is_inverted, strict=True) if flag}
         self._curves: dict[str, Curve] = {}
         self._points: dict[str, Floats] = {}  # zeta, then every parameter

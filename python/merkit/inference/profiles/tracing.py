@@ -13,7 +13,7 @@ from merkit.fit.record import Fit
 from merkit.inference.parallel import run_tasks
 from merkit.inference.parameters import choose_parameters
 from merkit.inference.profiles import plots
-from merkit.inference.profiles.curves import ProfileCurves, Trace
+from merkit.inference.profiles.curves import ProfileCurves, Trace, untraceable
 from merkit.model.arguments import positive_number
 from merkit.stages.refitting import fit_from, maximum_likelihood_fit
 
@@ -40,7 +40,7 @@ def profile(
     fit: Fit, parm: Any, zeta_max: float, zeta_step: float, n_jobs: int | None, progress: bool | None
 ) -> Profile:
     """Do the work of `MerMod.profile`."""
-    layout, separated = fit.problem.layout, set(fit.optinfo.separated)
+    layout, separated = fit.problem.layout, set(untraceable(fit))
     names, places = layout.names, choose_parameters(parm, layout)
     zeta_max, zeta_step = positive_number(zeta_max, "zeta_max"), positive_number(zeta_step, "zeta_step")
     if not zeta_max / 40 <= zeta_step <= zeta_max < np.inf:
@@ -57,6 +57,10 @@ def profile(
     ):
         raise FitError(
             f"A profile starts from a finite optimum, and this fit has none. {fit.optinfo.message}"
+        )
+    if not (fit.is_maximum or fit.problem.is_plain):  # where the search may have ended at a pole
+        raise FitError(
+            f"A profile starts from an optimum, and this fit did not converge: {fit.optinfo.message}."
         )
     fit = _full_likelihood_fit(fit)
     task = partial(_trace, zeta_max=zeta_max, zeta_step=zeta_step)
@@ -110,7 +114,7 @@ def _full_likelihood_fit(fit: Fit) -> Fit:
 def _trace(fit: Fit, place: int, zeta_max: float, zeta_step: float) -> Trace:
     """Follow one parameter's profile. One with no finite estimate has only the fit's own point."""
     problem, start = fit.problem, fit.parameters
-    if problem.layout.names[place] in fit.optinfo.separated:
+    if problem.layout.names[place] in untraceable(fit):
         return Trace(np.zeros(1), fit.reported[None])
     # What theta is relative to: in a profiled LMM, sigma for all but correlations.
     is_relative = (problem.random.bounds()[1] == np.inf) & problem.is_profiled

@@ -4,6 +4,7 @@ add_library(merkit
   criteria/block_work.cpp
   criteria/criterion.cpp
   criteria/deviance.cpp
+  criteria/doubts.cpp
   criteria/family_map.cpp
   criteria/gauss_hermite.cpp
   criteria/glmer_deviance.cpp

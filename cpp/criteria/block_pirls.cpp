@@ -114,6 +114,7 @@ bool BlockPirls::iterate(double tolerance) {
     if (rule.isHopeless(step, last)) return false;
 
     halveUntilLower(step);
+    if (step.fraction == 1 && weights == Weights::fisher && resp_.usesDensity()) doubleWhileLower(step);
     if (step.fraction == 0 && weights != Weights::kept) return false;
     pp_.installPars(step.fraction);
 
@@ -158,6 +159,16 @@ void BlockPirls::halveUntilLower(Step& step) {
   }
   step.fraction = 0;
   penalizedDeviance(0);
+}
+
+/// Where a density is not log-concave, the cautious weights are far too large, and their steps crawl.
+void BlockPirls::doubleWhileLower(Step& step) {
+  for (int doubling = 0; doubling < kMaxHalvings; ++doubling, step.fraction *= 2) {
+    const double value = penalizedDeviance(2 * step.fraction);
+    if (!(value < penalized_)) break;
+    penalized_ = value;
+  }
+  penalizedDeviance(step.fraction);
 }
 
 bool BlockPirls::start(const Vector& lastU) {

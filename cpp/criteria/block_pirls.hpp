@@ -42,6 +42,7 @@ class BlockPirls {
   double penalizedDeviance(double step);
   bool updateDecomp(Weights& weights);
   void halveUntilLower(Step& step);
+  void doubleWhileLower(Step& step);
 
   PredictorBlock& pp_;
   ResponseBlock& resp_;

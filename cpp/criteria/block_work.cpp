@@ -23,6 +23,7 @@ Sums& Sums::operator+=(const Sums& other) {
   feasible &= other.feasible;
   penalized += other.penalized;
   value += other.value;
+  largestVariance = std::max(largestVariance, other.largestVariance);
   lambdaBar += other.lambdaBar;
   betaBar += other.betaBar;
   familyBar += other.familyBar;

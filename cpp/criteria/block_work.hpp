@@ -27,8 +27,9 @@ struct Sums {
   Sums& operator+=(const Sums& other);
 
   bool feasible = true;
-  double penalized = 0;  ///< -2 log p(y | mu) + |u|^2, less the saturated model's part
-  double value = 0;      ///< that, plus log det H and the quadrature's correction
+  double penalized = 0;        ///< -2 log p(y | mu) + |u|^2, less the saturated model's part
+  double value = 0;            ///< that, plus log det H and the quadrature's correction
+  double largestVariance = 0;  ///< on the diagonal of inv(H), for the gradient of a density
   Vector lambdaBar, betaBar, familyBar;
   FixedSystem fixed;  ///< for the observed weights
   /// The rest of that system: beta against the family's parameters, and for a density(), those among

@@ -3,6 +3,7 @@
 #include <cmath>
 #include <utility>
 
+#include "model/links.hpp"
 #include "runtime/checks.hpp"
 
 namespace merkit::detail {
@@ -17,6 +18,15 @@ void Deviance::setEtaScale(double scale) {
   ofBeta.head(fixed.part(0).cols()) *= scale;
   typical_.setOnes(size());
   typical_.head(firstOfFamily()) << covariance().typicalSize(scale), ofBeta.tail(betaSize_);
+}
+
+bool Deviance::mayHaveEdges() const {
+  const glmLink* link = &response_.link();
+  const bool takesAnyMean = response_.arguments().traits.zeros == FamilyTraits::Zeros::ordinary;
+  const bool hasTrials = response_.arguments().traits.weights == FamilyTraits::Weights::trials;
+  if (link == &logLink()) return hasTrials;
+  return !takesAnyMean && (link == &identityLink() || link == &sqrtLink() || link->name() == "inverse" ||
+                           link->name() == "1/mu^2");
 }
 
 bool Deviance::hasScaleAbove(const Vector& x, double ratio) const {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <memory>
+#include <vector>
 
 #include "criteria/block_work.hpp"
 #include "criteria/family_map.hpp"
@@ -25,16 +26,22 @@ class Deviance : public Objective {
   /// The size of a large change in the linear predictor.
   double etaScale() const { return etaScale_; }
 
+  bool usesDensity() const { return response_.usesDensity(); }
+
   /// At the last evaluation.
   bool hasPassedEdge() const { return response_.hasPassedEdge(); }
   /// Whether the criterion may fall without limit towards a point where H is singular. That happens where a
   /// density is not log-concave, and one of two conditional modes disappears.
-  bool mayHavePoles() const { return response_.usesDensity() && covarianceSize() > 0; }
+  bool mayHavePoles() const { return usesDensity() && covarianceSize() > 0; }
+  /// Whether the link can take a mean out of the family's domain, as far as is known.
+  bool mayHaveEdges() const;
   virtual double penalty() const = 0;
   virtual Matrix profiledCovariance() const = 0;
 
   /// From the data. `caution` counts the times that a start has proved infeasible.
   virtual Vector start(int caution) = 0;
+  /// Starts for the other ways in which the family might explain the data, given the peak at hand.
+  virtual std::vector<Vector> otherExplanations(const Vector& /*peak*/) { return {}; }
   Vector current() const;
 
   Vector lower() const;

@@ -14,6 +14,10 @@ namespace {
 /// run so far towards 0 that the real search could not come back.
 constexpr double kNearEnoughToStart = 0.5;
 
+/// A conditional variance of u, whose prior variance is 1. Sound fits stay below about 2. Far above that, H
+/// is close to singular, and its log-determinant draws a search on to minus infinity.
+constexpr double kVarianceNearPole = 10;
+
 Index profiledCount(const PredictorState& predictor, const CriterionOptions& options) {
   return options.nAGQ == 0 ? predictor.layout->fixed.part(0).cols() : 0;
 }
@@ -46,6 +50,22 @@ class GlmerDeviance final : public Deviance {
     return assemble(covariance().fromDeviations(deviations), predictor_.beta, fit.family);
   }
 
+  std::vector<Vector> otherExplanations(const Vector& peak) override {
+    std::vector<Vector> starts;
+    if (response_.arguments().zi != RowArguments::kAbsent && !response_.arguments().isHurdle()) {
+      const FixedOnlyFit structural(predictor_, response_, evaluator_.threads(), true);
+      starts.push_back(assemble(start(0).head(covarianceSize()), structural.beta, structural.family));
+    }
+    // Near the bottom of its range, Tweedie's power makes a density of separate humps, and many peaks.
+    for (Index j = 0, place = size() - family_.size(); j < family_.size(); ++j, ++place) {
+      const FamilyCoordinate& own = family_[j];
+      const double range = own.upper() - own.lower();
+      if (range < kInfinity && own.toPar(peak[place]) < own.lower() + 0.2 * range)
+        starts.emplace_back(peak)[place] = own.fromPar(own.upper() - 0.2 * range);
+    }
+    return starts;
+  }
+
   bool isRunaway(const Vector& x) const override {
     if (hasScale()) return family_[0].toValue(x[size() - family_.size()]) < 100 * leastDispersion_;
     return hasScaleAbove(x, 1e4);
@@ -67,6 +87,7 @@ class GlmerDeviance final : public Deviance {
     if (profiled_ > 0) profiledSchur_ = sums.fixed.schur.topLeftCorner(profiled_, profiled_);
     const Saturated saturated = response_.saturated(point.family.dispersion);
     Evaluation at{sums.value - 2 * saturated.value, {}, {}};
+    at.isNearPole = sums.largestVariance > kVarianceNearPole;
     if (need >= Need::gradient) at.gradient = gradientOf(x, sums, saturated);
     if (need == Need::curvature) approximateCurvature(x, sums, at);
     return at;

@@ -73,6 +73,8 @@ bool GlmerEvaluator::evaluateBlock(PredictorBlock& block, const Point& point, co
     const bool otherWeights = curvature_ != Curvature::observed;
     if (otherWeights && !block.updateDecomp(point.lambda, resp.weights(curvature_))) return false;
     if (wanted.gradient) block.Z->invert();
+    if (wanted.gradient && resp.usesDensity())
+      sums.largestVariance = std::max(sums.largestVariance, block.Z->largestVariance());
     double* lambdaBar = wanted.gradient ? sums.lambdaBar.data() : nullptr;
     sums.value += worker.quadrature
                       ? worker.quadrature->integrate(block, response_, point, lambdaBar) + block.ldL2()

@@ -84,7 +84,7 @@ Optimum summarize(const Deviance& deviance, const Search& search, double toleran
   optimum.par = deviance.toPublic(deviance.canonical(search.point()));
   optimum.value = search.value();
   optimum.decrement = search.decrement();
-  optimum.converged = search.decrement() < tolerance;
+  optimum.converged = search.decrement() < tolerance && !search.isNearPole();
   optimum.evaluations = search.evaluations();
   if (optimum.converged && isBeyondEdge(deviance, search)) {
     optimum.converged = false;
@@ -93,9 +93,11 @@ Optimum summarize(const Deviance& deviance, const Search& search, double toleran
     optimum.message = rough ? "near enough to start the next stage" : "converged";
   } else if (deviance.isRunaway(search.point())) {
     optimum.message = kRunaway;
+  } else if (search.isNearPole()) {
+    optimum.message = kAtPole;
   } else if (search.isExhausted()) {
     optimum.message = "stopped at the limit on evaluations";
-  } else if (!rough && isAtPole(deviance, search)) {
+  } else if (!rough && isAtPole(deviance, search) && !deviance.mayHaveEdges()) {
     optimum.message = kAtPole;
   } else if (search.decrement() == kInfinity) {
     optimum.message = kAtEdge;
@@ -112,7 +114,7 @@ void stepBackFromEdge(Deviance& deviance, const Vector& start, Optimum& optimum)
   const Vector end = deviance.toWorking(optimum.par);
   const auto valueAt = [&](const Vector& x) { return deviance.evaluate(x, Need::value, 0).value; };
   if (valueAt(end + 1e-4 * (end - start)) < kInfinity && valueAt(end) < kInfinity) return;
-  if (!deviance.mayHavePoles()) optimum.message = kAtEdge;
+  optimum.message = deviance.mayHavePoles() && !deviance.mayHaveEdges() ? kAtPole : kAtEdge;
   for (int halvings = 12; halvings >= 0; --halvings) {
     const Vector x = deviance.canonical(end + std::ldexp(1.0, -halvings) * (start - end));
     optimum.par = deviance.toPublic(x);
@@ -138,7 +140,7 @@ Optimum searchToTheEnd(Deviance& deviance, const Search& first, const OptimizerO
     optimum = summarize(deviance, search.emplace(next), options.tolerance, false);
   }
   optimum.evaluations = evaluations;
-  if (!optimum.converged && !deviance.isRunaway(search->point()))
+  if (!optimum.converged && !search->isNearPole() && !deviance.isRunaway(search->point()))
     stepBackFromEdge(deviance, first.point(), optimum);
   return optimum;
 }

@@ -154,6 +154,7 @@ class Tracer {
       if (!search.isFeasible()) continue;
       search.descend(1e-6);
       if (search.isNearBoundary() || search.decrement() > 1e-6) search.finish();
+      if (search.isNearPole()) continue;
       const Vector x = deviance_.canonical(search.point());
       const double value = search.value() - objective.penalty(x);
       return ProfilePoint{x, objective.focal(x), value, std::sqrt(std::max(value - optimum_.value, 0.0))};

@@ -10,8 +10,7 @@ namespace merkit::detail {
 /// Looks for a higher peak than the one where `search` has just ended, adds the cost to `evaluations`, and
 /// returns a point on it. Leaves the predictor with the modes of that point, or else of the search's.
 ///
-/// A likelihood has several peaks where it says little about a term, however many rows there are. So only
-/// such terms are started again, and a fit that has none pays nothing.
+/// Only what is in doubt is started again, and a fit with no Doubts pays nothing.
 std::optional<Vector> findBetterPeak(Deviance& deviance, const Search& search, int& evaluations);
 
 /// Whether a search has run into one of Deviance::mayHavePoles.

@@ -12,16 +12,7 @@ namespace {
 
 constexpr Index kSampleSize = 256;
 
-/// A density's response need not be on the scale of its mean, so its starting means stand in.
 double meanResponse(const ResponseState& response) {
-  if (response.usesDensity()) {
-    const std::vector<int> rows = response.familyRows();
-    require(!rows.empty(), "every response is 0, which leaves nothing beyond the hurdle");
-    const Array y = response.y()(rows), weights = response.weights()(rows),
-                means = response.family().startMean(y, weights);
-    requireLength(means.size(), y.size(), "the result of a user's starting means");
-    return (weights * means).sum() / weights.sum();
-  }
   return response.y().dot(response.weights()) / response.weights().sum();
 }
 
@@ -32,13 +23,19 @@ Array linkOf(const ResponseState& response, const Array& mu, const Array& covari
   return eta;
 }
 
-/// The family's own guess, and constants for the linear predictors after the first.
+/// The family's own guess, and constants for the linear predictors.
 struct DensityGuess {
-  explicit DensityGuess(const ResponseState& response) {
+  DensityGuess(const ResponseState& response, bool zerosAreStructural) {
     const RowArguments& arguments = response.arguments();
-    const std::vector<int> rows = response.familyRows();
-    family =
-        response.family().start(Array(response.y()(rows)), Array(response.weights()(rows)), response.link());
+    zerosAreStructural |= arguments.isHurdle();
+    const std::vector<int> rows = response.familyRows(zerosAreStructural);
+    require(!rows.empty(), "every response is 0, which leaves nothing for the family to describe");
+    // The response need not be on the scale of its mean, so the starting means stand in.
+    const Array y = response.y()(rows), weights = response.weights()(rows),
+                means = response.family().startMean(y, weights);
+    requireLength(means.size(), y.size(), "the result of a user's starting means");
+    mean = (weights * means).sum() / weights.sum();
+    family = response.family().start(y, weights, response.link());
     requireVector(family.parameters, static_cast<Index>(arguments.own.size()),
                   "the family's starting parameters");
     if (!(family.dispersion > 0 && family.dispersion < kInfinity)) family.dispersion = 1;
@@ -46,13 +43,14 @@ struct DensityGuess {
       const auto n = static_cast<double>(response.usedRows());
       const auto zeros =
           static_cast<double>((response.y().array() == 0 && response.weights().array() > 0).count());
-      const double share = (arguments.isHurdle() ? 1 : 0.5) * (zeros + 0.5) / (n + 1);
+      const double share = (zerosAreStructural ? 1 : 0.5) * (zeros + 0.5) / (n + 1);
       further.push_back(std::log(share / (1 - share)));
     }
     if (arguments.disp != RowArguments::kAbsent)
       further.push_back(std::log(std::exchange(family.dispersion, 1)) / arguments.traits.dispersionPower);
   }
 
+  double mean;
   FamilyValues family;
   std::vector<double> further;
 };
@@ -179,14 +177,16 @@ double rawDispersion(const ResponseState& response) {
   return std::isfinite(dispersion) ? std::max(dispersion, 0.0) : 0;
 }
 
-FixedOnlyFit::FixedOnlyFit(PredictorState& predictor, ResponseState& response, int threads) {
+FixedOnlyFit::FixedOnlyFit(PredictorState& predictor, ResponseState& response, int threads,
+                           bool zerosAreStructural) {
   const DispersionKind kind = response.family().dispersionKind();
-  const double mean = meanResponse(response);
+  double mean = meanResponse(response);
   GlmPass pass(predictor, response, threads);
   std::vector<double> further;
   if (kind == DispersionKind::overdispersion) family.dispersion = 0;
   if (response.usesDensity()) {
-    DensityGuess guess(response);
+    DensityGuess guess(response, zerosAreStructural);
+    mean = guess.mean;
     family = std::move(guess.family);
     further = std::move(guess.further);
   }

@@ -14,7 +14,9 @@ double rawDispersion(const ResponseState& response);
 
 /// A rough fit of the model without its random effects; for a response that uses a density(), only a guess.
 struct FixedOnlyFit {
-  FixedOnlyFit(PredictorState& predictor, ResponseState& response, int threads);
+  /// A model of zeros is guessed to explain half of them, or with `zerosAreStructural` all, as a hurdle does.
+  FixedOnlyFit(PredictorState& predictor, ResponseState& response, int threads,
+               bool zerosAreStructural = false);
 
   Vector safeBeta;  ///< where it began: near a constant mean, well inside the domain
   Vector beta;

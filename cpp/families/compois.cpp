@@ -11,23 +11,41 @@
 namespace merkit::detail {
 namespace {
 
-double logFactorial(double j) {
-  constexpr size_t kKept = 2048;
-  static const std::array<double, kKept> kept = [] {
-    std::array<double, kKept> values{};
-    for (size_t k = 2; k < kKept; ++k) values[k] = logGammaDerivatives(static_cast<double>(k + 1))[0];
-    return values;
+/// A count, or a point that stands for those around it.
+struct CountNode {
+  double count, logWeight, logFactorial;
+};
+
+/// The first few counts themselves, and then points that spread out smoothly until each is 9% beyond the
+/// last. As a trapezoid rule they give the sum of any series that is no narrow bell, however long its tail.
+const std::array<CountNode, 400>& countNodes() {
+  static const auto nodes = [] {
+    constexpr double kOnset = 60, kWidth = 12;
+    std::array<CountNode, 400> all{};
+    for (size_t k = 0; k < all.size(); ++k) {
+      const double t = (static_cast<double>(k) - kOnset) / kWidth, growth = std::exp(t - std::exp(-t));
+      const double count = static_cast<double>(k) + (k > 1 ? kWidth * growth : 0);
+      all[k] = {count, std::log1p(growth * (1 + std::exp(-t))),
+                k > 1 ? logGammaDerivatives(count + 1)[0] : 0};
+    }
+    return all;
   }();
-  return j < kKept ? kept[static_cast<size_t>(j)] : logGammaDerivatives(j + 1)[0];
+  return nodes;
 }
 
 SeriesMoments sumOverCounts(double logLambda, double nu, int degree) {
-  const auto term = [=](double j) {
-    const double rate = -logFactorial(j);
-    return SeriesTerm{j * logLambda + nu * rate, rate, 0};
+  const auto termAt = [=](const CountNode& node) {
+    return SeriesTerm{node.count, node.logWeight + node.count * logLambda - nu * node.logFactorial,
+                      -node.logFactorial, 0};
   };
-  const double peak = std::exp(logLambda / nu);
-  return {term, 0, peak, std::sqrt(peak / nu), degree};
+  const double peak = std::exp(logLambda / nu), sd = std::sqrt(peak / nu);
+  if (peak > 1 && SeriesMoments::isBell(peak, sd))
+    return {[&](double j) { return termAt({j, 0, logGammaDerivatives(j + 1)[0]}); }, 0, peak, sd, degree};
+  const auto& nodes = countNodes();
+  const auto term = [&](double k) {
+    return k < nodes.size() ? termAt(nodes[static_cast<size_t>(k)]) : SeriesTerm{k, -kInfinity, 0, 0};
+  };
+  return {term, 0, std::min(peak, 60.0), 0, degree};
 }
 
 /// Newton's method on the log of the mean. The bounds are the geometric distribution's and Jensen's.
@@ -35,15 +53,10 @@ double solveLogLambda(double mu, double nu) {
   double low = -std::log1p(1 / mu), high = nu * std::log1p(mu);
   const double shifted = mu + (nu - 1) / (2 * nu);
   double logLambda = mu > 1 && shifted > 1 ? std::clamp(nu * std::log(shifted), low, high) : low;
-  for (int iteration = 0, timesTooLong = 0; iteration < 100; ++iteration) {
+  for (int iteration = 0; iteration < 100; ++iteration) {
     const SeriesMoments series = sumOverCounts(logLambda, nu, 2);
-    if (std::isnan(series.logSum)) {  // too many terms, which a smaller lambda may mend
-      if (logLambda == low || ++timesTooLong > 8) break;
-      high = logLambda;
-      logLambda = (low + high) / 2;
-      continue;
-    }
-    const double offset = series.means[SeriesMoments::place(1, 0)], mean = series.peak + offset;
+    if (std::isnan(series.logSum)) break;
+    const double offset = series.means[SeriesMoments::place(1, 0)], mean = series.atPeak.index + offset;
     const double variance = series.means[SeriesMoments::place(2, 0)] - offset * offset;
     const double step = std::log(mu / mean) * mean / variance;
     // The steps in Jets that follow remove the rest.

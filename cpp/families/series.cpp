@@ -6,7 +6,7 @@ namespace merkit::detail {
 
 void SeriesRows::set(Index row, const SeriesMoments& series) {
   for (int j = 0; j < SeriesMoments::kCount; ++j) columns_(row, j) = series.means[j];
-  columns_.row(row).tail(4) << series.peak, series.atPeak.rate, series.meanBend, series.logSum;
+  columns_.row(row).tail(4) << series.atPeak.index, series.atPeak.rate, series.meanBend, series.logSum;
 }
 
 Jet SeriesRows::tilted(int power, const Jet& x, const Jet& y) const {

@@ -14,6 +14,7 @@
 namespace merkit::detail {
 
 struct SeriesTerm {
+  double index;  ///< j, which need not be the term's own number
   double logValue;
   double rate;  ///< g(j)
   double bend;  ///< the derivative of g(j) in the second argument
@@ -27,14 +28,16 @@ class SeriesMoments {
   /// The place of the mean of j^a g^b.
   static constexpr int place(int a, int b) { return (a + b) * (a + b + 1) / 2 + b; }
 
+  /// Far from the lowest index the terms follow a smooth bell, and every so many of them give the same sum.
+  static bool isBell(double peak, double sd) { return peak > 8 * sd; }
+
   /// `term` is defined for whole numbers from `lowest` up, and peaks near `guess` with a spread of `sd`.
-  /// Without convergence, logSum is NaN.
+  /// Where there is no sum, logSum is NaN.
   template <typename Term>
   SeriesMoments(const Term& term, double lowest, double guess, double sd, int degree) : degree_(degree) {
-    if (!(guess < kLargestIndex && sd < kInfiniteSpread)) return;
-    // Far from the lowest index the terms follow a smooth bell, and every so many of them give the same sum.
-    const double stride = guess > 8 * sd ? std::max(1.0, std::floor(sd / 4)) : 1;
-    peak = std::max(lowest, std::round(guess));
+    if (!(guess < kLargestIndex && sd >= 0)) return;
+    const double stride = isBell(guess, sd) ? std::max(1.0, std::floor(sd / 4)) : 1;
+    double peak = std::max(lowest, std::round(guess));
     atPeak = term(peak);
     for (const double step : {stride, -stride}) {
       for (int count = 0; count < kMaxTerms && peak + step >= lowest; ++count) {
@@ -44,38 +47,39 @@ class SeriesMoments {
         atPeak = next;
       }
     }
-    add(0, atPeak);
-    if (!walk(term, lowest, stride) || !walk(term, lowest, -stride)) return;
+    add(atPeak);
+    if (!walk(term, lowest, peak, stride) || !walk(term, lowest, peak, -stride)) return;
     const double total = means[0];
     for (double& mean : means) mean /= total;
     meanBend /= total;
     logSum = atPeak.logValue + std::log(stride * total);
   }
 
-  double peak = 0, logSum = std::numeric_limits<double>::quiet_NaN(), meanBend = 0;
+  double logSum = std::numeric_limits<double>::quiet_NaN(), meanBend = 0;
   SeriesTerm atPeak{};
   std::array<double, kCount> means{};
 
  private:
-  static constexpr double kLargestIndex = 1e13, kInfiniteSpread = 1e300, kNegligible = 38;
-  static constexpr int kMaxTerms = 200000;
+  static constexpr double kLargestIndex = 1e13, kNegligible = 38;
+  static constexpr int kMaxTerms = 2000;
 
   /// Ends where terms are negligible beside the first, which may itself be tiny and yet make the whole mean.
   template <typename Term>
-  bool walk(const Term& term, double lowest, double step) {
+  bool walk(const Term& term, double lowest, double peak, double step) {
     double least = 0;
     for (int count = 1; count <= kMaxTerms; ++count) {
       if (peak + count * step < lowest) return true;
       const SeriesTerm here = term(peak + count * step);
       if (count == 1) least = here.logValue - kNegligible;
       if (!(here.logValue > least)) return true;
-      add(count * step, here);
+      add(here);
     }
     return false;
   }
 
-  void add(double distance, const SeriesTerm& term) {
-    const double weight = expOfNegative(term.logValue - atPeak.logValue), rate = term.rate - atPeak.rate;
+  void add(const SeriesTerm& term) {
+    const double distance = term.index - atPeak.index;
+    const double weight = fastExp(term.logValue - atPeak.logValue), rate = term.rate - atPeak.rate;
     meanBend += weight * term.bend;
     double alongJ = weight;
     for (int a = 0; a <= degree_; ++a, alongJ *= distance) {

@@ -35,7 +35,7 @@ class GammaTerms {
 
   SeriesTerm compute(double j) const {
     const std::array<double, 4> g = logGammaDerivatives(j * shape_);
-    return {-logGammaDerivatives(j + 1)[0] - g[0], -j * g[1], -j * j * g[2]};
+    return {j, -logGammaDerivatives(j + 1)[0] - g[0], -j * g[1], -j * j * g[2]};
   }
 
   double shape_;

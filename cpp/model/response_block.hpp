@@ -38,6 +38,7 @@ class ResponseBlock {
   /// parameters.
   void weighParameter(Index parameter, Index count, Columns out) const;
   const RowTerms& terms() const { return terms_; }
+  bool usesDensity() const { return response_->usesDensity(); }
   bool isCanonical() const { return response_->isCanonical(); }
 
  private:

@@ -59,7 +59,7 @@ ResponseState::ResponseState(const VectorView& y, std::shared_ptr<const glmFamil
 }
 
 void ResponseState::prepareDensity() {
-  const Array y = y_(familyRows());
+  const Array y = y_(familyRows(arguments_.isHurdle()));
   family_->checkResponse(y);
   if (y.size() > 0) standIn_ = y[0];
   values.parameters = Vector::NullaryExpr(static_cast<Index>(arguments_.own.size()),
@@ -97,10 +97,10 @@ Curvature ResponseState::resolve(Curvature curvature) const {
   return curvature == Curvature::automatic ? preferred_ : curvature;
 }
 
-std::vector<int> ResponseState::familyRows() const {
+std::vector<int> ResponseState::familyRows(bool withoutZeros) const {
   std::vector<int> kept;
   for (int i = 0; i < size(); ++i) {
-    if (weights_[i] > 0 && (y_[i] != 0 || !arguments_.isHurdle())) kept.push_back(i);
+    if (weights_[i] > 0 && (y_[i] != 0 || !withoutZeros)) kept.push_back(i);
   }
   return kept;
 }

@@ -48,8 +48,8 @@ class ResponseState {
   /// Empty where there is none, like the covariate.
   const Vector& offset() const { return offset_; }
   const Vector& covariate() const { return covariate_; }
-  /// The stored rows that the family itself must explain: those of positive weight, less a hurdle's zeros.
-  std::vector<int> familyRows() const;
+  /// The stored rows of positive weight.
+  std::vector<int> familyRows(bool withoutZeros) const;
 
   /// Runs the kernel on stored rows [first, first + count), and returns their summed log-density less
   /// saturated(). Not finite outside the domain.

@@ -69,6 +69,7 @@ void Search::restartAt(const Vector& y, double slack) {
   if (at.value == kInfinity && y_.size() > 0) return;
   y_ = y;
   value_ = at.value;
+  isNearPole_ = at.isNearPole;
   gradient_ = std::move(at.gradient);
   curvature_ = std::move(at.curvature);
   if (trace_ && isFeasible()) trace_(value_, point());
@@ -117,6 +118,7 @@ bool Search::lineSearch(const Vector& step, bool refresh) {
   }
   y_ += accepted * step;
   value_ = best.value;
+  isNearPole_ = best.isNearPole;
   gradient_ = std::move(best.gradient);
   if (trace_) trace_(value_, point());
   return true;

@@ -9,7 +9,8 @@ enum class Need { value, gradient, curvature };  ///< each includes those before
 struct Evaluation {
   double value = 0;  ///< infinite where the function is undefined
   Vector gradient;
-  Matrix curvature;  ///< a cheap, symmetric approximation to the Hessian
+  Matrix curvature;         ///< a cheap, symmetric approximation to the Hessian
+  bool isNearPole = false;  ///< the function falls without limit close by, for a reason that means nothing
 };
 
 /// A smooth function of unconstrained parameters, in units in which a change of 1 is significant.

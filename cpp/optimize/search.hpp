@@ -30,7 +30,10 @@ class Search {
 
   bool isFeasible() const;
   /// Out of evaluations, or of hope.
-  bool isExhausted() const { return evaluations_ >= maxEvaluations_ || objective_.isRunaway(point()); }
+  bool isExhausted() const {
+    return evaluations_ >= maxEvaluations_ || isNearPole_ || objective_.isRunaway(point());
+  }
+  bool isNearPole() const { return isNearPole_; }
   bool isNearBoundary() const;
   Vector point() const { return y_.cwiseProduct(scale_); }
   double value() const { return value_; }
@@ -55,6 +58,7 @@ class Search {
   Objective& objective_;
   Vector scale_, y_, gradient_;
   double value_ = 0, decrement_ = 0;
+  bool isNearPole_ = false;
   Matrix curvature_, hessian_;
   Matrix whitener_;  // the upper triangular root of the curvature in whose units the Hessian was differenced
   std::vector<Index> free_;

@@ -137,6 +137,7 @@ class GeneralSystem final : public RandomSystem {
   }
 
   void invert() override { inverse_ = selectedInverse(*cholesky_, hessian_); }
+  double largestVariance() const override { return size() > 0 ? Vector(inverse_.diagonal()).maxCoeff() : 0; }
 
   void leverages(const double* lambda, Columns all) const override {
     double* out = all[0];

@@ -45,8 +45,10 @@ class RandomSystem {
   /// Whether forming and factorizing H costs several times a pass over the rows and a solve.
   virtual bool isCostly() const = 0;
 
-  /// Finds S = inv(H) on the pattern of H, for the two that follow.
+  /// Finds S = inv(H) on the pattern of H, for the three that follow.
   virtual void invert() = 0;
+  /// The largest diagonal entry of S.
+  virtual double largestVariance() const = 0;
   /// The derivative of tr(S H) in each weight: the diagonal of Z Lambda S Lambda' Z', and twice the
   /// entries that link two predictors of a row.
   virtual void leverages(const double* lambda, Columns out) const = 0;

@@ -115,6 +115,16 @@ void StructuredSystem::hessianBlocks(const double* lambda, Index index, MatrixSt
   for (Index j = 0; j < out.rows(); ++j) out.entry(j, j) += 1;
 }
 
+double StructuredSystem::largestVariance() const {
+  double largest = 0;
+  for (size_t index = 0; index < inverse_.size(); ++index) {
+    if (!layout_->pairs[index].isDiagonal()) continue;
+    for (Index j = 0; j < inverse_[index].rows(); ++j)
+      largest = std::max(largest, inverse_[index].entry(j, j).maxCoeff());
+  }
+  return largest;
+}
+
 void StructuredSystem::leverages(const double* lambda, Columns out) const {
   Scratch& scratch = scratch_->local();
   const Index n = layout_->rows;

@@ -30,6 +30,7 @@ class StructuredSystem final : public RandomSystem {
   void solveInPlace(double* v) override;
   bool isCostly() const override { return layout_->costly; }
   void invert() override;
+  double largestVariance() const override;
   void leverages(const double* lambda, Columns out) const override;
   void addTraceGradient(const double* lambda, double* lambdaBar) const override;
   void appendInverse(const std::vector<int>& effects, Triplets& out) override;

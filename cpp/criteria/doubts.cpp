@@ -1,0 +1,129 @@
+#include "criteria/doubts.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "criteria/other_starts.hpp"
+#include "criteria/starting_values.hpp"
+#include "runtime/checks.hpp"
+
+namespace merkit::detail {
+namespace {
+
+// Standard errors from a boundary.
+constexpr double kOnBoundary = 0.5, kClearOfBoundary = 2, kClearOfManyPeaks = 4;
+/// For each of a term's effects.
+constexpr double kEnoughLevels = 12;
+
+// For a further linear predictor, on its own scale: a standard error, and a change.
+constexpr double kVague = 0.3, kFarAside = 2;
+constexpr size_t kMostCoefficients = 6;
+
+// Costs, as those of a pass over so many rows.
+constexpr double kCheap = 2000;
+constexpr double kBudget = 300000;  // for one evaluation at each of the starts
+
+double costOfEvaluation(const Deviance& deviance) {
+  const PredictorState& predictor = deviance.predictor();
+  double cost = 0;
+  for (const PredictorBlock& block : predictor.blocks)
+    cost += static_cast<double>(block.rows()) * (block.Z->isCostly() ? 4 : 1);
+  for (const TermMap& term : deviance.covariance().terms())
+    cost += static_cast<double>(term.levels) * std::pow(term.width(), 3) / 16;
+  return cost;
+}
+
+/// How many standard errors the nearest of a term's parameters is from its boundary.
+double clearance(const Deviance& deviance, const TermMap& term, const Vector& x, const Vector& errors) {
+  double least = kInfinity;
+  for (Index j = term.firstParameter; j < term.firstParameter + term.size(); ++j) {
+    const bool isSquared =
+        deviance.covariance().parameter(j).kind == CovarianceParameter::Kind::positiveScale;
+    const double distance = std::abs(x[j] - deviance.nearestBoundary(x, j)) / errors[j];
+    if (!std::isnan(distance)) least = std::min(least, isSquared ? distance / 2 : distance);
+  }
+  return least;
+}
+
+/// The diagonal of Z'WZ at the last evaluation.
+Array effectWeights(const PredictorState& predictor) {
+  Array all = Array::Zero(predictor.layout->q), local;
+  for (const PredictorBlock& block : predictor.blocks) {
+    local.resize(block.size());
+    block.Z->crossDiagonal(local.data());
+    for (Index i = 0; i < block.size(); ++i) all[block.layout->effects[i]] = std::abs(local[i]);
+  }
+  return all;
+}
+
+/// The number of equal levels that would say as much about a small variance, for the term's worst effect.
+/// Unequal groups and heavy-tailed covariates make it much less than the count.
+double effectiveLevels(const TermMap& term, const Array& weights) {
+  double least = kInfinity;
+  for (Index j = 0; j < term.width(); ++j) {
+    const Array ofEffect = weights(effectsOfColumn(term, j, weights.size()));
+    least = std::min(least, std::pow(ofEffect.sum(), 2) / (ofEffect.square().sum() + 1e-300));
+  }
+  return least;
+}
+
+std::vector<const TermMap*> doubtfulTerms(const Deviance& deviance, const Vector& x, const Vector& errors) {
+  std::vector<const TermMap*> doubtful;
+  Array weights;
+  for (const TermMap& term : deviance.covariance().terms()) {
+    const double clear = clearance(deviance, term, x, errors);
+    if (clear >= (hasManyPeaks(term) ? kClearOfManyPeaks : kClearOfBoundary)) continue;
+    if (weights.size() == 0) weights = effectWeights(deviance.predictor());
+    const bool hasFewLevels =
+        effectiveLevels(term, weights) < kEnoughLevels * static_cast<double>(term.width());
+    const bool hidesCorrelation =
+        clear < kOnBoundary && term.parameters.back().kind == CovarianceParameter::Kind::correlation;
+    if (hasFewLevels || hidesCorrelation || costOfEvaluation(deviance) < kCheap) doubtful.push_back(&term);
+  }
+  return doubtful;
+}
+
+std::vector<const TermMap*> allTerms(const Deviance& deviance) {
+  std::vector<const TermMap*> all;
+  for (const TermMap& term : deviance.covariance().terms()) all.push_back(&term);
+  return all;
+}
+
+/// The coefficients for zeros and for the dispersion about which the data say little. These have plateaus,
+/// where a probability or an overdispersion has vanished, with peaks to either side.
+std::vector<Index> doubtfulCoefficients(const Deviance& deviance, const Vector& errors) {
+  const FixedDesign& fixed = deviance.predictor().layout->fixed;
+  const Index end = deviance.covarianceSize() + deviance.betaSize();
+  const Vector typical = deviance.typicalSize();
+  std::vector<Index> doubtful;
+  for (Index j = end - (fixed.cols() - fixed.part(0).cols()); j < end && doubtful.size() < kMostCoefficients;
+       ++j) {
+    if (errors[j] > kVague * typical[j]) doubtful.push_back(j);
+  }
+  return doubtful;
+}
+
+}  // namespace
+
+Doubts::Doubts(const Deviance& deviance, const Vector& x, const Vector& errors, bool isPeak)
+    : x_(x), isPeak_(isPeak), terms_(isPeak ? doubtfulTerms(deviance, x, errors) : allTerms(deviance)) {
+  if (!deviance.usesDensity()) return;
+  coefficients_ = doubtfulCoefficients(deviance, errors);
+  doubtsFamily_ = !coefficients_.empty() || costOfEvaluation(deviance) < kCheap;
+}
+
+std::vector<Vector> Doubts::starts(Deviance& deviance) const {
+  std::vector<Vector> all = doubtsFamily_ ? deviance.otherExplanations(x_) : std::vector<Vector>();
+  if (terms_.empty() && coefficients_.empty()) return all;
+  const Vector usual = deviance.start(0), typical = deviance.typicalSize();
+  if (!terms_.empty()) {
+    for (Vector& start : otherStarts(terms_, isPeak_ ? x_ : usual, usual)) all.push_back(std::move(start));
+  }
+  for (const Index j : coefficients_) {
+    for (const double side : {-kFarAside, kFarAside}) all.emplace_back(usual)[j] += side * typical[j];
+  }
+  all.resize(std::min(all.size(), static_cast<size_t>(std::max(kBudget / costOfEvaluation(deviance), 2.0))));
+  return all;
+}
+
+}  // namespace merkit::detail

@@ -85,6 +85,8 @@ class LmerDeviance final : public Deviance {
     return covariance().fromDeviations(variances);
   }
 
+  bool isAlwaysExact() const override { return true; }
+
   /// Further on, the rounding of the residuals would pass for their variance.
   bool isRunaway(const Vector& x) const override { return hasScaleAbove(x, 1e9); }
 

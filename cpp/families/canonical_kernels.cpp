@@ -65,6 +65,21 @@ MERKIT_VECTORIZED double binomialTerms(Index n, const double* y, const double* w
   return total;
 }
 
+/// At a node of quadrature.
+MERKIT_VECTORIZED double bernoulliScores(Index n, const double* y, const double* eta, double* logDensity,
+                                         double* score) {
+  double total = 0;
+#pragma omp simd reduction(+ : total)
+  for (Index i = 0; i < n; ++i) {
+    const Logistic p(eta[i]);
+    const double term = y[i] * eta[i] - p.positivePart - p.logDenominator();
+    total += term;
+    logDensity[i] = term;
+    score[i] = y[i] != 0 ? p.complement : -p.mu;
+  }
+  return total;
+}
+
 MERKIT_VECTORIZED double poissonTerms(Index n, const double* y, const double* w, const double* logY,
                                       const double* eta, double* logDensity, double* score, double* weight,
                                       double* slope) {
@@ -84,7 +99,8 @@ MERKIT_VECTORIZED double poissonTerms(Index n, const double* y, const double* w,
 }  // namespace
 
 double binomialLogit(const Rows& rows, const double* eta, const RowTerms& out) {
-  if (rows.binary && out.depth != Depth::scores) {
+  if (rows.binary) {
+    if (out.depth == Depth::scores) return bernoulliScores(rows.size, rows.y, eta, out.logDensity, out.score);
     return bernoulliTerms(rows.size, rows.y, eta, out.score, out.observed, out.slope);
   }
   return binomialTerms(rows.size, rows.y, rows.weights, rows.prepared, eta, out.logDensity, out.score,

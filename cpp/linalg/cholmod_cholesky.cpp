@@ -2,10 +2,13 @@
 // as it chooses.
 #include <cholmod.h>
 
+#include <algorithm>
 #include <cmath>
 #include <new>
+#include <optional>
 
 #include "linalg/dissection.hpp"
+#include "linalg/index_map.hpp"
 #include "linalg/supernodal_factor.hpp"
 #include "runtime/checks.hpp"
 
@@ -80,6 +83,40 @@ cholmod_sparse viewLower(const Pattern& pattern, double* values) {
   return view;
 }
 
+/// The lower triangle of P A P', which the supernodal factorization reads. cholmod_factorize would form it
+/// anew each time, by two transpositions.
+class PermutedLower {
+ public:
+  PermutedLower(const Pattern& pattern, const int* order)
+      : source_(pattern.rows.size()), values_(source_.size()) {
+    std::vector<int> place(pattern.size()), columns(source_.size()), rows(source_.size());
+    for (int i = 0; i < pattern.size(); ++i) place[order[i]] = i;
+    for (int j = 0; j < pattern.size(); ++j) {
+      for (int entry = pattern.starts[j]; entry < pattern.starts[j + 1]; ++entry) {
+        columns[entry] = std::min(place[j], place[pattern.rows[entry]]);
+        rows[entry] = std::max(place[j], place[pattern.rows[entry]]);
+      }
+    }
+    Buckets byColumn(columns.data(), static_cast<Index>(columns.size()), pattern.size());
+    source_ = std::move(byColumn.items);
+    pattern_.starts = std::move(byColumn.starts);
+    pattern_.rows.resize(source_.size());
+    for (size_t entry = 0; entry < source_.size(); ++entry) pattern_.rows[entry] = rows[source_[entry]];
+  }
+
+  cholmod_sparse of(const Vector& values) {
+    for (size_t entry = 0; entry < source_.size(); ++entry) values_[entry] = values[source_[entry]];
+    cholmod_sparse view = viewLower(pattern_, values_.data());
+    view.sorted = 0;
+    return view;
+  }
+
+ private:
+  Pattern pattern_;
+  std::vector<int> source_;
+  std::vector<double> values_;
+};
+
 class CholmodCholesky final : public SparseCholesky {
  public:
   CholmodCholesky(const std::shared_ptr<const Pattern>& pattern, std::shared_ptr<const OwnedFactor> symbolic)
@@ -98,8 +135,15 @@ class CholmodCholesky final : public SparseCholesky {
       numeric_.check();
     }
     [[maybe_unused]] const WithoutOpenMp serial;
-    cholmod_sparse view = viewLower(*pattern_, matrix_.data());
-    cholmod_factorize(&view, numeric_.factor, &numeric_.common);
+    if (numeric_.factor->is_super != 0) {
+      if (!permuted_) permuted_.emplace(*pattern_, static_cast<const int*>(numeric_.factor->Perm));
+      cholmod_sparse view = permuted_->of(matrix_);
+      double shift[2] = {0, 0};
+      cholmod_super_numeric(&view, nullptr, shift, numeric_.factor, &numeric_.common);
+    } else {
+      cholmod_sparse view = viewLower(*pattern_, matrix_.data());
+      cholmod_factorize(&view, numeric_.factor, &numeric_.common);
+    }
     numeric_.check();
     const cholmod_factor& l = *numeric_.factor;
     if (l.minor < l.n) return false;
@@ -118,6 +162,7 @@ class CholmodCholesky final : public SparseCholesky {
  private:
   std::shared_ptr<const OwnedFactor> symbolic_;
   OwnedFactor numeric_;
+  std::optional<PermutedLower> permuted_;
 };
 
 /// Orders by minimum degree, within the stages if any are given. The method is always named: left to choose,

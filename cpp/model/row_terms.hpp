@@ -25,8 +25,8 @@ struct Rows {
 /// the family's estimated parameters. Each member is the first of a run of arrays, `stride` apart.
 struct RowTerms {
   Curvature curvature = Curvature::expected;  ///< the W that `slope` differentiates
-  /// An exponential family's own kernel, which has one predictor, gives everything at every depth. Only the
-  /// row's own logDensity may then be missing, except at Depth::scores; and `expected`, for a canonical link.
+  /// An exponential family's own kernel, which has one predictor, gives as much at Depth::step as at
+  /// Depth::all. It may then leave out the rows' own logDensity, and `expected` for a canonical link.
   Depth depth = Depth::all;
   Index stride = 0;
 

@@ -72,10 +72,12 @@ bool Search::findHessian() {
   for (const double step : {kDifferenceStep, -kDifferenceStep, kDifferenceStep / 100}) {
     Matrix points(n, n + 1);
     points << y_, (step * directions).colwise() + y_;
-    const Matrix gradients = scale_.asDiagonal() * objective_.gradients(scale_.asDiagonal() * points);
-    evaluations_ += static_cast<int>(n + 1);
+    const Index count = objective_.isAlwaysExact() ? n : n + 1;  // or else the gradient here is found again
+    const Matrix gradients =
+        scale_.asDiagonal() * objective_.gradients(scale_.asDiagonal() * points.rightCols(count));
+    evaluations_ += static_cast<int>(count);
     if (!gradients.allFinite()) continue;
-    gradient_ = gradients.col(0);
+    if (count > n) gradient_ = gradients.col(0);
     const Matrix oneSided = (gradients.rightCols(n).colwise() - gradient_) * whitener_ / step;
     hessian_ = (oneSided + oneSided.transpose()) / 2;
     return true;

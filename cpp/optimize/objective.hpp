@@ -22,6 +22,8 @@ class Objective {
   /// `slack` is the size of the differences in value that the caller is working with: 0 asks for full
   /// accuracy.
   virtual Evaluation evaluate(const Vector& x, Need need, double slack) = 0;
+  /// Whether every evaluation has full accuracy, whatever its slack.
+  virtual bool isAlwaysExact() const { return false; }
   /// The gradient at each column. The rest lie very close to the first. NaN where the function is undefined.
   virtual Matrix gradients(const Matrix& points);
 

@@ -206,7 +206,10 @@ def mkMerMod(devfun: DevianceFunction, opt: Any) -> MerMod:
     """
     if not isinstance(devfun, DevianceFunction):
         raise DataError(f"mkMerMod needs a deviance function and then its optimum, not {devfun!r:.60}.")
-    return announced(make_fit(devfun, opt))
+    fit = make_fit(devfun, opt)
+    if fit.problem.is_profiled:  # a pipeline may go on to read the predictor's factors
+        devfun.pp.updateDecomp(fit.precisions)
+    return announced(fit)
 
 
 @explains_keywords

@@ -14,7 +14,7 @@ from merkit.fit.record import Fit
 from merkit.model.arguments import Floats, float_vector
 from merkit.model.control import Control
 from merkit.model.problem import Problem
-from merkit.stages.boundaries import find_boundaries, find_exact_fit
+from merkit.stages.boundaries import find_boundaries, find_exact_fit, find_remote_scale
 from merkit.stages.deviance import DevianceFunction, make_devfun
 from merkit.stages.improper_prior import find_runaway_variance
 from merkit.stages.infinite_variance import find_infinite_variance
@@ -82,7 +82,8 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
     )
     fit = Fit(problem, estimates, info, pp)
     require_residual_variation(fit)
-    if failure := (None if info.converged else find_exact_fit(fit)) or find_runaway_variance(fit):
+    cause = None if info.converged else find_exact_fit(fit) or find_remote_scale(fit)
+    if failure := cause or find_runaway_variance(fit):
         return replace(fit, optinfo=replace(info, converged=False, message=failure))
     found = _unbounded(fit)
     if found and (info.converged or not all(own.is_boundary for own in found)):
@@ -119,10 +120,10 @@ def _require_joint_search(problem: Problem) -> None:
 def _profiled_covariance(devfun: DevianceFunction) -> Floats:
     """Return the covariance of cond's fixed effects, where the criterion has profiled them out."""
     problem, pp, resp = devfun._problem, devfun.pp, devfun.resp
-    if problem.further or problem.prior_precisions is not None:
+    if problem.is_lmm or problem.further or problem.prior_precisions is not None:
         return devfun._criterion.profiled_covariance()
-    pp.updateDecomp(problem.pirls_weights(resp))
-    return pp.unsc() * (resp.dispersion if problem.is_lmm else 1.0)
+    pp.updateDecomp(problem.pirls_weights(resp))  # which may be the expected ones, unlike the criterion's own
+    return pp.unsc()
 
 
 def _judged(devfun: DevianceFunction, opt: Any) -> OptResult:

@@ -21,7 +21,7 @@ fit_glmmTMB <- function(model, data) {
   # Before version 1.1.9 a Gaussian dispersion model is for the variance.
   is_variance <- model$family == "gaussian" && packageVersion("glmmTMB") < "1.1.9"
   covariances <- VarCorr(fit)
-  list(logLik = -fit$fit$objective, cond = I(found$beta),
+  list(logLik = -fit$fit$objective, converged = fit$fit$convergence == 0, cond = I(found$beta),
        zi = I(found$betazi), disp = I(found[[grep("^betad", names(found))]] / (1 + is_variance)), psi = I(found$psi),
        terms = c(describe_terms(covariances$cond, "cond"), describe_terms(covariances$zi, "zi")))
 }

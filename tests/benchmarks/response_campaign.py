@@ -26,6 +26,7 @@ from dense_joint import JointModel, Predictor, linear_criterion
 from dense_model import Term
 
 MARGIN = 1e-3  # in log-likelihood
+POLE = 10  # a conditional variance of u, whose prior variance is 1, that shows H to be nearly singular
 WHOLE = ("(Intercept)", "x")
 
 
@@ -58,12 +59,10 @@ def arguments_of(model):
     return shared | {"family": getattr(mk, model.family)(link=model.link), "ziformula": model.ziformula}
 
 
-def fit_model(model, data, *optimizer):
+def fit_model(model, data):
     if is_linear(model):
-        return mk.lmer(model.formula, data, control=mk.lmerControl(*optimizer), **arguments_of(model))
-    return mk.glmer(
-        model.formula, data, nAGQ=model.nAGQ, control=mk.glmerControl(*optimizer), **arguments_of(model)
-    )
+        return mk.lmer(model.formula, data, **arguments_of(model))
+    return mk.glmer(model.formula, data, nAGQ=model.nAGQ, **arguments_of(model))
 
 
 def devfun_of(model):
@@ -132,68 +131,64 @@ class PeerEstimates:
             [*theta, *betas, self.d ** (0.5 if self.model.family in WITH_SCALE else 1), self.others]
         )
 
-    def dense_value(self):
-        """Return the log-likelihood by the tests' calculation, or NaN if that finds no mode."""
+    def dense_figures(self):
+        """Return the dense log-likelihood and the largest conditional variance of u, if a mode is found."""
         model, data = self.model, self.model.data
         y, w, d = data["y"].to_numpy(), data["w"].to_numpy() ** model.weighted, np.prod(self.d)
         if is_linear(model):
             variances = np.exp(2 * self.predictors["disp"].fixed)
-            return -linear_criterion(y, self.predictors["cond"], variances, model.REML) / 2
+            return {"dense": -linear_criterion(y, self.predictors["cond"], variances, model.REML) / 2}
         if model.family in WITH_TRIALS:
             y, w = y / data["size"].to_numpy(), data["size"].to_numpy()
         dense = JointModel(
             self.predictors,
             lambda etas: row_log_likelihoods(model.family, model.link, y, w, etas, d, self.others),
         )
-        try:
-            with np.errstate(all="ignore"):
-                return -(dense.laplace() if model.nAGQ == 1 else dense.integral()) / 2
-        except (AssertionError, np.linalg.LinAlgError):
-            return np.nan
-
-
-def best_rival(model):
-    """Return the higher log-likelihood of the default optimizer and L-BFGS-B, on the easy data."""
-    best = -np.inf
-    for optimizer in ("quasi_newton", "L-BFGS-B"):
-        with suppress(mk.MerkitError):
-            best = max(best, fit_model(model, model.data, optimizer).logLik())
-    return best
+        with suppress(AssertionError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            value = dense.laplace() if model.nAGQ == 1 else dense.integral()
+            return {"dense": -value / 2, "variance": np.diag(np.linalg.inv(dense.at_mode()[1])).max()}
+        return {}
 
 
 def judge(model, theirs):
     row = {name: value for name, value in vars(model).items() if name != "data"}
     row |= {"rows": len(model.data), "peer": theirs.get("logLik"), "peer_seconds": theirs["seconds"]}
+    row["peer_converged"] = theirs.get("converged")
     began = time.perf_counter()
     try:
         fit = fit_model(model, model.awkward_data)
+        row |= {"seconds": time.perf_counter() - began, "easy": fit_model(model, model.data).logLik()}
     except mk.DataError as error:
         return row | {"refused": str(error)}
     except mk.FitError as error:
         return row | {"aborted": str(error)}
     row |= {
-        "seconds": time.perf_counter() - began,
         "merkit": fit.logLik() + model.REML * np.log(model.x_unit),  # REML depends on the units of X
         "converged": fit.converged,
         "separated": bool(fit.optinfo.separated) and not fit.converged,
         "message": fit.optinfo.message,
-        "rival": best_rival(model),
     }
     if row["peer"] is not None:
         estimates = PeerEstimates(model, fit, theirs)
         row["at_peer"] = -devfun_of(model)(estimates.par) / 2
-        if not abs(row["at_peer"] - row["peer"]) <= MARGIN:
-            row["dense"] = estimates.dense_value()
+        if not abs(row["at_peer"] - row["peer"]) <= MARGIN or row["peer"] > row["merkit"] + MARGIN:
+            row |= estimates.dense_figures()
     return row
 
 
 def report(rows):
     table = pd.DataFrame(rows)
-    table = table.assign(**{name: table.get(name, np.nan) for name in ("refused", "aborted", "dense")})
+    table = table.assign(
+        **{name: table.get(name, np.nan) for name in ("refused", "aborted", "dense", "variance")}
+    )
     everything, fitted = table["seed"].notna(), table["merkit"].notna()
     both = fitted & table["peer"].notna()
     same_model = both & ~table["dispformula"].str.contains("|", regex=False, na=False)
     agree = (table["at_peer"] - table["peer"]).abs() <= MARGIN
+    confirmed = (table["dense"] - table["at_peer"]).abs() <= MARGIN
+    below = both & (table["peer"] > table["merkit"] + MARGIN)
+    at_pole = table["variance"] > POLE
+    is_error = ~at_pole & ~agree & confirmed & (table["at_peer"] <= table["merkit"] + MARGIN)
     findings = {
         "merkit refused the data": (table["refused"].notna(), everything),
         "merkit aborted": (table["aborted"].notna(), everything),
@@ -202,16 +197,23 @@ def report(rows):
             table["converged"].eq(False) & table["separated"].eq(False),
             fitted,
         ),
-        "merkit below its own rivals": (table["rival"] > table["merkit"] + MARGIN, fitted),
+        "merkit's optimum depends on the units of x": (
+            (table["easy"] - table["merkit"]).abs() > MARGIN,
+            fitted,
+        ),
         "the peer failed or ran out of time": (table["peer"].isna(), everything),
         "the criteria differ at the peer's estimates": (~agree, both),
-        "  and the dense one is not merkit's": (
-            ~((table["dense"] - table["at_peer"]).abs() <= MARGIN),
-            both & ~agree,
+        "  and the dense one is not merkit's": (~confirmed, both & ~agree),
+        "the peer's logLik is higher": (below, both),
+        "  by its own error": (is_error, below),
+        "  at a pole": (at_pole, below),
+        "    where it warned": (table["peer_converged"].eq(False), below & at_pole),
+        "  otherwise": (~is_error & ~at_pole, below),
+        "the peer is higher on merkit's criterion alone": (
+            ~below & (table["at_peer"] > table["merkit"] + MARGIN),
+            both,
         ),
-        "merkit below the peer's logLik": (table["peer"] > table["merkit"] + MARGIN, both),
-        "merkit below the peer, on merkit's criterion": (table["at_peer"] > table["merkit"] + MARGIN, both),
-        "the peer below merkit by 0.01, criteria agreeing": (
+        "the peer is lower by 0.01, on the same criterion": (
             table["merkit"] > table["peer"] + 0.01,
             same_model & agree,
         ),

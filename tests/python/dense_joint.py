@@ -58,10 +58,10 @@ class JointModel:
         score = np.concatenate([FIRST @ line for line in lines])
         return lines[0][4].sum(), score / self.step, -hessian / self.step**2
 
-    def laplace(self, profiled=False, precisions=None):
-        """With `profiled`, cond's coefficients are found with the modes, under a prior with those precisions.
+    def at_mode(self, profiled=False, precisions=None):
+        """Return the penalized deviance at the modes, and half its Hessian in them.
 
-        The prior's penalty on them is then part of the result.
+        With `profiled`, cond's coefficients are found with the modes, under a prior with those precisions.
         """
         parts = list(self.predictors.values())
         U, base = (
@@ -79,9 +79,13 @@ class JointModel:
             step = directions @ (directions.T @ (columns.T @ score - penalty * found) / np.abs(sizes))
             if np.abs(step).max() < 1e-9:
                 assert sizes.min() > 0
-                return -2 * value + penalty @ found**2 + np.linalg.slogdet(H[:q, :q])[1]
+                return -2 * value + penalty @ found**2, H[:q, :q]
             found = found + step / max(1, np.abs(step).max())
         raise AssertionError("the dense mode search did not converge")
+
+    def laplace(self, profiled=False, precisions=None):
+        deviance, H = self.at_mode(profiled, precisions)
+        return deviance + np.linalg.slogdet(H)[1]
 
     def integral(self):
         """-2 logLik by the trapezoid rule, for one scalar term, or two with the same or nested groups."""

@@ -59,7 +59,12 @@ def test_dropping_terms_of_each_component():
 
 def test_a_smaller_model_that_fits_better_exposes_a_local_optimum():
     # glmmTMB stops at this one too. Without DOP, the zeros are found where there is least cover.
-    fit = model("inflated").update(ziformula="~ DOP + cover", start={"zi": {"fixef": [-2.77, 0.61, -0.78]}})
+    # The default optimizer would start again from elsewhere, and leave it.
+    fit = model("inflated").update(
+        ziformula="~ DOP + cover",
+        start={"zi": {"fixef": [-2.77, 0.61, -0.78]}},
+        control=mk.glmerControl(optimizer="L-BFGS-B"),
+    )
     with pytest.warns(mk.ConvergenceWarning, match="without DOP fits better"):
         fit.drop1(component="zi")
 

@@ -191,7 +191,10 @@ class Feature(Quantity):
         problem, is_missing = self.fit.problem, np.isnan(sum(etas.values()))
         known = dict.fromkeys(problem.components, np.zeros(len(is_missing))) | dict(etas)
         sds = {} if spread is None else {name: np.sqrt(own) for name, own in spread.variances.items()}
-        rules = {name: self._rule(name, sd) for name, sd in sds.items() if name != "zi" and sd.any()}
+        sds = {name: sd for name, sd in sds.items() if name == "zi" or sd.any()}
+        # A latent scale can be any fraction of cond's SD, so no one rule would serve all of disp's nodes.
+        latent_sd = sds.pop("cond", None) if problem.family._is_ordinal else None
+        rules = {name: self._rule(name, sd) for name, sd in sds.items() if name != "zi"}
         total: Any = 0.0
         for nodes in product(*rules.values()):
             at = known | {
@@ -199,6 +202,7 @@ class Feature(Quantity):
             }
             at["cond"] = at["cond"] if rules else problem.family._inside(at["cond"])
             law = problem.distribution(at, family, covariate=covariate)
+            law.latent_sd = latent_sd
             total = total + np.prod([weight for _, weight in nodes]) * self.read(law)
         if rules and (np.isnan(total) & ~is_missing).any():
             raise FitError(
@@ -213,14 +217,9 @@ class Feature(Quantity):
     def _rule(self, component: str, sd: Floats) -> list[tuple[float, float]]:
         """The rules of two components multiply, so each is as short as nine digits allow."""
         part, largest = self.fit.part(component), float(np.nanmax(sd))
-        family, sharpness = part.problem.family, largest
-        if family._is_ordinal:
-            sharpness *= float(np.exp(-np.min(self.fit.etas.get("disp", 0.0))))
-        else:
-            Scale.of(part, "unlink").averaged(sd)  # which refuses an integral that diverges
-        return normal_rule(
-            0.45 / np.clip(sharpness, 0.5, 50), largest * (family.link.name == "log"), reach=6.5
-        )
+        Scale.of(part, "unlink").averaged(sd)  # which refuses an integral that diverges
+        grows = part.problem.family.link.name == "log" and not self.fit.problem.family._is_ordinal
+        return normal_rule(0.45 / np.clip(largest, 0.5, 50), largest * grows, reach=6.5)
 
     def _linked(self, values: Floats) -> Floats:
         if self.link == "identity":
@@ -279,9 +278,12 @@ def mean_of(fit: Fit, kind: str) -> Feature:
     scale = Scale.undoing(link, name if kind != "conditional" else f"{name} [conditional]")
     if kind != "unlink" and (transformation := response_transformation(fit)).steps:
         scale = Scale(scale.steps + transformation.steps, transformation.inner, scale.linear_quantity)
-    return Feature(
-        fit, scale, reads, read=lambda law: law.conditional_mean, link=link, is_inflated=is_inflated
-    )
+    return Feature(fit, scale, reads, read=_conditional_mean, link=link, is_inflated=is_inflated)
+
+
+def _conditional_mean(law: Distribution) -> Floats:
+    family: Any = law.family
+    return law.probabilities @ np.array(family.scores) if family._is_ordinal else law.conditional_mean
 
 
 def _link_of_range(fit: Fit) -> str:

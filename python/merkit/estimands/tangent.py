@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from merkit.estimands.linear import LinearFunction
-from merkit.estimands.variance_errors import family_steps, n_others
+from merkit.estimands.variance_errors import family_steps, latent_step, n_others
 from merkit.fit.record import Fit
 from merkit.model.arguments import Floats
 
@@ -89,6 +89,8 @@ def _slopes(part: Fit, smooth: Smooth, etas: Etas, family: Mapping[str, float]) 
     """Differentiate in one predictor. The step follows its size, since an inverse link's may be tiny."""
     eta = etas[part.component]
     step = _STEP * (np.abs(eta) + (min(float(np.abs(part.estimates.eta).mean()), 1.0) or 1.0))
+    if part.problem.family._is_ordinal:
+        step = np.full(eta.shape, latent_step(part))
     after, before = (smooth({**etas, part.component: eta + sign * step}, family) for sign in (1, -1))
     with np.errstate(invalid="ignore"):
         return np.asarray(np.nan_to_num(np.atleast_2d(after - before) / (2 * step)))

@@ -51,9 +51,21 @@ def family_steps(fit: Fit) -> dict[str, tuple[int, float]]:
         value = fit.parameters.family[parameter.name]
         error = value if fit.is_lmm else np.sqrt(abs(fit.estimates.covariance[place, place]))
         step = _SHARE_OF_ERROR * min(error, 1 + abs(value), value - parameter.lower, parameter.upper - value)
+        if step > 0 and fit.problem.family._is_ordinal:
+            step = latent_step(fit)
         if step > 0:
             steps[parameter.name] = place, float(step)
     return steps
+
+
+def latent_step(fit: Fit) -> float:
+    """Return the step for an ordinal model's thresholds and its predictor, whatever their distance from 0.
+
+    With an uncentred covariate their errors are large and cancel, as their slopes then must too. So they
+    share one step, and it is a power of two, which is added without rounding.
+    """
+    scales = np.exp(fit.etas["disp"][fit.problem.response.counted]) if "disp" in fit.etas else 1.0
+    return float(2 ** np.round(np.log2(_STEP * np.median(scales))))
 
 
 def gradients(fit: Fit, function: LinearFunction, uncertainty: Uncertainty) -> tuple[Floats, Floats]:

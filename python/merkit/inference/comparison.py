@@ -64,7 +64,7 @@ def compare_fits(
     table["Chisq"], table["Df"] = (2 * table["logLik"].diff()).clip(lower=0), table["npar"].diff()
     table["Pr(>Chisq)"] = chi_squared_tail(table["Chisq"], table["Df"])
     pairs = list(pairwise(ordered))
-    notes += [boundary_note(*pair, label) for pair, label in zip(pairs, labels[1:], strict=True)]
+    notes += [_nesting_note(*pair, label) for pair, label in zip(pairs, labels[1:], strict=True)]
     has_unmixed = any(not fit.problem.has_random_terms for fit in fits)
     if (
         has_unmixed or any(adds_zero_inflation(*pair) for pair in pairs)
@@ -79,6 +79,17 @@ def compare_fits(
         table["Pr(boot)"] = [np.nan, *tests]
     heading = [f"{label}: {formulas_of(fit)}" for label, fit in zip(labels, ordered, strict=True)]
     return result_table(table, notes, heading)
+
+
+def _nesting_note(small: Fit, large: Fit, label: str) -> str:
+    """Say what stands between two fits' likelihood ratio and its chi-squared distribution."""
+    before, after = (fit.problem.family.name for fit in (small, large))
+    if before == after or large.npar == small.npar:
+        return boundary_note(small, large, label)
+    return (
+        f"The test of {label} holds only if the {before} family is a special case of {after}; AIC compares "
+        f"them in any case. {boundary_note(small, large, label)}"
+    ).strip()
 
 
 def formulas_of(fit: Fit) -> str:

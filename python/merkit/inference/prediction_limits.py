@@ -17,6 +17,7 @@ from merkit.fit.record import Fit
 from merkit.model.arguments import Floats, Seed, random_generator
 
 _DRAWS = 4000
+_GRID = {"cond": 1 / 8, "zi": 1 / 8, "disp": 1.0}  # in SDs; the errors are like those of so many draws
 _BOUNDLESS = 100.0  # a variance, of a logit or a logarithm, that only a coefficient on its boundary gives
 
 
@@ -73,6 +74,14 @@ def _roots(fit: Fit, uncertainty: Uncertainty, rows: Mapping[str, Rows], free: E
     return np.where(np.isnan(covariance), np.nan, roots)
 
 
+def _coarse(moves: Floats, share: float) -> Floats:
+    """Round a predictor's draws, keeping their SD, so that many of them share one table of probabilities."""
+    if not (sd := moves.std()) > 0:
+        return moves
+    steps = np.round(moves / (share * sd))
+    return np.asarray(steps * (sd / steps.std()))
+
+
 def _simulated(
     fit: Fit, etas: Etas, roots: Floats, covariate: Floats | None, weights: Floats, level: float, seed: Seed
 ) -> Floats:
@@ -85,7 +94,10 @@ def _simulated(
     def limits(case: Floats) -> Floats:
         rng.bit_generator.state = start  # so that a row's limits do not depend on its place, or on the others
         centre, root, weight, own = np.split(case, np.cumsum([count, count**2, 1]))
-        drawn = dict(zip(etas, centre[:, None] + root.reshape(count, count) @ scores, strict=True))
+        moves = root.reshape(count, count) @ scores
+        if fit.family._draws_from_tables:
+            moves = np.array([_coarse(own, _GRID[name]) for name, own in zip(etas, moves, strict=True)])
+        drawn = dict(zip(etas, centre[:, None] + moves, strict=True))
         drawn["cond"] = fit.family._inside(drawn["cond"])
         draws = fit.distribution(
             drawn, weights=weight, covariate=own.repeat(_DRAWS) if len(own) else None

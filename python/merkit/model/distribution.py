@@ -40,7 +40,11 @@ class Distribution:
     mu : numpy.ndarray
         The inverse link of cond's predictor.
     weights : numpy.ndarray
+    latent_sd : numpy.ndarray or None
+        If it is set, the SD of a normal effect in cond's predictor over which `probabilities` are averaged.
     """
+
+    latent_sd: Floats | None = None
 
     def __init__(
         self,
@@ -126,7 +130,7 @@ class Distribution:
         if not self.family._is_ordinal:
             raise FitError(f"Only an ordinal response has categories, and this family is {self.family.name}.")
         family: Any = self.family
-        return np.asarray(family.probabilities(self._location, self._dispersion))
+        return np.asarray(family.probabilities(self._location, self._dispersion, self.latent_sd))
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Draw a response for each row: NaN where it is not valid, or has no positive weight."""

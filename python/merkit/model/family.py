@@ -59,6 +59,7 @@ class Family:
     extra_parameters: Mapping[str, tuple[float, float, float]] = MappingProxyType({})
     response_kind: str | None = None
     _is_ordinal = False
+    _draws_from_tables = False  # whether `simulate` is slow for each distinct mean and dispersion
     _dispersion_title = "sigma"  # what a dispformula models the logarithm of
     _extra_values: tuple[float, ...] = ()
     _links: tuple[str, ...] = LINK_NAMES

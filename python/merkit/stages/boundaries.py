@@ -25,6 +25,7 @@ from merkit.stages.unbounded import (
 _FLAT_ERROR = 100.0  # of a logit or a logarithm
 _UNITLESS = ("log", "logit", "probit", "cloglog")
 _HELD_ERROR = 1e-3  # below this, the core may have held the coefficient fixed
+_REMOTE = 5.0  # the logarithm of a latent scale
 _EXACT_FIT = 1e-12  # a row's variance over the response's
 
 
@@ -53,6 +54,22 @@ def find_exact_fit(fit: Fit) -> str | None:
     return (
         f"found no maximum: the model fits the response exactly in {_place(disp, rows, used)[0]}, and "
         "dispformula lets the variance there run to 0"
+    )
+
+
+def find_remote_scale(fit: Fit) -> str | None:
+    """Say so if an ordinal model's latent scale is 1 only far from the data.
+
+    All of cond's parameters then change by orders of magnitude along a curved ridge, where a search stalls.
+    """
+    if not fit.problem.family._is_ordinal or "disp" not in fit.problem.components:
+        return None
+    disp = fit.part("disp")
+    if np.abs(disp.problem.X @ disp.estimates.beta)[fit.problem.response.counted].min() < _REMOTE:
+        return None
+    return (
+        "cannot confirm an optimum: the latent scale is 1 where the predictors of dispformula are 0, and is "
+        "far from 1 in every row. Centre them, as with scale()"
     )
 
 

@@ -82,8 +82,8 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
     )
     fit = Fit(problem, estimates, info, pp)
     require_residual_variation(fit)
-    cause = None if info.converged else find_exact_fit(fit) or find_remote_scale(fit)
-    if failure := cause or find_runaway_variance(fit):
+    cause = None if info.converged else find_exact_fit(fit)
+    if failure := cause or find_remote_scale(fit) or find_runaway_variance(fit):
         return replace(fit, optinfo=replace(info, converged=False, message=failure))
     found = _unbounded(fit)
     if found and (info.converged or not all(own.is_boundary for own in found)):

@@ -52,7 +52,9 @@ def chosen(names: list[str], is_chosen: NDArray[np.bool_]) -> list[str]:
 
 def row_errors(part: Fit) -> Floats:
     """Return the standard error of a component's fixed part in each row."""
-    X = part.problem.X
+    X, whole = part.problem.X, part.whole.problem
+    if whole.family._is_ordinal:  # the thresholds take up whatever all rows share
+        X = X - X[whole.response.counted].mean(axis=0)
     with np.errstate(invalid="ignore"):
         return np.asarray(np.sqrt(((X @ part.estimates.vcov) * X).sum(axis=1)))
 

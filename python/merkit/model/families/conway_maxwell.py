@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from merkit.model.arguments import Floats
 from merkit.model.families.base import DensityFamily, flattened, row_blocks
-from merkit.model.family_parameters import FamilyParameter
+from merkit.model.family_parameters import FamilyParameter, Runaway
 from merkit.model.support import WHOLE_COUNTS
 
 _LOG_NEGLIGIBLE = -40.0
+_GEOMETRIC = 1e4  # phi over the mean count
 
 
 class compois(DensityFamily):
@@ -26,13 +27,19 @@ class compois(DensityFamily):
     _kernel, _slope, _dispersion, _dispersion_title = "compois", 1.0, FamilyParameter("phi"), "phi"
     default_link, _links = "log", ("log", "sqrt", "identity")
     response_kind, _support = "counts", WHOLE_COUNTS
+    _draws_from_tables = True
 
     def simulate(self, rng: np.random.Generator, mu: Any, weights: Any, dispersion: Any) -> Floats:
         """Draw a response for each mean."""
         shape, (mu, dispersion) = flattened(mu, dispersion)
         y, uniform = np.empty(len(mu)), rng.random(len(mu))
-        for rows, counts, chances in self._tables(mu, dispersion):
-            y[rows] = counts[:, 0] + (chances.cumsum(axis=1)[:, :-1] < uniform[rows, None]).sum(axis=1)
+        laws, which = np.unique(mu + 1j * dispersion, return_inverse=True)
+        for rows, counts, chances in self._tables(laws.real, laws.imag):
+            places = np.full(len(laws), -1)
+            places[rows] = np.arange(len(rows))
+            drawn = np.flatnonzero(places[which] >= 0)
+            own = places[which[drawn]]
+            y[drawn] = counts[own, 0] + _count_below(chances.cumsum(axis=1), own, uniform[drawn])
         return y.reshape(shape)
 
     def response_variance(self, mu: Any, weights: Any, dispersion: Any, *extra: Any) -> Any:
@@ -50,6 +57,12 @@ class compois(DensityFamily):
         for rows, counts, chances in self._tables(mu, dispersion):
             total[rows] = chances.sum(axis=1, where=counts <= y[rows, None])
         return total.clip(max=1).reshape(shape)
+
+    def _runaway(self, y: Floats, values: Mapping[str, float]) -> Runaway | None:
+        if values.get("phi", 0) < _GEOMETRIC * (1 + y.mean()):
+            return None
+        cause = "phi runs to infinity, which is the geometric distribution and the widest that compois has"
+        return Runaway(("phi",), cause, "For counts that vary still more, use family='nbinom2'.")
 
     def _tables(self, mu: Floats, dispersion: Floats) -> Iterator[tuple[NDArray[np.intp], Floats, Floats]]:
         """Yield blocks of rows, with the run of counts that holds each row's mass, and their chances."""
@@ -71,3 +84,13 @@ class compois(DensityFamily):
         for rows, width in row_blocks(centre + reach - first + 1):
             counts = first[rows, None] + np.arange(width)
             yield rows, counts, special.softmax(log_ratio(counts, rows[:, None]), axis=1)
+
+
+def _count_below(table: Floats, rows: NDArray[np.intp], values: Floats) -> NDArray[np.intp]:
+    """Bisect each value's rising row of a table, whose last entry counts as infinite."""
+    low, high = np.zeros(len(rows), np.intp), np.full(len(rows), table.shape[1] - 1)
+    for _ in range(table.shape[1].bit_length()):
+        middle = (low + high) // 2
+        is_past = (table[rows, middle] < values) & (low < high)
+        low, high = np.where(is_past, middle + 1, low), np.where(is_past, high, middle)
+    return low

@@ -17,6 +17,7 @@ from merkit.formula.messages import listing
 from merkit.model.arguments import Floats
 from merkit.model.families.base import DensityFamily
 from merkit.model.families.exponential import binomial
+from merkit.model.families.latent import blurred_tails, tails
 from merkit.model.family import Family
 from merkit.model.family_parameters import FamilyParameter
 from merkit.model.support import CATEGORIES, Reading, ResponseCheck
@@ -48,9 +49,9 @@ class cumulative(DensityFamily):
     scores: tuple[float, ...] = ()
     thresholds: tuple[float, ...] | None = None
 
-    def probabilities(self, eta: Any, scale: Any = 1.0) -> Floats:
-        """Return the probability of each category, along a further, last axis."""
-        below, above = self._tails(eta, scale)
+    def probabilities(self, eta: Any, scale: Any = 1.0, sd: Any = None) -> Floats:
+        """Return each category's probability, along a last axis. With `sd`, average over a normal eta."""
+        below, above = self._tails(eta, scale, sd)
         # A difference keeps its digits when it is taken in the smaller tail.
         return np.where(below[..., :-1] < 0.5, np.diff(below), -np.diff(above))
 
@@ -79,17 +80,13 @@ class cumulative(DensityFamily):
         is_within = np.array(self.scores) <= np.asarray(y)[..., None]
         return (self.probabilities(mu, dispersion) * is_within).sum(axis=-1).clip(max=1)
 
-    def _tails(self, eta: Any, scale: Any) -> tuple[Floats, Floats]:
+    def _tails(self, eta: Any, scale: Any, sd: Any = None) -> tuple[Floats, Floats]:
         """Return the latent variable's chances below and above each threshold, and the two infinities."""
-        from scipy import special
-
         cuts = np.array([-np.inf, *self._known(self.thresholds, "thresholds"), np.inf])
         z = (cuts - np.asarray(eta, dtype=float)[..., None]) / np.asarray(scale)[..., None]
-        if self.link.name == "cloglog":
-            hazard = np.exp(z.clip(max=700))
-            return -np.expm1(-hazard), np.exp(-hazard)
-        cdf = special.expit if self.link.name == "logit" else special.ndtr
-        return cdf(z), cdf(-z)
+        if sd is None:
+            return tails(self.link.name, z)
+        return blurred_tails(self.link.name, z, np.asarray(sd / scale)[..., None])
 
     @property
     def _shape_parameters(self) -> tuple[FamilyParameter, ...]:
@@ -163,7 +160,8 @@ def _scores_of(check: ResponseCheck) -> Floats:
     if not is_ordered and _own_numbers(levels) is None:
         raise DataError(
             f"{check.subject} has the levels {listing(levels)}, in no declared order. If they are in that "
-            f"order, write ordered({name}). Otherwise make the column "
+            f"order, write ordered({name}). Otherwise write ordered({name}, levels = c(lowest, ..., "
+            "highest)), or make the column "
             "pd.Categorical(column, categories=[lowest, ..., highest], ordered=True)."
         )
     return np.array(_level_scores(levels))[values.astype(np.intp)]

@@ -9,6 +9,9 @@ namespace merkit::detail {
 namespace {
 
 constexpr int kMaxIterations = 500;
+/// Over the rows. A density that needs more is in a funnel, where a random dispersion collapses onto a few
+/// rows.
+constexpr int kMaxDensityPasses = 300;
 constexpr int kMaxHalvings = 60;
 constexpr double kNegligibleDecrease = 1e-7;
 
@@ -111,7 +114,7 @@ bool BlockPirls::iterate(double tolerance) {
     remainingDecrease_ = pp_.solve(point_.lambda, resp_.score());
     Step step{weights, remainingDecrease_, reach_ * pp_.delu.lpNorm<Eigen::Infinity>()};
     if (rule.isAtMode(step, last)) return true;
-    if (rule.isHopeless(step, last)) return false;
+    if (rule.isHopeless(step, last) || (resp_.usesDensity() && passes_ > kMaxDensityPasses)) return false;
 
     halveUntilLower(step);
     if (step.fraction == 1 && weights == Weights::fisher && resp_.usesDensity()) doubleWhileLower(step);
@@ -126,6 +129,7 @@ bool BlockPirls::iterate(double tolerance) {
 
 /// Moves the response to u + step delu.
 double BlockPirls::penalizedDeviance(double step) {
+  ++passes_;
   pp_.linPred(point_.lambda, step, work_.base, eta_);
   const double value = resp_.updateMu(eta_, point_.family, Depth::step) + pp_.sqrL(step);
   return std::isfinite(value) ? value : kInfinity;

@@ -51,6 +51,7 @@ class BlockPirls {
   Columns eta_;
   double reach_;  // how many times as far as u a step can move eta, in units of eta's scale
   double penalized_ = 0, remainingDecrease_ = 0;
+  int passes_ = 0;
 };
 
 }  // namespace merkit::detail

@@ -32,7 +32,7 @@ class Deviance : public Objective {
   bool hasPassedEdge() const { return response_.hasPassedEdge(); }
   /// Whether the criterion may fall without limit towards a point where H is singular. That happens where a
   /// density is not log-concave, and one of two conditional modes disappears.
-  bool mayHavePoles() const { return usesDensity() && covarianceSize() > 0; }
+  bool mayHavePoles() const override { return usesDensity() && covarianceSize() > 0; }
   /// Whether the link can take a mean out of the family's domain, as far as is known.
   bool mayHaveEdges() const;
   virtual double penalty() const = 0;

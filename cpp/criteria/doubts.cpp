@@ -117,7 +117,10 @@ std::vector<Vector> Doubts::starts(Deviance& deviance) const {
   if (terms_.empty() && coefficients_.empty()) return all;
   const Vector usual = deviance.start(0), typical = deviance.typicalSize();
   if (!terms_.empty()) {
-    for (Vector& start : otherStarts(terms_, isPeak_ ? x_ : usual, usual)) all.push_back(std::move(start));
+    // On a plateau of the coefficients, no change of a variance would be felt.
+    Vector base = isPeak_ && coefficients_.empty() ? x_ : usual;
+    if (isPeak_) base.head(deviance.covarianceSize()) = x_.head(deviance.covarianceSize());
+    for (Vector& start : otherStarts(terms_, base, usual)) all.push_back(std::move(start));
   }
   for (const Index j : coefficients_) {
     for (const double side : {-kFarAside, kFarAside}) all.emplace_back(usual)[j] += side * typical[j];

@@ -12,6 +12,7 @@ namespace merkit::detail {
 namespace {
 
 constexpr int kMaxRestartRounds = 3;
+constexpr int kTrialsBesidePole = 12;
 constexpr double kUninformative = 1e-4;
 constexpr const char* kAtEdge =
     "stopped where a fitted mean reaches the edge of the family's domain, and the likelihood still rises; "
@@ -28,6 +29,10 @@ constexpr const char* kAtPole =
 constexpr const char* kRunaway =
     "stopped where a variance grows without limit or the dispersion vanishes: the random effects fit the "
     "response, or a part of it, exactly";
+
+const char* breakdownOf(const Deviance& deviance) {
+  return deviance.mayHavePoles() && !deviance.mayHaveEdges() ? kAtPole : kAtEdge;
+}
 
 /// The inverse within the directions that the data inform. Two terms may explain the same variance, or a
 /// correlation may belong to a variance of zero, and then the Hessian is singular though beta's errors are
@@ -93,12 +98,10 @@ Optimum summarize(const Deviance& deviance, const Search& search, double toleran
     optimum.message = rough ? "near enough to start the next stage" : "converged";
   } else if (deviance.isRunaway(search.point())) {
     optimum.message = kRunaway;
-  } else if (search.isNearPole()) {
-    optimum.message = kAtPole;
+  } else if (!rough && isAtPole(deviance, search)) {
+    optimum.message = breakdownOf(deviance);
   } else if (search.isExhausted()) {
     optimum.message = "stopped at the limit on evaluations";
-  } else if (!rough && isAtPole(deviance, search) && !deviance.mayHaveEdges()) {
-    optimum.message = kAtPole;
   } else if (search.decrement() == kInfinity) {
     optimum.message = kAtEdge;
   } else {
@@ -109,12 +112,26 @@ Optimum summarize(const Deviance& deviance, const Search& search, double toleran
   return optimum;
 }
 
-/// A search that has run into the edge of the domain may stand where PIRLS succeeds only by luck.
+/// The value at x, or infinity unless PIRLS finds the modes there time after time. Beside a pole it must also
+/// do so from a cold start, as it would in a later use of the fit.
+double dependableValue(Deviance& deviance, const Vector& x) {
+  const auto evaluate = [&] { return deviance.evaluate(x, Need::value, 0).value; };
+  if (!deviance.mayHavePoles()) return evaluate();
+  for (PredictorBlock& block : deviance.predictor().blocks) {
+    block.u.setZero();
+    block.lastMode.target.resize(0);
+  }
+  double value = 0;
+  for (int trial = 0; trial < kTrialsBesidePole && value < kInfinity; ++trial) value = evaluate();
+  return value;
+}
+
+/// A search that has run into a pole or the edge of the domain may stand where PIRLS succeeds only by luck.
 void stepBackFromEdge(Deviance& deviance, const Vector& start, Optimum& optimum) {
   const Vector end = deviance.toWorking(optimum.par);
-  const auto valueAt = [&](const Vector& x) { return deviance.evaluate(x, Need::value, 0).value; };
+  const auto valueAt = [&](const Vector& x) { return dependableValue(deviance, x); };
   if (valueAt(end + 1e-4 * (end - start)) < kInfinity && valueAt(end) < kInfinity) return;
-  optimum.message = deviance.mayHavePoles() && !deviance.mayHaveEdges() ? kAtPole : kAtEdge;
+  optimum.message = breakdownOf(deviance);
   for (int halvings = 12; halvings >= 0; --halvings) {
     const Vector x = deviance.canonical(end + std::ldexp(1.0, -halvings) * (start - end));
     optimum.par = deviance.toPublic(x);
@@ -140,7 +157,7 @@ Optimum searchToTheEnd(Deviance& deviance, const Search& first, const OptimizerO
     optimum = summarize(deviance, search.emplace(next), options.tolerance, false);
   }
   optimum.evaluations = evaluations;
-  if (!optimum.converged && !search->isNearPole() && !deviance.isRunaway(search->point()))
+  if (!optimum.converged && !deviance.isRunaway(search->point()))
     stepBackFromEdge(deviance, first.point(), optimum);
   return optimum;
 }

@@ -46,6 +46,7 @@ class Penalized final : public Objective {
   Vector typicalSize() const override { return deviance_.typicalSize(); }
   double nearestBoundary(const Vector& x, Index j) const override { return deviance_.nearestBoundary(x, j); }
   Vector canonical(const Vector& x) const override { return deviance_.canonical(x); }
+  bool mayHavePoles() const override { return deviance_.mayHavePoles(); }
   bool isHeld(const Vector& x, Index j) const override { return deviance_.isHeld(x, j); }
 
   double target = 0, stiffness = 0;
@@ -221,6 +222,8 @@ Profile profile(Deviance& deviance, const Vector& x, Index index, double zetaMax
   Search optimum(deviance, x, 0, std::numeric_limits<int>::max());
   if (!optimum.isFeasible()) throw FitError("the criterion is undefined at these parameters");
   optimum.judge(0);
+  if (optimum.isNearPole())
+    throw FitError("the approximation to the likelihood breaks down here, so it has no profile");
 
   double lower = deviance.lower()[index], upper = deviance.upper()[index];
   if (index < deviance.covarianceSize() && !deviance.covariance().parameter(index).isScale()) {

@@ -15,6 +15,7 @@ namespace {
 constexpr double kLongStep = 0.25;
 constexpr int kMaxRefreshes = 12;
 constexpr int kMaxTrials = 40;
+constexpr int kFailuresNearPole = 30;
 constexpr double kSmallestCurvature = 1e-10;
 
 }  // namespace
@@ -51,11 +52,17 @@ Search::Search(Objective& objective, const Vector& start, double slack, int maxE
 
 bool Search::isFeasible() const { return value_ < kInfinity; }
 
+bool Search::isNearPole() const {
+  return isNearPole_ || (failures_ >= kFailuresNearPole && objective_.mayHavePoles());
+}
+
 Evaluation Search::evaluate(const Vector& y, Need need, double slack) {
   ++evaluations_;
   Evaluation at = objective_.evaluate(y.cwiseProduct(scale_), need, slack);
-  if (!std::isfinite(at.value) || !at.gradient.allFinite() || !at.curvature.allFinite())
+  if (!std::isfinite(at.value) || !at.gradient.allFinite() || !at.curvature.allFinite()) {
+    ++failures_;
     return {kInfinity, {}, {}};
+  }
   if (need >= Need::gradient) at.gradient.array() *= scale_.array();
   if (need == Need::curvature) {
     at.curvature =

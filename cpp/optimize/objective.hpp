@@ -35,6 +35,8 @@ class Objective {
   virtual Vector canonical(const Vector& x) const = 0;
   /// Whether a boundary of the canonical x pins parameter j.
   virtual bool isHeld(const Vector& x, Index j) const = 0;
+  /// Whether there may be points with Evaluation::isNearPole. The function is often undefined beside them.
+  virtual bool mayHavePoles() const { return false; }
   /// Whether x is so far down a slope without a bottom that a search should end there.
   virtual bool isRunaway(const Vector& /*x*/) const { return false; }
 };

@@ -31,9 +31,10 @@ class Search {
   bool isFeasible() const;
   /// Out of evaluations, or of hope.
   bool isExhausted() const {
-    return evaluations_ >= maxEvaluations_ || isNearPole_ || objective_.isRunaway(point());
+    return evaluations_ >= maxEvaluations_ || isNearPole() || objective_.isRunaway(point());
   }
-  bool isNearPole() const { return isNearPole_; }
+  /// By the objective's own word, or because it has been undefined at too many trial points.
+  bool isNearPole() const;
   bool isNearBoundary() const;
   Vector point() const { return y_.cwiseProduct(scale_); }
   double value() const { return value_; }
@@ -62,7 +63,7 @@ class Search {
   Matrix curvature_, hessian_;
   Matrix whitener_;  // the upper triangular root of the curvature in whose units the Hessian was differenced
   std::vector<Index> free_;
-  int evaluations_ = 0, maxEvaluations_, refreshes_ = 0;
+  int evaluations_ = 0, maxEvaluations_, refreshes_ = 0, failures_ = 0;
   Trace trace_;
 };
 

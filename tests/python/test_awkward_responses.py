@@ -38,6 +38,11 @@ def test_an_ordinal_model_is_the_same_wherever_a_covariate_has_its_origin():
     assert_allclose(answers(2020), answers(0), rtol=2e-3)
 
 
+def test_a_covariate_that_is_all_but_constant_is_refused_beside_thresholds():
+    with pytest.raises(mk.DataError, match=r"'stamp' lies so far from 0.*Centre it"):
+        mk.glmer("y ~ z + stamp + (1 | g)", ratings().assign(stamp=lambda d: 1e5 + d.x), "cumulative")
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_latent_scale_far_from_one_is_no_optimum(sign):
     data = ratings().assign(year=lambda d: 2020 + sign * d.z)

@@ -11,6 +11,8 @@ from merkit.model.call import require_components
 from merkit.model.identifiability import require_distinct_from_residual, require_two_weighted_levels
 from merkit.model.problem import Problem
 
+_LEAST_SPREAD = 1e-4  # of a column, as a share of its size
+
 
 def require_fittable(problem: Problem) -> None:
     """Refuse a problem whose parameters the data cannot determine, or whose options conflict."""
@@ -41,6 +43,8 @@ def require_fittable(problem: Problem) -> None:
                 f"The column {problem.x_names[column]!r} of X is a combination of a constant and those "
                 "before it. An ordinal model's thresholds stand in for the intercept, so leave it out."
             )
+    if problem.family._is_ordinal:
+        _require_distinct_from_thresholds(problem)
     require_informative_response(problem)
     if "zi" in problem.components and problem.family._support.has_trials and data.full_weights().max() <= 1:
         warn(
@@ -71,6 +75,20 @@ def require_informative_response(problem: Problem) -> None:
                 f"{listing([names[column] for column in lost])}. Look for a level in which "
                 f"{problem.response_name!r} is always 0: merge it, drop it, or keep its factor to ziformula."
             )
+
+
+def _require_distinct_from_thresholds(problem: Problem) -> None:
+    """Refuse an X that so nearly holds a constant that rounding would spoil the thresholds' covariance."""
+    X = problem.X[problem.response.counted]
+    if not X.size:
+        return
+    scaled = X / np.sqrt((X**2).mean(axis=0)).clip(min=np.finfo(float).tiny)
+    shares = np.linalg.lstsq(scaled, np.ones(len(X)), rcond=None)[0]
+    if np.sqrt(((scaled @ shares - 1) ** 2).mean()) < _LEAST_SPREAD:
+        raise DataError(
+            f"{problem.x_names[int(np.abs(shares).argmax())]!r} lies so far from 0, for its spread, that the "
+            "thresholds of an ordinal model cannot be told from it. Centre it, or subtract its least value."
+        )
 
 
 def _require_distinct_terms(problem: Problem) -> None:

@@ -1,5 +1,6 @@
 """Fits with zeros, dispersion models and the further families, against glmmTMB, ordinal and nlme."""
 
+import gzip
 import json
 
 import merkit as mk
@@ -9,6 +10,7 @@ import rdata
 from scipy import special
 
 CASES = [json.loads(line) for line in (rdata.FOLDER / "response_fits.jsonl").read_text().splitlines()]
+HARD = json.loads(gzip.decompress((rdata.FOLDER / "hard_responses.json.gz").read_bytes()))
 # From glmmTMB's unconstrained parameters to those of family_params().
 NATURAL_SCALES = {"tweedie": lambda psi: 1 + special.expit(psi), "t_family": np.exp}
 
@@ -50,3 +52,13 @@ def test_fit_matches_its_source(case):
         assert np.asarray(fit.predict(type="link"))[case["rows"]] == pytest.approx(
             case["link_values"], rel=1e-4, abs=1e-3
         )
+
+
+@pytest.mark.filterwarnings("ignore::merkit.SingularFitWarning")
+@pytest.mark.parametrize("case", HARD, ids=[f"{case['family']}-{case['seed']}" for case in HARD])
+def test_the_optimum_is_no_lower_than_the_peers(case):
+    """Zeros that either inflation or dispersion can explain, and ratings under the cloglog link."""
+    family = getattr(mk, case["family"])(link=case["link"])
+    fit = mk.glmer(case["formula"], case["data"], family, **case["options"])
+    assert fit.converged
+    assert fit.logLik() > case["logLik"] - 1e-4

@@ -123,8 +123,8 @@ class DefinedInPython : public Base {
 class PythonFamily final : public DefinedInPython<glmFamily> {
  public:
   template <typename... Shared>
-  explicit PythonFamily(py::object variance, Shared... shared)
-      : DefinedInPython(std::move(shared)...), variance_(std::move(variance)) {}
+  explicit PythonFamily(py::object variance, Shared&&... shared)
+      : DefinedInPython(std::forward<Shared>(shared)...), variance_(std::move(variance)) {}
 
   Array variance(const ArrayView& mu, double) const override { return variance_(mu); }
   Array logDensity(const ArrayView& y, const ArrayView& mu, const ArrayView& weights,
@@ -142,8 +142,8 @@ using DeclaredParameter = std::tuple<std::string, double, double, double>;
 class PythonDensity final : public DefinedInPython<DensityFamily> {
  public:
   template <typename... Shared>
-  explicit PythonDensity(const std::vector<DeclaredParameter>& declared, Shared... shared)
-      : DefinedInPython(std::move(shared)...) {
+  explicit PythonDensity(const std::vector<DeclaredParameter>& declared, Shared&&... shared)
+      : DefinedInPython(std::forward<Shared>(shared)...) {
     for (const auto& [name, start, lower, upper] : declared)
       parameters_.push_back({name, start, lower, upper});
   }

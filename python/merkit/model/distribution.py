@@ -170,11 +170,6 @@ class Distribution:
         )
         return np.where(among, 2 * (best - found), 0.0).clip(min=0)
 
-    @property
-    def has_cdf(self) -> bool:
-        """Whether `cdf` and `cdf_below` are known."""
-        return self.family._has_cdf and self.family._support.is_discrete is not None
-
     def cdf(self, y: Any) -> Floats:
         """Return the probability of a response no greater than `y`."""
         y = np.asarray(y, dtype=float)

@@ -116,10 +116,6 @@ class Family:
         )
 
     @property
-    def _has_cdf(self) -> bool:
-        return type(self).response_cdf is not Family.response_cdf
-
-    @property
     def _mu_is_mean(self) -> bool:
         """Whether the inverse link gives the response's expectation."""
         return type(self).response_mean is Family.response_mean

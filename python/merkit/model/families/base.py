@@ -65,10 +65,6 @@ class BuiltinFamily(Family):
         return not self.extra_parameters
 
     @property
-    def _has_cdf(self) -> bool:
-        return self._is_in_core
-
-    @property
     def _dispersion_slope(self) -> float | None:
         return self._slope if self._is_in_core else super()._dispersion_slope
 

@@ -15,6 +15,12 @@ SHAPES = {
     "VerbAgg": (7584, 9, {"id": (316, "1"), "item": (24, "S1WantCurse"), "mode": (2, "want")}),
     "Salamanders": (644, 9, {"site": (23, "R-1"), "mined": (2, "yes"), "spp": (7, "GP")}),
     "wine": (72, 6, {"rating": (5, "1"), "temp": (2, "cold"), "judge": (9, "1")}),
+    "BtheB": (280, 8, {"subject": (97, "1"), "visit": (4, "m2"), "treatment": (2, "TAU")}),
+    "Ovary": (308, 3, {"Mare": (11, "4")}),
+    "Wheat2": (224, 5, {"Block": (4, "4"), "variety": (56, "ARAPAHOE")}),
+    "mcycle": (133, 2, {}),
+    "lim2014": (170, 10, {"effect": (170, "1"), "species": (120, "Alectoris_rufa")}),
+    "lim2014_phylogeny": (120, 120, {}),
 }
 
 
@@ -45,6 +51,19 @@ def test_derived_columns_of_contraception():
     table = datasets.load("Contraception")
     assert table["age_s"][0] == pytest.approx(1.02293912841542, rel=1e-13)
     assert ((table["ch"] == "N") == (table["livch"] == "0")).all()
+
+
+def test_the_trial_in_long_form():
+    trial = datasets.load("BtheB")
+    assert trial.loc[trial["subject"] == "2", "bdi"].tolist() == [16, 24, 17, 20]
+    assert trial["month"].value_counts().to_dict() == {2: 97, 3: 73, 5: 58, 8: 52}
+
+
+def test_the_phylogeny_is_labelled_by_the_species():
+    related = datasets.load("lim2014_phylogeny")
+    assert related.equals(related.T)
+    assert set(related.index) == set(datasets.load("lim2014")["phylo"])
+    assert related.loc["Parus_major", "Parus_caeruleus"] == pytest.approx(1 - 1 / 119)
 
 
 def test_each_load_is_a_new_frame():

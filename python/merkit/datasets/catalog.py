@@ -48,6 +48,28 @@ _CITATIONS = {
         "Randall, J. (1989). The analysis of sensory data by generalised linear model. Biometrical "
         "Journal, 781-793. From the R package ordinal."
     ),
+    "BtheB": (
+        "Proudfoot, J. et al. (2003). Computerized, interactive, multimedia cognitive-behavioural program "
+        "for anxiety and depression in general practice. Psychological Medicine 33, 217-227. "
+        "From the R package HSAUR3."
+    ),
+    "Ovary": (
+        "Pierson, R. A. and Ginther, O. J. (1987). Follicular population dynamics during the estrus cycle "
+        "of the mare. Animal Reproduction Science 14, 219-231. From the R package nlme."
+    ),
+    "Wheat2": (
+        "Pinheiro, J. C. and Bates, D. M. (2000). Mixed-Effects Models in S and S-PLUS. Springer. "
+        "From the R package nlme."
+    ),
+    "mcycle": (
+        "Silverman, B. W. (1985). Some aspects of the spline smoothing approach to non-parametric curve "
+        "fitting. Journal of the Royal Statistical Society B 47, 1-52. From the R package MASS."
+    ),
+    **dict.fromkeys(
+        ["lim2014", "lim2014_phylogeny"],
+        "Lim, J. N., Senior, A. M. and Nakagawa, S. (2014). Heterogeneity in individual quality and "
+        "reproductive trade-offs within species. Evolution 68, 2306-2318. From the R package metadat.",
+    ),
 }
 
 
@@ -82,12 +104,22 @@ def load(name: str) -> pd.DataFrame:
     -----
     Contraception has two derived columns: ``ch``, whether the woman has a living child (``"N"`` or
     ``"Y"``), and ``age_s``, the already centred ``age`` divided by twice its standard deviation.
+
+    BtheB is in long form, with a row for each visit that took place: ``bdi`` at a ``visit`` (a factor)
+    or ``month`` (a number).
+
+    lim2014 has correlations ``ri`` between the size and the number of offspring, with their Fisher's z
+    ``yi`` and its variance ``vi``. ``effect`` numbers the rows, and ``phylo`` is a copy of ``species``.
+    lim2014_phylogeny is the correlation matrix of those species, labelled on both sides, from their
+    tree with Grafen's branch lengths.
     """
     _require_known(name)
     table = read_exported(_FOLDER, name)
     if name == "Contraception":
         table["ch"] = pd.Categorical(["N" if count == "0" else "Y" for count in table["livch"]])
         table["age_s"] = table["age"] / (2 * table["age"].std())
+    if name == "lim2014_phylogeny":
+        return table.set_index("species").rename_axis(None)
     return table
 
 

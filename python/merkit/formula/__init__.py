@@ -9,10 +9,13 @@ from merkit.formula.data.spellings import looks_like_numbers
 from merkit.formula.data.table import Table, as_table
 from merkit.formula.matrices.build import Side, build_design, build_designs
 from merkit.formula.matrices.design import Design, Response
-from merkit.formula.matrices.spec import DesignSpec, NewDesign, RandomDesign
+from merkit.formula.matrices.random_design import Coordinates, RandomDesign, Times
+from merkit.formula.matrices.smooth import Smooth
+from merkit.formula.matrices.spec import DesignSpec, NewDesign
 from merkit.formula.text.formula import Formula, parse_formula, update_formula
 
 __all__ = [
+    "Coordinates",
     "Design",
     "DesignSpec",
     "Formula",
@@ -21,7 +24,9 @@ __all__ = [
     "RandomDesign",
     "Response",
     "Side",
+    "Smooth",
     "Table",
+    "Times",
     "argument_columns",
     "as_table",
     "build_design",

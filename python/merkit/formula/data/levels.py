@@ -199,6 +199,36 @@ class CombinedLevels(Levels):
         return list(map(self._separator.join, self._keys()))
 
 
+class PrefixedLevels(Levels):
+    """Other levels with one text before each label, as the names of a factor's columns have."""
+
+    def __init__(self, prefix: str, levels: Levels) -> None:
+        self._prefix = prefix
+        self._levels = levels
+        self._size = len(levels)
+
+    @property
+    def values(self) -> list[Any]:
+        """The labels."""
+        return list(self.labels)
+
+    @property
+    def may_be_text(self) -> bool:
+        """Always true."""
+        return True
+
+    def take(self, positions: Codes) -> Levels:
+        """Return some of the levels."""
+        return PrefixedLevels(self._prefix, self._levels.take(positions))
+
+    def own_labels(self) -> pd.Index:
+        """Return the labels."""
+        return pd.Index(self.labels)
+
+    def _write_labels(self) -> list[str]:
+        return [self._prefix + label for label in self._levels]
+
+
 def _as_number(label: str) -> str:
     for read in (int, float):
         try:

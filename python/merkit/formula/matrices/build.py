@@ -18,8 +18,9 @@ from merkit.formula.matrices.checks import warn_of_lost_powers, warn_of_odd_data
 from merkit.formula.matrices.design import Design, Response
 from merkit.formula.matrices.matrix import layout_of
 from merkit.formula.matrices.model_frame import ModelFrame, model_frames
+from merkit.formula.matrices.random_design import RandomDesign
 from merkit.formula.matrices.rank import aliased_columns, drop_columns
-from merkit.formula.matrices.spec import DesignSpec, RandomDesign, TrainedTerm
+from merkit.formula.matrices.spec import DesignSpec, TrainedTerm
 from merkit.formula.messages import listing
 from merkit.formula.text.formula import Formula, expand_dot, further_formula, parse_formula, with_intercept
 from merkit.formula.text.syntax import Node

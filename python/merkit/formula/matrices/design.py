@@ -16,7 +16,8 @@ from merkit.formula.data.factors import Factor
 from merkit.formula.data.rows import Positions, Selection
 from merkit.formula.data.table import Table
 from merkit.formula.data.values import Floats, Matrix, Variable, take_rows
-from merkit.formula.matrices.spec import DesignSpec, RandomDesign
+from merkit.formula.matrices.random_design import RandomDesign
+from merkit.formula.matrices.spec import DesignSpec
 from merkit.formula.text.formula import Formula
 
 

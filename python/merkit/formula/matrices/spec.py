@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from merkit.errors import DataError
 from merkit.formula.data.evaluator import Evaluator, State
@@ -27,48 +26,14 @@ from merkit.formula.data.values import (
     take_rows,
 )
 from merkit.formula.matrices.matrix import Layout
+from merkit.formula.matrices.random_design import RandomDesign
 from merkit.formula.matrices.rank import drop_columns
 from merkit.formula.matrices.re_form import chosen_effects
+from merkit.formula.matrices.smooth import Smooth
 from merkit.formula.text.bars import RandomTerm
 from merkit.formula.text.formula import Formula, parse_formula
 from merkit.formula.text.recoding import dummied_columns, recoded_columns
 from merkit.formula.text.syntax import Node
-
-
-@dataclass(frozen=True, eq=False)
-class RandomDesign:
-    """One random term: row ``i`` of Z has ``values[i]`` in the columns of level ``codes[i]``.
-
-    Attributes
-    ----------
-    group : str
-        The grouping factor's name, such as ``"cask:batch"``.
-    codes : numpy.ndarray
-        Each row's level, as int32. In new data, a code of `n_levels` or more is a new level.
-    levels : Levels
-        The levels' labels, which are written on first use.
-    n_levels : int
-    values : numpy.ndarray or None
-        The term's model matrix in Fortran order, or None for a lone intercept.
-    names : tuple of str
-        The names of its columns.
-    structure : str
-        The function written around the term, or ``"us"``.
-    hom : bool or None
-        That function's ``hom`` argument, if given.
-    label : str
-        Such as ``"1 + Days | Subject"``.
-    """
-
-    group: str
-    codes: NDArray[np.int32]
-    levels: Levels
-    n_levels: int
-    values: Floats | None
-    names: tuple[str, ...]
-    structure: str
-    hom: bool | None
-    label: str
 
 
 class TrainedTerm(NamedTuple):
@@ -132,6 +97,7 @@ class DesignSpec:
     terms: list[TrainedTerm]
     table: Table
     rows: Positions | None
+    smooths: tuple[Smooth, ...] = ()
 
     @property
     def omits_intercept(self) -> bool:

@@ -16,11 +16,29 @@ def pirls_weights(fit: Fit) -> Floats:
 
 
 def scaled_Z(fit: Fit) -> Any:
-    """Return ``U = Z Lambda``."""
+    """Return ``U = Z Lambda``. With a relation it can be dense, so prefer `times_U`."""
     random = fit.problem.random
     return (random.Z() @ random.Lambda(fit.estimates.theta)).tocsr()
 
 
+def times_U(fit: Fit, matrix: Floats, transposed: bool = False) -> Floats:
+    """Multiply a dense matrix by the component's ``U = Z Lambda`` of H, or by its transpose.
+
+    Where a term is the residual, this is the U of the core's equivalent LMM.
+    """
+    random = fit.problem.random
+
+    def times_Lambda(columns: Floats) -> Floats:
+        if random.residual is None:
+            return random.times_Lambda(fit.estimates.theta, columns, transposed)
+        product = fit.at_optimum[0].timesLambda(columns.reshape(len(columns), -1), transposed)
+        return product.reshape(columns.shape)
+
+    if transposed:
+        return times_Lambda(np.asarray(random.Z().T @ matrix))
+    return np.asarray(random.Z() @ times_Lambda(matrix))
+
+
 def fixed_coupling(fit: Fit) -> Floats:
     """Return ``U'WX``."""
-    return np.asarray(scaled_Z(fit).T.multiply(pirls_weights(fit)) @ fit.problem.X)
+    return times_U(fit, pirls_weights(fit)[:, None] * fit.problem.X, transposed=True)

@@ -145,7 +145,7 @@ class Fit:
         """
         problem, family = self.problem, self.problem.family
         is_continuous = family.has_dispersion or (family._support.is_discrete is False and family._dispersion)
-        if not is_continuous or "disp" in self.estimates.further:
+        if not is_continuous or "disp" in self.estimates.further or problem.known_sigma is not None:
             return False
         n = np.count_nonzero(problem.informative_rows) if problem.further else self.nobs
         if problem.random.q + len(problem.x_names) < n:
@@ -200,8 +200,9 @@ class Fit:
 
     @property
     def phi(self) -> float:
-        """The scale of the response's variance: 1 unless the family has a dispersion."""
-        return self.estimates.dispersion if self.problem.family.has_dispersion else 1.0
+        """The scale of the response's variance: 1 without a dispersion, or where a term is the residual."""
+        has_scale = self.problem.family.has_dispersion and self.problem.random.residual is None
+        return self.estimates.dispersion if has_scale else 1.0
 
     @property
     def sigma(self) -> float:
@@ -214,6 +215,8 @@ class Fit:
         whole = self.whole
         if "disp" in whole.estimates.further:
             return math.nan
+        if (known := whole.problem.known_sigma) is not None:
+            return known
         family, dispersion = whole.problem.family._given(whole.parameters.family)
         return family._sigma(dispersion)
 
@@ -240,7 +243,24 @@ class Fit:
         weights, further = self.problem.response.full_weights(), self.estimates.further
         if self.is_lmm and further:
             return weights * np.exp(-2 * further["disp"].eta)
+        if self.problem.random.residual is not None:
+            return weights / self.working_variance
         return weights / self.phi if self.is_lmm and not self.problem.is_profiled else weights
+
+    @cached_property
+    def working_variance(self) -> float:
+        """Where a term is the residual, the variance that the core takes from it for an equivalent LMM."""
+        return self.new_predictor().workingVariance()
+
+    @property
+    def residual_variances(self) -> Floats:
+        """The variance of each row's residual in an LMM, which is infinite where its weight is zero."""
+        random = self.problem.random
+        with np.errstate(divide="ignore"):
+            if random.residual is None:
+                return self.effect_scale**2 / self.precisions
+            variances = random.row_variances(self.estimates.theta, random.residual)
+            return np.where(self.problem.response.counted, variances, np.inf)
 
     @property
     def objective(self) -> float:
@@ -290,11 +310,13 @@ class Fit:
 
     @property
     def ngrps(self) -> dict[str, int]:
-        """The number of levels of each grouping factor, less any whose weights are all zero."""
+        """The number of levels of each grouping factor that have a row of positive weight."""
         random, data = self.problem.random, self.problem.response
-        counts = {term.group: len(term.levels) for term in random.terms}
-        if self.nobs < len(data.y):
-            counts |= {term.group: len(np.unique(rows.codes[data.counted])) for term, rows in random.grouped}
+        counts = {term.group: len(term.levels) for term in random.terms if not term.is_smooth}
+        for term, rows in random.grouped:
+            if not term.is_smooth and (term.relation is not None or self.nobs < len(data.y)):
+                codes = rows.codes if term.positions is None else term.positions.groups[rows.codes]
+                counts[term.group] = int(np.count_nonzero(np.bincount(codes[data.counted])))
         return counts
 
     @property
@@ -361,6 +383,8 @@ class Fit:
             etas = {**etas, "cond": problem.family._inside(etas["cond"])}
             weights, trials = (data.weights, data.trials) if weights is None else (weights, trials)
             covariate = data.covariate
+            if problem.random.residual is not None:
+                return Distribution(problem.family, etas, {}, 1 / self.whole.residual_variances)
         values = self.whole.parameters.family
         return problem.distribution(etas, values, weights=weights, covariate=covariate, trials=trials)
 
@@ -388,7 +412,8 @@ class Fit:
         """Return a response at the family's estimated parameters, for the caller to use as it likes."""
         whole = self.whole
         resp = whole.problem.core_response()
-        resp.dispersion = whole.estimates.dispersion
+        has_residual = whole.problem.random.residual is None
+        resp.dispersion = whole.estimates.dispersion if has_residual else whole.working_variance
         if shape := whole.problem.family._shape_parameters:
             resp.parameters = np.array([whole.parameters.family[parameter.name] for parameter in shape])
         return resp

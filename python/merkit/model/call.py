@@ -11,6 +11,7 @@ from merkit.formula import Design, Formula, Side, Table, build_designs, parse_fo
 from merkit.model.arguments import Floats
 from merkit.model.family import Family
 from merkit.model.random_effects import RandomEffects
+from merkit.model.relations import Relation
 from merkit.model.submodel import Submodel
 
 
@@ -24,6 +25,10 @@ class Call:
         After ``refit``, what stands in for the formula's left side, with a row for each of the table's.
     ziformula, dispformula : str or None
         As they were given.
+    relmat : mapping or None
+        The known relation among the levels of some grouping factors.
+    sigma : float or None
+        A residual SD that is known.
     """
 
     table: Table
@@ -36,6 +41,8 @@ class Call:
     new_response: Floats | None = None
     ziformula: str | None = None
     dispformula: str | None = None
+    relmat: Mapping[str, Relation] | None = None
+    sigma: float | None = None
 
     def design(self, formula: str | Formula) -> Design:
         """Build the design of one formula, as if the model had no other."""

@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from merkit import _core
 from merkit.formula import RandomDesign
 from merkit.model.arguments import Floats
-from merkit.model.random_effects import Parameter, RandomEffects, Term, sparse_entries
+from merkit.model.random_effects import RandomEffects, sparse_entries
+from merkit.model.relations import Parameter
+from merkit.model.term import Term
 
 
 class LambdaPattern(NamedTuple):
@@ -61,7 +63,7 @@ class HandMadeLambda(HandMadeZ):
     @property
     def parameters(self) -> list[Parameter]:
         """The elements of theta."""
-        return [Parameter(False, 0, 0, lower, np.inf) for lower in self.pattern.lower.tolist()]
+        return [Parameter(False, 0, 0, lower, np.inf, "entry") for lower in self.pattern.lower.tolist()]
 
     def reported(self, theta: Floats, scale: float) -> Floats:
         """Return theta itself."""
@@ -81,6 +83,11 @@ class HandMadeLambda(HandMadeZ):
 
         rows, columns, parameters, _ = self.pattern
         return sparse.csc_matrix((theta[parameters], (rows, columns)), shape=(self.q, self.q))
+
+    def times_Lambda(self, theta: Floats, matrix: Floats, transposed: bool = False) -> Floats:
+        """Multiply a vector or a dense matrix by Lambda, or by its transpose."""
+        Lambda = self.Lambda(theta)
+        return np.asarray((Lambda.T if transposed else Lambda) @ matrix)
 
     def numbered_Lambda(self) -> Any:
         """Return Lambda's pattern, holding the place of each entry in theta, from 1."""

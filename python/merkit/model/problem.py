@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -64,8 +64,14 @@ class Problem:
         return (
             self.REML is not None
             and not self.further
+            and self.known_sigma is None
             and (self.priors is None or self.prior_precisions is None)
         )
+
+    @property
+    def known_sigma(self) -> float | None:
+        """The residual SD, if it is not estimated: ``sigma=``, or 0 where a term is the residual."""
+        return self.call.sigma if self.random.residual is None else 0.0
 
     @property
     def is_plain(self) -> bool:
@@ -124,7 +130,7 @@ class Problem:
         """Whether the family has a dispersion that an offset alone does not fix."""
         if "disp" in self.components:
             return bool(self.further[-1].x_names)
-        return self.family._dispersion is not None
+        return self.family._dispersion is not None and self.known_sigma is None
 
     @property
     def informative_rows(self) -> NDArray[np.bool_]:
@@ -201,7 +207,8 @@ class Problem:
     def layout(self) -> ParameterLayout:
         """Where each parameter stands."""
         is_modelled = bool(self.further) and self.further[-1].component == "disp"
-        own = self.family._shape_parameters if is_modelled else self.family._parameters
+        is_estimated = not is_modelled and self.known_sigma is None
+        own = self.family._parameters if is_estimated else self.family._shape_parameters
         return ParameterLayout(self.submodels, own, self.nAGQ > 0, not self.is_profiled)
 
     def with_X(self, values: Floats, names: tuple[str, ...], component: str = "cond") -> Problem:
@@ -211,6 +218,10 @@ class Problem:
             return replace(self, own_X=changed.own_X)
         further = (changed if own.component == changed.component else own for own in self.further)
         return replace(self, further=tuple(further))
+
+    def with_terms(self, numbers: Iterable[int]) -> Problem:
+        """Return the model with only some of cond's random terms. It can be fitted, but has no new data."""
+        return replace(self, random=self.random.keeping(numbers))
 
     def with_nodes(self, nAGQ: int) -> Problem:
         """Return the model with another approximation. Every fit does this, and `replace` is slow."""
@@ -268,6 +279,8 @@ class Problem:
     ) -> Distribution:
         """Return the response's law, given each component's predictor and the family's working values."""
         own = {component: etas[component] for component in self.components}
+        if (sigma := self.known_sigma) is not None:
+            family_values = {"sigma": sigma, **family_values}
         return Distribution(self.family, own, family_values, weights, covariate, trials)
 
     def predictor(self) -> _core.merPredictor:
@@ -278,15 +291,19 @@ class Problem:
         submodels = self.submodels
         widths = [len(own.x_names) for own in submodels]
         owners = [place for place, own in enumerate(submodels) for _ in own.random.terms]
-        return _core.merPredictor(self.all_X, self.all_random.core_terms(), threads, widths, owners)
+        random = self.all_random
+        return _core.merPredictor(
+            self.all_X, random.core_terms(), threads, widths, owners, **random.core_options()
+        )
 
     def core_response(self) -> _core.glmResp:
         """Build a new response."""
         data, family = self.response, self.family
         offset = self.stacked_offset() if self.further else data.offset
         components = list(self.components) if self.further else ["cond"]
+        known = {} if (sigma := self.known_sigma) is None else {"sigma": sigma}
         if self.REML is not None:
-            return _core.lmerResp(data.y, self.REML, data.weights, offset, components)
+            return _core.lmerResp(data.y, self.REML, data.weights, offset, components, **known)
         y, link = family._core_values(data.y), family.link._to_core()
         return _core.glmResp(
             y,
@@ -297,6 +314,7 @@ class Problem:
             data.trials,
             data.covariate,
             components,
+            **known,
         )
 
     def criterion(self, pp: _core.merPredictor, resp: _core.glmResp) -> _core.Criterion:
@@ -329,6 +347,10 @@ class ComponentProblem(Problem):
     def is_plain(self) -> bool:
         """Never: a component has no deviance of its own."""
         return False
+
+    @property
+    def known_sigma(self) -> None:
+        """None: a component has no residual."""
 
     @property
     def is_penalized(self) -> bool:

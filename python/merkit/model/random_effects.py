@@ -2,112 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from merkit import _core
-from merkit.errors import DataError, FormulaError
+from merkit.errors import DataError
 from merkit.formula import RandomDesign
-from merkit.formula.messages import suggestion
 from merkit.model.arguments import Floats
+from merkit.model.describing import describe
+from merkit.model.relations import Kind, Parameter, Relation
+from merkit.model.term import Term
 
-STRUCTURES = ("us", "diag", "cs", "ar1")
-
-
-class Parameter(NamedTuple):
-    """A covariance parameter: the scale of effect `row`, or what correlates it with `column`."""
-
-    is_scale: bool
-    row: int
-    column: int
-    lower: float
-    upper: float
-
-
-@lru_cache(maxsize=256)
-def _structure(name: str, width: int, hom: bool) -> tuple[_core.CovarianceStructure, tuple[Parameter, ...]]:
-    structure = _core.covariance_structure(name, width, hom)
-    return structure, tuple(Parameter(*parameter) for parameter in structure.parameters())
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """A random term, apart from its rows of Z."""
-
-    group: str
-    names: tuple[str, ...]
-    levels: Sequence[str]
-    structure: str
-    hom: bool
-    label: str
-
-    @classmethod
-    def of(cls, design: RandomDesign) -> Term:
-        """Describe a term of a formula."""
-        if design.structure not in STRUCTURES:
-            raise FormulaError(
-                f"{design.structure}({design.label}) names no covariance structure. The structures are "
-                f"{', '.join(STRUCTURES)}.{suggestion(design.structure, STRUCTURES)}"
-            )
-        hom = design.structure == "ar1" if design.hom is None else design.hom
-        return cls(design.group, design.names, design.levels, design.structure, hom, design.label)
-
-    @property
-    def width(self) -> int:
-        """The number of effects for each level."""
-        return len(self.names)
-
-    @property
-    def size(self) -> int:
-        """The number of effects in all."""
-        return len(self.names) * len(self.levels)
-
-    @property
-    def core(self) -> _core.CovarianceStructure:
-        """The core's covariance structure."""
-        return _structure(self.structure, len(self.names), self.hom)[0]
-
-    @property
-    def parameters(self) -> tuple[Parameter, ...]:
-        """The term's share of theta."""
-        return _structure(self.structure, len(self.names), self.hom)[1]
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the template's entries are the parameters themselves."""
-        return all(parameter.upper == np.inf for parameter in self.parameters)
-
-    def template_entries(self) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.intp]]:
-        """Return each template entry's row, column, and place in the Cholesky-scale theta."""
-        if self.structure == "diag":
-            diagonal = np.arange(self.width)
-            return diagonal, diagonal, diagonal * (not self.hom)
-        columns, rows = np.triu_indices(self.width)
-        return rows, columns, np.arange(len(rows))
-
-    def reported_names(self) -> list[str]:
-        """Name the standard deviation or correlation behind each parameter, as lme4's ``confint`` does."""
-        scales = sum(parameter.is_scale for parameter in self.parameters)
-        shares_sd = scales == 1 and self.width > 1
-        shares_cor = self.structure in ("cs", "ar1")
-
-        def name(parameter: Parameter) -> str:
-            if parameter.is_scale:
-                return "sd" if shares_sd else f"sd_{self.names[parameter.row]}"
-            return "cor" if shares_cor else f"cor_{self.names[parameter.row]}.{self.names[parameter.column]}"
-
-        return [f"{name(parameter)}|{self.group}" for parameter in self.parameters]
+__all__ = ["RandomEffects", "Term", "make_unique", "repeated_blocks", "sparse_Z", "sparse_entries"]
 
 
 @dataclass(frozen=True, eq=False)
 class RandomEffects:
-    """All the random terms of a formula. `hand_made` has the forms whose Z or Lambda a user has replaced."""
+    """All the random terms of a formula. `hand_made` has the forms whose Z or Lambda a user has replaced.
+
+    The `designs` give each row a level of each term. They are the formula's, but for a series or a field.
+    """
 
     terms: tuple[Term, ...]
     designs: Sequence[RandomDesign]
@@ -116,9 +36,40 @@ class RandomEffects:
     is_hand_made: ClassVar[bool] = False
 
     @staticmethod
-    def of(designs: Sequence[RandomDesign], n_rows: int) -> RandomEffects:
-        """Describe the terms of a formula."""
-        return RandomEffects(tuple(map(Term.of, designs)), designs, n_rows)
+    def of(
+        designs: Sequence[RandomDesign], n_rows: int, relmat: Mapping[str, Relation] | None = None
+    ) -> RandomEffects:
+        """Describe the terms of a formula, whose levels are already those of any `relmat`."""
+        described = [describe(design, relmat.get(design.group) if relmat else None) for design in designs]
+        return RandomEffects(tuple([own[0] for own in described]), [own[1] for own in described], n_rows)
+
+    def keeping(self, numbers: Iterable[int]) -> RandomEffects:
+        """Return some of the terms."""
+        pairs = [self.grouped[number] for number in numbers]
+        return RandomEffects(tuple(term for term, _ in pairs), [rows for _, rows in pairs], self.n_rows)
+
+    def with_residual(self, number: int) -> RandomEffects:
+        """Return the same terms, of which one stands in for the residual."""
+        terms = (replace(term, is_residual=place == number) for place, term in enumerate(self.terms))
+        return replace(self, terms=tuple(terms))
+
+    @cached_property
+    def residual(self) -> int | None:
+        """The number of the term that stands in for the residual, if one does."""
+        for number, term in enumerate(self.terms):
+            if term.is_residual:
+                return number
+        return None
+
+    @property
+    def smooths(self) -> list[int]:
+        """The numbers of the terms that are smooths."""
+        return [number for number, term in enumerate(self.terms) if term.is_smooth]
+
+    @property
+    def has_relations(self) -> bool:
+        """Whether some term's levels are correlated, so that Lambda is dense and must not be formed."""
+        return any(term.relation is not None for term in self.terms)
 
     @property
     def grouped(self) -> list[tuple[Term, RandomDesign]]:
@@ -127,7 +78,7 @@ class RandomEffects:
 
     @cached_property
     def structured(self) -> list[tuple[Term, slice]]:
-        """The terms whose covariance has one of the `STRUCTURES`, with the place of their parameters."""
+        """The terms whose covariance has a named structure, with the place of their parameters."""
         return list(zip(self.terms, _slices(len(term.parameters) for term in self.terms), strict=True))
 
     @cached_property
@@ -155,40 +106,38 @@ class RandomEffects:
         return np.array([p.lower for p in self.parameters]), np.array([p.upper for p in self.parameters])
 
     def reported(self, theta: Floats, scale: float) -> Floats:
-        """Return the SD or correlation that each element of theta stands for; NaN beside a zero variance."""
-        values = []
-        for term, template in zip(self.terms, self.templates(theta), strict=True):
-            covariance = template @ template.T
-            sd = np.sqrt(covariance.diagonal())
-            for is_scale, row, column, *_ in term.parameters:
-                product = sd[row] * sd[column]
-                if is_scale:
-                    values.append(scale * sd[row])
-                else:
-                    values.append(np.clip(covariance[row, column] / product, -1, 1) if product else np.nan)
-        return np.array(values)
+        """Return the SD, correlation or other value that each element of theta stands for."""
+        return np.concatenate([[], *(term.reported(theta[part], scale) for term, part in self.structured)])
 
     def reported_bounds(self) -> tuple[Floats, Floats]:
         """Return the range of each of the `reported` values."""
-        lower, is_sd = self.bounds()[0], self.is_sd()
-        return np.where(is_sd, 0.0, lower.clip(min=-1)), np.where(is_sd, np.inf, 1.0)
+        (lower, upper), is_cor = self.bounds(), self.is_kind("cor")
+        return np.where(is_cor, lower.clip(min=-1), lower), np.where(is_cor, 1.0, upper)
 
     def reported_names(self) -> list[str]:
-        """Name the standard deviations and correlations."""
+        """Name the `reported` values."""
         return make_unique(name for term in self.terms for name in term.reported_names())
+
+    def is_kind(self, *kinds: Kind) -> NDArray[np.bool_]:
+        """Return which of the `reported` values are of some kinds."""
+        return np.array([parameter.kind in kinds for parameter in self.parameters], dtype=bool)
 
     def is_sd(self) -> NDArray[np.bool_]:
         """Return which of the `reported` values are standard deviations."""
-        return np.array([parameter.is_scale for parameter in self.parameters], dtype=bool)
+        return self.is_kind("sd")
+
+    def is_relative(self) -> NDArray[np.bool_]:
+        """Return which elements of theta are in the predictor's units, and so may be relative to sigma."""
+        return np.array([own.upper == np.inf and own.kind != "rate" for own in self.parameters], dtype=bool)
 
     def deviations_behind(self) -> dict[int, set[int]]:
-        """For the place of each correlation, those of the SDs that leave it free if any one of them is 0."""
+        """For the place of each correlation or rate, those of the SDs that leave it free if any one is 0."""
         found = {}
         for term, part in self.structured:
             own = dict(enumerate(term.parameters, part.start))
             scales = {parameter.row: place for place, parameter in own.items() if parameter.is_scale}
             for place, parameter in own.items():
-                if not parameter.is_scale and (term.structure == "us" or len(scales) <= 2):
+                if parameter.kind not in ("sd", "loading") and (term.structure == "us" or len(scales) <= 2):
                     found[place] = {scales.get(row, scales[0]) for row in (parameter.row, parameter.column)}
         return found
 
@@ -205,8 +154,26 @@ class RandomEffects:
         return sparse_Z(self.designs, [design.n_levels for design in self.designs], self.n_rows)
 
     def Lambda(self, theta: Floats) -> Any:
-        """Return Lambda as a SciPy matrix."""
-        return repeated_blocks(self.templates(theta), [len(term.levels) for term in self.terms])
+        """Return Lambda as a SciPy matrix. With a relation it can be dense, so prefer `times_Lambda`."""
+        from scipy import sparse
+
+        if not self.has_relations:
+            return repeated_blocks(self.templates(theta), [len(term.levels) for term in self.terms])
+        blocks = [term.factor(theta[part]) for term, part in self.structured]
+        return sparse.csc_matrix(sparse.block_diag(blocks))
+
+    def times_Lambda(self, theta: Floats, matrix: Floats, transposed: bool = False) -> Floats:
+        """Multiply a vector or a dense matrix by Lambda, or by its transpose, without forming that."""
+        columns = matrix[:, None] if matrix.ndim == 1 else matrix
+        product = np.empty(columns.shape)
+        for (term, part), effects in zip(self.structured, self.effect_slices, strict=True):
+            product[effects] = term.times_factor(theta[part], columns[effects], transposed)
+        return product.reshape(matrix.shape)
+
+    def row_variances(self, theta: Floats, number: int) -> Floats:
+        """Return the variance that one of the `grouped` terms adds to each row, in the units of Lambda."""
+        term, part = self.structured[number]
+        return term.row_variances(theta[part], self.designs[number])
 
     def numbered_Lambda(self) -> Any:
         """Return Lambda's pattern, holding the place of each entry in the Cholesky-scale theta, from 1."""
@@ -220,27 +187,42 @@ class RandomEffects:
         return repeated_blocks(blocks, [len(term.levels) for term in self.terms])
 
     def templates(self, theta: Floats) -> list[Floats]:
-        """Return each term's block of Lambda."""
-        return [term.core.template(theta[part]) for term, part in self.structured]
+        """Return each term's T: its block of Lambda for one level, apart from any relation."""
+        return [term.template(theta[part]) for term, part in self.structured]
 
     def predictor(self, X: Floats, threads: int) -> _core.merPredictor:
         """Build the core's predictor."""
-        return _core.merPredictor(X, self.core_terms(), threads)
+        return _core.merPredictor(X, self.core_terms(), threads, **self.core_options())
 
     def core_terms(self) -> list[tuple[Any, int, Floats | None, _core.CovarianceStructure]]:
         """Return the terms as the core's predictor takes them."""
         return [(rows.codes, rows.n_levels, rows.values, term.core) for term, rows in self.grouped]
 
+    def core_options(self) -> dict[str, Any]:
+        """Return the keywords that tell the core's predictor of any relations and of a residual term."""
+        if self.residual is None and not self.has_relations:
+            return {}
+        relations = [None if term.relation is None else term.relation.core for term in self.terms]
+        return {"relations": relations, "residual": self.residual}
+
     def predictor_for(self, Z: Any, X: Floats, threads: int) -> _core.merPredictor:
         """Build a predictor with this Lambda and any sparse Z."""
         terms = [(len(term.levels), term.core) for term in self.terms]
-        return _core.merPredictor.from_sparse(X, sparse_entries(Z), terms, threads)
+        return _core.merPredictor.from_sparse(X, sparse_entries(Z), terms, threads, **self.core_options())
 
     def cholesky_theta(self, theta: Floats) -> dict[str, float]:
-        """Return lme4's theta, the distinct entries of the templates, by name."""
+        """Return lme4's theta, the distinct entries of the templates, by name.
+
+        A series or field that has no such form gives its own parameters.
+        """
         names, values = [], []
-        for term, template in zip(self.terms, self.templates(theta), strict=True):
-            rows, columns, places = term.template_entries()
+        for own, part in self.structured:
+            term = own.in_columns
+            if term.positions is not None:
+                names += [f"{term.group}.{parameter.kind}" for parameter in term.parameters]
+                values += theta[part].tolist()
+                continue
+            template, (rows, columns, places) = term.template(theta[part]), term.template_entries()
             for i, j in zip(rows[: places[-1] + 1], columns, strict=False):
                 names.append(f"{term.group}.{term.names[i]}" + (f".{term.names[j]}" if i != j else ""))
                 values.append(float(template[i, j]))
@@ -248,12 +230,18 @@ class RandomEffects:
 
     def from_cholesky_theta(self, entries: Floats) -> Floats:
         """Invert `cholesky_theta`. Values of the parameters' own, shorter length pass through."""
-        terms = [term for term, _ in self.structured]
-        counts = [int(term.template_entries()[2][-1]) + 1 for term in terms]
+        terms = [term.in_columns for term, _ in self.structured]
+        counts = [
+            len(term.parameters) if term.positions else int(term.template_entries()[2][-1]) + 1
+            for term in terms
+        ]
         if terms and len(entries) == sum(counts):
             parts = zip(terms, (entries[part] for part in _slices(counts)), strict=True)
             return np.concatenate(
-                [own if term.is_linear else _parameters_of(term, own) for term, own in parts]
+                [
+                    own if term.is_linear or term.positions else _parameters_of(term, own)
+                    for term, own in parts
+                ]
             )
         if len(entries) != self.n_theta:
             raise DataError(
@@ -264,9 +252,8 @@ class RandomEffects:
     def describe_singular(self, theta: Floats, singular: Sequence[bool]) -> list[str]:
         """Say what is on the boundary in each term that is singular."""
         return [
-            f"the {'variance' if term.width == 1 else 'covariance matrix'} of ({term.label}) is "
-            + ("zero" if term.width == 1 or not template.any() else "not of full rank")
-            for term, template, is_singular in zip(self.terms, self.templates(theta), singular, strict=True)
+            term.describe_singular(theta[part])
+            for (term, part), is_singular in zip(self.structured, singular, strict=True)
             if is_singular
         ]
 

@@ -1,0 +1,73 @@
+"""From a formula's random term to the model's."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from merkit.errors import DataError, FormulaError
+from merkit.formula import RandomDesign
+from merkit.formula.messages import suggestion
+from merkit.model.positions import Positions
+from merkit.model.relations import Relation
+from merkit.model.term import Term
+
+STRUCTURES = ("us", "diag", "cs", "ar1", "toep", "rr", "ou", "exp", "mat")
+MOST_PLACES = 5000
+
+# An ar1 has a level for every time in every group, unless that is far more than the rows.
+_FEW_TIMES = 100
+_LEVELS_PER_ROW = 4
+_FEW_LEVELS = 20_000
+
+
+def describe(
+    design: RandomDesign, relation: Relation | None, whole_grid: bool = False
+) -> tuple[Term, RandomDesign]:
+    """Return a term, and the design that gives each row one of its levels.
+
+    With `whole_grid`, an ar1 has a level for every time in every group, however few have rows.
+    """
+    if design.structure not in STRUCTURES:
+        raise FormulaError(
+            f"{design.structure}({design.label}) names no covariance structure. The structures are "
+            f"{', '.join(STRUCTURES)}.{suggestion(design.structure, STRUCTURES)}"
+        )
+    hom = design.structure == "ar1" if design.hom is None else design.hom
+    term = Term(
+        design.group,
+        design.names,
+        design.levels,
+        design.structure,
+        hom,
+        design.label,
+        design.rank,
+        relation,
+        design.is_smooth,
+    )
+    if not design.has_points:
+        return term, design
+    if relation is not None:
+        raise DataError(
+            f"relmat cannot apply to {design.structure}({design.label}), whose effects are related by "
+            f"their positions. Give that term a copy of the column {design.group!r} under another name."
+        )
+    if design.times is not None and (whole_grid or _suits_grid(design, len(design.times.levels))):
+        positions = Positions.grid(design.levels, design.times.levels, design.times.variable)
+        codes = design.codes.astype(np.intp) * len(design.times.levels) + design.times.steps
+    else:
+        positions, codes = Positions.of_rows(design)
+    if positions.is_field and (count := int(np.bincount(positions.groups).max())) > MOST_PLACES:
+        raise DataError(
+            f"{design.structure}({design.label}) has a field of {count:,} places, and the limit is "
+            f"{MOST_PLACES:,}, since the time grows as the cube of their number. Round the coordinates to a "
+            "coarser grid, divide the places into independent groups, or use a smooth such as s(x, y)."
+        )
+    term = replace(term, levels=positions.levels, relation=positions)
+    return term, term.coding(codes)
+
+
+def _suits_grid(design: RandomDesign, times: int) -> bool:
+    most = max(_LEVELS_PER_ROW * len(design.codes), _FEW_LEVELS)
+    return times <= _FEW_TIMES or times * design.n_levels <= most

@@ -1,0 +1,174 @@
+"""Series and fields: levels that are correlated by how far apart they lie in time or space."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from merkit import _core
+from merkit.formula import RandomDesign
+from merkit.formula.data.levels import CombinedLevels, Levels, PrefixedLevels
+from merkit.model.arguments import Floats
+from merkit.model.relations import Parameter, Relation
+
+Codes = NDArray[np.intp]
+
+FIELDS = ("exp", "mat")
+_RATE = Parameter(False, 0, 0, 0.0, np.inf, "rate")
+_PARAMETERS = {
+    "ar1": (Parameter(False, 0, 0, -1.0, 1.0, "cor"),),
+    "ou": (_RATE,),
+    "exp": (_RATE,),
+    "mat": (_RATE, Parameter(False, 0, 0, 0.1, 20.0, "smoothness")),
+}
+_AT_LIMIT = 1e-4
+_ROUNDING = 1e-14  # of a coordinate, as a share of the largest
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Positions(Relation):
+    """Where each level of a series or field lies. Levels of different groups are independent.
+
+    Attributes
+    ----------
+    name : {"ar1", "ou", "exp", "mat"}
+    groups : numpy.ndarray
+        Each level's place in `group_levels`. After `extended`, a place beyond those is a new group.
+    coordinates : numpy.ndarray
+        With a row for each level. For ar1, its one column counts steps from the first time.
+    group_levels : Levels
+    axes : tuple of str
+        The variables behind the coordinates.
+    times : Levels or None
+        For ar1, the time at each of the fitted steps.
+    are_dates : tuple of bool
+        Which axes count days since 1970.
+    is_grid : bool
+        Whether this is an ar1 in which every group has every time, so that level ``g * k + t`` is time t of
+        group g, with or without rows.
+    """
+
+    name: str
+    groups: Codes
+    coordinates: Floats
+    group_levels: Levels
+    axes: tuple[str, ...]
+    times: Levels | None = None
+    are_dates: tuple[bool, ...] = (False,)
+    is_grid: bool = False
+    is_extended: bool = False
+
+    @classmethod
+    def grid(cls, groups: Levels, times: Levels, variable: str) -> Positions:
+        """Return an ar1 with every time in every group."""
+        owners, steps = np.divmod(np.arange(len(groups) * len(times)), len(times))
+        return cls("ar1", owners, steps[:, None].astype(float), groups, (variable,), times, is_grid=True)
+
+    @classmethod
+    def of_rows(cls, design: RandomDesign) -> tuple[Positions, Codes]:
+        """Return the positions that a formula's term has rows at, and each row's level."""
+        coordinates = coordinates_of(design)
+        codes, firsts = distinct_points(design.codes, coordinates, np.abs(coordinates).max(axis=0))
+        common = design.structure, design.codes[firsts].astype(np.intp), coordinates[firsts], design.levels
+        if design.times is not None:
+            return cls(*common, (design.times.variable,), design.times.levels), codes
+        assert design.coordinates is not None
+        return cls(*common, design.coordinates.names, None, design.coordinates.are_dates), codes
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    @property
+    def is_field(self) -> bool:
+        """Whether each group's covariance is dense, with no sparse inverse."""
+        return self.name in FIELDS
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """What is estimated of the correlation."""
+        return _PARAMETERS[self.name]
+
+    @cached_property
+    def variances(self) -> Floats:
+        """All are 1."""
+        return np.ones(len(self))
+
+    @property
+    def time_names(self) -> Sequence[str]:
+        """For ar1, R's name for the column of each time."""
+        return () if self.times is None else PrefixedLevels(self.axes[0], self.times)
+
+    @cached_property
+    def levels(self) -> Levels:
+        """Label each level by its group and its time or place. Those from `extended` are only numbered."""
+        each = np.arange(len(self))
+        if self.is_extended:
+            return Levels(each)
+        if self.times is not None:
+            steps = self.coordinates[:, 0].astype(np.intp)
+            return CombinedLevels([self.group_levels, self.times], [self.groups, steps], ":")
+        parts = [
+            Levels(_as_dates(values) if is_date else values)
+            for values, is_date in zip(self.coordinates.T, self.are_dates, strict=True)
+        ]
+        return CombinedLevels([self.group_levels, *parts], [self.groups, *[each] * len(parts)], ":")
+
+    def extended(self, design: RandomDesign, rows: NDArray[np.bool_] | None) -> tuple[Positions, Codes]:
+        """Add the positions of some new rows after these, and return each row's level. The others get 0."""
+        used = slice(None) if rows is None else rows
+        groups = np.concatenate([self.groups, design.codes[used]])
+        coordinates = np.vstack([self.coordinates, coordinates_of(design)[used]])
+        points, firsts = distinct_points(groups, coordinates, np.abs(self.coordinates).max(axis=0))
+        is_new = firsts >= len(self)
+        levels = np.where(is_new, len(self) + np.cumsum(is_new) - 1, firsts)
+        codes = np.zeros(len(design.codes), dtype=np.intp)
+        codes[used] = levels[points[len(self) :]]
+        if not is_new.any():
+            return self, codes
+        kept = np.concatenate([np.arange(len(self)), firsts[is_new]])
+        grown = replace(self, groups=groups[kept], coordinates=coordinates[kept])
+        return replace(grown, is_grid=False, is_extended=True), codes
+
+    def describe_limit(self, values: Floats) -> str:
+        """Say so if these parameters leave the effects of a group perfectly correlated."""
+        if self.name == "ar1":
+            return f"a correlation of {values[0]:.0f}" if 1 - abs(values[0]) < _AT_LIMIT else ""
+        is_flat = values[0] * np.ptp(self.coordinates, axis=0).max() < _AT_LIMIT
+        return "a rate of zero, which makes it one intercept for each group" if is_flat else ""
+
+    def _to_core(self) -> _core.Relation:
+        if self.is_field:
+            return _core.field_relation(self.name, self.groups.astype(np.int32), self.coordinates)
+        return _core.series_relation(self.name, self.groups.astype(np.int32), self.coordinates[:, 0])
+
+
+def coordinates_of(design: RandomDesign) -> Floats:
+    """Return where each row lies."""
+    if design.times is not None:
+        return design.times.steps[:, None].astype(float)
+    assert design.coordinates is not None
+    return design.coordinates.values
+
+
+def _as_dates(days: Floats) -> NDArray[np.datetime64]:
+    """Return days since 1970 as dates, to the millisecond, which is well above their rounding."""
+    return np.rint(days * 86_400_000).astype("datetime64[ms]")
+
+
+def distinct_points(groups: NDArray[np.integer], coordinates: Floats, sizes: Floats) -> tuple[Codes, Codes]:
+    """Number the distinct points in order of group and position, and find the first row at each.
+
+    Coordinates are the same if they differ only by the rounding of numbers as large as `sizes`.
+    """
+    points = groups.astype(np.int64)
+    for column, size in zip(coordinates.T, sizes, strict=True):
+        values, places = np.unique(column, return_inverse=True)
+        ranks = np.concatenate([[0], np.cumsum(np.diff(values) > _ROUNDING * size)])
+        _, firsts, points = np.unique(
+            points * len(values) + ranks[places], return_index=True, return_inverse=True
+        )
+    return points, firsts

@@ -230,7 +230,7 @@ def test_another_name_gets_none(typed, other):
             (name, "Compute it")
             for name in ("log3", "sinc", "sort", "cot", "lag", "is.nan", "np.sinc", "dnorm")
         ),
-        *(("rcs", r"ns\(x, df\)"), ("s", "Penalized"), ("cc", "cyclic"), ("lspline", "degree = 1")),
+        *(("rcs", r"ns\(x, df\)"), ("te", "thin plate"), ("cc", "cyclic"), ("lspline", "degree = 1")),
         *(("Log", "mean 'log'"), ("facor", "mean 'factor'"), ("sqtr", "mean 'sqrt'")),
     ],
 )

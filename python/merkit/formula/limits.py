@@ -19,6 +19,8 @@ MAX_COLUMNS = 10_000
 """Columns of one model matrix."""
 MAX_DEGREE = 94
 """Degree of a polynomial, a spline or a polynomial contrast."""
+LONGEST_TEMPLATE = 16
+"""Times of a homogeneous ``ar1`` that have a column each. A longer one has only each row's time."""
 
 _ALWAYS_FITS = 1 << 27
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

@@ -14,6 +14,7 @@ from merkit.formula.data.functions import FUNCTIONS, bind_columns
 from merkit.formula.data.memory import Memory
 from merkit.formula.data.operators import apply_binary, apply_unary
 from merkit.formula.data.schemes import PATSY_SCHEMES, SCHEMES, Contrast, named_contrast
+from merkit.formula.data.smooths.trained import TrainedSmooth
 from merkit.formula.data.table import Table
 from merkit.formula.data.values import (
     Floats,
@@ -89,7 +90,7 @@ class Evaluator:
         try:
             return np.full(self.table.n_rows, value) if isinstance(value, float) else as_column(value)
         except ArgumentError as error:
-            raise _placed(error, node) from None
+            raise placed(error, node) from None
 
     def factor(self, node: Node) -> Factor:
         """Evaluate a grouping factor."""
@@ -99,7 +100,7 @@ class Evaluator:
                 value if isinstance(value, Factor) else Memory(self.state, node.text).factor("groups", value)
             )
         except ArgumentError as error:
-            raise _placed(error, node) from None
+            raise placed(error, node) from None
 
     def require_column(self, node: Name) -> None:
         """Raise an error with a caret if a name is neither a column nor a constant."""
@@ -115,14 +116,23 @@ class Evaluator:
         if isinstance(node, Parentheses):
             return self.value(node.inner)
         if isinstance(node, Call):
+            if node.function == "s":
+                return self._smooth(node)
             operands = self._arguments(node)
         else:
             operands = [self.value(child) for child in node.children]
         try:
             value = self._apply(node, operands)
         except ArgumentError as error:
-            raise _placed(error, node) from None
+            raise placed(error, node) from None
         return self._as_trained(node, value)
+
+    def _smooth(self, call: Call) -> Matrix:
+        """Return the unpenalized columns of a smooth, whose basis is learned once the rows are chosen."""
+        smooth: TrainedSmooth | None = self.state.get((call.text, "smooth"))
+        if smooth is None:
+            raise call.place.error(f"{call.text} is a smooth, which can only be a term of its own.")
+        return smooth.fixed_columns([self.variable(node) for node in smooth.term.inputs])
 
     def _apply(self, node: Node, operands: list[Value]) -> Value:
         if isinstance(node, Binary):
@@ -187,7 +197,8 @@ class Evaluator:
         return value
 
 
-def _placed(error: ArgumentError, node: Node) -> Exception:
+def placed(error: ArgumentError, node: Node) -> Exception:
+    """Make an error that names the expression and has a caret under it."""
     return node.place.error(f"In {node.text}: {error}")
 
 

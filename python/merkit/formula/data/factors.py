@@ -64,9 +64,7 @@ class Factor(NamedTuple):
         positions = trained.locate(used.levels)
         unseen = np.flatnonzero(positions < 0)
         positions[unseen] = len(trained) + np.arange(len(unseen))
-        levels = trained
-        if len(unseen):
-            levels = Levels.from_labels(trained.labels + used.levels.take(unseen).labels)
+        levels = trained.followed_by(used.levels.take(unseen)) if len(unseen) else trained
         return Factor(used.spread(positions, -1), levels, self.kind, self.contrast, len(unseen))
 
     def require_seen(self, name: str, remedy: str = "") -> None:

@@ -15,6 +15,8 @@ from merkit.formula.text.syntax import format_number
 
 Codes = NDArray[np.signedinteger[Any]]
 
+_FEW = 1_000  # levels, whose labels cost little to write
+
 
 def label_of(value: object) -> str:
     """Write a value as a level's label. The numbers 308 and 308.0 both give "308"."""
@@ -97,6 +99,18 @@ class Levels(Sequence[str]):
         """Whether the values can be strings, judged by their type alone."""
         return self._values.dtype.kind in "OU"
 
+    @property
+    def array(self) -> NDArray[Any] | None:
+        """The values, if they are plain numbers, dates or durations."""
+        dtype = None if self.may_be_text else self._values.dtype
+        return np.asarray(self._values) if isinstance(dtype, np.dtype) and dtype.kind in "iufmM" else None
+
+    def followed_by(self, others: Levels) -> Levels:
+        """Return these levels and then some others."""
+        if (arrays := self._comparable(others)) is None:
+            return Levels.from_labels(self.labels + others.labels)
+        return Levels(np.concatenate(arrays))
+
     def take(self, positions: Codes) -> Levels:
         """Return some of the levels."""
         return Levels(
@@ -129,6 +143,8 @@ class Levels(Sequence[str]):
 
     def locate(self, others: Levels) -> Codes:
         """Return the position here of each of the other levels, or -1 where it has none."""
+        if (arrays := self._comparable(others)) is not None:
+            return _locate_values(*arrays)
         positions = np.array([self._positions.get(key, -1) for key in others._keys()], dtype=np.int64)
         # A number also matches its other spellings, such as "308.0" and "0308". Two texts must be equal.
         if self.may_be_text != others.may_be_text and (positions < 0).any():
@@ -138,6 +154,29 @@ class Levels(Sequence[str]):
             for unmatched in np.flatnonzero(positions < 0):
                 positions[unmatched] = spellings.get(_as_number(others.labels[unmatched]), -1)
         return positions
+
+    def _comparable(self, others: Levels) -> tuple[NDArray[Any], NDArray[Any]] | None:
+        """Return both sets of values in one type, if they are many and that changes no label."""
+        if (
+            len(self) + len(others) <= _FEW
+            or (ours := self.array) is None
+            or (theirs := others.array) is None
+        ):
+            return None
+        kinds = {ours.dtype.kind, theirs.dtype.kind}
+        if kinds <= set("iuf"):
+            is_exact = all(
+                (own.dtype.kind != "f" or own.itemsize == 8) and np.abs(own).max(initial=0) < 2**53
+                for own in (ours, theirs)
+            )
+            common = np.dtype(np.float64 if "f" in kinds else np.int64)
+            return (ours.astype(common), theirs.astype(common)) if is_exact else None
+        if len(kinds) > 1:
+            return None
+        common = np.result_type(ours, theirs)
+        arrays = ours.astype(common), theirs.astype(common)
+        pairs = zip(arrays, (ours, theirs), strict=True)  # a finer unit has a shorter range
+        return arrays if all((new.astype(old.dtype) == old).all() for new, old in pairs) else None
 
     @cached_property
     def _positions(self) -> dict[Hashable, int]:
@@ -227,6 +266,27 @@ class PrefixedLevels(Levels):
 
     def _write_labels(self) -> list[str]:
         return [self._prefix + label for label in self._levels]
+
+
+ONE_LEVEL = Levels.from_labels(["1"])
+"""The levels of a term that has no grouping factor."""
+
+
+def _locate_values(ours: NDArray[Any], theirs: NDArray[Any]) -> Codes:
+    """Match values as their labels would, writing labels only for doubles that nearly agree."""
+    positions = np.full(len(theirs), -1, dtype=np.int64)
+    if not len(ours):
+        return positions
+    order = np.argsort(ours, kind="stable")
+    after = np.searchsorted(ours[order], theirs)
+    neighbours = order[np.maximum(after - 1, 0)], order[np.minimum(after, len(ours) - 1)]
+    is_equal = ours[neighbours[1]] == theirs
+    positions[is_equal] = neighbours[1][is_equal]
+    for near in neighbours if ours.dtype.kind == "f" else ():
+        for at in np.flatnonzero(~is_equal & (np.abs(ours[near] - theirs) <= 2e-14 * np.abs(theirs))):
+            if label_of(ours[near[at]]) == label_of(theirs[at]):
+                positions[at] = near[at]
+    return positions
 
 
 def _as_number(label: str) -> str:

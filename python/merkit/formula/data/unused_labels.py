@@ -19,8 +19,10 @@ from merkit.formula.data.columns import from_arrow_dictionary
 from merkit.formula.data.factors import Factor
 from merkit.formula.data.levels import Levels, label_of
 from merkit.formula.data.values import Mask, Value, as_factor
+from merkit.formula.text.bars import bar_within
 from merkit.formula.text.parser import parse_expression, parse_sides
 from merkit.formula.text.syntax import Binary, Call, Constant, Node, Unary, normal_form
+from merkit.formula.text.terms import is_random
 
 _LONG_AGO = np.timedelta64(-100_000, "D")  # from 1970, and still within the range of nanoseconds
 
@@ -32,6 +34,12 @@ def needed_labels(texts: Iterable[str], column: Callable[[str], Value]) -> dict[
     """
     needed: dict[str, set[str]] = defaultdict(set)
     for node in (node for text in texts for side in _sides(text) for node in side.walk()):
+        if isinstance(node, Call) and node.function == "ar1" and is_random(node):
+            # Its unused categories are the times that it can forecast at.
+            for name in bar_within(node).left.names():
+                if isinstance(times := column(name.name), Factor):
+                    counts = np.bincount(times.codes.astype(np.intp) + 1, minlength=len(times.levels) + 1)
+                    needed[normal_form(name.name)].update(times.levels.take(np.flatnonzero(counts[1:] == 0)))
         is_ordering = isinstance(node, Binary) and node.operator in ("<", "<=", ">", ">=")
         if not (is_ordering or (isinstance(node, Call) and node.function in ("relevel", "C"))):
             continue

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from merkit.errors import DataError
 from merkit.formula.data.factors import Factor, factorize
 from merkit.formula.data.levels import Codes
 from merkit.formula.data.spellings import looks_like_numbers
@@ -121,6 +122,18 @@ def parse_numbers(factor: Factor) -> Floats:
             return np.nan
 
     return factor.spread(np.array([parse(label) for label in factor.levels], dtype=np.float64), np.nan)
+
+
+def trained_numbers(value: Variable, name: str) -> Floats:
+    """Return a column of new data that was numeric in the fitted data, reading any labels as numbers."""
+    if not isinstance(value, Factor):
+        return as_column(value)
+    numbers = parse_numbers(value)
+    for row in np.flatnonzero(np.isnan(numbers) & (value.codes >= 0)):
+        raise DataError(
+            f"{name!r} was numeric in the fitted data, but holds {value.levels[value.codes[row]]!r}."
+        )
+    return numbers
 
 
 def missing_rows(value: Value) -> Mask:

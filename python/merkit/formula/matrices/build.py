@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from merkit.errors import DataError, RankDeficiencyWarning, warn
-from merkit.formula.data.factors import Factor, combine
+from merkit.formula.data.factors import Factor
 from merkit.formula.data.rows import describe_rows, na_action_of
 from merkit.formula.data.schemes import named_contrast
 from merkit.formula.data.table import Table, as_table
@@ -18,9 +17,10 @@ from merkit.formula.matrices.checks import warn_of_lost_powers, warn_of_odd_data
 from merkit.formula.matrices.design import Design, Response
 from merkit.formula.matrices.matrix import layout_of
 from merkit.formula.matrices.model_frame import ModelFrame, model_frames
-from merkit.formula.matrices.random_design import RandomDesign
+from merkit.formula.matrices.random_terms import TrainedTerm, random_terms
 from merkit.formula.matrices.rank import aliased_columns, drop_columns
-from merkit.formula.matrices.spec import DesignSpec, TrainedTerm
+from merkit.formula.matrices.smooth import FrameSmooths, SavedBases, Smooth
+from merkit.formula.matrices.spec import DesignSpec
 from merkit.formula.messages import listing
 from merkit.formula.text.formula import Formula, expand_dot, further_formula, parse_formula, with_intercept
 from merkit.formula.text.syntax import Node
@@ -36,11 +36,14 @@ class Side(NamedTuple):
         The argument that gave it, for messages.
     omits_intercept : bool
         Whether other parameters stand in for its intercept, whether or not the formula has one.
+    bases : mapping, optional
+        The `DesignSpec.bases` of the same formula on the same rows, which are then not learned again.
     """
 
     formula: str | Formula
     argument: str = "formula"
     omits_intercept: bool = False
+    bases: SavedBases | None = None
 
 
 def build_design(
@@ -135,8 +138,9 @@ def _assemble(
     offsets = frame.offsets if offset_argument is None else [*frame.offsets, offset_argument]
 
     title = "The fixed-effects matrix" + ("" if side.argument == "formula" else f" of {side.argument}")
+    smooths = FrameSmooths(frame, counted, side.bases) if formula.smooths else None
     layout = layout_of(formula.terms, variables, contrasts, title, side.omits_intercept)
-    trained, random = _random_terms(frame, random_contrasts)
+    trained, random = random_terms(frame, random_contrasts)
     X = layout.fill(variables, frame.n)
     warn_of_odd_data(frame)
     names, assign = tuple(layout.names), np.array(layout.assign, dtype=np.int64)
@@ -155,6 +159,12 @@ def _assemble(
             RankDeficiencyWarning,
         )
 
+    described: tuple[Smooth, ...] = ()
+    if smooths is not None:
+        described = tuple(smooths.described(layout, aliased, len(random)))
+        trained += [TrainedTerm.of_smooth(*curve) for curve in smooths.curves]
+        random += [smooths.columns.design(*curve) for curve in smooths.curves]
+
     levels = {text: value.levels for text, value in variables.items() if isinstance(value, Factor)}
     return Design(
         formula=formula,
@@ -171,7 +181,15 @@ def _assemble(
         dropped=dropped,
         random=random,
         spec=DesignSpec(
-            formula, frame.evaluator.state, levels, layout, aliased, trained, frame.table, frame.rows
+            formula,
+            frame.evaluator.state,
+            levels,
+            layout,
+            aliased,
+            trained,
+            frame.table,
+            frame.rows,
+            described,
         ),
         _selection=frame.selection,
         _offset_argument=offset_argument,
@@ -247,28 +265,3 @@ def _contrasts_by_variable(contrasts: Mapping[str, Any], frames: Sequence[ModelF
         if not matches and key not in table and "(" not in key:
             raise DataError(f"In contrasts: {table.describe_absent(key)}")
     return chosen
-
-
-def _random_terms(
-    frame: ModelFrame, contrasts: Mapping[str, Any]
-) -> tuple[list[TrainedTerm], list[RandomDesign]]:
-    groups: dict[str, Factor] = {}
-    trained = []
-    for term in frame.formula.random:
-        if term.group not in groups:
-            factors = [frame.groups[node.text] for node in term.factors]
-            groups[term.group] = factors[0] if len(factors) == 1 else combine(factors, ":")
-        levels = groups[term.group].levels
-        if len(levels) < 2:
-            raise DataError(
-                f"The grouping factor {term.group!r} has only the level {levels[0]!r} in the rows used. "
-                f"A random term needs two or more: remove ({term.label})."
-            )
-        layout = layout_of(term.effects, frame.variables, contrasts, f"The matrix of ({term.label})")
-        trained.append(TrainedTerm(term, layout, levels))
-    if len(trained) > 1 and any(
-        len(first.levels) < len(second.levels) for first, second in pairwise(trained)
-    ):
-        # lme4 reverses an increasing sort, which also reverses ties, and only if there is a need to sort.
-        trained = sorted(trained, key=lambda term: len(term.levels))[::-1]
-    return trained, [term.design(groups[term.term.group], frame.variables) for term in trained]

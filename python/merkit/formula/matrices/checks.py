@@ -12,7 +12,6 @@ from merkit.formula.data.time_steps import warn_unless_even
 from merkit.formula.data.unused_labels import written_labels
 from merkit.formula.matrices.model_frame import ModelFrame
 from merkit.formula.text.formula import Formula, warn_of_idle_powers
-from merkit.formula.text.recoding import recoded_columns
 from merkit.formula.text.syntax import Binary, Name, unwrap
 
 
@@ -27,14 +26,11 @@ def warn_of_odd_data(frame: ModelFrame) -> None:
     """Warn of data that can be used, but are probably not what was meant."""
     _warn_of_odd_text(frame)
     for term in frame.formula.random:
-        if term.structure == "ar1" and len(term.effects.variables) == 1:
+        if term.structure in ("ar1", "toep") and len(term.effects.variables) == 1:
             node = term.effects.variables[0]
             if isinstance(times := frame.variables[node.text], Factor):
-                # factor() drops the unused categories, so ask the column itself.
-                sources = [frame.evaluator.columns[name] for name in recoded_columns(node)]
-                is_declared = len(sources) == 1 and getattr(sources[0], "kind", "") in ("factor", "ordered")
-                declared = sources[0].levels if is_declared else None
-                warn_unless_even(times.levels, declared, node.text, f"ar1({term.label})")
+                declared = frame.declared_levels(node)
+                warn_unless_even(times.levels, declared, node.text, f"{term.structure}({term.label})")
 
 
 def _warn_of_odd_text(frame: ModelFrame) -> None:
@@ -54,5 +50,6 @@ def _columns_of(formula: Formula) -> list[tuple[str, set[str], bool]]:
     for node in filter(None, nodes):
         for part in node.names():
             meant[part.name].update(written_labels(node))
-    bare = {node.name for node in formula.predictors.values() if isinstance(node, Name)}
+    effects = (*formula.fixed_inputs, *(node for term in formula.random for node in term.effects.variables))
+    bare = {node.name for node in effects if isinstance(node, Name)}
     return [(name, labels, name in bare) for name, labels in meant.items()]

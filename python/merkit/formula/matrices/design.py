@@ -67,7 +67,7 @@ class Design:
     dropped : tuple of str
         The names of the aliased columns.
     random : list of RandomDesign
-        By decreasing number of levels.
+        By decreasing number of levels, and then the penalized columns of the smooths.
     spec : DesignSpec
         What is needed to code new data alike.
     """

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Container, Iterator, Mapping, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from merkit.formula.data.factors import Factor
 from merkit.formula.data.schemes import POLYNOMIAL, TREATMENT
 from merkit.formula.data.values import Floats, Matrix, Variable
 from merkit.formula.limits import is_small, require_room
-from merkit.formula.text.terms import Terms
+from merkit.formula.text.terms import Terms, is_smooth
 
 
 class _Block(NamedTuple):
@@ -68,27 +68,31 @@ class Layout:
         start = len(self.names)
         for term, contrasted in zip(terms.fixed, contrasted_factors(terms, factors), strict=True):
             parts: list[tuple[str, Coding | None]] = []
-            endings = []
+            endings: list[Sequence[str]] = []
             for node in term:
                 variable, coding = variables[node.text], None
                 if isinstance(variable, Factor):
                     chosen = contrasts.get(node.text)
                     coding = _coding(variable, node.title, chosen, node.text in contrasted)
                 parts.append((node.text, coding))
-                endings.append(_suffixes(variable, coding))
+                is_named = isinstance(variable, Matrix) and is_smooth(node)
+                endings.append(cast(Matrix, variable).suffixes if is_named else _suffixes(variable, coding))
             stop = start + math.prod(map(len, endings))
             self._blocks.append(_Block(start, stop, parts))
             suffixes.append(endings)
             start = stop
         self._width = start
-        self._require_room(0)
+        self.require_room(0)
         for number, (block, endings) in enumerate(zip(self._blocks, suffixes, strict=True), start=1):
-            self.names += _column_names(block, endings)
+            # A smooth names its columns in full, and may have none.
+            self.names += (
+                endings[0] if is_smooth(terms.fixed[number - 1][0]) else _column_names(block, endings)
+            )
             self.assign += [number] * (block.stop - block.start)
 
     def fill(self, variables: Mapping[str, Variable], rows: int) -> Floats:
         """Write the matrix in Fortran order, from variables that have no missing values."""
-        self._require_room(rows)
+        self.require_room(rows)
         matrix = np.zeros((rows, self._width), order="F")
         if self.terms.intercept and not self.omits_intercept:
             matrix[:, 0] = 1.0
@@ -110,7 +114,8 @@ class Layout:
                     widest = slice(start, stop)
         return widest
 
-    def _require_room(self, rows: int) -> None:
+    def require_room(self, rows: int) -> None:
+        """Refuse a matrix with too many columns, or one that cannot fit in memory."""
         if self._blocks and not is_small(rows, self._width):
             widths = [block.stop - block.start for block in self._blocks]
             widest = max(widths)

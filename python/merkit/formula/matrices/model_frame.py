@@ -12,10 +12,12 @@ from merkit.formula.data.arguments import numeric_part, subset_positions
 from merkit.formula.data.columns import is_converted
 from merkit.formula.data.evaluator import Evaluator
 from merkit.formula.data.factors import Factor
+from merkit.formula.data.levels import Levels
 from merkit.formula.data.rows import Selection, select_rows
 from merkit.formula.data.table import Table
-from merkit.formula.data.values import Part, take_rows
+from merkit.formula.data.values import Part, as_factor, take_rows
 from merkit.formula.text.formula import Formula
+from merkit.formula.text.recoding import recoded_columns
 from merkit.formula.text.syntax import Call, Name, Node
 
 
@@ -100,6 +102,16 @@ class ModelFrame:
         factor: Factor = column if self.rows is None else take_rows(column, self.rows)
         return factor.without_unused()
 
+    def declared_levels(self, node: Node) -> Levels | None:
+        """Return all the categories of a factor, used or not, if the formula or its column declares them."""
+        if isinstance(node, Call) and node.function in ("factor", "ordered") and _gives_levels(node):
+            return as_factor(self.evaluator.value(node)).levels
+        # factor() drops the unused categories, so ask the column itself.
+        sources = [self.evaluator.columns.get(name) for name in recoded_columns(node)]
+        if len(sources) == 1 and isinstance(sources[0], Factor) and sources[0].kind in ("factor", "ordered"):
+            return sources[0].levels
+        return None
+
     def _on_rows(self, part: Part) -> Any:
         value = part.value if self.rows is None else take_rows(part.value, self.rows)
         if not isinstance(value, Factor):
@@ -129,6 +141,10 @@ class ModelFrame:
             # Numbers are better as reading left them, in an array of their own type.
             return groups
         return groups._replace(levels=groups.levels.with_originals(originals))
+
+
+def _gives_levels(call: Call) -> bool:
+    return "levels" in call.keywords or call.keywords.count(None) > 1
 
 
 def _check_names(formula: Formula, evaluator: Evaluator) -> None:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from merkit.errors import DataError
 from merkit.formula.data.evaluator import Evaluator, State
-from merkit.formula.data.factors import Factor, combine
+from merkit.formula.data.factors import Factor
 from merkit.formula.data.levels import Levels
 from merkit.formula.data.rows import Part, Positions, is_clean, require_finite
 from merkit.formula.data.table import Table, as_table
@@ -22,43 +21,20 @@ from merkit.formula.data.values import (
     Variable,
     as_factor,
     missing_rows,
-    parse_numbers,
     take_rows,
+    trained_numbers,
 )
 from merkit.formula.matrices.matrix import Layout
 from merkit.formula.matrices.random_design import RandomDesign
+from merkit.formula.matrices.random_terms import TrainedTerm, combined_groups
 from merkit.formula.matrices.rank import drop_columns
 from merkit.formula.matrices.re_form import chosen_effects
-from merkit.formula.matrices.smooth import Smooth
-from merkit.formula.text.bars import RandomTerm
+from merkit.formula.matrices.smooth import Smooth, SmoothColumns
 from merkit.formula.text.formula import Formula, parse_formula
 from merkit.formula.text.recoding import dummied_columns, recoded_columns
 from merkit.formula.text.syntax import Node
 
-
-class TrainedTerm(NamedTuple):
-    """A random term with its columns and the levels of its group."""
-
-    term: RandomTerm
-    layout: Layout
-    levels: Levels
-
-    def design(self, groups: Factor, variables: Mapping[str, Variable]) -> RandomDesign:
-        """Make the term's design for some rows."""
-        term, codes = self.term, groups.codes.astype(np.int32)
-        values = self.layout.fill(variables, len(codes)) if term.effects.fixed else None
-        names = tuple(self.layout.names)
-        return RandomDesign(
-            term.group,
-            codes,
-            self.levels,
-            len(self.levels),
-            values,
-            names,
-            term.structure,
-            term.hom,
-            term.label,
-        )
+__all__ = ["DesignSpec", "NewDesign", "TrainedTerm"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +81,11 @@ class DesignSpec:
         return self.fixed.omits_intercept
 
     @property
+    def bases(self) -> dict[str, dict[str, Floats]]:
+        """The arrays that each smooth learned, by its text. `Side` takes them back."""
+        return {text: self.state[text, "smooth"].basis.to_arrays() for text in self.formula.smooths}
+
+    @property
     def term_variables(self) -> list[frozenset[str]]:
         """For each fixed term, the labels of its variables."""
         return [frozenset(node.text for node in term) for term in self.formula.terms.fixed]
@@ -124,7 +105,7 @@ class DesignSpec:
         ``ar1(0 + factor(t) | g)``.
         """
         evaluator, nodes = Evaluator(self.table, self.state), self.formula.predictors.values()
-        fixed = {node.text for node in self.formula.terms.variables}
+        fixed = {node.text for node in self.formula.fixed_inputs}
         found: dict[str, list[Any]] = {}
         dummied: set[str] = set()
         with np.errstate(all="ignore"):
@@ -146,7 +127,7 @@ class DesignSpec:
     @cached_property
     def binned_columns(self) -> set[str]:
         """The numbers that a fixed factor such as ``cut(x, 3)`` is made from. A bare comparison is none."""
-        kinds = ((node, self.state.get((node.text, "kind"))) for node in self.formula.terms.variables)
+        kinds = ((node, self.state.get((node.text, "kind"))) for node in self.formula.fixed_inputs)
         factors = (node for node, kind in kinds if node.text in self.levels and kind and kind[0] != "logical")
         read = {name.name for node in factors for name in node.names()}
         return read.intersection(self.variables).difference(self.factor_levels)
@@ -158,6 +139,7 @@ class DesignSpec:
         ----------
         re_form : str, Formula or None
             Such as ``"~(1 | g)"``, which may be part of a fitted term. ``"~0"`` names none, and None all.
+            Smooths are part of the mean, so they are always chosen.
 
         Returns
         -------
@@ -169,10 +151,9 @@ class DesignSpec:
         FormulaError
             If it names an effect that the model does not have.
         """
-        fitted = [(trained.term, trained.layout) for trained in self.terms]
         if re_form is None:
-            return {number: np.ones(len(layout.names), bool) for number, (_, layout) in enumerate(fitted)}
-        return chosen_effects(parse_formula(re_form), fitted, self.levels)
+            return {number: np.ones(trained.width, bool) for number, trained in enumerate(self.terms)}
+        return chosen_effects(parse_formula(re_form), self.terms, self.levels)
 
     def evaluate(
         self, newdata: Any, *, random: Sequence[int] | None = None, allow_new_levels: bool = False
@@ -196,9 +177,16 @@ class DesignSpec:
 
     def _evaluate(self, evaluator: Evaluator, chosen: list[TrainedTerm], allow_new_levels: bool) -> NewDesign:
         table = evaluator.table
-        effects = (self.formula.terms, *(trained.term.effects for trained in chosen))
-        nodes = {node.text: node for terms in effects for node in terms.variables}
-        variables = {text: self._variable(node, evaluator) for text, node in nodes.items()}
+        # A series or field can take new times and places, unless another term needs them as levels.
+        points: list[Node] = []
+        coded = list(self.formula.fixed_inputs)
+        for trained in chosen:
+            points += trained.term.coordinates
+            (coded if trained.times is None else points).extend(trained.term.effects.variables)
+        variables = {node.text: evaluator.variable(node) for node in points}
+        variables |= {
+            node.text: self._variable(node, evaluator) for node in {n.text: n for n in coded}.values()
+        }
         offsets = {node.text: evaluator.numbers(node) for node in self.formula.terms.offsets}
         groups = [self._groups(trained, evaluator, allow_new_levels) for trained in chosen]
 
@@ -215,13 +203,19 @@ class DesignSpec:
             variables = {text: _with_first_level(value, missing) for text, value in variables.items()}
             groups = [_with_first_level(group, missing) for group in groups]
 
+        for text, term in self.formula.smooths.items():
+            inputs = [variables[node.text] for node in term.inputs]
+            variables[text] = self.state[text, "smooth"].fixed_columns(inputs)
         X = self.fixed.fill(variables, table.n_rows)
         X = drop_columns(X, self.aliased) if self.aliased else X
         offset = np.sum(list(offsets.values()), axis=0) if offsets else None
-        designs = [trained.design(group, variables) for trained, group in zip(chosen, groups, strict=True)]
-        for array in (X, offset, *(design.values for design in designs)):
-            if doubtful and array is not None:
-                array[missing] = 0.0
+        smooths = SmoothColumns(variables)
+        designs = [own.design(group, variables, smooths) for own, group in zip(chosen, groups, strict=True)]
+        if doubtful:
+            places = (design.coordinates.values for design in designs if design.coordinates)
+            for array in (X, offset, *(design.values for design in designs), *places):
+                if array is not None:
+                    array[missing] = 0.0
         return NewDesign(X, offset, designs, missing, table.index)
 
     def _variable(self, node: Node, evaluator: Evaluator) -> Variable:
@@ -230,18 +224,12 @@ class DesignSpec:
             factor = as_factor(value).aligned(self.levels[node.text])
             factor.require_seen(repr(node.title))
             return factor
-        if isinstance(value, Factor):
-            numbers = parse_numbers(value)
-            for row in np.flatnonzero(np.isnan(numbers) & (value.codes >= 0)):
-                label = value.levels[value.codes[row]]
-                raise DataError(f"{node.title!r} was numeric in the fitted data, but holds {label!r}.")
-            return numbers
-        return value
+        return trained_numbers(value, node.title) if isinstance(value, Factor) else value
 
     @staticmethod
     def _groups(trained: TrainedTerm, evaluator: Evaluator, allow_new_levels: bool) -> Factor:
         factors = [evaluator.factor(node) for node in trained.term.factors]
-        groups = (factors[0] if len(factors) == 1 else combine(factors, ":")).aligned(trained.levels)
+        groups = combined_groups(factors, evaluator.table.n_rows).aligned(trained.levels)
         if not allow_new_levels:
             groups.require_seen(
                 f"The grouping factor {trained.term.group!r}",

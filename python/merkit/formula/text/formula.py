@@ -12,6 +12,7 @@ from merkit.formula.limits import MAX_TERMS
 from merkit.formula.messages import suggestion
 from merkit.formula.text.bars import RandomTerm, bar_within, expand_bar
 from merkit.formula.text.parser import parse_sides
+from merkit.formula.text.smooths import SmoothTerm, read_smooths
 from merkit.formula.text.syntax import (
     Binary,
     Call,
@@ -40,12 +41,15 @@ class Formula:
         The right side expanded.
     random : tuple of RandomTerm
         The random terms in the order written, with ``||`` and ``/`` expanded.
+    smooths : dict of SmoothTerm
+        The ``s(...)`` among the fixed terms, by their text.
     """
 
     response: Node | None
     right: Node
     terms: Terms
     random: tuple[RandomTerm, ...]
+    smooths: dict[str, SmoothTerm]
 
     def __str__(self) -> str:
         return _join(_text(self.response), self.right.text)
@@ -69,9 +73,18 @@ class Formula:
 
     @cached_property
     def predictors(self) -> dict[str, Node]:
-        """The variables that make columns of the fixed or random matrices, by their text."""
-        parts = (self.terms, *(term.effects for term in self.random))
-        return {node.text: node for part in parts for node in part.variables}
+        """The variables of the fixed and random terms, by their text. A smooth counts as its inputs."""
+        random = (node for term in self.random for node in (*term.effects.variables, *term.coordinates))
+        return {node.text: node for node in (*self.fixed_inputs, *random)}
+
+    @cached_property
+    def fixed_inputs(self) -> tuple[Node, ...]:
+        """The variables of the fixed terms, with each smooth replaced by its variables and its ``by``."""
+        return tuple(
+            part
+            for node in self.terms.variables
+            for part in (self.smooths[node.text].inputs if node.text in self.smooths else [node])
+        )
 
     @cached_property
     def grouping_factors(self) -> dict[str, Node]:
@@ -111,7 +124,7 @@ def _parse(text: str) -> Formula:
     if response is not None:
         if is_bar(right):
             right = _enclosed(right)
-        if is_random(unwrap(response)):
+        if is_random(left := unwrap(response)) and not left.text.startswith("exp("):
             raise response.place.error("A random term belongs on the right of the '~'.")
     terms = expand_terms(right)
     random: list[RandomTerm] = []
@@ -119,7 +132,7 @@ def _parse(text: str) -> Formula:
         random += expand_bar(bar)
         if len(random) > MAX_TERMS:
             raise bar.place.error(f"The formula has too many random terms; the limit is {MAX_TERMS:,}.")
-    return Formula(response, right, terms, tuple(random))
+    return Formula(response, right, terms, tuple(random), read_smooths(terms.smooths))
 
 
 def _enclosed(bar: Node) -> Node:

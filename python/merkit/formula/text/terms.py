@@ -15,6 +15,7 @@ Term = tuple[Node, ...]
 """The variables that an interaction multiplies, in the order of their first appearance in the formula."""
 
 _TERM_OPERATORS = {"*", ":", "/", "^", "%in%"}
+_CONDITIONS = {"|", "||", "&", "&&", "!", "<", "<=", ">", ">=", "==", "!=", "%in%"}
 
 
 def is_bar(node: Node) -> bool:
@@ -24,9 +25,25 @@ def is_bar(node: Node) -> bool:
 
 def is_random(node: Node) -> bool:
     """Tell whether a variable is a bar, bare or in a structure. In ``I(a | b)`` the bar means "or"."""
-    if isinstance(node, Call) and node.function not in FUNCTION_NAMES:
+    if not isinstance(node, Call):
+        return is_bar(node)
+    if node.function not in FUNCTION_NAMES:
         return bool(node.children) and is_bar(unwrap(node.children[0]))
-    return is_bar(node)
+    return node.function == "exp" and _is_field(node)
+
+
+def _is_field(call: Call) -> bool:
+    """Tell ``exp(x + y | g)`` from the exponential of a condition, such as ``exp(x > 0 | y > 0)``."""
+    bar = call.children[0] if call.children and call.text.startswith("exp(") else None
+    if not (isinstance(bar, Binary) and bar.operator == "|") or call.keywords[0] is not None:
+        return False
+    sides = map(unwrap, bar.children)
+    return not any(isinstance(side, Binary | Unary) and side.operator in _CONDITIONS for side in sides)
+
+
+def is_smooth(node: Node) -> bool:
+    """Tell whether a variable is ``s(...)``."""
+    return isinstance(node, Call) and node.function == "s"
 
 
 def is_offset(node: Node) -> bool:
@@ -76,6 +93,11 @@ class Terms:
     def bars(self) -> tuple[Node, ...]:
         """The random terms, as written."""
         return tuple(term[0] for term in self.everything if is_random(term[0]))
+
+    @cached_property
+    def smooths(self) -> tuple[Call, ...]:
+        """The ``s(...)`` calls, whose unpenalized columns make them fixed terms too."""
+        return tuple(term[0] for term in self.fixed if isinstance(term[0], Call) and is_smooth(term[0]))
 
     @cached_property
     def offsets(self) -> tuple[Node, ...]:
@@ -129,6 +151,11 @@ def expand_terms(node: Node, dot: Sequence[Node] | None = None) -> Terms:
             if len(term) > 1 and (is_random(variable) or is_offset(variable)):
                 raise variable.place.error(
                     f"{term_source((variable,))} cannot be part of an interaction. Add it with '+'."
+                )
+            if len(term) > 1 and is_smooth(variable):
+                raise variable.place.error(
+                    f"{variable.text} cannot be part of an interaction. f + s(x, by = f) has a curve for each "
+                    "level of f, and s(x, z) is a surface."
                 )
     terms.sort(key=lambda term: is_offset(term[0]))
     unused = ((1 << len(expansion.variables)) - 1) & ~reduce(or_, masks, 0)

@@ -61,13 +61,15 @@ _PYTHON_NAMES = {
     "pow": "power",
 }
 
-_SMOOTH = "Penalized smooths are not fitted. ns(x, df) is a spline with a fixed number of columns."
 _POINTERS = {
-    **dict.fromkeys(("s", "te", "ti", "t2", "pspline", "lo", "gp"), _SMOOTH),
+    **dict.fromkeys(("te", "ti", "t2"), "Tensor products are not fitted. s(x, z) is a thin plate surface."),
+    **dict.fromkeys(("pspline", "lo"), "A penalized smooth is s(x)."),
+    "gp": "A Gaussian process is mat(x + y | 1), or exp(x + y | 1).",
+    "numFactor": "It can stand only for the coordinates of ou(), exp() or mat(). Elsewhere, use factor().",
     **dict.fromkeys(
         ("rcs", "cr", "nsk"), "ns(x, df) is a natural cubic spline too, with its own basis and default knots."
     ),
-    "cc": "There is no cyclic spline. sin() and cos() of 2 * pi * x / period make a periodic curve.",
+    "cc": 'A cyclic spline is s(x, bs = "cc").',
     **dict.fromkeys(
         ("lspline", "lsp"), "bs(x, knots = c(...), degree = 1) gives the same lines, with other coefficients."
     ),

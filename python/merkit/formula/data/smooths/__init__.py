@@ -1,0 +1,1 @@
+"""Penalized splines, as columns of a mixed model."""

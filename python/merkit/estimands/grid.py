@@ -15,6 +15,7 @@ from merkit.estimands.differences import RELATIVE_STEP, jumps, nudged, step_size
 from merkit.estimands.linear import LinearFunction
 from merkit.estimands.nesting import Codes, find_nesting
 from merkit.estimands.quantities import Feature
+from merkit.estimands.smooths import smooth_effects, with_smooths
 from merkit.fit.record import Fit
 from merkit.formula import Table, as_table
 from merkit.formula.data.evaluator import Evaluator
@@ -137,31 +138,35 @@ class ReferenceGrid:
         """Average over every variable but `kept`, which must include the factors that those are nested in."""
         fit, weighting = self._fit, one_of(weighting, WEIGHTINGS, "weights")
         spec, margins = replace(fit.problem.design.spec, aliased=[]), self.cells(kept)
-        # The formula's offset and the link's covariate are averaged as two more columns.
-        width, link = len(spec.fixed.names), fit.problem.family.link
+        # The smooths' columns, the formula's offset and the link's covariate are averaged as X's are.
+        link, labels, terms = (
+            fit.problem.family.link,
+            fit.problem.design.term_labels,
+            fit.problem.random.terms,
+        )
+        owning = {smooth.number: labels.index(smooth.term) + 1 for smooth in spec.smooths}
+        curves = [owning[number] for number in fit.problem.random.smooths for _ in terms[number].names]
         needs = [
             [],
             *map(self.columns_in, spec.formula.terms.fixed),
             self.columns_in(spec.formula.terms.offsets),
         ]
         needs.append([] if link.covariate is None else [link.covariate])
-        owners = np.array([*spec.fixed.assign, len(needs) - 2, len(needs) - 1])
+        owners = np.array([*spec.fixed.assign, *curves, len(needs) - 2, len(needs) - 1])
         sets = [self._averaged(names, kept) for names in needs]
         parts = {own: self.divided(margins, own, weighting) for own in dict.fromkeys(sets)}
 
         cells = pd.concat([part.positions for part in parts.values()], ignore_index=True)
         rows = self._evaluated(fit, cells)
 
-        means, is_whole, first = np.zeros((len(margins), width + 2)), np.ones(len(margins), dtype=bool), 0
+        means, is_whole, first = np.zeros((len(margins), len(owners))), np.ones(len(margins), dtype=bool), 0
         for own, (part, weights) in parts.items():
             columns = np.isin(owners, [number for number, each in enumerate(sets) if each == own])
             means[:, columns] = weights @ rows[first : first + len(part), columns]
             is_whole &= np.isclose(weights @ np.ones(len(part)), 1)
             first += len(part)
-        offsets = np.where(is_whole, self._offsets(fit, means[:, width], kept, offset), np.nan)
-        covariate = None if link.covariate is None else means[:, width + 1]
-        function = LinearFunction.of_all_columns(fit, means[:, :width], offsets, covariate=covariate)
-        return Margins(self._frame(margins, kept), function)
+        offsets = np.where(is_whole, self._offsets(fit, means[:, -2], kept, offset), np.nan)
+        return Margins(self._frame(margins, kept), _function_of(fit, means, offsets))
 
     def averages(
         self, feature: Feature, kept: Sequence[str], offset: Any = None, weighting: str = "equal"
@@ -179,27 +184,29 @@ class ReferenceGrid:
     def predictors_at(
         self, cells: pd.DataFrame, kept: Sequence[str], offset: Any = None
     ) -> dict[str, LinearFunction]:
-        """Return the fixed part of each component in some cells, which are positions among the values."""
+        """Return each component's predictor in some cells, which are positions among the values."""
         predictors = {}
         for part in self.parts:
             rows = self._evaluated(part, cells)
             offsets = self._offsets(part, rows[:, -2], kept, offset if part.component == "cond" else None)
-            covariate = None if part.problem.family.link.covariate is None else rows[:, -1]
-            predictors[part.component] = LinearFunction.of_all_columns(
-                part, rows[:, :-2], offsets, covariate=covariate
-            )
+            predictors[part.component] = _function_of(part, rows, offsets)
         return predictors
 
     def _evaluated(self, part: Fit, cells: pd.DataFrame) -> Floats:
-        """Return a component's matrix with its aliased columns, then its offset and its link's covariate."""
+        """Return a component's matrix with its aliased columns, then its smooths, offset and covariate."""
         self._require_room(len(cells))
         table = self.table(cells)
-        new = replace(part.problem.design.spec, aliased=[]).evaluate(table, random=[])
+        new = replace(part.problem.design.spec, aliased=[]).evaluate(
+            table, random=part.problem.random.smooths
+        )
         if new.missing.any():
             point = self._frame(cells[new.missing][:1], self.fixed_variables).iloc[0].to_dict()
             raise DataError(f"The fixed terms are undefined at {point}. Choose other values with at=.")
         extra = new.offset, link_covariate(part.problem.family.link, table)
-        return np.column_stack([new.X, *(np.zeros(len(cells)) if own is None else own for own in extra)])
+        curves = (design.values for design in new.random if design.values is not None)
+        return np.column_stack(
+            [new.X, *curves, *(np.zeros(len(cells)) if own is None else own for own in extra)]
+        )
 
     def slopes(self, var: str, margins_of: Callable[[ReferenceGrid], Margins]) -> Margins:
         """Return the derivatives of some margins in a numeric variable."""
@@ -354,6 +361,15 @@ class ReferenceGrid:
                 f"The reference grid has {cells:,} cells of {width:,} columns, and the limit is "
                 f"{MAX_ENTRIES:,} entries. Hold some factors at a few levels with at=."
             )
+
+
+def _function_of(part: Fit, rows: Floats, offsets: Floats) -> LinearFunction:
+    """Return the predictor at some rows, or averages of rows, from `ReferenceGrid._evaluated`."""
+    problem = part.problem
+    X, S = np.split(rows[:, :-2], [len(problem.design.spec.fixed.names)], axis=1)
+    covariate = None if problem.family.link.covariate is None else rows[:, -1]
+    function = LinearFunction.of_all_columns(part, X, offsets, covariate=covariate)
+    return with_smooths(part, function, smooth_effects(problem.random), S)
 
 
 def in_own_zone(fit: Fit, name: str | None, values: Any) -> pd.Index:

@@ -33,7 +33,8 @@ class LinearFunction:
         Whether Z is the model's own.
     G : numpy.ndarray or None
         For a tangent, its gradient in the other parameters, whose values are taken into `offset`. The
-        columns are those of the criterion's vector, and then sigma if that is profiled out.
+        columns are those of the criterion's vector, then sigma if that is profiled out, and then the
+        penalized coefficients of all components' smooths.
     """
 
     X: Floats

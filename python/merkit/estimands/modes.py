@@ -5,6 +5,7 @@ Given the parameters, u has covariance inv(H). Its mode moves with them too: by 
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -12,13 +13,15 @@ import numpy as np
 
 from merkit import _core
 from merkit.estimands.linear import LinearFunction
+from merkit.estimands.smooths import n_parameters
 from merkit.estimands.variance_errors import family_steps, n_others
-from merkit.fit.matrices import fixed_coupling, pirls_weights, scaled_Z
+from merkit.fit.matrices import fixed_coupling, pirls_weights, times_U
 from merkit.fit.record import Fit, once_per_fit
 from merkit.model.arguments import Floats
 
 _VALUES_AT_ONCE = 4_000_000
 _FEW_ROWS = 100
+_MANY_LEVELS = 30  # in one row, beyond which a solve for each row is cheaper than a new predictor
 
 
 def through_modes(fit: Fit, function: LinearFunction) -> tuple[LinearFunction, Floats]:
@@ -27,14 +30,12 @@ def through_modes(fit: Fit, function: LinearFunction) -> tuple[LinearFunction, F
 
     pp, random = fit.at_optimum[0], fit.problem.all_random
     Z = sparse.hstack([function.Z, sparse.csr_matrix((len(function), random.q - function.Z.shape[1]))], "csr")
-    U = (Z @ random.Lambda(fit.estimates.joint("theta"))).tocsr()
-    if fit.is_lmm or fit.problem.is_plain:
-        moved = replace(function, X=function.X - U @ pp.solveH(fixed_coupling(fit)))
-    else:
-        by_beta, by_others = _moves(fit)
-        G = U @ by_others + (0.0 if function.G is None else function.G)
-        moved = replace(function, X=function.X + U @ by_beta, G=G)
-    spherical = pp.leverages()[: len(function)] if function.is_fitted else _quadratic_forms(fit, Z, U)
+    by_beta, by_others = (random.times_Lambda(fit.estimates.joint("theta"), own) for own in mode_moves(fit))
+    moved = replace(function, X=function.X + Z @ by_beta)
+    if by_others.size:
+        G = np.pad(Z @ by_others, ((0, 0), (0, n_others(fit) - by_others.shape[1])))
+        moved = replace(moved, G=G + (0.0 if function.G is None else function.G))
+    spherical = pp.leverages()[: len(function)] if function.is_fitted else _quadratic_forms(fit, Z)
     return moved, fit.effect_scale**2 * spherical
 
 
@@ -49,26 +50,29 @@ def _pairs(count: int) -> list[tuple[int, int]]:
 
 
 @once_per_fit
-def _moves(fit: Fit) -> tuple[Floats, Floats]:
-    """Return the derivatives of u in cond's beta, and in the other parameters but theta."""
-    from scipy import sparse
+def mode_moves(fit: Fit) -> tuple[Floats, Floats]:
+    """Return the derivatives of u in cond's beta, and in the other parameters but theta, if there are any."""
+    pp = fit.at_optimum[0]
+    if fit.is_lmm or fit.problem.is_plain:
+        return -pp.solveH(fixed_coupling(fit)), np.empty((pp.q, 0))
+    parts, n = fit.parts, fit.problem.design.n
+    weights = dict(zip(_pairs(len(parts)), pirls_weights(fit).reshape(-1, n, 1), strict=True))
 
-    parts, layout = fit.parts, fit.problem.layout
-    runs = pirls_weights(fit).reshape(-1, fit.problem.design.n)
-    blocks: list[list[Any]] = [[None] * len(parts) for _ in parts]
-    for (row, column), run in zip(_pairs(len(parts)), runs, strict=True):
-        blocks[row][column] = blocks[column][row] = sparse.diags(run)
-    U = sparse.block_diag([scaled_Z(part) for part in parts], "csr")
-    weighted, n = (U.T @ sparse.bmat(blocks)).tocsc(), fit.problem.design.n
-    by_beta, *further = (-(weighted[:, k * n : (k + 1) * n] @ own.problem.X) for k, own in enumerate(parts))
-    by_others = np.zeros((U.shape[1], n_others(fit)))
+    def on_effects(runs: Iterable[Floats]) -> Floats:
+        return np.vstack([times_U(part, run, transposed=True) for part, run in zip(parts, runs, strict=True)])
+
+    by_beta, *further = (
+        -on_effects(weights[max(j, k), min(j, k)] * own.problem.X for j in range(len(parts)))
+        for k, own in enumerate(parts)
+    )
+    by_others = np.zeros((pp.q, n_parameters(fit)))
     for part, pulls in zip(parts[1:], further, strict=True):
         by_others[:, part.problem.layout.beta.searched] = pulls
     for name, (place, step) in family_steps(fit).items():
         after, before = (_score(fit, name, sign * step) for sign in (1, -1))
-        by_others[:, place] = U.T @ (after - before) / (2 * step)
-    moves = fit.at_optimum[0].solveH(np.hstack([by_beta, by_others]))
-    return moves[:, : len(layout.x_names)], moves[:, len(layout.x_names) :]
+        by_others[:, [place]] = on_effects((after - before).reshape(-1, n, 1)) / (2 * step)
+    moves = pp.solveH(np.hstack([by_beta, by_others]))
+    return moves[:, : by_beta.shape[1]], moves[:, by_beta.shape[1] :]
 
 
 def _score(fit: Fit, name: str, change: float) -> Floats:
@@ -84,12 +88,12 @@ def _score(fit: Fit, name: str, change: float) -> Floats:
     return resp.score()
 
 
-def _quadratic_forms(fit: Fit, Z: Any, U: Any) -> Floats:
+def _quadratic_forms(fit: Fit, Z: Any) -> Floats:
     """Return the diagonal of U inv(H) U'."""
-    count, q = U.shape
-    if count <= _FEW_ROWS and count * q <= _VALUES_AT_ONCE:
-        columns = U.toarray().T
-        return np.asarray(np.einsum("ij,ij->j", columns, fit.at_optimum[0].solveH(columns)))
+    count, q = Z.shape
+    is_few = count <= _FEW_ROWS and count * q <= _VALUES_AT_ONCE
+    if is_few or _most_levels(fit, Z) > (_MANY_LEVELS if _has_one_predictor(fit) else 1):
+        return _by_solves(fit, Z)
     # Rows of weight zero leave H as it is, and their leverages take one selected inverse, not a solve each.
     n, pp = fit.problem.design.n, _with_more_rows(fit, Z)
     pp.setTheta(fit.estimates.joint("theta"))
@@ -99,6 +103,26 @@ def _quadratic_forms(fit: Fit, Z: Any, U: Any) -> Floats:
     return np.asarray(
         [2.0 - (row == column) for row, column in pairs] @ pp.leverages().reshape(len(runs), -1)[:, n:]
     )
+
+
+def _most_levels(fit: Fit, Z: Any) -> int:
+    """Return the most levels of one term in any row. Only a new time or place has several."""
+    random = fit.problem.all_random
+    pairs = zip(random.terms, random.effect_slices, strict=True)
+    return max((int(Z[:, own].getnnz(axis=1).max()) for term, own in pairs if term.positions), default=1)
+
+
+def _by_solves(fit: Fit, Z: Any) -> Floats:
+    pp, forms, step = fit.at_optimum[0], np.empty(Z.shape[0]), max(_VALUES_AT_ONCE // Z.shape[1], 1)
+    for start in range(0, len(forms), step):
+        columns = Z[start : start + step].toarray().T
+        columns = (
+            pp.timesLambda(columns, True)
+            if hasattr(pp, "timesLambda")
+            else fit.problem.all_random.times_Lambda(pp.theta, columns, True)
+        )
+        forms[start : start + step] = np.einsum("ij,ij->j", columns, pp.solveH(columns))
+    return forms
 
 
 def _with_more_rows(fit: Fit, Z: Any) -> _core.merPredictor:
@@ -113,12 +137,14 @@ def _with_more_rows(fit: Fit, Z: Any) -> _core.merPredictor:
     terms, random = [], problem.all_random
     for (term, design), own in zip(random.grouped, random.effect_slices, strict=True):
         entries = Z[:, own].tocoo()
-        codes, values = np.full(count, len(term.levels)), np.zeros((count, term.width))
+        # A row with no level gets a spare one, unless a relation fixes their number.
+        levels = len(term.levels) + (term.relation is None)
+        codes, values = np.full(count, levels - 1), np.zeros((count, term.width))
         codes[entries.row], columns = np.divmod(entries.col, term.width)
         values[entries.row, columns] = entries.data
         fitted = np.ones((problem.design.n, 1)) if design.values is None else design.values
-        terms.append(
-            (np.r_[design.codes, codes], len(term.levels) + 1, np.vstack([fitted, values]), term.core)
-        )
+        terms.append((np.r_[design.codes, codes], levels, np.vstack([fitted, values]), term.core))
     owners = [place for place, own in enumerate(problem.submodels) for _ in own.random.terms]
-    return _core.merPredictor(X, terms, threads, [0] * len(problem.submodels), owners)
+    return _core.merPredictor(
+        X, terms, threads, [0] * len(problem.submodels), owners, **random.core_options()
+    )

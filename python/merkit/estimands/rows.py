@@ -14,15 +14,18 @@ from numpy.typing import NDArray
 
 from merkit.errors import DataError, FitError, FormulaError
 from merkit.estimands.fixed_terms import FixedTerms
+from merkit.estimands.free_effects import FreeEffects, FreeLevels
+from merkit.estimands.kriging import krige
 from merkit.estimands.linear import LinearFunction, aliasing_of
 from merkit.fit.record import Fit
 from merkit.formula import RandomDesign, Table, argument_columns, as_table, numeric_argument, parse_formula
 from merkit.formula.data.evaluator import Evaluator
 from merkit.formula.data.rows import Part, require_finite
-from merkit.formula.text.syntax import Call
+from merkit.formula.text.syntax import Call, Node
 from merkit.model.arguments import Floats, flag
+from merkit.model.layout import Parameters
 from merkit.model.problem import Problem
-from merkit.model.random_effects import Term, repeated_blocks, sparse_Z
+from merkit.model.random_effects import RandomEffects, sparse_Z
 from merkit.model.response import link_covariate
 
 Effects: TypeAlias = Mapping[int, NDArray[np.bool_]]
@@ -36,38 +39,22 @@ class Rows:
     Attributes
     ----------
     known : LinearFunction
-        The fixed part, and the effects that are held at their modes.
-    free_Z : scipy.sparse.csr_matrix
-        The rest of Z, for effects that are left out and for new levels.
-    free_levels : list of int or None
-        For each term, the number of levels that `free_Z` has columns for; None if they are the model's own.
+        The fixed part, the smooths, and the effects that are held at their modes. A new time or place is a
+        weighted sum of the fitted ones.
+    free : FreeEffects
+        The rest: effects that are left out, new levels, and what the fitted points leave open of new ones.
     label : callable
         Gives values the rows' index.
     """
 
     known: LinearFunction
-    free_Z: Any
-    free_levels: list[int] | None
+    free: FreeEffects
     label: Callable[[Any, Any], Any]
-
-    def free_factor(self, problem: Problem, theta: Floats) -> Any:
-        """Return the matrix that turns standard normal draws into the free effects' part of eta."""
-        random = problem.random
-        if not self.free_Z.shape[1]:
-            return self.free_Z
-        if self.free_levels is None:
-            return self.free_Z @ random.Lambda(theta)
-        return self.free_Z @ repeated_blocks(random.templates(theta), self.free_levels)
-
-    def free_variances(self, problem: Problem, theta: Floats) -> Floats:
-        """Return the variance that the free effects add to each row's eta, in the units of Lambda."""
-        factor = self.free_factor(problem, theta)
-        return np.asarray(factor.multiply(factor).sum(axis=1)).ravel()
 
 
 def free_variances(part: Fit, rows: Rows) -> Floats:
     """Return the variance that the effects which are not known add to one component's predictor."""
-    return part.effect_scale**2 * rows.free_variances(part.problem, part.estimates.theta)
+    return part.effect_scale**2 * rows.free.variances(part.problem.random, part.estimates.theta)
 
 
 def whole_terms(problem: Problem, numbers: Iterable[int]) -> Effects:
@@ -88,6 +75,10 @@ def chosen_effects(problem: Problem, re_form: Any) -> dict[str, Effects]:
         _matched(parts, re_form) if problem.further else {"cond": problem.design.spec.match_effects(re_form)}
     )
     terms, designs = problem.random.terms, problem.random.designs
+    if (residual := problem.random.residual) in chosen["cond"]:
+        raise FormulaError(
+            f"re_form names ({terms[residual].label}), which is this model's residual and has no modes."
+        )
     if chosen["cond"] and [term.width for term in terms] != [len(design.names) for design in designs]:
         raise FitError(
             "This model's random terms were replaced between the stages, so re_form can only be None or '~0'."
@@ -113,9 +104,16 @@ def _matched(parts: Mapping[str, Problem], re_form: str) -> dict[str, dict[int, 
     return chosen
 
 
+def _in_mean(problem: Problem, chosen: Effects, with_smooths: bool = True) -> Effects:
+    """Whatever was chosen, a smooth is part of the mean, and a term that is the residual is not."""
+    random = problem.random
+    others = {n: mask for n, mask in chosen.items() if n != random.residual and n not in random.smooths}
+    return {**others, **whole_terms(problem, random.smooths if with_smooths else ())}
+
+
 def fitted_rows(problem: Problem, chosen: Effects) -> Rows:
     """Describe the rows that the model was built on."""
-    random, data = problem.random, problem.response
+    random, data, chosen = problem.random, problem.response, _in_mean(problem, chosen)
     masks = [
         np.tile(chosen.get(number, np.zeros(term.width, dtype=bool)), len(term.levels))
         for number, term in enumerate(random.terms)
@@ -125,19 +123,30 @@ def fitted_rows(problem: Problem, chosen: Effects) -> Rows:
     known = LinearFunction(
         problem.X, data.full_offset(), aliasing, _masked(Z, is_known), data.covariate, is_whole
     )
-    return Rows(known, Z[:, :0] if is_whole else _masked(Z, ~is_known), None, problem.design.label_rows)
+    levels = [FreeLevels(term, len(term.levels)) for term in random.terms] if random.has_relations else None
+    free = FreeEffects(Z[:, :0], None) if is_whole else FreeEffects(_masked(Z, ~is_known), levels)
+    return Rows(known, free, problem.design.label_rows)
 
 
 def new_rows(
-    fit: Fit, table: Table, chosen: Effects, allow_new_levels: bool, offset: Any, others: str
+    fit: Fit,
+    table: Table,
+    chosen: Effects,
+    allow_new_levels: bool,
+    offset: Any,
+    others: str,
+    *,
+    with_smooths: bool = True,
+    theta: Floats | None = None,
 ) -> Rows:
     """Describe new data.
 
     `others` says what is needed of the effects not chosen: "nothing", "values", or their "groups" too.
+    New times and places are weighted at `theta`, by default the estimate.
     """
-    problem = fit.problem
+    problem, chosen = fit.problem, _in_mean(fit.problem, chosen, with_smooths)
     terms, spec = problem.random.terms, replace(problem.design.spec, aliased=[])
-    rest = [number for number in range(len(terms)) if number not in chosen and others != "nothing"]
+    rest = [n for n, term in enumerate(terms) if not (n in chosen or term.is_smooth or others == "nothing")]
     if problem.own_X is not None or chosen or rest:
         problem.require_formula_matrices("use new data")
     new = spec.evaluate(table, random=list(chosen), allow_new_levels=allow_new_levels)
@@ -146,7 +155,8 @@ def new_rows(
         filled = table if others == "groups" else _with_any_groups(problem, table, rest)
         unknown = spec.evaluate(filled, random=rest, allow_new_levels=True)
         designs, missing = designs | dict(zip(rest, unknown.random, strict=True)), missing | unknown.missing
-    known_Z, free_Z, free_levels = _split_Z(terms, designs, chosen, table.n_rows, others != "nothing")
+    theta = fit.estimates.theta if theta is None else theta
+    known_Z, free = _split_Z(problem.random, theta, designs, chosen, ~missing, others != "nothing")
 
     total = np.zeros(table.n_rows) + (0.0 if new.offset is None else new.offset)
     if fit.component == "cond":  # the only one that the argument applies to
@@ -159,7 +169,7 @@ def new_rows(
         return pd.Series(values, index, name=name) if values.ndim == 1 else pd.DataFrame(values, index, name)
 
     known = LinearFunction.of_all_columns(fit, new.X, total, Z=known_Z, covariate=covariate)
-    return Rows(known, free_Z, free_levels, label)
+    return Rows(known, free, label)
 
 
 def select_rows(
@@ -170,17 +180,23 @@ def select_rows(
     offset: Any,
     others: str,
     components: Iterable[str] | None = None,
+    given: Parameters | None = None,
 ) -> dict[str, Rows]:
-    """Describe the fitted rows, or new data if there are any, in some components or all."""
+    """Describe the fitted rows, or new data if there are any, in some components or all.
+
+    `given` has parameters to use in the place of the estimates.
+    """
     chosen, allow_new_levels = (
         chosen_effects(fit.problem, re_form),
         flag(allow_new_levels, "allow_new_levels"),
     )
     parts = {name: fit.part(name) for name in (chosen if components is None else components)}
     if newdata is not None:
-        table = new_table(newdata)
+        table, given = new_table(newdata), given or Parameters()
         return {
-            name: new_rows(part, table, chosen[name], allow_new_levels, offset, others)
+            name: new_rows(
+                part, table, chosen[name], allow_new_levels, offset, others, theta=given.of(name).theta
+            )
             for name, part in parts.items()
         }
     if offset is not None:
@@ -209,26 +225,38 @@ def _masked(Z: Any, is_kept: NDArray[np.bool_]) -> Any:
 
 
 def _split_Z(
-    terms: Sequence[Term], designs: Mapping[int, RandomDesign], chosen: Effects, n: int, wants_others: bool
-) -> tuple[Any, Any, list[int]]:
-    """Return the known and the free part of Z on new rows, and the number of levels in each free block."""
+    random: RandomEffects,
+    theta: Floats,
+    designs: Mapping[int, RandomDesign],
+    chosen: Effects,
+    is_complete: NDArray[np.bool_],
+    wants_others: bool,
+) -> tuple[Any, FreeEffects]:
+    """Return the known part of Z on new rows, and the free effects."""
     from scipy import sparse
 
-    known, free = [sparse.csr_matrix((n, 0))], [sparse.csr_matrix((n, 0))]
-    for number, term in enumerate(terms):
+    n = len(is_complete)
+    known, free, levels = [sparse.csr_matrix((n, 0))], [sparse.csr_matrix((n, 0))], []
+    for number, term in enumerate(random.terms):
         if number not in designs:
             known.append(sparse.csr_matrix((n, term.size)))
-            free.append(sparse.csr_matrix((n, 0)))
+            levels.append(FreeLevels(term, 0))
             continue
-        count = max(len(term.levels), int(designs[number].codes.max(initial=0)) + 1)
-        Z = sparse_Z([designs[number]], [count], n)
-        is_chosen = np.tile(chosen.get(number, np.zeros(term.width, dtype=bool)), count)
+        grown, design = term.extended(designs[number], is_complete)
+        count = max(len(grown.levels), int(design.codes.max(initial=0)) + 1)
+        Z, mask = sparse_Z([design], [count], n), chosen.get(number, np.zeros(term.width, dtype=bool))
+        is_chosen = np.tile(mask[: grown.width], count)
         is_known = is_chosen & (np.arange(len(is_chosen)) < term.size)
-        known.append(_masked(Z, is_known)[:, : term.size])
-        first_free = term.size if is_chosen.all() else 0
+        own, kriging = _masked(Z, is_known)[:, : term.size], None
+        if grown.positions is not None and grown.size > term.size and mask.all():
+            values = grown.relation_values(theta[random.structured[number][1]])
+            kriging = krige(grown.positions, term.size, values)
+            own = own + Z[:, term.size :] @ kriging.weights
+        known.append(own)
+        first_free = term.size if mask.all() and grown.relation is None else 0
         free.append(_masked(Z, ~is_known & (is_chosen | wants_others))[:, first_free:])
-    levels = [block.shape[1] // term.width for term, block in zip(terms, free[1:], strict=True)]
-    return sparse.hstack(known, format="csr"), sparse.hstack(free, format="csr"), levels
+        levels.append(FreeLevels(grown, free[-1].shape[1] // grown.width, kriging))
+    return sparse.hstack(known, format="csr"), FreeEffects(sparse.hstack(free, format="csr"), levels)
 
 
 def row_weights(problem: Problem, newdata: Any, weights: Any) -> Floats:
@@ -291,10 +319,17 @@ def _trials_in(problem: Problem, table: Table) -> Floats:
     )
 
 
+def placing_nodes(problem: Problem, number: int) -> list[Node]:
+    """Return the variables that say which effects of a term a row has, and leave their variance alone."""
+    term = problem.design.spec.terms[number].term
+    has_points = problem.design.random[number].has_points
+    return [*term.factors, *term.coordinates, *(term.effects.variables if has_points else ())]
+
+
 def _with_any_groups(problem: Problem, table: Table, terms: Sequence[int]) -> Table:
-    """Fill in absent grouping columns, for terms whose variance is wanted but not their modes."""
+    """Fill in absent groups, times and places, for terms whose variance is wanted but not their modes."""
     design = problem.design
-    factors = (factor for number in terms for factor in design.spec.terms[number].term.factors)
+    factors = (node for number in terms for node in placing_nodes(problem, number))
     absent = {
         name.name
         for factor in factors

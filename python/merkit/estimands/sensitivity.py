@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from merkit.estimands.smooths import SmoothErrors
 from merkit.fit.record import Fit, once_per_fit
 from merkit.model.arguments import Floats
 from merkit.model.problem import Problem
@@ -24,7 +25,7 @@ class Sensitivity(NamedTuple):
     Attributes
     ----------
     vcov : numpy.ndarray
-        Of the fixed effects' covariance matrix.
+        Of the covariance matrix of the fixed effects, followed by any smooths' coefficients.
     spreads : numpy.ndarray
         Of the standard deviations and correlations, then sigma.
     parameters : numpy.ndarray
@@ -51,14 +52,13 @@ def sensitivity(fit: Fit) -> Sensitivity:
     def evaluate(at: Floats) -> tuple[Floats, Floats, Floats]:
         gradient = criterion.value_and_gradient(at)[1]
         sigma, theta = np.sqrt(resp.dispersion), at[problem.layout.theta.searched]
-        if not problem.is_profiled:
-            return (
-                gradient,
-                criterion.profiled_covariance(),
-                np.append(problem.random.reported(theta, 1.0), sigma),
-            )
-        pp.updateDecomp(weights)
-        return gradient, sigma**2 * pp.unsc(), np.append(problem.random.reported(theta, sigma), sigma)
+        if problem.is_profiled:
+            pp.updateDecomp(weights)
+        unit = sigma if problem.is_profiled else 1.0
+        vcov = sigma**2 * pp.unsc() if problem.is_profiled else criterion.profiled_covariance()
+        if problem.random.smooths:
+            vcov = _smooth_errors_at(fit, at, resp.dispersion).beside(vcov, unit**2)
+        return gradient, vcov, np.append(problem.random.reported(theta, unit), sigma)
 
     room = np.minimum(par - criterion.lower(), criterion.upper() - par)
     free = room > 0
@@ -90,7 +90,8 @@ def sensitivity(fit: Fit) -> Sensitivity:
     if not problem.is_profiled:
         return Sensitivity(np.tensordot(directions, slopes[1], 1), directions @ slopes[2], directions @ basis)
     error = 1 / np.sqrt(2 * (fit.nobs - len(problem.x_names) * fit.is_REML))
-    moves = np.vstack([directions @ slopes[2], error * spreads * np.append(problem.random.is_sd(), True)])
+    has_units = np.append(problem.random.is_kind("sd", "loading"), True)
+    moves = np.vstack([directions @ slopes[2], error * spreads * has_units])
     return Sensitivity(
         np.concatenate([np.tensordot(directions, slopes[1], 1), [2 * error * vcov]]),
         moves,
@@ -98,9 +99,23 @@ def sensitivity(fit: Fit) -> Sensitivity:
     )
 
 
+def _smooth_errors_at(fit: Fit, par: Floats, dispersion: float) -> SmoothErrors:
+    """Return the smooths' errors at other values of the criterion's parameters."""
+    problem, pp = fit.problem, fit.at_optimum[0].copy()
+    weights = problem.response.full_weights()
+    if problem.further:
+        change = (par - fit.estimates.par)[problem.layout.parts["disp"].beta.searched]
+        weights = fit.precisions * np.exp(-2 * problem.submodel("disp").X @ change)
+    elif not problem.is_profiled:
+        weights = weights / dispersion
+    pp.setTheta(par[problem.layout.theta.searched])
+    pp.updateDecomp(weights)
+    return SmoothErrors.of(problem, pp, weights)
+
+
 def _largest_scale(problem: Problem, theta: Floats, free: Any) -> int:
     """Return the place, among the free elements of theta, of the largest that grows as sigma shrinks."""
-    return int(np.argmax((np.abs(theta) * (problem.random.bounds()[1] == np.inf))[free]))
+    return int(np.argmax((np.abs(theta) * problem.random.is_relative())[free]))
 
 
 def whiteners(fit: Fit) -> list[Floats]:
@@ -135,7 +150,7 @@ def _basis(fit: Fit, units: Floats) -> Floats:
     for (term, own), B in zip(random.structured, whiteners(fit), strict=False):
         if term.structure == "us" and term.width > 1:
             rows, columns, _ = term.template_entries()
-            whitened = np.linalg.solve(B, term.core.template(theta[own]))
+            whitened = np.linalg.solve(B, term.template(theta[own]))
             errors = np.sqrt((1 + np.square(whitened).sum(axis=1)) / len(term.levels))
             basis[own, own] = (B * errors)[np.ix_(rows, rows)].T * (columns[:, None] == columns)
         else:  # whatever rounding has made of `units`, an SD is known no better than from observed effects

@@ -66,7 +66,9 @@ def tangent(fit: Fit, predictors: Mapping[str, LinearFunction], smooth: Smooth) 
             if part.component == "cond":
                 X = gradient
             else:
-                G[:, part.problem.layout.beta.searched] = gradient
+                G[:, part.problem.layout.beta.searched] += gradient
+            if function.G is not None:
+                G += (slope[:, :, None] * function.G).reshape(G.shape)
             if function.has_modes:
                 block = sparse.vstack([sparse.diags(run) @ function.Z for run in slope])
         blocks.append(block)

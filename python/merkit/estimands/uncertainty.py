@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from merkit.errors import ConvergenceWarning, warn
 from merkit.estimands.kenward_roger import kenward_roger
 from merkit.estimands.sensitivity import sensitivity
+from merkit.estimands.smooths import smooth_errors
 from merkit.fit.record import Fit
 from merkit.model.arguments import Floats, one_of
 
@@ -46,12 +47,15 @@ class Uncertainty:
         In that case, the covariance of all the criterion's parameters, if it is known.
     caveat : str
         A sentence on what priors do to it.
+    with_smooths : Uncertainty or None
+        In an LMM with smooths, the same for beta followed by their penalized coefficients.
     """
 
     vcov: Floats
     source: str = field(default="", kw_only=True)
     joint: Floats | None = field(default=None, kw_only=True)
     caveat: str = field(default="", kw_only=True)
+    with_smooths: Uncertainty | None = field(default=None, kw_only=True)
 
     @property
     def method(self) -> str | None:
@@ -68,6 +72,18 @@ class Uncertainty:
         """A sentence for the foot of a table."""
         df = self.method and f"Degrees of freedom: {self.method}."
         return " ".join(filter(None, [self.source, df, self.caveat]))
+
+    def of_fixed_effects(self, count: int) -> Uncertainty:
+        """Return the uncertainty of the first coefficients, given that any others are those of smooths."""
+        return self if count == len(self.vcov) else replace(self._leading(count), with_smooths=self)
+
+    def as_known(self) -> Uncertainty:
+        """Return the same covariance, without degrees of freedom."""
+        widest = self.with_smooths or self
+        return Uncertainty(widest.vcov, source=self.source).of_fixed_effects(len(self.vcov))
+
+    def _leading(self, count: int) -> Uncertainty:
+        return replace(self, vcov=self.vcov[:count, :count])
 
     def variances(self, L: Floats) -> Floats:
         """Return the variance of each row of ``L @ beta``."""
@@ -110,14 +126,19 @@ class _Satterthwaite(Uncertainty):
     def df(self, L: Floats) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
             variances = row_variances(L, self.plain)
-            return np.asarray(2 / sum((row_variances(L, slope) / variances) ** 2 for slope in self.slopes))
+            squares = ((row_variances(L, slope) / variances) ** 2 for slope in self.slopes)
+            return np.asarray(2 / sum(squares, np.zeros(len(L))))
+
+    def _leading(self, count: int) -> Uncertainty:
+        own = np.s_[..., :count, :count]
+        return replace(self, vcov=self.vcov[own], plain=self.plain[own], slopes=self.slopes[own])
 
     def _small_sample(self, L: Floats, unit: Floats) -> tuple[float, float]:
         """Match the mean of F to that of a sum of independent squared t statistics (Fai and Cornelius)."""
         df = self.df(L if len(L) == 1 else np.linalg.eigh(L @ self.plain @ L.T)[1].T @ L)
         if not df.min() > 2:  # F has no mean
             return 1.0, float(df.min())
-        return 1.0, float(2 + len(L) / np.sum(1 / (df - 2)))
+        return 1.0, float(2 + len(L) / np.sum(1 / (df - 2))) if df.min() < np.inf else np.inf
 
 
 class _KenwardRoger(_Satterthwaite):
@@ -132,6 +153,8 @@ class _KenwardRoger(_Satterthwaite):
         q, ratios = len(L), np.linalg.solve(unit @ self.plain @ unit.T, unit @ self.slopes @ unit.T)
         A1 = float(np.sum(np.einsum("kii->k", ratios) ** 2))
         A2 = float(np.einsum("kij,kji->", ratios, ratios))
+        if not A2:  # no variance was estimated
+            return 1.0, np.inf
         if q * A2 * (1 - 1e-9) < A1:  # an exact F test, where the general formula can be 0 / 0
             return 1.0, 2 * q / A2
         B, g = (A1 + 6 * A2) / (2 * q), ((q + 1) * A1 - (q + 4) * A2) / ((q + 2) * A2)
@@ -154,10 +177,13 @@ def model_based(fit: Fit, ddf: str | None) -> Uncertainty:
     caveat = PENALIZED if fit.is_penalized else ""
     if ddf is None or not fit.is_lmm:
         return Uncertainty(vcov, caveat=caveat)
+    plain = vcov
+    if fit.problem.random.smooths:
+        plain = smooth_errors(fit).beside(vcov, fit.effect_scale**2)
     if ddf == SATTERTHWAITE:
-        return _Satterthwaite(vcov, vcov, sensitivity(fit).vcov, caveat=caveat)
+        return _Satterthwaite(plain, plain, sensitivity(fit).vcov, caveat=caveat).of_fixed_effects(len(vcov))
     adjusted, slopes = kenward_roger(fit)
-    return _KenwardRoger(adjusted, vcov, slopes)
+    return _KenwardRoger(adjusted, plain, slopes).of_fixed_effects(len(vcov))
 
 
 def standard_errors(variances: Floats) -> Floats:

@@ -6,9 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from merkit.estimands.linear import LinearFunction
-from merkit.estimands.sensitivity import sensitivity
-from merkit.estimands.uncertainty import Uncertainty
+from merkit.estimands.smooths import all_smooth_effects, n_parameters
 from merkit.fit.record import Fit, once_per_fit
 from merkit.model.arguments import Floats
 
@@ -40,7 +38,7 @@ def search_covariance(fit: Fit) -> Floats:
 
 def n_others(fit: Fit) -> int:
     """Return the number of columns in `LinearFunction.G`."""
-    return fit.problem.layout.n_searched + fit.problem.is_profiled
+    return n_parameters(fit) + len(all_smooth_effects(fit.whole))
 
 
 @once_per_fit
@@ -68,20 +66,6 @@ def latent_step(fit: Fit) -> float:
     return float(2 ** np.round(np.log2(_STEP * np.median(scales))))
 
 
-def gradients(fit: Fit, function: LinearFunction, uncertainty: Uncertainty) -> tuple[Floats, Floats]:
-    """Return a function's gradients in all the parameters that it depends on, and their covariance."""
-    if function.G is None or not function.G.any():
-        return function.X, uncertainty.vcov
-    if fit.is_lmm:  # where the variance parameters are independent of the fixed effects
-        moves = sensitivity(fit).parameters
-        others, shared = moves.T @ moves, np.zeros((len(uncertainty.vcov), n_others(fit)))
-    else:
-        others = search_covariance(fit) if uncertainty.joint is None else uncertainty.joint
-        beta = fit.problem.layout.beta
-        shared = others[beta.searched] if beta.n_searched else np.zeros((len(uncertainty.vcov), len(others)))
-    return np.hstack([function.X, function.G]), np.block([[uncertainty.vcov, shared], [shared.T, others]])
-
-
 def _theta_by_spreads(fit: Fit) -> Floats:
     """Return the derivatives of one component's theta in its SDs and correlations."""
     random = fit.problem.random
@@ -90,15 +74,16 @@ def _theta_by_spreads(fit: Fit) -> Floats:
     slopes = np.nan_to_num(theta_slopes(fit, lambda theta: random.reported(theta, 1.0)))
     # Each parameter is measured against its own size, so that the units of a slope do not decide the rank.
     before = _typical_sizes(fit)
-    after = np.where(random.is_sd() | (not random.structured), before.clip(min=1e-300), 1.0)
+    after = np.where(random.is_kind("cor"), 1.0, before.clip(min=1e-300))
     return np.asarray(before[:, None] * np.linalg.pinv(slopes * before / after[:, None], 1e-7) / after)
 
 
 def _typical_sizes(fit: Fit) -> Floats:
-    """Return, for each element of theta, the SD of the effect that it loads; 1 for a correlation."""
+    """Return, for each element of theta, the SD of the effect that it loads, or a rate itself, or 1."""
     random, theta = fit.problem.random, fit.estimates.theta
     sizes = np.abs(theta)
     for (term, own), template in zip(random.structured, random.templates(theta), strict=False):
         deviations = np.linalg.norm(template, axis=1)
-        sizes[own] = [deviations[p.row] if p.upper == np.inf else 1.0 for p in term.parameters]
+        loaded = [deviations[p.row] if p.upper == np.inf else 1.0 for p in term.parameters]
+        sizes[own] = np.where([p.kind == "rate" for p in term.parameters], sizes[own], loaded)
     return sizes

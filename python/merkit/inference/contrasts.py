@@ -13,10 +13,10 @@ import pandas as pd
 
 from merkit.errors import DataError
 from merkit.estimands.estimate import Estimate, estimate
+from merkit.estimands.gradients import gradients
 from merkit.estimands.grid import Margins
 from merkit.estimands.scales import UNCHANGED, Scale
 from merkit.estimands.uncertainty import Uncertainty
-from merkit.estimands.variance_errors import gradients
 from merkit.fit.record import Fit
 from merkit.formula.data.levels import label_of
 from merkit.inference.contrast_weights import DEFAULT_ADJUSTMENTS, Level, contrast_weights, method_name

@@ -15,8 +15,9 @@ from merkit.estimands.estimate import estimate
 from merkit.estimands.grid import ReferenceGrid
 from merkit.estimands.linear import LinearFunction
 from merkit.estimands.quantities import Quantity, Spread, warn_if_wald_fails
-from merkit.estimands.rows import Rows, free_variances, new_rows
+from merkit.estimands.rows import Rows, free_variances, new_rows, placing_nodes
 from merkit.estimands.scales import RATIO, UNCHANGED
+from merkit.estimands.smooths import folded
 from merkit.estimands.tangent import Smooth, predictor_values, tangent
 from merkit.estimands.uncertainty import Uncertainty
 from merkit.estimands.variance_errors import theta_slopes
@@ -56,8 +57,7 @@ def marginal_effects(
     quantity = Quantity.of(fit, kind).for_population()
     population = _Population(quantity, [] if by is None else as_list(by))
     grid, parts = population.grid, []
-    formulas = [fit.part(component).problem.design.formula for component in quantity.reads]
-    predictors = grid.columns_in(node for formula in formulas for node in formula.predictors.values())
+    predictors = grid.columns_in(node for name in quantity.reads for node in _acting(fit.part(name)))
     names = [
         name_among(name, grid.values, "A variable")
         for name in as_list(predictors if variables is None else variables)
@@ -82,6 +82,19 @@ def marginal_effects(
         rows_left_out(fit),
     ]
     return result_table(pd.concat(parts, ignore_index=True), notes)
+
+
+def _acting(part: Fit) -> list[Node]:
+    """Return a component's predictors, less those that only say where in a series or field a row lies."""
+    problem, formula = part.problem, part.problem.design.formula
+    fixed = {node.text for node in formula.terms.variables}
+    placing = {
+        node.text
+        for number, design in enumerate(problem.design.random)
+        if design.has_points
+        for node in placing_nodes(problem, number)
+    }
+    return [node for node in formula.predictors.values() if node.text not in placing - fixed]
 
 
 class _Population:
@@ -189,7 +202,7 @@ class _Population:
         from scipy import sparse
 
         rows = self._rows(table, "values" if held is None else "nothing")
-        predictors = {component: own.known for component, own in rows.items()}
+        predictors = {name: folded(self._parts[name], own.known) for name, own in rows.items()}
         if any(np.isnan(function.offset).any() for function in predictors.values()):
             raise DataError(
                 "The model's terms are undefined next to some of the rows, so there is no slope there."
@@ -222,10 +235,10 @@ class _Population:
             above, below = (smooth(**{name: end})(etas, fit.parameters.family) for end in ends)
             by_variance = np.nan_to_num((above - below) / np.where(step > 0, ends[0] - ends[1], 1))
             slopes = part.effect_scale**2 * theta_slopes(
-                part, partial(effects[name].free_variances, part.problem)
+                part, partial(effects[name].free.variances, part.problem.random)
             )
             by_theta = np.atleast_2d(by_variance)[:, :, None] * slopes
             G[:, part.problem.layout.theta.searched] = by_theta.reshape(len(G), slopes.shape[1])
             if part.problem.is_profiled:  # theta is relative to sigma
-                G[:, -1] += by_variance * 2 * variance / fit.sigma
+                G[:, part.problem.layout.n_searched] += by_variance * 2 * variance / fit.sigma
         return _Linearized(linear.value.ravel(), linear.function.X, G)

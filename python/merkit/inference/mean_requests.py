@@ -85,6 +85,7 @@ class Subject:
             if self.fit.problem.family._is_ordinal:  # as in emmeans, from the mean of the thresholds
                 cuts, G = self.fit.family_params, np.zeros((len(function), n_others(self.fit)))
                 G[:, self.fit.problem.layout.family.searched] = -1 / len(cuts)
+                G += 0.0 if function.G is None else function.G
                 function = replace(function, offset=function.offset - cuts.mean(), G=G)
             return Margins(labels, function)
         margins = grid.averages(

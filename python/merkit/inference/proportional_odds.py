@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from merkit.errors import FitError
-from merkit.fit.matrices import scaled_Z
+from merkit.fit.matrices import times_U
 from merkit.fit.record import Fit
 from merkit.inference.comparison import chi_squared_tail, formulas_of
 from merkit.model.arguments import Floats
@@ -92,6 +92,11 @@ def _require_testable(fit: Fit) -> None:
         raise FitError("With two categories there is one threshold, and so nothing to test.")
     if not problem.x_names:
         raise FitError("This model has no fixed term whose effect could differ between thresholds.")
+    if problem.random.smooths:
+        raise FitError(
+            "This test gives each coefficient a value for each threshold, and a smooth's are penalized. "
+            "Write the curve with ns() to test it."
+        )
     if fit.is_penalized:
         raise FitError("A score test starts from the maximum of the likelihood. Use update(priors=None).")
     if fit.optinfo.separated or not fit.converged:
@@ -123,17 +128,19 @@ def _score_and_information(fit: Fit, X: Floats) -> tuple[Floats, Floats]:
     pairs = list(zip(moves, matrices, strict=True))
     information = np.block([[A.T @ (information_of(a, b)[:, None] * B) for b, B in pairs] for a, A in pairs])
     if problem.random.terms:
-        U, pp = scaled_Z(fit), problem.random.predictor(np.empty((len(X), 0)), problem.control.threads or 0)
+        pp = problem.random.predictor(np.empty((len(X), 0)), problem.control.threads or 0)
         pp.setTheta(fit.estimates.theta)
         first = (by_row[2] - by_row[0]) / (2 * step[:, None])
         second = (by_row[2] - 2 * by_row[1] + by_row[0]) / step[:, None] ** 2
         # Raising eta is lowering every threshold.
         pp.updateDecomp(weights * first[:, :count].sum(axis=1).clip(min=0))
         variances = pp.leverages()
-        shifts = U @ pp.solveH(U.T @ (-weights * second[:, :count].sum(axis=1) * variances)[:, None]) / 2
+        skews = -weights * second[:, :count].sum(axis=1) * variances
+        shifts = times_U(fit, pp.solveH(times_U(fit, skews[:, None], transposed=True))) / 2
         expected = expected + first * shifts + second * variances[:, None] / 2
         pp.updateDecomp(information_of(here.slopes, here.slopes))
-        coupling = np.hstack([U.T @ (information_of(a, here.slopes)[:, None] * A) for a, A in pairs])
+        pulls = np.hstack([information_of(a, here.slopes)[:, None] * A for a, A in pairs])
+        coupling = times_U(fit, pulls, transposed=True)
         information -= coupling.T @ pp.solveH(coupling)
     score = np.concatenate([(weights * own) @ A for own, A in zip(expected.T, matrices, strict=True)])
     return score, information

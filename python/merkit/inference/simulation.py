@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from merkit.errors import DataError, FitError, FormulaError
+from merkit.estimands.free_effects import EffectSampler
 from merkit.estimands.rows import Rows, fitted_rows, row_weights, select_rows
+from merkit.estimands.smooths import smooth_effects
 from merkit.fit.record import Fit
 from merkit.formula import as_table, parse_formula
 from merkit.model.arguments import Floats, Seed, as_list, random_generator, whole_number
@@ -40,14 +42,18 @@ class Simulator:
     ) -> None:
         """`rows` and `modes` are by component."""
         self._family, self._family_values, self.rows = problem.family, given.family, rows["cond"]
+        if problem.known_sigma is not None:
+            self._family_values = {SIGMA.name: problem.known_sigma}
         unit = given.family[SIGMA.name] if problem.is_profiled else 1.0
-        self._means, self._factors = {}, {}
+        self._means, self._samplers = {}, {}
         for component, own in rows.items():
             theta, beta = given.of(component).theta, given.of(component).beta
             assert theta is not None
             assert beta is not None
             self._means[component] = own.known.at(beta, None if modes is None else modes[component])
-            self._factors[component] = own.free_factor(problem.part(component), theta).tocsr() * unit
+            self._samplers[component] = EffectSampler(
+                own.free, problem.submodel(component).random, theta, unit
+            )
         is_estimable = np.all([own.known.is_estimable for own in rows.values()], axis=0)
         # A row of weight zero may have no estimable mean, and needs none.
         self.weights = np.where(is_estimable | (weights == 0), weights, np.nan)
@@ -71,17 +77,16 @@ class Simulator:
             given = given.overridden_by(new)
             for part in fit.parts:
                 if (theta := new.of(part.component).theta) is not None:
-                    modes[part.component] = part.problem.random.Lambda(theta) @ part.estimates.u
-        rows = select_rows(fit, newdata, re_form, allow_new_levels, offset, "groups")
+                    random = part.problem.random
+                    modes[part.component] = moved = random.times_Lambda(theta, part.estimates.u)
+                    moved[smooth_effects(random)] = part.b[smooth_effects(random)]  # the mean's own shape
+        rows = select_rows(fit, newdata, re_form, allow_new_levels, offset, "groups", given=given)
         return cls(problem, rows, row_weights(problem, newdata, weights), given, modes)
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Return one response for each row: NaN where the row is incomplete."""
-        etas = {
-            component: self._means[component] + factor @ rng.standard_normal(factor.shape[1])
-            for component, factor in self._factors.items()
-        }
-        if not self._factors["cond"].nnz:  # the modes may have passed an edge
+        etas = {name: self._means[name] + sampler.draw(rng) for name, sampler in self._samplers.items()}
+        if self._samplers["cond"].is_zero:  # the modes may have passed an edge
             etas["cond"] = self._family._inside(etas["cond"])
         law = Distribution(self._family, etas, self._family_values, self.weights, self.rows.known.covariate)
         y = law.draw(rng)

@@ -177,7 +177,9 @@ class Studies:
         call, weights = self._analysis.call_for(resized), self._weights[resized.rows]
         with silenced():
             rows = select_rows(self.pilot, call.table, "~0", True, call.offset, "groups")
-        simulator = Simulator(problem, rows, weights, self.truth, None)
+        simulator = Simulator(
+            problem, rows, weights, self.truth, {part.component: part.b for part in self.pilot.parts}
+        )
 
         def draw(rng: np.random.Generator) -> Floats:
             y = simulator.draw(rng)

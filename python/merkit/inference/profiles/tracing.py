@@ -116,8 +116,8 @@ def _trace(fit: Fit, place: int, zeta_max: float, zeta_step: float) -> Trace:
     problem, start = fit.problem, fit.parameters
     if problem.layout.names[place] in untraceable(fit):
         return Trace(np.zeros(1), fit.reported[None])
-    # What theta is relative to: in a profiled LMM, sigma for all but correlations.
-    is_relative = (problem.random.bounds()[1] == np.inf) & problem.is_profiled
+    # What theta is relative to: in a profiled LMM, sigma for all but correlations and rates.
+    is_relative = problem.random.is_relative() & problem.is_profiled
     if (
         fit.is_lmm
     ):  # Laplace's approximation is exact here, and its criterion has beta and sigma as parameters

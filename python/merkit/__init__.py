@@ -50,6 +50,8 @@ _NAMES = {
         "tweedie",
     ),
     "model.priors": ("priors",),
+    "model.relmat.matrices": ("precision",),
+    "model.relmat.pedigrees": ("pedigree",),
     "model.links": ("Link",),
     "model.quadrature": ("GHrule",),
     "stages.deviance": ("mkGlmerDevfun", "mkLmerDevfun", "updateGlmerDevfun"),
@@ -90,6 +92,8 @@ if TYPE_CHECKING:
     from merkit.model.links import Link
     from merkit.model.priors import priors
     from merkit.model.quadrature import GHrule
+    from merkit.model.relmat.matrices import precision
+    from merkit.model.relmat.pedigrees import pedigree
     from merkit.stages.deviance import mkGlmerDevfun, mkLmerDevfun, updateGlmerDevfun
     from merkit.stages.optimize import optimizeGlmer, optimizeLmer
     from merkit.stages.parse import glFormula, lFormula
@@ -160,9 +164,11 @@ __all__ = [
     "optimizeGlmer",
     "optimizeLmer",
     "ordbeta",
+    "pedigree",
     "poisson",
     "pool",
     "power",
+    "precision",
     "priors",
     "simulate",
     "t_family",

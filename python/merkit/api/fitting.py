@@ -40,6 +40,7 @@ def glmer(
     ziformula: str | None = None,
     dispformula: str | None = None,
     priors: Priors | None = None,
+    relmat: Mapping[str, Any] | None = None,
 ) -> MerMod:
     """Fit a generalized linear mixed model by maximum likelihood.
 
@@ -73,6 +74,9 @@ def glmer(
         Likewise, for the logarithm of the family's dispersion.
     priors : Priors, optional
         From `priors`. The fit then maximizes a penalized likelihood.
+    relmat : dict, optional
+        For a grouping factor's name, the known covariance among its levels, matched by label: a DataFrame, or
+        the result of `pedigree` or `precision`. It applies to all of that factor's terms, in any component.
 
     Returns
     -------
@@ -91,6 +95,7 @@ def glmer(
         ziformula=ziformula,
         dispformula=dispformula,
         priors=priors,
+        relmat=relmat,
     )
     return announced(fit_parsed(parsed, nAGQ, start, control, verbose))
 
@@ -111,11 +116,20 @@ def lmer(
     verbose: int = 0,
     dispformula: str | None = None,
     priors: Priors | None = None,
+    relmat: Mapping[str, Any] | None = None,
+    sigma: float | None = None,
 ) -> MerMod:
     """Fit a linear mixed model, by REML or, with ``REML=False``, by maximum likelihood.
 
     The other arguments are as in `glmer`. Weights are precisions, and `control` comes from `lmerControl`.
-    `dispformula` models the logarithm of the residual SD; random effects in it need ``REML=False``.
+
+    Parameters
+    ----------
+    dispformula : str, optional
+        A model for the logarithm of the residual SD; random effects in it need ``REML=False``. With
+        ``"~ 0"``, a term that has an effect for each row, such as ``us(0 + visit | id)``, is the residual.
+    sigma : float, optional
+        A residual SD that is known. With ``sigma=1`` the weights are known precisions, as in a meta-analysis.
 
     Returns
     -------
@@ -132,6 +146,8 @@ def lmer(
         na_action=na_action,
         dispformula=dispformula,
         priors=priors,
+        relmat=relmat,
+        sigma=sigma,
     )
     return announced(fit_parsed(parsed, 0, start, control, verbose))
 
@@ -170,11 +186,12 @@ def glm(
     ziformula: str | None = None,
     dispformula: str | None = None,
     priors: Priors | None = None,
+    sigma: float | None = None,
 ) -> MerMod:
     """Fit a model with no random term, by `glmer`'s likelihood, so that `anova` can compare the two.
 
     Any dispersion is estimated by maximum likelihood. For a linear model, ``REML=True`` gives the usual
-    estimate, errors and t tests of least squares. The other arguments are as in `glmer`.
+    estimate, errors and t tests of least squares. `sigma` is as in `lmer`, and the rest as in `glmer`.
 
     Returns
     -------
@@ -186,7 +203,7 @@ def glm(
                 f"glm takes no random term, and this formula has ({bars[0].label}). Use glmer or lmer."
             )
     family = as_family(family)
-    call = make_call(data, weights, offset, subset, contrasts, na_action, ziformula, dispformula)
+    call = make_call(data, weights, offset, subset, contrasts, na_action, ziformula, dispformula, None, sigma)
     if flag(REML, "REML") and not family._is_linear:
         raise DataError(f"REML applies to linear models alone, and this one's family is {family}.")
     parsed = parse(formula, call, family, REML or None, priors)

@@ -132,9 +132,8 @@ class Fit:
         """Whether some variance or correlation is that close to its boundary."""
         if tolerance == SINGULAR_TOLERANCE:
             return self.is_singular
-        return self.has_zero_residual or any(
-            self.new_criterion().singular_terms(self.estimates.par, tolerance)
-        )
+        singular = self.whole.problem.singular_terms(self.new_criterion(), self.estimates.par, tolerance)
+        return self.has_zero_residual or any(singular)
 
     @cached_property
     def has_zero_residual(self) -> bool:

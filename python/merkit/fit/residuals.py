@@ -56,11 +56,11 @@ def _general_residuals(fit: Fit, kind: str) -> Floats:
 
 def _plain_residuals(fit: Fit, kind: str) -> Floats:
     data = fit.problem.response
-    raw = data.y - fit.mu
+    raw, has_residual = data.y - fit.mu, fit.problem.random.residual is None
     if kind == "response":
         return raw
-    if kind == "pearson":
-        weights = data.full_weights()
+    if kind == "pearson" or (kind == "deviance" and not has_residual):
+        weights = data.full_weights() if has_residual else 1 / fit.residual_variances
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.where(
                 (weights > 0) & (raw != 0), raw * np.sqrt(weights / fit.family.variance(fit.mu)), 0.0

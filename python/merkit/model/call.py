@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from merkit.errors import DataError, FormulaError
+from merkit.errors import DataError
 from merkit.formula import Design, Formula, Side, Table, build_designs, parse_formula
 from merkit.model.arguments import Floats
 from merkit.model.family import Family
 from merkit.model.random_effects import RandomEffects
-from merkit.model.relations import Relation
+from merkit.model.relmat.matching import Relmat, with_related_levels
+from merkit.model.residual_term import with_residual_term
 from merkit.model.submodel import Submodel
 
 
@@ -41,8 +42,13 @@ class Call:
     new_response: Floats | None = None
     ziformula: str | None = None
     dispformula: str | None = None
-    relmat: Mapping[str, Relation] | None = None
+    relmat: Relmat | None = None
     sigma: float | None = None
+
+    @property
+    def has_residual(self) -> bool:
+        """False under ``dispformula="~ 0"``."""
+        return self.dispformula is None or _constant(self.dispformula) != 0
 
     def design(self, formula: str | Formula) -> Design:
         """Build the design of one formula, as if the model had no other."""
@@ -50,29 +56,51 @@ class Call:
 
     def designs(self, formula: str | Formula, family: Family) -> tuple[Design, tuple[Submodel, ...]]:
         """Build the design of a formula, and the further components on the same rows."""
+        cond, *further = self.submodels(formula, family)
+        return cond.design, tuple(further)
+
+    def submodels(
+        self, formula: str | Formula, family: Family, bases: Mapping[str, Any] | None = None
+    ) -> tuple[Submodel, ...]:
+        """Build every component, with cond first. `bases` has those of each one's smooths, if known."""
         sides = {"cond": Side(formula, "formula", family._is_ordinal)}
         if self.ziformula is not None and _constant(self.ziformula) != 0:
             sides["zi"] = Side(self.ziformula, "ziformula")
-        if self.dispformula is not None and (constant := _constant(self.dispformula)) != 1:
-            if constant == 0:
-                raise FormulaError(
-                    "dispformula='~0' would leave no residual variance, which merkit cannot fit yet. "
-                    "For one dispersion in all rows, write '~1' or leave it out."
-                )
+        if self.dispformula is not None and _constant(self.dispformula) is None:
             sides["disp"] = Side(self.dispformula, "dispformula", family._is_ordinal)
         if len(sides) > 1:
             require_components(family, list(sides))
-        design, *others = self._build(list(sides.values()))
-        further = [
-            Submodel(component, other, RandomEffects.of(other.random, other.n))
-            for component, other in zip(list(sides)[1:], others, strict=True)
-        ]
-        return design, tuple(further)
+        if self.sigma is not None or not self.has_residual:
+            self.require_known_residual(family)
+        for component, known in (bases or {}).items():
+            sides[component] = sides[component]._replace(bases=known)
+        submodels = []
+        for component, design in zip(sides, self._build(list(sides.values())), strict=True):
+            random = RandomEffects.of(design.random, design.n, self.relmat)
+            if component == "cond" and not self.has_residual:
+                random = with_residual_term(random, design)
+            submodels.append(Submodel(component, design, random))
+        return tuple(submodels)
+
+    def require_known_residual(self, family: Family) -> None:
+        """Refuse ``sigma=`` or ``dispformula="~ 0"`` where it has no meaning."""
+        option = "dispformula='~ 0'" if self.sigma is None else "sigma="
+        if not family._is_linear:
+            raise DataError(
+                f"{option} sets the residual of a linear mixed model, and this model's family is {family}. "
+                "Leave it out."
+            )
+        if self.sigma is not None and self.dispformula is not None and _constant(self.dispformula) != 1:
+            raise DataError(
+                f"sigma={self.sigma:g} and dispformula={self.dispformula!r} both set the residual SD. Give "
+                "one. Known variances that differ by row are weights: 1 / variance, with sigma=1."
+            )
 
     def _build(self, sides: list[Side]) -> list[Design]:
-        return build_designs(
+        designs = build_designs(
             sides, self.table, self.weights, self.offset, self.subset, self.contrasts, self.na_action
         )
+        return [with_related_levels(design, self.relmat) for design in designs] if self.relmat else designs
 
 
 def require_components(family: Family, components: list[str]) -> None:

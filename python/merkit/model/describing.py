@@ -23,11 +23,11 @@ _FEW_LEVELS = 20_000
 
 
 def describe(
-    design: RandomDesign, relation: Relation | None, whole_grid: bool = False
+    design: RandomDesign, relation: Relation | None, is_grid: bool | None = None
 ) -> tuple[Term, RandomDesign]:
     """Return a term, and the design that gives each row one of its levels.
 
-    With `whole_grid`, an ar1 has a level for every time in every group, however few have rows.
+    `is_grid` says whether a long ar1 is to have every time in every group. By default its size decides.
     """
     if design.structure not in STRUCTURES:
         raise FormulaError(
@@ -50,10 +50,12 @@ def describe(
         return term, design
     if relation is not None:
         raise DataError(
-            f"relmat cannot apply to {design.structure}({design.label}), whose effects are related by "
-            f"their positions. Give that term a copy of the column {design.group!r} under another name."
+            f"relmat cannot apply to {design.structure}({design.label}), which is a long series or a field. "
+            f"For independent groups in that term, give it a copy of {design.group!r} under another name."
         )
-    if design.times is not None and (whole_grid or _suits_grid(design, len(design.times.levels))):
+    if design.times is not None and (
+        _suits_grid(design, len(design.times.levels)) if is_grid is None else is_grid
+    ):
         positions = Positions.grid(design.levels, design.times.levels, design.times.variable)
         codes = design.codes.astype(np.intp) * len(design.times.levels) + design.times.steps
     else:

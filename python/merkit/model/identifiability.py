@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from merkit.errors import DataError, DataWarning, warn
 from merkit.formula import Design, RandomDesign
 from merkit.model.arguments import Floats
-from merkit.model.random_effects import Term
+from merkit.model.term import Term
 
+_SERIAL = ("ar1", "ou", "exp", "mat")  # one group is enough for these
 _FEW_LEVELS = 50
 _MAX_ITERATIONS = 300
 
@@ -20,6 +23,7 @@ def warn_if_also_fixed(design: Design) -> None:
             term.group in design.term_labels
             and term.group in design.spec.levels
             and "(Intercept)" in term.names
+            and not term.has_points
         ):
             warn(
                 f"{term.group!r} is both a fixed factor and the group of ({term.label}), so the data say "
@@ -30,6 +34,8 @@ def warn_if_also_fixed(design: Design) -> None:
 
 def require_two_weighted_levels(term: RandomDesign, counted: np.ndarray) -> None:
     """Refuse a grouping factor that is left with one level once rows of weight zero are set aside."""
+    if term.is_smooth or term.structure in _SERIAL:
+        return
     codes = term.codes[counted]
     if codes.min() == codes.max():
         raise DataError(
@@ -44,8 +50,12 @@ def require_distinct_from_residual(
     """Refuse a term that can make each level's covariance grow exactly as the residual variance does."""
     if nobs > term.size:  # some level has more rows than effects
         return
+    if term.is_smooth or 0 < term.rank < term.width or (term.relation and term.positions is None):
+        return
     used = slice(None) if weights is None else weights > 0
     codes = design.codes[used]
+    if term.positions is not None:  # which can be the residual only if no two rows share a group
+        codes, term = term.positions.groups[codes], replace(term, structure="us", hom=False, relation=None)
     if np.bincount(codes).max() > term.width:
         return
     values = np.ones((nobs, 1)) if design.values is None else design.values[used]
@@ -58,9 +68,14 @@ def require_distinct_from_residual(
             if levels == nobs
             else f"{levels:,} levels with {term.width} effects each, for only {nobs:,} rows"
         )
+        advice = (
+            "If the weights are known precisions, pass sigma=1."
+            if levels == nobs
+            else "To make it the residual, pass dispformula='~ 0'."
+        )
         raise DataError(
             f"The term ({term.label}) cannot be told from the residual: {term.group!r} has {counts}. "
-            "Drop the term, or give it fewer effects or a structure such as ar1()."
+            f"Drop the term, or give it fewer effects or a structure such as ar1(). {advice}"
         )
 
 
@@ -88,14 +103,17 @@ class _Changes:
     """
 
     def __init__(self, term: Term) -> None:
-        self.are_free, self._is_homogeneous = term.structure == "us" and not term.hom, term.hom
+        self.are_free, self._is_homogeneous = term.structure in ("us", "rr") and not term.hom, term.hom
         if self.are_free:
             return
         is_scale = np.array([parameter.is_scale for parameter in term.parameters])
         theta = np.where(is_scale, 1.0, 0.4 + 0.1 * np.cos(np.arange(len(is_scale))))
 
+        if term.structure == "toep":  # unequal SDs are all that tells its diagonal from a residual
+            theta[is_scale] += 0.5 * np.sin(np.arange(is_scale.sum()) ** 2)
+
         def covariance(place: int = 0, step: float = 0.0) -> Floats:
-            template = term.core.template(theta + step * (np.arange(len(theta)) == place))
+            template = term.template(theta + step * (np.arange(len(theta)) == place))
             return template @ template.T
 
         self._centre = covariance()

@@ -25,6 +25,8 @@ _ADVICE = {
     ("lmer", "ziformula"): "Use glmer, with a family for counts or for a positive response.",
     ("lmer", "nAGQ"): "A linear mixed model's likelihood is exact.",
     ("glmer", "REML"): "A generalized model is fitted by maximum likelihood. Use lmer for REML.",
+    ("glmer", "sigma"): "Use lmer for a known residual SD.",
+    ("glFormula", "sigma"): "Use lFormula for a known residual SD.",
     ("glFormula", "nAGQ"): _NODES,
     ("mkGlmerDevfun", "nAGQ"): _NODES,
     ("optimizeGlmer", "nAGQ"): _NODES,

@@ -13,10 +13,13 @@ from merkit.errors import DataError
 from merkit.model.arguments import Floats, float_vector, name_among, positive_number
 from merkit.model.family_parameters import SIGMA, FamilyParameter
 from merkit.model.layout import ParameterLayout, Parameters
-from merkit.model.random_effects import RandomEffects, Term
+from merkit.model.random_effects import RandomEffects
+from merkit.model.relations import Kind
+from merkit.model.term import Term, partial_autocorrelations
 
 _COMPONENT_KEYS = ("sd", "cor", "theta", "par", "fixef", "beta")
-_SAME_PARAMETERS = [("theta", "par"), ("fixef", "beta"), *product(("theta", "par"), ("sd", "cor"))]
+_KINDS: tuple[Kind, ...] = ("sd", "cor", "loading", "rate", "smoothness")
+_SAME_PARAMETERS = [("theta", "par"), ("fixef", "beta"), *product(("theta", "par"), _KINDS)]
 _ROUNDING = 1e-6  # of a correlation, after a square root of one that is on its boundary
 
 
@@ -25,6 +28,7 @@ def read_parameters(
 ) -> Parameters:
     """Check a mapping with any of the keys sd and cor (or theta, or par), fixef or beta, and the family's.
 
+    A model that has them takes loading, rate and smoothness beside sd and cor.
     Under the keys zi and disp are mappings of the same kind, for those components.
 
     Parameters
@@ -38,7 +42,7 @@ def read_parameters(
     )
     further = [component for component in layout.parts if component != "cond"]
     thresholds = [name for name, parameter in own.items() if parameter.is_threshold]
-    _require_keys(given, [*_COMPONENT_KEYS, *own, *["thresholds"] * bool(thresholds), *further], what)
+    _require_keys(given, [*_keys_of(layout), *own, *["thresholds"] * bool(thresholds), *further], what)
     family = {
         key: _working_value(value, own[key], f"{what}[{key!r}]") for key, value in given.items() if key in own
     }
@@ -51,11 +55,18 @@ def read_parameters(
     others = {}
     for component in filter(given.__contains__, further):
         subject, view = f"{what}[{component!r}]", layout.seen_from(component)
-        _require_keys(given[component], _COMPONENT_KEYS, subject)
+        _require_keys(given[component], _keys_of(view), subject)
         others[component] = Parameters(
             *_theta_and_beta(given[component], view, subject, known.of(component), {})
         )
-    return Parameters(*_theta_and_beta(given, layout, what, known, family), family, others)
+    rest = {key: value for key, value in given.items() if key not in own}
+    return Parameters(*_theta_and_beta(rest, layout, what, known, family), family, others)
+
+
+def _keys_of(layout: ParameterLayout) -> list[str]:
+    """Return the keys for the component from which `layout` is seen."""
+    rarer = [kind for kind in _KINDS if kind not in _COMPONENT_KEYS and layout.random.is_kind(kind).any()]
+    return [*_COMPONENT_KEYS, *rarer]
 
 
 def _require_keys(given: Any, keys: Sequence[str], what: str) -> None:
@@ -64,7 +75,7 @@ def _require_keys(given: Any, keys: Sequence[str], what: str) -> None:
             f"{what} must be a dict such as {{'sd': {{'group': 1.5}}, 'fixef': [...]}}, not {given!r:.60}."
         )
     for one, other in _SAME_PARAMETERS:
-        if one in given and other in given:
+        if one in given and other in given and other in keys:
             raise DataError(
                 f"{what} has both {one!r} and {other!r}, which set the same parameters. Give one."
             )
@@ -103,7 +114,7 @@ def _theta_and_beta(
                 )
         elif key in ("fixef", "beta"):
             beta = _coefficients(value, layout.x_names, subject, known.beta)
-    if "sd" in given or "cor" in given:
+    if any(kind in given for kind in _KINDS):
         spreads = _spreads(given, layout, what, known)
         scale = _effect_scale(layout, known.family | family, what)
         theta = np.empty(random.n_theta)
@@ -124,21 +135,25 @@ def _effect_scale(layout: ParameterLayout, family: Mapping[str, float], what: st
 
 
 def _spreads(given: Mapping[str, Any], layout: ParameterLayout, what: str, known: Parameters) -> Floats:
-    """Return the SD or correlation that each covariance parameter is to stand for."""
+    """Return the SD, correlation or other value that each covariance parameter is to stand for."""
     random = layout.random
     if len(random.structured) < len(random.terms):
         raise DataError(f"A hand-made Lambda has no SDs or correlations, so {what} must give 'theta'.")
-    names, is_sd = random.reported_names(), random.is_sd()
+    names = random.reported_names()
     values = np.full(random.n_theta, np.nan)
     if known.theta is not None:  # a correlation beside a zero variance has no value to keep
         values = np.nan_to_num(random.reported(known.theta, _effect_scale(layout, known.family, what)))
-    for key, is_wanted in (("sd", is_sd), ("cor", ~is_sd)):
+        values = np.where(random.is_kind("rate", "smoothness"), known.theta, values)
+    for key in _KINDS:
         if key in given:
+            is_wanted = random.is_kind(key)
             for place, value in _by_place(given[key], key, random, is_wanted, f"{what}[{key!r}]").items():
                 values[place] = value
     if absent := [name for name, value in zip(names, values, strict=True) if np.isnan(value)]:
-        advice = "" if is_sd[np.isnan(values)].all() else " 'cor': 0 makes all the effects uncorrelated."
-        raise DataError(f"{what} lacks {', '.join(absent)}. Give each by name, under 'sd' or 'cor'.{advice}")
+        lacks_cor = random.is_kind("cor")[np.isnan(values)].any()
+        advice = " 'cor': 0 makes all the effects uncorrelated." * bool(lacks_cor)
+        keys = " or ".join(repr(kind) for kind in _KINDS if kind in _keys_of(layout))
+        raise DataError(f"{what} lacks {', '.join(absent)}. Give each by name, under {keys}.{advice}")
     for name, value, lower, upper in zip(names, values, *random.reported_bounds(), strict=True):
         if not lower <= value <= upper:
             raise DataError(f"In {what}, {name} is {value:g}, but must lie between {lower:g} and {upper:g}.")
@@ -185,19 +200,22 @@ def _theta_of(term: Term, spreads: Floats, scale: float, what: str) -> Floats:
     """Invert `RandomEffects.reported` for one term."""
     alone = RandomEffects((term,), (), 0)
     is_sd = alone.is_sd()
-    if term.structure != "us":  # the others' parameters are the SDs and the correlation themselves
-        return np.where(is_sd, spreads / scale, spreads)
+    if term.structure not in ("us", "toep"):  # the others' parameters are what is reported
+        return np.where(alone.is_relative(), spreads / scale, spreads)
     correlations = np.eye(term.width)
     for parameter, value in zip(term.parameters, spreads, strict=True):
         if not parameter.is_scale:
-            correlations[parameter.row, parameter.column] = value
-            correlations[parameter.column, parameter.row] = value
+            rows = np.arange(parameter.row, term.width if term.structure == "toep" else parameter.row + 1)
+            columns = rows - parameter.row + parameter.column
+            correlations[rows, columns] = correlations[columns, rows] = value
     factor = _cholesky(correlations)
     if np.abs(factor @ factor.T - correlations).max() > _ROUNDING:
         raise DataError(
             f"In {what}, the correlations of ({term.label}) cannot all hold at once: their matrix has a "
             "negative eigenvalue."
         )
+    if term.structure == "toep":
+        return np.concatenate([spreads[is_sd] / scale, partial_autocorrelations(spreads[~is_sd])])
     rows, columns, _ = term.template_entries()
     template = spreads[is_sd][:, None] / scale * factor
     return alone.from_cholesky_theta(template[rows, columns])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -139,6 +140,21 @@ class Positions(Relation):
             return f"a correlation of {values[0]:.0f}" if 1 - abs(values[0]) < _AT_LIMIT else ""
         is_flat = values[0] * np.ptp(self.coordinates, axis=0).max() < _AT_LIMIT
         return "a rate of zero, which makes it one intercept for each group" if is_flat else ""
+
+    def root(self, values: Floats) -> Any:
+        """Form R as a SciPy matrix. The groups' blocks are found side by side, in one product."""
+        from scipy import sparse
+
+        order, sizes = np.argsort(self.groups, kind="stable"), np.bincount(self.groups)
+        starts = (np.cumsum(sizes) - sizes)[self.groups]
+        units = np.zeros((len(self), sizes.max()))
+        units[order, np.arange(len(self)) - starts[order]] = 1.0
+        found = sparse.coo_matrix(self.times_root(values, units))
+        columns = order[starts[found.row] + found.col]
+        return sparse.csc_matrix((found.data, (found.row, columns)), shape=(len(self),) * 2)
+
+    def _find_blocks(self) -> Codes:
+        return np.asarray(np.unique(self.groups, return_inverse=True)[1])
 
     def _to_core(self) -> _core.Relation:
         if self.is_field:

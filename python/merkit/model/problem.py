@@ -327,6 +327,14 @@ class Problem:
         is_observed = not self.is_plain or (self.depends_on_curvature and self.curvature == "observed")
         return _core.glmer_criterion(pp, resp, self.nAGQ, is_observed, self.control.tolPwrss, *penalties)
 
+    def singular_terms(self, criterion: _core.Criterion, par: Floats, tolerance: float) -> list[bool]:
+        """Say which terms of all components are on their boundary. A smooth that is straight is not."""
+        singular = criterion.singular_terms(par, tolerance)
+        if True in singular and (random := self.all_random).structured:
+            for number in random.smooths:
+                singular[number] = False
+        return singular
+
     def pirls_weights(self, resp: _core.glmResp) -> Floats:
         """Return the weights that the criterion's log-determinant uses, at the response's current means."""
         if self.is_profiled:

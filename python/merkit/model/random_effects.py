@@ -17,7 +17,7 @@ from merkit.formula import RandomDesign
 from merkit.model.arguments import Floats
 from merkit.model.describing import describe
 from merkit.model.relations import Kind, Parameter, Relation
-from merkit.model.term import Term
+from merkit.model.term import Term, partial_autocorrelations
 
 __all__ = ["RandomEffects", "Term", "make_unique", "repeated_blocks", "sparse_Z", "sparse_entries"]
 
@@ -60,6 +60,13 @@ class RandomEffects:
             if term.is_residual:
                 return number
         return None
+
+    def without_residual(self, effects: Floats) -> Floats:
+        """Return u or b with zeros for the term that is the residual, whose modes only the core uses."""
+        kept = effects.copy()
+        if self.residual is not None:
+            kept[self.effect_slices[self.residual]] = 0.0
+        return kept
 
     @property
     def smooths(self) -> list[int]:
@@ -319,4 +326,7 @@ def _parameters_of(term: Term, entries: Floats) -> Floats:
         length = float(np.linalg.norm(template[parameter.row, parameter.column * (not parameter.is_scale) :]))
         partial = template[parameter.row, parameter.column] / length if length else 0.0
         values.append(length if parameter.is_scale else np.clip(partial, parameter.lower, 1))
-    return np.array(values)
+    own, is_cor = np.array(values), np.array([not parameter.is_scale for parameter in term.parameters])
+    if term.structure == "toep":
+        own[is_cor] = partial_autocorrelations(own[is_cor])
+    return own

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from merkit.errors import DataError
 from merkit.model.arguments import Floats, float_vector, name_among
 from merkit.model.hand_made import HandMadeLambda, HandMadeZ, LambdaPattern
-from merkit.model.random_effects import RandomEffects, Term, make_unique
+from merkit.model.random_effects import RandomEffects, make_unique
+from merkit.model.term import Term
 
 _PARTS = ("Zt", "Lambdat", "Lind", "theta", "lower", "flist", "cnms", "Gp")
 
@@ -44,9 +45,11 @@ class ReTrms:
     """
 
     def __init__(self, random: RandomEffects) -> None:
-        self.__dict__["_random"] = random
+        shown = replace(random, terms=tuple(term.in_columns for term in random.terms))
+        self.__dict__.update(_parsed=random, _random=shown)
 
-    _random: RandomEffects
+    _parsed: RandomEffects
+    _random: RandomEffects  # with a column for each time of an ar1, as lme4 has it
 
     def __repr__(self) -> str:
         return f"<ReTrms {' + '.join(f'({term.label})' for term in self._random.terms)}>"
@@ -65,17 +68,19 @@ class ReTrms:
 
     @cached_property
     def Lambdat(self) -> Any:  # noqa: D102
-        numbered = self._random.numbered_Lambda().T.tocsc()
+        numbered = self._numbered_Lambdat()
         numbered.data = (numbered.tocoo().row == numbered.tocoo().col).astype(float)
         return numbered
 
     @cached_property
     def Lind(self) -> NDArray[np.intp]:  # noqa: D102
-        return np.asarray(self._random.numbered_Lambda().T.tocsc().data - 1, dtype=np.intp)
+        return np.asarray(self._numbered_Lambdat().data - 1, dtype=np.intp)
 
     @cached_property
     def theta(self) -> Floats:  # noqa: D102
-        return np.array([float(p.is_scale) for term in self._random.terms for p in term.parameters])
+        return self._random.is_kind("rate", "smoothness") + np.array(
+            [float(p.is_scale) for p in self._random.parameters]
+        )
 
     @cached_property
     def lower(self) -> Floats:  # noqa: D102
@@ -83,10 +88,13 @@ class ReTrms:
 
     @cached_property
     def flist(self) -> dict[str, Any]:  # noqa: D102
-        return {
-            d.group: pd.Categorical.from_codes(d.codes.copy(), pd.Index(make_unique(d.levels)))
-            for d in self._random.designs
-        }
+        factors = {}
+        for term, rows in zip(self._parsed.terms, self._parsed.designs, strict=False):
+            codes, levels = rows.codes.copy(), rows.levels
+            if term.positions is not None:
+                codes, levels = term.positions.groups[codes], term.positions.group_levels
+            factors[rows.group] = pd.Categorical.from_codes(codes, pd.Index(make_unique(levels)))
+        return factors
 
     @cached_property
     def cnms(self) -> dict[str, tuple[str, ...]]:  # noqa: D102
@@ -99,15 +107,24 @@ class ReTrms:
     def Gp(self) -> NDArray[np.intp]:  # noqa: D102
         return np.array([0, *(part.stop for part in self._random.effect_slices)])
 
+    def _numbered_Lambdat(self) -> Any:
+        for term in self._random.terms:
+            if term.relation is not None:
+                raise DataError(
+                    f"The levels of ({term.label}) are related, so Lambdat is not theta[Lind], and neither "
+                    "can be read or replaced. A deviance function's pp.timesLambda() multiplies by Lambda."
+                )
+        return self._random.numbered_Lambda().T.tocsc()
+
     def _resolve(self) -> tuple[RandomEffects, Floats | None]:
         """Return the random effects as they now stand, and the starting theta if the user has set one."""
-        original = ReTrms(self._random)
+        original = ReTrms(self._parsed)
         changed = {
             name
             for name in _PARTS
             if name in self.__dict__ and not _same(getattr(self, name), getattr(original, name))
         }
-        random = self._random
+        random = self._parsed
         if changed - {"theta"}:
             Z = self._checked_Z()
             random = HandMadeZ(self._terms(changed, Z.shape[1]), random.designs, random.n_rows, Z)
@@ -151,6 +168,14 @@ class ReTrms:
             term = known.get(key) or Term(key, (), (), "us", False, f"{' + '.join(names)} | {key}")
             labels = pd.Categorical(self.flist.get(term.group, [])).categories
             count = size // len(names)
+            if term.relation is not None:
+                if size != term.size or len(names) != term.width:
+                    raise DataError(
+                        f"The levels of ({term.label}) are related, so reTrms.Zt must keep its "
+                        f"{term.size:,} rows for that term, and cnms its columns."
+                    )
+                terms.append(term)
+                continue
             levels = tuple(map(str, labels if len(labels) == count else range(1, count + 1)))
             terms.append(replace(term, names=tuple(names), levels=levels))
         return tuple(terms)
@@ -182,7 +207,7 @@ class ReTrms:
             return None
         if not all(term.is_linear for term in random.terms):
             raise DataError(
-                "Lambdat, Lind and lower cannot be changed in a model with cs() or ar1() terms. "
+                "Lambdat, Lind and lower cannot be changed in a model with cs(), ar1() or toep() terms. "
                 "Write those as plain terms."
             )
         if "lower" not in changed:  # a parameter is a scale if it stands on the diagonal

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from merkit import _core
 from merkit.model.arguments import Floats
@@ -55,6 +56,14 @@ class Relation(ABC):
 
     @abstractmethod
     def _to_core(self) -> _core.Relation: ...
+
+    @abstractmethod
+    def _find_blocks(self) -> NDArray[np.intp]: ...
+
+    @cached_property
+    def blocks(self) -> NDArray[np.intp]:
+        """A code for each level, such that levels with different codes are independent."""
+        return self._find_blocks()
 
     @cached_property
     def core(self) -> _core.Relation:

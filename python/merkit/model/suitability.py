@@ -10,6 +10,7 @@ from merkit.formula.messages import listing
 from merkit.model.call import require_components
 from merkit.model.identifiability import require_distinct_from_residual, require_two_weighted_levels
 from merkit.model.problem import Problem
+from merkit.model.residual_term import check_residual_term
 
 _LEAST_SPREAD = 1e-4  # of a column, as a share of its size
 
@@ -20,7 +21,11 @@ def require_fittable(problem: Problem) -> None:
     if data.nobs < problem.design.n:
         for _, rows in problem.all_random.grouped:
             require_two_weighted_levels(rows, data.counted)
-    if problem.family._is_linear:
+    if problem.known_sigma is not None:
+        problem.call.require_known_residual(problem.family)
+        if problem.random.residual is not None:
+            check_residual_term(problem.random, data.counted)
+    elif problem.family._is_linear:
         _require_distinct_terms(problem)
     if problem.REML and problem.prior_precisions is not None:
         raise DataError(

@@ -19,6 +19,7 @@ from merkit.model.relations import Kind, Parameter, Relation
 
 # Up to so many times, lme4's matrices show a series as they do any ar1 term: with a column for each time.
 _MOST_COLUMNS = 1000
+_EXHAUSTED = 1e-12  # the share of variance below which earlier lags determine the later ones
 
 
 @lru_cache(maxsize=256)
@@ -263,3 +264,14 @@ class Term:
         if self.rank and state != "zero":
             state = f"of a rank below {self.rank}"
         return f"the covariance matrix of ({self.label}) is {state}"
+
+
+def partial_autocorrelations(correlations: Floats) -> Floats:
+    """Return the parameters of ``toep`` for its correlations at lags 1, 2, ..., by Durbin's recursion."""
+    partials, weights, unexplained = np.zeros(len(correlations)), np.empty(0), 1.0
+    for lag, correlation in enumerate(correlations):
+        if unexplained > _EXHAUSTED:
+            partials[lag] = np.clip((correlation - weights @ correlations[:lag][::-1]) / unexplained, -1, 1)
+        weights = np.append(weights - partials[lag] * weights[::-1], partials[lag])
+        unexplained *= 1 - partials[lag] ** 2
+    return partials

@@ -20,9 +20,9 @@ def find_runaway_variance(fit: Fit) -> str | None:
     if problem.priors is None or problem.priors.cov is None:
         return None
     criterion, random = fit.new_criterion(), problem.all_random
-    is_scale = random.bounds()[1] == np.inf
+    is_scale = random.is_relative()
     for (term, part), rows in zip(random.structured, random.designs, strict=False):
-        sd, wider = sd_bound(rows, par[part].tolist()), par.copy()
+        sd, wider = sd_bound(rows, par[part][is_scale[part]].tolist()), par.copy()
         if sd < _MODEST_SD and not problem.family.has_dispersion:  # which would give the SD units
             continue
         wider[part] *= np.where(is_scale[part], _FACTOR, 1.0)

@@ -57,7 +57,7 @@ def _binary_variance(fit: Fit, prefix: str, outcomes: tuple[str, str], is_binomi
     theta = fit.estimates.theta.tolist()
     for number, (term, design) in enumerate(fit.problem.random.grouped):
         own, theta = theta[: len(term.parameters)], theta[len(term.parameters) :]
-        if sd_bound(design, own) < _LARGE_SD:
+        if not _has_free_effects(term) or sd_bound(design, own) < _LARGE_SD:
             continue
         for column, where, loadings, variances in _directions(term, design, fit.covariances[number]):
             if variances.max() < _LARGE_SD**2 or not _reaches_limits_only_at_infinity(fit):
@@ -73,10 +73,15 @@ def _binary_variance(fit: Fit, prefix: str, outcomes: tuple[str, str], is_binomi
     return None
 
 
+def _has_free_effects(term: Term) -> bool:
+    """Whether one effect of one level can run off alone, as the arguments here assume."""
+    return term.relation is None and not (term.is_smooth or term.rank)
+
+
 def _constant_categories(fit: Fit) -> Unbounded | None:
     data = fit.problem.response
     for (term, design), covariance in zip(fit.problem.random.grouped, fit.covariances, strict=False):
-        if term.names[0] == "(Intercept)" and covariance[0, 0] > _LARGE_SD**2:
+        if _has_free_effects(term) and term.names[0] == "(Intercept)" and covariance[0, 0] > _LARGE_SD**2:
             codes, weights = design.codes[data.counted], data.full_weights()[data.counted]
             if is_constant_by_level(codes, data.y[data.counted]) and np.bincount(codes, weights).max() >= 2:
                 return _described(f"each level of {term.group} has only one category", "", term, 0)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from merkit import _core
 from merkit.errors import DataError, FitError
 from merkit.fit.estimates import SINGULAR_TOLERANCE, Estimates, OptInfo
 from merkit.fit.record import Fit
@@ -64,18 +65,21 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
         beta = par[layout.all_beta.searched]
     else:
         beta, vcov[0] = pp.beta(), _profiled_covariance(devfun)
+    u, eta, dispersion = pp.u(), resp.eta, resp.dispersion
+    if problem.random.residual is not None:
+        (u, eta), dispersion = _without_residual_term(problem, pp), 0.0
     estimates = Estimates.of_joint(
         layout,
         par=par,
         beta=beta,
-        u=pp.u(),
-        eta=resp.eta,
+        u=u,
+        eta=eta,
         vcov=vcov,
-        dispersion=resp.dispersion,
+        dispersion=dispersion,
         criterion=value,
         covariance=covariance,
         penalty=0.0 if problem.priors is None else criterion.penalty(),
-        singular=criterion.singular_terms(opt.par, SINGULAR_TOLERANCE),
+        singular=problem.singular_terms(criterion, opt.par, SINGULAR_TOLERANCE),
     )
     info = OptInfo(
         opt.optimizer, opt.converged, opt.feval, opt.message, optimum.decrement, (), optimum.identified
@@ -98,6 +102,13 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
         )
         return replace(fit, optinfo=replace(info, converged=False, message=message))
     return fit
+
+
+def _without_residual_term(problem: Problem, pp: _core.merPredictor) -> tuple[Floats, Floats]:
+    """Return u and eta with nothing for the term that is the residual."""
+    u, pp = problem.random.without_residual(pp.u()), pp.copy()
+    pp.setU(u)
+    return u, pp.linPred() + problem.response.full_offset()
 
 
 def _unbounded(fit: Fit) -> list[Unbounded]:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from merkit.errors import DataError, FormulaError, silenced
 from merkit.formula import Design, Formula, Response, as_table, own_argument
-from merkit.model.arguments import Floats, flag, name_among
+from merkit.model.arguments import Floats, flag, name_among, positive_number
 from merkit.model.builtin_families import FamilyLike, as_family, gaussian
 from merkit.model.call import Call
 from merkit.model.control import Control
@@ -26,6 +26,7 @@ from merkit.model.priors import Priors, as_priors
 from merkit.model.problem import Problem
 from merkit.model.random_effects import RandomEffects
 from merkit.model.re_terms import ReTrms
+from merkit.model.relmat.matching import read_relmat, require_factors
 from merkit.model.response import ResponseData, family_for, read_response
 from merkit.model.serial_order import warn_unless_serial
 from merkit.model.submodel import FixedMatrix, Submodel
@@ -63,12 +64,11 @@ class ParsedModel:
     def __init__(
         self, formula: str | Formula, call: Call, family: Family, REML: bool | None, priors: Priors | None
     ) -> None:
-        design, further = call.designs(formula, family)
+        submodels = call.submodels(formula, family)
+        design, random, further = submodels[0].design, submodels[0].random, submodels[1:]
         if design.response is None:
             raise FormulaError(f"The formula {design.formula} has no response. Write it before the ~.")
-        random = RandomEffects.of(design.random, design.n)
-        _warn_of_odd_terms(design, random)
-        for submodel in further:
+        for submodel in submodels:
             _warn_of_odd_terms(submodel.design, submodel.random)
         response = design.response
         if call.new_response is not None:
@@ -133,6 +133,8 @@ class ParsedModel:
         )
         if self.REML is not None and not family._is_linear:
             raise DataError(f"A model from lFormula is Gaussian. For {family}, start from glFormula.")
+        if self.REML is None and not self._call.has_residual:
+            raise DataError("dispformula='~ 0' makes a linear mixed model, so start from lFormula.")
         random, theta = self.reTrms._resolve() if "reTrms" in self.__dict__ else (self._random, None)
         REML = self.REML
         if REML is not None and self._further and self._has_random_dispersion:
@@ -159,6 +161,12 @@ class ParsedModel:
         )
         require_fittable(problem)
         return problem, theta
+
+    def _require_relmat_used(self) -> ParsedModel:
+        """Refuse a ``relmat`` that has just been given in vain. One that ``update`` inherits may lie idle."""
+        if self._call.relmat:
+            require_factors(self._call.relmat, [self._design, *(own.design for own in self._further)])
+        return self
 
     def _changed_family(self) -> tuple[Family, ResponseData]:
         """Read the response again, for a family that the user may have changed or replaced."""
@@ -214,9 +222,10 @@ def glFormula(
     ziformula: str | None = None,
     dispformula: str | None = None,
     priors: Priors | None = None,
+    relmat: Mapping[str, Any] | None = None,
 ) -> ParsedModel:
     """Build and check the matrices of a generalized linear mixed model. The arguments are as in `glmer`."""
-    call = make_call(data, weights, offset, subset, contrasts, na_action, ziformula, dispformula)
+    call = make_call(data, weights, offset, subset, contrasts, na_action, ziformula, dispformula, relmat)
     return _mixed(parse(formula, call, as_family(family), None, priors))
 
 
@@ -233,9 +242,11 @@ def lFormula(
     na_action: str = "omit",
     dispformula: str | None = None,
     priors: Priors | None = None,
+    relmat: Mapping[str, Any] | None = None,
+    sigma: float | None = None,
 ) -> ParsedModel:
     """Build and check the matrices of a linear mixed model. The arguments are as in `lmer`."""
-    call = make_call(data, weights, offset, subset, contrasts, na_action, None, dispformula)
+    call = make_call(data, weights, offset, subset, contrasts, na_action, None, dispformula, relmat, sigma)
     return _mixed(parse(formula, call, gaussian(), flag(REML, "REML"), priors))
 
 
@@ -248,6 +259,8 @@ def make_call(
     na_action: str,
     ziformula: str | None = None,
     dispformula: str | None = None,
+    relmat: Mapping[str, Any] | None = None,
+    sigma: float | None = None,
 ) -> Call:
     """Take private copies of the arguments."""
     weights, offset = own_argument(weights, "weights"), own_argument(offset, "offset")
@@ -269,7 +282,19 @@ def make_call(
         None,
         ziformula,
         dispformula,
+        None if relmat is None else read_relmat(relmat),
+        None if sigma is None else _known_sigma(sigma),
     )
+
+
+def _known_sigma(sigma: Any) -> float:
+    if np.ndim(sigma) > 0:
+        raise DataError(
+            "sigma must be one number. For an SD in each row, pass weights=1 / sd**2 and sigma=1."
+        )
+    if isinstance(sigma, int | float) and sigma == 0:
+        raise DataError("sigma must be positive. For a model with no residual, pass dispformula='~ 0'.")
+    return positive_number(sigma, "sigma")
 
 
 def parse(
@@ -282,7 +307,7 @@ def parse(
 def _warn_of_odd_terms(design: Design, random: RandomEffects) -> None:
     warn_if_also_fixed(design)
     for term in random.terms:
-        if term.structure == "ar1":
+        if term.structure == "ar1" and term.positions is None:
             warn_unless_serial(term)
 
 
@@ -300,4 +325,4 @@ def _mixed(parsed: ParsedModel) -> ParsedModel:
             f"The formula {parsed.formula} has no random term. Add one, such as + (1 | group), or fit it "
             "with merkit.glm."
         )
-    return parsed
+    return parsed._require_relmat_used()

@@ -23,16 +23,16 @@ from merkit.stages.optimize import optimize_in_stages, optimizeGlmer
 from merkit.stages.parse import make_call, parse
 
 _DATA_KEYWORDS = ("weights", "offset", "subset", "contrasts", "na_action", "ziformula", "dispformula")
-GLMER_KEYWORDS = (*_DATA_KEYWORDS, "nAGQ", "start", "control", "verbose", "priors")
+GLMER_KEYWORDS = (*_DATA_KEYWORDS, "relmat", "nAGQ", "start", "control", "verbose", "priors")
 
 
 def update(fit: Fit, formula: str | None, changes: dict[str, Any]) -> Fit:
     """Fit again with another formula or other arguments."""
     old = fit.whole.problem
-    require_keywords("update", changes, ("formula", "data", "family", "REML", *GLMER_KEYWORDS))
+    require_keywords("update", changes, ("formula", "data", "family", "REML", "sigma", *GLMER_KEYWORDS))
     old.require_formula_matrices("update")
     new_formula = old.design.formula if formula is None else update_formula(old.design.formula, formula)
-    arguments = (changes.get(name, getattr(old.call, name)) for name in _DATA_KEYWORDS)
+    arguments = (changes.get(name, getattr(old.call, name)) for name in (*_DATA_KEYWORDS, "relmat", "sigma"))
     call = make_call(changes.get("data", old.call.table), *arguments)
     if "data" not in changes:
         before, after = (side and side.text for side in (old.design.formula.response, new_formula.response))
@@ -45,6 +45,8 @@ def update(fit: Fit, formula: str | None, changes: dict[str, Any]) -> Fit:
     nAGQ = check_nodes(changes.get("nAGQ", 1 if old.is_lmm else old.nAGQ))
     control, verbose = changes.get("control", old.control), changes.get("verbose", 0)
     parsed = parse(new_formula, call, family, REML, changes.get("priors", old.priors))
+    if "relmat" in changes:
+        parsed._require_relmat_used()
     return fit_parsed(parsed, nAGQ, changes.get("start"), control, verbose)
 
 

@@ -80,7 +80,7 @@ def _from_fit(problem: Problem, fit: Fit) -> Parameters:
         )
     if fit.is_lmm and fit.problem.is_profiled != problem.is_profiled and problem.family._is_linear:
         sigma = fit.sigma if fit.problem.is_profiled else 1 / _typical_sigma(fit)
-        theta = theta * np.where(layout.random.bounds()[1] == np.inf, sigma, 1.0)
+        theta = theta * np.where(layout.random.is_relative(), sigma, 1.0)
     further = {}
     for own in problem.further:
         if own.component in fit.estimates.further:

@@ -18,7 +18,7 @@ _HOPELESS_ROUNDING = 2.0  # the core avoids that subtraction, and so lasts this 
 def require_residual_variation(fit: Fit) -> None:
     """Refuse a model whose likelihood grows without limit as its dispersion goes to zero."""
     problem, data, theta = fit.problem, fit.problem.response, fit.estimates.theta
-    if problem.is_plain and not problem.family.has_dispersion:
+    if (problem.is_plain and not problem.family.has_dispersion) or problem.known_sigma is not None:
         return
     if (
         problem.is_plain
@@ -47,6 +47,11 @@ def require_variation_within_groups(problem: Problem) -> None:
     for term, design in problem.random.grouped if data.offset is None else ():
         codes, y = design.codes[used], data.y[used]
         if "(Intercept)" in term.names and np.bincount(codes).max() > 1 and is_constant_by_level(codes, y):
+            if term.positions is not None:
+                raise DataError(
+                    f"Rows at one position of {term.structure}({term.label}) always have the same response, "
+                    "so the residual variance is zero. Drop the rows that are repeated."
+                )
             raise DataError(
                 f"The response {problem.response_name!r} does not vary within any level of {term.group}, "
                 "so the residual variance is zero. Keep one row for each level, and fit a model without a "

@@ -21,7 +21,7 @@ Path: TypeAlias = str | os.PathLike[str]
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 
 FORMAT = "merkit-fit"
-VERSION = 2
+VERSION = 3
 _DESCRIPTION = "fit.json"
 # A description is refused if it is both larger than this and compressed more than any real text can be.
 _PLAUSIBLE_TEXT, _PLAUSIBLE_RATIO = 1 << 22, 500

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,17 +22,20 @@ from merkit.model.arguments import positive_number, whole_number
 from merkit.model.builtin_families import FAMILIES, FamilyLike, as_family
 from merkit.model.control import DEFAULT_OPTIMIZER, Control, glmerControl
 from merkit.model.family import Family
-from merkit.model.hand_made import HandMadeLambda, HandMadeZ, LambdaPattern
 from merkit.model.priors import Priors, priors
 from merkit.model.problem import Call, FixedMatrix, Problem
 from merkit.model.quadrature import MAX_NODES
-from merkit.model.random_effects import RandomEffects, Term
+from merkit.model.relmat.matching import Relmat
 from merkit.model.response import ResponseData
 from merkit.model.submodel import Submodel
 from merkit.storage.archive import Arrays, Path, StoredArrays, open_archive, reporting_damage
+from merkit.storage.checked import CheckedArrays, texts, typed
+from merkit.storage.random_terms import unpack_random
+from merkit.storage.relmat import unpack_relation
 
 _AGREEMENT = 1e-6
 _MOST_CATEGORIES = 1 << 28
+_MOST_BASIS_ENTRIES = 1 << 28
 _MOST_REPEATS = 1000  # of each row, in a subset of positions
 
 
@@ -44,8 +48,8 @@ def load(path: Path, family: FamilyLike | None) -> Fit:
 def _read(path: Path, description: dict[str, Any], arrays: StoredArrays, family: FamilyLike | None) -> Fit:
     with reporting_damage(path):
         saved = description["family"]
-        name = f"{_typed(saved['name'], str)}(link={_typed(saved['link'], str)!r})"
-        is_builtin = _typed(saved["builtin"], bool) and _typed(saved["builtin_link"], bool)
+        name = f"{typed(saved['name'], str)}(link={typed(saved['link'], str)!r})"
+        is_builtin = typed(saved["builtin"], bool) and typed(saved["builtin_link"], bool)
         known: Family | None = FAMILIES[saved["name"]](link=saved["link"]) if is_builtin else None
     if family is not None:
         known = as_family(family)
@@ -91,7 +95,7 @@ def _as_saved(family: Family, saved: dict[str, Any]) -> Family:
         setattr(family, setting, value)
     if not family._is_ordinal:
         return family
-    labels, scores = _texts(saved["categories"]), [float(score) for score in _typed(saved["scores"], list)]
+    labels, scores = texts(saved["categories"]), [float(score) for score in typed(saved["scores"], list)]
     if len(labels) != len(scores) or not (np.diff(scores) > 0).all():
         raise ValueError("its categories and their scores do not match")
     ordinal: Any = family
@@ -104,52 +108,76 @@ def rebuild(description: dict[str, Any], arrays: Arrays | StoredArrays, family: 
     reader, info = _Reader(arrays), description["optinfo"]
     problem = reader.problem(description, family)
     optinfo = OptInfo(
-        _typed(info["optimizer"], str),
-        _typed(info["converged"], bool),
-        _typed(info["feval"], int),
-        _typed(info["message"], str),
+        typed(info["optimizer"], str),
+        typed(info["converged"], bool),
+        typed(info["feval"], int),
+        typed(info["message"], str),
         float(info["decrement"]),
-        _texts(info["separated"]),
-        _typed(info["identified"], bool),
+        texts(info["separated"]),
+        typed(info["identified"], bool),
     )
     fit = Fit(problem, reader.estimates(description, problem), optinfo)
-    eta = fit.estimates.joint("eta")
-    with np.errstate(all="ignore"):
-        error = np.abs(fit.new_predictor().linPred() + problem.stacked_offset() - eta).max()
-        # Columns far from zero cancel, and leave rounding errors in proportion to their own size.
-        rounding = 1e-12 * (np.abs(problem.all_X).max(axis=0) @ np.abs(fit.estimates.joint("beta")))
-    if not error <= _AGREEMENT * np.abs(eta).max() + rounding:
+    is_sound = _gives_predictor(fit)
+    if not is_sound and problem.all_random.has_relations:
+        fit = _with_modes_found_again(fit)
+        is_sound = _gives_predictor(fit)
+    if not is_sound:
         raise ValueError("its formula and data do not give the saved linear predictor")
     return fit
 
 
+def _with_modes_found_again(fit: Fit) -> Fit:
+    """A relation has many roots, and another machine may choose another. That changes u, but not b."""
+    problem, estimates, pp = fit.problem, fit.estimates, fit.new_predictor()
+    pp.setU(np.zeros(pp.q))
+    problem.criterion(pp, problem.core_response()).value(estimates.par)
+    u, parts = problem.all_random.without_residual(pp.u()), problem.layout.parts
+    further = {name: own._replace(u=u[parts[name].effects]) for name, own in estimates.further.items()}
+    return replace(
+        fit, estimates=replace(estimates, u=u[parts["cond"].effects], further=further), prototype=pp
+    )
+
+
+def _gives_predictor(fit: Fit) -> bool:
+    problem, eta = fit.problem, fit.estimates.joint("eta")
+    with np.errstate(all="ignore"):
+        error = np.abs(fit.new_predictor().linPred() + problem.stacked_offset() - eta).max()
+        # Columns far from zero cancel, and leave rounding errors in proportion to their own size.
+        rounding = 1e-12 * (np.abs(problem.all_X).max(axis=0) @ np.abs(fit.estimates.joint("beta")))
+    return bool(error <= _AGREEMENT * np.abs(eta).max() + rounding)
+
+
 def conditional_deviance(fit: Fit) -> float:
     """Return -2 log p(y | b) at the estimates, which tells one family or link from another."""
+    if fit.problem.random.residual is not None:  # then each row is taken alone, with its own variance
+        data = fit.problem.response
+        return -2 * float(fit.distribution().log_density(data.y)[data.counted].sum())
     return fit.new_response().updateMu(fit.estimates.joint("eta") - fit.problem.stacked_offset())
 
 
 class _Reader:
     def __init__(self, arrays: Arrays | StoredArrays) -> None:
-        self._arrays = arrays
+        self._arrays = CheckedArrays(arrays)
 
     def problem(self, saved: dict[str, Any], family: Family) -> Problem:
         call = self._call(self._table(saved["data"]), saved["arguments"])
         with silenced():  # the user had the warnings when the model was fitted
-            design, further = call.designs(_typed(saved["formula"], str), family)
+            submodels = call.submodels(typed(saved["formula"], str), family, self._bases(saved))
+        design, further = submodels[0].design, submodels[1:]
         if design.response is None:
             raise ValueError("its formula has no response")
-        own_X, others = self._fixed(saved["fixed"], design), _typed(saved.get("further", []), list)
+        own_X, others = self._fixed(saved["fixed"], design), typed(saved.get("further", []), list)
         if [own.component for own in further] != [other["component"] for other in others]:
             raise ValueError("its formulas do not give the saved components")
         further = tuple(
             own._replace(
-                random=self._random(other["random"], own.design),
+                random=unpack_random(other["random"], own, self._arrays),
                 own_X=self._fixed(other["fixed"], own.design),
             )
             for own, other in zip(further, others, strict=True)
         )
         curvature = "observed" if further else family._default_curvature
-        REML = None if saved["REML"] is None else _typed(saved["REML"], bool)
+        REML = None if saved["REML"] is None else typed(saved["REML"], bool)
         nAGQ = whole_number(saved["nAGQ"], "nAGQ", 0, MAX_NODES if REML is None else 0)
         if REML is not None and not family._is_linear:
             raise ValueError(f"it is a linear mixed model, but its family is {family}")
@@ -158,7 +186,7 @@ class _Reader:
             design,
             family,
             self._response(saved["response"], design.n),
-            self._random(saved["random"], design),
+            unpack_random(saved["random"], submodels[0], self._arrays),
             _control(saved["control"], curvature),
             REML,
             nAGQ,
@@ -173,7 +201,7 @@ class _Reader:
         beta, u, eta, vcov, singular = zip(*map(self._own_estimates, entries, problem.submodels), strict=True)
         estimates = Estimates.of_joint(
             problem.layout,
-            par=self._array(saved["par"], size),
+            par=self._arrays.array(saved["par"], size),
             beta=np.concatenate(beta),
             u=np.concatenate(u),
             eta=np.concatenate(eta),
@@ -181,7 +209,7 @@ class _Reader:
             singular=[verdict for own in singular for verdict in own],
             dispersion=float(saved["dispersion"]),
             criterion=float(saved["criterion"]),
-            covariance=self._array(saved["covariance"], size, size),
+            covariance=self._arrays.array(saved["covariance"], size, size),
             penalty=float(saved.get("penalty", 0.0)),
         )
         numbers = estimates.criterion + estimates.dispersion + estimates.penalty
@@ -193,64 +221,37 @@ class _Reader:
 
     def _own_estimates(self, saved: dict[str, Any], own: Submodel) -> tuple[Any, ...]:
         """Return one component's beta, u, eta, vcov and verdicts of singularity."""
-        p, singular = len(own.x_names), [_typed(entry, bool) for entry in saved["singular"]]
+        p, singular = len(own.x_names), [typed(entry, bool) for entry in saved["singular"]]
         if own.random.structured and len(singular) != len(own.random.terms):
             raise ValueError("its estimates do not suit its model")
         return (
-            self._array(saved["beta"], p),
-            self._array(saved["u"], own.random.q),
-            self._array(saved["eta"], own.design.n),
-            self._array(saved["vcov"], p, p),
+            self._arrays.array(saved["beta"], p),
+            self._arrays.array(saved["u"], own.random.q),
+            self._arrays.array(saved["eta"], own.design.n),
+            self._arrays.array(saved["vcov"], p, p),
             singular,
         )
 
     def _fixed(self, saved: dict[str, Any], design: Design) -> FixedMatrix | None:
         """Return what stands in the place of the design's X, if anything does."""
-        names = _texts(saved["names"])
-        X = self._optional(saved["X"], design.n, len(names))
+        names = texts(saved["names"])
+        X = self._arrays.optional(saved["X"], design.n, len(names))
         if X is None and names != design.x_names:
             raise ValueError(f"its formula gives the columns {design.x_names}, and not {names}")
         return None if X is None else FixedMatrix(np.asfortranarray(X), names)
 
-    def _shape(self, name: str) -> tuple[int, ...]:
-        arrays = self._arrays
-        return arrays.shape(name) if isinstance(arrays, StoredArrays) else arrays[name].shape
-
-    def _length(self, name: str, most: int) -> int:
-        """Return the length of an array whose size the model only bounds."""
-        if math.prod(shape := self._shape(name)) > most or not shape:
-            raise ValueError(f"the array {name} has shape {shape}")
-        return shape[0]
-
-    def _array(self, name: str, *shape: int, dtype: Any = np.float64) -> Any:
-        """Return an array of this type and shape. One of another shape is never inflated."""
-        if (found := self._shape(name)) != shape:
-            raise ValueError(f"the array {name} has shape {found}")
-        if (array := self._arrays[name]).dtype != dtype:
-            raise ValueError(f"the array {name} has type {array.dtype}")
-        return array
-
     def _table(self, saved: dict[str, Any]) -> Table:
         for column in (*saved["columns"], *saved["index"].get("levels", ())):
             for name in _array_names(column):
-                self._length(name, saved["n_rows"])
+                self._arrays.length(name, saved["n_rows"])
             categories = column.get("categories", {})
             for name in _array_names(categories):  # there may be more of them than rows
-                self._length(name, max(saved["n_rows"], _MOST_CATEGORIES))
-        return Table.from_state(saved, self._arrays)
-
-    def _optional(self, name: str | None, *shape: int) -> Any:
-        return None if name is None else self._array(name, *shape)
-
-    def _positions(self, name: str, count: int, limit: int) -> Any:
-        positions = self._array(name, count, dtype=np.int64)
-        if ((positions < 0) | (positions >= limit)).any():
-            raise ValueError(f"the array {name} points outside its matrix")
-        return positions.astype(np.int32)
+                self._arrays.length(name, max(saved["n_rows"], _MOST_CATEGORIES))
+        return Table.from_state(saved, self._arrays.unchecked)
 
     def _call(self, table: Table, saved: dict[str, Any]) -> Call:
         n, name, contrasts = table.n_rows, saved["new_response"], saved["contrasts"]
-        is_pair = name is not None and len(self._shape(name)) == 2
+        is_pair = name is not None and len(self._arrays.shape(name)) == 2
         if not isinstance(contrasts, str):
             contrasts = {key: self._contrast(value) for key, value in contrasts.items()} or None
         return Call(
@@ -260,10 +261,12 @@ class _Reader:
             self._per_row(saved["subset"], _MOST_REPEATS * n),
             contrasts,
             saved["na_action"],
-            None if saved["data_name"] is None else _typed(saved["data_name"], str),
-            self._optional(name, n, 2) if is_pair else self._optional(name, n),
-            _typed(saved.get("ziformula"), str | None),
-            _typed(saved.get("dispformula"), str | None),
+            None if saved["data_name"] is None else typed(saved["data_name"], str),
+            self._arrays.optional(name, n, 2) if is_pair else self._arrays.optional(name, n),
+            typed(saved.get("ziformula"), str | None),
+            typed(saved.get("dispformula"), str | None),
+            self._relmat(saved.get("relmat")),
+            None if saved.get("sigma") is None else positive_number(saved["sigma"], "sigma"),
         )
 
     def _per_row(self, saved: dict[str, Any] | None, most: int) -> Any:
@@ -271,72 +274,48 @@ class _Reader:
             return None
         for key in ("column", "expression"):
             if key in saved:
-                return _typed(saved[key], str)
+                return typed(saved[key], str)
         if "number" in saved:
-            return _typed(saved["number"], int | float)
-        self._length(saved["array"], most)
-        return self._arrays[saved["array"]]
+            return typed(saved["number"], int | float)
+        self._arrays.length(saved["array"], most)
+        return self._arrays.unchecked[saved["array"]]
 
     def _contrast(self, saved: dict[str, Any]) -> Any:
         if "name" in saved:
-            return _typed(saved["name"], str)
-        self._length(saved["matrix"], MAX_COLUMNS**2)
-        matrix = self._array(saved["matrix"], *self._shape(saved["matrix"]))
+            return typed(saved["name"], str)
+        matrix = self._arrays.bounded(saved["matrix"], MAX_COLUMNS**2)
         return pd.DataFrame(matrix, saved["rows"], saved["columns"]) if "rows" in saved else matrix
 
     def _response(self, saved: dict[str, Any], n: int) -> ResponseData:
-        optional = (self._optional(saved[part], n) for part in ("weights", "trials", "offset", "covariate"))
-        return ResponseData(self._array(saved["y"], n), *optional)
-
-    def _random(self, saved: dict[str, Any], design: Design) -> RandomEffects:
-        terms = tuple(map(_term, saved["terms"]))
-        if saved["Z"] is None:
-            random = RandomEffects.of(design.random, design.n)
-            if list(map(_outline, terms)) != list(map(_outline, random.terms)):
-                raise ValueError("its formula does not give the saved random terms")
-            return random
-
-        from scipy import sparse
-
-        q = sum(term.size for term in terms)
-        values = self._array(saved["Z"]["values"], self._length(saved["Z"]["values"], design.n * q))
-        rows = self._positions(saved["Z"]["rows"], len(values), design.n)
-        columns = self._positions(saved["Z"]["columns"], len(values), q)
-        Z = sparse.csr_matrix((values, (rows, columns)), shape=(design.n, q))
-        if saved["Lambda"] is None:
-            return HandMadeZ(terms, design.random, design.n, Z)
-        return HandMadeLambda(terms, design.random, design.n, Z, self._pattern(saved["Lambda"], q))
-
-    def _pattern(self, saved: dict[str, Any], q: int) -> LambdaPattern:
-        count = self._length(saved["rows"], q * q)
-        lower = self._array(saved["lower"], self._length(saved["lower"], count))
-        return LambdaPattern(
-            self._positions(saved["rows"], count, q),
-            self._positions(saved["columns"], count, q),
-            self._positions(saved["parameters"], count, len(lower)),
-            lower,
+        optional = (
+            self._arrays.optional(saved[part], n) for part in ("weights", "trials", "offset", "covariate")
         )
+        return ResponseData(self._arrays.array(saved["y"], n), *optional)
+
+    def _relmat(self, saved: dict[str, Any] | None) -> Relmat | None:
+        if saved is None:
+            return None
+        return {group: unpack_relation(own, self._arrays) for group, own in typed(saved, dict).items()}
+
+    def _bases(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """Return what each component's smooths learned from the data."""
+        entries = {"cond": saved} | {other["component"]: other for other in saved.get("further", [])}
+        return {
+            component: {
+                smooth: {
+                    part: self._arrays.bounded(name, _MOST_BASIS_ENTRIES) for part, name in parts.items()
+                }
+                for smooth, parts in entry["bases"].items()
+            }
+            for component, entry in entries.items()
+            if entry.get("bases")
+        }
 
 
 def _array_names(column: dict[str, Any]) -> list[str]:
     """Return the arrays that have an entry for each of a saved column's."""
     sides = [name for side in ("left", "right") if side in column for name in _array_names(column[side])]
     return [column[part] for part in ("values", "missing", "codes") if part in column] + sides
-
-
-def _term(saved: dict[str, Any]) -> Term:
-    return Term(
-        _typed(saved["group"], str),
-        _texts(saved["names"]),
-        _texts(saved["levels"]),
-        _typed(saved["structure"], str),
-        _typed(saved["hom"], bool),
-        _typed(saved["label"], str),
-    )
-
-
-def _outline(term: Term) -> tuple[Any, ...]:
-    return term.group, term.names, len(term.levels), term.structure, term.hom
 
 
 def _priors(saved: dict[str, Any] | None) -> Priors | None:
@@ -360,13 +339,3 @@ def _control(saved: dict[str, Any], default_curvature: str) -> Control:
 
 def _agree(found: float, expected: float) -> bool:
     return math.isclose(found, expected, rel_tol=_AGREEMENT, abs_tol=_AGREEMENT)
-
-
-def _typed(value: Any, kind: Any) -> Any:
-    if not isinstance(value, kind):
-        raise ValueError(f"{value!r:.40} stands where there should be a {getattr(kind, '__name__', kind)}")
-    return value
-
-
-def _texts(values: Any) -> tuple[str, ...]:
-    return tuple(_typed(value, str) for value in _typed(values, list))

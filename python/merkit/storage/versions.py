@@ -1,4 +1,4 @@
-"""Which version of the format a fit needs. The lists here describe the first release, and never change."""
+"""Which version of the format a fit needs. The lists here describe past releases, and never change."""
 
 from __future__ import annotations
 
@@ -11,11 +11,12 @@ from merkit.model.builtin_families import FAMILIES
 from merkit.model.problem import Problem
 
 _FAMILIES = ("binomial", "poisson", "negative_binomial", "gaussian", "Gamma", "inverse_gaussian")
+_STRUCTURES = ("us", "diag", "cs", "ar1")
 _SCHEMES = ("treatment", "sum", "helmert", "poly", "SAS")
 _CONTRASTS = tuple(f"contr.{scheme}" for scheme in _SCHEMES)
 _CONSTANTS = ("pi", "T", "F", "True", "False")
 _FUNCTIONS = {
-    *("us", "diag", "cs", "ar1", "I", "offset", "c", "cbind", "C", *_CONTRASTS),
+    *(*_STRUCTURES, "I", "offset", "c", "cbind", "C", *_CONTRASTS),
     *("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sign", "lgamma", "pmin", "pmax"),
     *("floor", "ceiling", "trunc", "round", "plogis", "qlogis", "pnorm", "qnorm"),
     *("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh"),
@@ -28,6 +29,8 @@ _FUNCTIONS = {
 def oldest_version(fit: Fit) -> int:
     """Return the oldest version that can hold the fit, so that as many releases as possible can open it."""
     problem, eta = fit.problem, fit.estimates.eta
+    if _needs_third(problem):
+        return 3
     is_first = (
         _is_first_model(problem)
         and _has_first_arguments(problem)
@@ -35,6 +38,16 @@ def oldest_version(fit: Fit) -> int:
         and bool((problem.family._inside(eta) == eta).all())  # no row has passed the edge of the link
     )
     return 1 if is_first else 2
+
+
+def _needs_third(problem: Problem) -> bool:
+    if problem.call.relmat is not None or problem.known_sigma is not None:
+        return True
+    designs = [design for own in problem.submodels for design in own.design.random]
+    # A smooth has one level, as a series may.
+    if any(design.structure not in _STRUCTURES or design.n_levels == 1 for design in designs):
+        return True
+    return any(term.in_columns.relation is not None for term in problem.all_random.terms)
 
 
 def _is_first_model(problem: Problem) -> bool:

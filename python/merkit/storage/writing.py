@@ -20,13 +20,13 @@ from merkit.formula.data.levels import label_of
 from merkit.model.builtin_families import FAMILIES
 from merkit.model.control import DEFAULT_OPTIMIZER
 from merkit.model.family import Family
-from merkit.model.hand_made import HandMadeLambda
 from merkit.model.links import BuiltinLink
 from merkit.model.priors import Priors
 from merkit.model.problem import Call, Problem
-from merkit.model.random_effects import RandomEffects
 from merkit.storage.archive import Arrays, Path, write_archive
+from merkit.storage.random_terms import pack_random
 from merkit.storage.reading import conditional_deviance, rebuild
+from merkit.storage.relmat import pack_relation
 from merkit.storage.versions import oldest_version
 
 
@@ -69,7 +69,8 @@ class _Writer:
             "arguments": self._arguments(problem.call, problem.design.na_action),
             "response": self._response(problem),
             "fixed": self._fixed(problem),
-            "random": self._random(problem.random),
+            "random": pack_random(problem.random, self.arrays),
+            "bases": self._bases(problem),
             "estimates": self._estimates(fit),
             "further": [self._further(part) for part in fit.parts[1:]],
             "priors": _priors(problem.priors),
@@ -107,6 +108,8 @@ class _Writer:
             "new_response": self._store("new_response", call.new_response),
             "ziformula": call.ziformula,
             "dispformula": call.dispformula,
+            "relmat": self._relmat(call),
+            "sigma": call.sigma,
         }
 
     def _per_row(self, call: Call, given: Any, role: str) -> dict[str, Any] | None:
@@ -145,35 +148,22 @@ class _Writer:
     def _fixed(self, problem: Problem, prefix: str = "") -> dict[str, Any]:
         return {"names": list(problem.x_names), "X": self._store(f"{prefix}X", problem.own_X and problem.X)}
 
-    def _random(self, random: RandomEffects) -> dict[str, Any]:
-        terms = [
-            {
-                "group": str(term.group),
-                "names": list(map(str, term.names)),
-                "levels": list(term.levels),
-                "structure": term.structure,
-                "hom": term.hom,
-                "label": term.label,
+    def _bases(self, problem: Problem, prefix: str = "") -> dict[str, Any]:
+        """Keep what each smooth learned, since another machine may find other eigenvectors."""
+        return {
+            smooth: {
+                part: self._store(f"{prefix}basis_{number}_{part}", values) for part, values in parts.items()
             }
-            for term in random.terms
-        ]
-        packed: dict[str, Any] = {"terms": terms, "Z": None, "Lambda": None}
-        if random.is_hand_made:
-            entries = random.Z().tocoo()
-            packed["Z"] = {
-                "rows": self._store("Z_rows", entries.row, np.int64),
-                "columns": self._store("Z_columns", entries.col, np.int64),
-                "values": self._store("Z_values", entries.data),
-            }
-        if isinstance(random, HandMadeLambda):
-            pattern = random.pattern
-            packed["Lambda"] = {
-                "rows": self._store("Lambda_rows", pattern.rows, np.int64),
-                "columns": self._store("Lambda_columns", pattern.columns, np.int64),
-                "parameters": self._store("Lambda_parameters", pattern.parameters, np.int64),
-                "lower": self._store("Lambda_lower", pattern.lower),
-            }
-        return packed
+            for number, (smooth, parts) in enumerate(problem.design.spec.bases.items())
+        }
+
+    def _relmat(self, call: Call) -> dict[str, Any] | None:
+        if call.relmat is None:
+            return None
+        return {
+            group: pack_relation(relation, f"relmat_{number}_", self.arrays)
+            for number, (group, relation) in enumerate(call.relmat.items())
+        }
 
     def _further(self, part: Fit) -> dict[str, Any]:
         prefix = f"{part.component}_"
@@ -181,7 +171,8 @@ class _Writer:
             "component": part.component,
             "formula": part.formula,
             "fixed": self._fixed(part.problem, prefix),
-            "random": self._random(part.problem.random),
+            "random": pack_random(part.problem.random, self.arrays),
+            "bases": self._bases(part.problem, prefix),
             "estimates": self._own_estimates(part, prefix),
         }
 

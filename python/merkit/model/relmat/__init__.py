@@ -1,0 +1,1 @@
+"""Known relations among the levels of a grouping factor, as ``relmat=`` gives them."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, TypeVar, cast
@@ -14,37 +14,23 @@ import pandas as pd
 
 from merkit import _core
 from merkit.errors import DataError, FitError
-from merkit.fit.estimates import SINGULAR_TOLERANCE, Estimates, OptInfo
+from merkit.fit import small_residual
+from merkit.fit.estimates import SINGULAR_TOLERANCE
+from merkit.fit.state import State
 from merkit.model.arguments import Floats
-from merkit.model.distribution import Distribution
-from merkit.model.family import Family
 from merkit.model.family_parameters import reciprocal
-from merkit.model.layout import Parameters
-from merkit.model.links import apply_link
-from merkit.model.problem import ComponentProblem, Problem
+from merkit.model.problem import ComponentProblem
 from merkit.model.submodel import prefix_of
 
 _Result = TypeVar("_Result")
 
-# The residual variance is on its boundary when it is this small a share of each row's variance.
 _TOLERABLE_ROUNDING = 2e-3
-_VANISHING_SHARE = 1e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """A model with its optimum. All else is derived from those, and must not be written to.
+class Fit(State):
+    """A model with its optimum: its components, the verdicts on it, its labelled estimates and criteria."""
 
-    Attributes
-    ----------
-    prototype : merPredictor or None
-        A predictor of this problem, which is only ever copied, for its symbolic analysis.
-    """
-
-    problem: Problem
-    estimates: Estimates
-    optinfo: OptInfo
-    prototype: _core.merPredictor | None = None
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -52,13 +38,8 @@ class Fit:
 
     @property
     def whole(self) -> Fit:
-        """The fit of which this is a component: itself, unless it comes from `part`."""
+        """The same as a `State`'s, known to be a fit."""
         return self
-
-    @property
-    def component(self) -> str:
-        """The component that the design, theta and beta belong to."""
-        return "cond"
 
     def part(self, component: str) -> Fit:
         """Return one component as if it were the model, with the link logit for zi and log for disp."""
@@ -75,16 +56,6 @@ class Fit:
     def parts(self) -> list[Fit]:
         """All the components, with cond first."""
         return [self.whole, *map(self.part, self.whole.estimates.further)]
-
-    @property
-    def effects(self) -> slice:
-        """The place of this component's random effects among the core's."""
-        return self.problem.layout.parts[self.component].effects
-
-    @property
-    def columns(self) -> slice:
-        """The place of this component's fixed effects among the core's."""
-        return self.problem.layout.parts[self.component].columns
 
     @property
     def is_penalized(self) -> bool:
@@ -111,11 +82,6 @@ class Fit:
         return tuple(name for name in names if not name.startswith(others))
 
     @property
-    def is_lmm(self) -> bool:
-        """Whether this is a linear mixed model."""
-        return self.problem.is_lmm
-
-    @property
     def is_REML(self) -> bool:
         """Whether the model was fitted by REML."""
         return bool(self.problem.REML)
@@ -137,33 +103,13 @@ class Fit:
 
     @cached_property
     def has_zero_residual(self) -> bool:
-        """Whether the random effects take up all the variance, so that sigma is on its boundary.
-
-        That needs an effect for each row. Then the squared standardized residuals add up, at the optimum, to
-        the residual's share of each row's variance.
-        """
-        problem, family = self.problem, self.problem.family
-        is_continuous = family.has_dispersion or (family._support.is_discrete is False and family._dispersion)
-        if not is_continuous or "disp" in self.estimates.further or problem.known_sigma is not None:
-            return False
-        n = np.count_nonzero(problem.informative_rows) if problem.further else self.nobs
-        if problem.random.q + len(problem.x_names) < n:
-            return False
-        law, rows = self.distribution().conditional, problem.informative_rows
-        squares = ((problem.response.y - law.mean)[rows] / law.spread[rows]) ** 2
-        return bool(squares.sum() <= min(_VANISHING_SHARE * n, 0.5))
+        """Whether the random effects take up all the variance, so that sigma is on its boundary."""
+        return small_residual.has_zero_residual(self)
 
     @cached_property
     def rounding(self) -> float:
-        """The relative rounding error of an LMM's information, where it is found by subtraction.
-
-        Its terms cancel as far as the random effects outweigh the residual. That
-        ratio is an eigenvalue of U'WU, and is taken along the modes.
-        """
-        estimates, data = self.estimates, self.problem.response
-        effects = estimates.eta - data.full_offset() - self.problem.X @ estimates.beta
-        size = float(estimates.u @ estimates.u)
-        return np.finfo(float).eps.item() * float(self.precisions @ effects**2) / size if size else 0.0
+        """The relative rounding error of an LMM's information, where it is found by subtraction."""
+        return small_residual.rounding(self)
 
     def require_digits_for(self, method: str) -> None:
         """Refuse a method that subtracts in that way, when too few digits would be left."""
@@ -177,36 +123,6 @@ class Fit:
     def formula(self) -> str:
         """The model's formula."""
         return str(self.problem.design.formula)
-
-    @cached_property
-    def parameters(self) -> Parameters:
-        """The estimates, by block."""
-        estimates, layout = self.estimates, self.problem.layout
-        searched = dict(
-            zip(layout.family_names, estimates.par[layout.family.searched].tolist(), strict=False)
-        )
-        own = {
-            p.name: estimates.dispersion ** (1 / p.power) if p.is_dispersion else searched[p.name]
-            for p in layout.family_parameters
-        }
-        further = {name: Parameters(part.theta, part.beta) for name, part in estimates.further.items()}
-        return Parameters(estimates.theta, estimates.beta, own, further)
-
-    @cached_property
-    def family(self) -> Family:
-        """The family at the estimates of its parameters."""
-        return self.problem.family._given(self.parameters.family)[0]
-
-    @property
-    def phi(self) -> float:
-        """The scale of the response's variance: 1 without a dispersion, or where a term is the residual."""
-        has_scale = self.problem.family.has_dispersion and self.problem.random.residual is None
-        return self.estimates.dispersion if has_scale else 1.0
-
-    @property
-    def sigma(self) -> float:
-        """The root of `phi`."""
-        return math.sqrt(self.phi)
 
     @property
     def shown_sigma(self) -> float:
@@ -230,36 +146,6 @@ class Fit:
             for p in whole.problem.family._shape_parameters
         }
         return pd.Series(list(values.values()), pd.Index(list(values), dtype=object), dtype=float)
-
-    @property
-    def effect_scale(self) -> float:
-        """What Lambda is relative to: sigma in a profiled LMM, and otherwise 1."""
-        return math.sqrt(self.estimates.dispersion) if self.problem.is_profiled else 1.0
-
-    @property
-    def precisions(self) -> Floats:
-        """The weights of an LMM's least squares: a residual has variance ``effect_scale**2 / precisions``."""
-        weights, further = self.problem.response.full_weights(), self.estimates.further
-        if self.is_lmm and further:
-            return weights * np.exp(-2 * further["disp"].eta)
-        if self.problem.random.residual is not None:
-            return weights / self.working_variance
-        return weights / self.phi if self.is_lmm and not self.problem.is_profiled else weights
-
-    @cached_property
-    def working_variance(self) -> float:
-        """Where a term is the residual, the variance that the core takes from it for an equivalent LMM."""
-        return self.new_predictor().workingVariance()
-
-    @property
-    def residual_variances(self) -> Floats:
-        """The variance of each row's residual in an LMM, which is infinite where its weight is zero."""
-        random = self.problem.random
-        with np.errstate(divide="ignore"):
-            if random.residual is None:
-                return self.effect_scale**2 / self.precisions
-            variances = random.row_variances(self.estimates.theta, random.residual)
-            return np.where(self.problem.response.counted, variances, np.inf)
 
     @property
     def objective(self) -> float:
@@ -346,86 +232,6 @@ class Fit:
         templates = self.problem.random.templates(self.estimates.theta)
         return [self.effect_scale**2 * template @ template.T for template in templates]
 
-    @cached_property
-    def b(self) -> Floats:
-        """The conditional modes, numbered by term, level and column."""
-        return self.new_predictor().b()[self.effects]
-
-    @cached_property
-    def mu(self) -> Floats:
-        """The inverse link of the predictor: the fitted means, unless `distribution` says otherwise."""
-        return self.mean_at(self.estimates.eta)
-
-    def mean_at(self, eta: Floats) -> Floats:
-        """Return the means for a linear predictor with an entry for each row used."""
-        family = self.problem.family
-        return apply_link(family.link.linkinv, family._inside(eta), self.problem.response.covariate)
-
-    @property
-    def etas(self) -> dict[str, Floats]:
-        """The linear predictor of each component."""
-        estimates = self.whole.estimates
-        return {"cond": estimates.eta} | {name: part.eta for name, part in estimates.further.items()}
-
-    def distribution(
-        self,
-        etas: Mapping[str, Floats] | None = None,
-        *,
-        weights: Any = None,
-        covariate: Floats | None = None,
-        trials: Floats | None = None,
-    ) -> Distribution:
-        """Return the response's law at the estimates: by default in the rows used, given the modes."""
-        problem = self.whole.problem
-        if etas is None:
-            data, etas = problem.response, self.etas
-            etas = {**etas, "cond": problem.family._inside(etas["cond"])}
-            weights, trials = (data.weights, data.trials) if weights is None else (weights, trials)
-            covariate = data.covariate
-            if problem.random.residual is not None:
-                return Distribution(problem.family, etas, {}, 1 / self.whole.residual_variances)
-        values = self.whole.parameters.family
-        return problem.distribution(etas, values, weights=weights, covariate=covariate, trials=trials)
-
-    @cached_property
-    def at_optimum(self) -> tuple[_core.merPredictor, _core.glmResp]:
-        """A factorized predictor and a response at the estimates, which must be left as they are.
-
-        In an LMM the predictor is that of its least-squares problem, and has the component cond alone.
-        """
-        problem, pp, resp = self.problem, self.new_predictor(), self.new_response()
-        resp.updateMu(pp.linPred())
-        if self.is_lmm and problem.further:
-            pp = problem.random.predictor(problem.X, problem.control.threads or 0)
-            _install(pp, self.estimates.theta, self.estimates.beta, self.estimates.u)
-        pp.updateDecomp(self.precisions if self.is_lmm else problem.pirls_weights(resp))
-        return pp, resp
-
-    def new_predictor(self) -> _core.merPredictor:
-        """Return a predictor of all components at the estimates, for the caller to use as it likes."""
-        pp, estimates = self.whole._analysed.copy(), self.whole.estimates
-        _install(pp, estimates.joint("theta"), estimates.joint("beta"), estimates.joint("u"))
-        return pp
-
-    def new_response(self) -> _core.glmResp:
-        """Return a response at the family's estimated parameters, for the caller to use as it likes."""
-        whole = self.whole
-        resp = whole.problem.core_response()
-        has_residual = whole.problem.random.residual is None
-        resp.dispersion = whole.estimates.dispersion if has_residual else whole.working_variance
-        if shape := whole.problem.family._shape_parameters:
-            resp.parameters = np.array([whole.parameters.family[parameter.name] for parameter in shape])
-        return resp
-
-    def new_criterion(self) -> _core.Criterion:
-        """Return the fit's criterion, over objects of its own."""
-        problem = self.whole.problem
-        return problem.criterion(self.new_predictor(), problem.core_response())
-
-    @cached_property
-    def _analysed(self) -> _core.merPredictor:
-        return self.problem.predictor() if self.prototype is None else self.prototype
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ComponentFit(Fit):
@@ -451,12 +257,6 @@ class ComponentFit(Fit):
     def at_optimum(self) -> tuple[_core.merPredictor, _core.glmResp]:
         """The whole fit's."""
         return self._whole.at_optimum
-
-
-def _install(pp: _core.merPredictor, theta: Floats, beta: Floats, u: Floats) -> None:
-    pp.setTheta(theta)
-    pp.setBeta(beta)
-    pp.setU(u)
 
 
 def once_per_fit(function: Callable[[Fit], _Result]) -> Callable[[Fit], _Result]:

@@ -55,7 +55,8 @@ def require_distinct_from_residual(
     used = slice(None) if weights is None else weights > 0
     codes = design.codes[used]
     if term.positions is not None:  # which can be the residual only if no two rows share a group
-        codes, term = term.positions.groups[codes], replace(term, structure="us", hom=False, relation=None)
+        codes = term.positions.groups[codes].astype(np.int32)
+        term = replace(term, structure="us", hom=False, relation=None)
     if np.bincount(codes).max() > term.width:
         return
     values = np.ones((nobs, 1)) if design.values is None else design.values[used]

@@ -78,8 +78,8 @@ class ReTrms:
 
     @cached_property
     def theta(self) -> Floats:  # noqa: D102
-        return self._random.is_kind("rate", "smoothness") + np.array(
-            [float(p.is_scale) for p in self._random.parameters]
+        return np.array(
+            [float(p.is_scale or p.kind in ("rate", "smoothness")) for p in self._random.parameters]
         )
 
     @cached_property
@@ -92,7 +92,7 @@ class ReTrms:
         for term, rows in zip(self._parsed.terms, self._parsed.designs, strict=False):
             codes, levels = rows.codes.copy(), rows.levels
             if term.positions is not None:
-                codes, levels = term.positions.groups[codes], term.positions.group_levels
+                codes, levels = term.positions.groups[codes].astype(np.int32), term.positions.group_levels
             factors[rows.group] = pd.Categorical.from_codes(codes, pd.Index(make_unique(levels)))
         return factors
 

@@ -37,6 +37,7 @@ add_library(merkit
   linalg/cholesky.cpp
   linalg/dense.cpp
   linalg/dense_cholesky.cpp
+  linalg/dense_factors.cpp
   linalg/dissection.cpp
   linalg/eigen_cholesky.cpp
   linalg/fill.cpp
@@ -44,6 +45,7 @@ add_library(merkit
   linalg/matrix_stack.cpp
   linalg/panels.cpp
   linalg/row_permutation.cpp
+  linalg/sparse_gram.cpp
   linalg/supernodal_factor.cpp
   linalg/vector_ops.cpp
   model/builtin_family.cpp
@@ -61,19 +63,32 @@ add_library(merkit
   optimize/descent.cpp
   optimize/finish.cpp
   predictor/covariance_map.cpp
+  predictor/dense_congruence.cpp
   predictor/fixed_design.cpp
   predictor/fixed_matrix.cpp
-  predictor/general_system.cpp
+  predictor/general_blocks.cpp
+  predictor/general_factorization.cpp
+  predictor/general_layout.cpp
+  predictor/general_products.cpp
   predictor/lay_out_sparse.cpp
   predictor/lay_out_terms.cpp
   predictor/partition.cpp
   predictor/predictor.cpp
   predictor/predictor_block.cpp
   predictor/predictor_state.cpp
+  predictor/public_lambda.cpp
   predictor/scratch.cpp
   predictor/structured_factorization.cpp
   predictor/structured_layout.cpp
   predictor/structured_products.cpp
+  predictor/term_map.cpp
+  relations/fields.cpp
+  relations/known_matrices.cpp
+  relations/matern.cpp
+  relations/pedigree.cpp
+  relations/root.cpp
+  relations/rooted_relation.cpp
+  relations/time_series.cpp
   runtime/control_groups.cpp
   runtime/machine.cpp
   runtime/parallel.cpp)

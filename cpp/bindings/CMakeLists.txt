@@ -2,7 +2,8 @@ find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
 # The bindings replace a private hook of pybind11, so a later version must pass test_bindings.py first.
 find_package(pybind11 3.0...<3.2 CONFIG REQUIRED)
 
-pybind11_add_module(_core NO_EXTRAS criterion.cpp families.cpp interpreter.cpp module.cpp predictor.cpp response.cpp)
+pybind11_add_module(_core NO_EXTRAS criterion.cpp families.cpp interpreter.cpp module.cpp predictor.cpp
+                    relations.cpp response.cpp)
 target_link_libraries(_core PRIVATE merkit::merkit)
 merkit_compiler_options(_core)
 merkit_unity_build(_core 1)

@@ -5,6 +5,8 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <string>
+#include <tuple>
 #include <vector>
 
 #include "interpreter.hpp"
@@ -55,8 +57,13 @@ py::classh<Class, Bases...> declare(py::module_& module, const char* name, const
   return declared;
 }
 
+/// Rows, columns, values and the number of columns. A SciPy matrix would be trusted, corrupt or not.
+using SparseEntries = std::tuple<IndexVector, IndexVector, Vector, Index>;
+SparseMatrix sparseOf(Index rows, const SparseEntries& entries, const std::string& name);
+
 void bindFamilies(py::module_& module);
 void bindResponse(py::module_& module);
+void bindRelations(py::module_& module);
 void bindPredictor(py::module_& module);
 void bindCriterion(py::module_& module);
 

@@ -50,6 +50,7 @@ PYBIND11_MODULE(_core, module) {
 
   bindFamilies(module);
   bindResponse(module);
+  bindRelations(module);
   bindPredictor(module);
   bindCriterion(module);
 }

@@ -8,23 +8,15 @@ namespace {
 
 using Structure = std::shared_ptr<const CovarianceStructure>;
 using CodedTerm = std::tuple<IndexVector, Index, std::optional<Matrix>, Structure>;
-/// Rows, columns, values and the number of columns. A SciPy matrix would be trusted, corrupt or not.
-using SparseEntries = std::tuple<IndexVector, IndexVector, Vector, Index>;
+using Relations = std::vector<std::shared_ptr<const Relation>>;
 
-SparseMatrix sparseOf(Index n, const SparseEntries& entries) {
-  const auto& [rows, columns, values, q] = entries;
-  if (q < 1 || q > 200000000 || rows.size() != values.size() || columns.size() != values.size()) {
-    throw InputError("Z needs a reasonable number of columns, and a row and a column for each value");
-  }
-  std::vector<Eigen::Triplet<double>> triplets;
-  for (Index i = 0; i < values.size(); ++i) {
-    if (rows[i] < 0 || rows[i] >= n || columns[i] < 0 || columns[i] >= q)
-      throw InputError("an entry of Z lies outside it");
-    triplets.emplace_back(rows[i], columns[i], values[i]);
-  }
-  SparseMatrix z(n, q);
-  z.setFromTriplets(triplets.begin(), triplets.end());
-  return z;
+template <typename Term>
+void relate(std::vector<Term>& terms, const Relations& relations, std::optional<size_t> residual) {
+  if (!relations.empty() && relations.size() != terms.size())
+    throw InputError("`relations` needs an entry for each term");
+  if (residual && *residual >= terms.size()) throw InputError("`residual` names no term");
+  for (size_t t = 0; t < relations.size(); ++t) terms[t].relation = relations[t];
+  if (residual) terms[*residual].isResidual = true;
 }
 
 template <typename... Arguments>
@@ -33,7 +25,8 @@ std::unique_ptr<merPredictor> build(const Arguments&... arguments) {
 }
 
 std::unique_ptr<merPredictor> fromCodes(const MatrixView& X, std::vector<CodedTerm> coded, int threads,
-                                        std::vector<Index> widths, const std::vector<Index>& predictors) {
+                                        std::vector<Index> widths, const std::vector<Index>& predictors,
+                                        const Relations& relations, std::optional<size_t> residual) {
   if (!predictors.empty() && predictors.size() != coded.size())
     throw InputError("`predictors` needs an entry for each term");
   if (widths.empty()) widths = {X.cols()};
@@ -43,21 +36,24 @@ std::unique_ptr<merPredictor> fromCodes(const MatrixView& X, std::vector<CodedTe
     terms.push_back({std::move(groups), std::move(values).value_or(Matrix()), structure, levels,
                      predictors.empty() ? 0 : predictors[terms.size()]});
   }
+  relate(terms, relations, residual);
   return build(X, widths, terms, threads);
 }
 
 std::unique_ptr<merPredictor> fromSparse(const MatrixView& X, const SparseEntries& Z,
-                                         const std::vector<std::pair<Index, Structure>>& given, int threads) {
+                                         const std::vector<std::pair<Index, Structure>>& given, int threads,
+                                         const Relations& relations, std::optional<size_t> residual) {
   std::vector<SparseTerm> terms;
   terms.reserve(given.size());
   for (const auto& [levels, structure] : given) terms.push_back({levels, structure});
-  return build(X, sparseOf(X.rows(), Z), terms, threads);
+  relate(terms, relations, residual);
+  return build(X, sparseOf(X.rows(), Z, "Z"), terms, threads);
 }
 
 std::unique_ptr<merPredictor> fromPattern(const MatrixView& X, const SparseEntries& Z,
                                           const IndexVector& rows, const IndexVector& columns,
                                           const IndexVector& parameters, const Vector& lower, int threads) {
-  return build(X, sparseOf(X.rows(), Z), LambdaPattern{rows, columns, parameters, lower}, threads);
+  return build(X, sparseOf(X.rows(), Z, "Z"), LambdaPattern{rows, columns, parameters, lower}, threads);
 }
 
 /// For each parameter: whether it is a scale, the effects that it concerns, and its bounds.
@@ -77,7 +73,26 @@ Matrix templateAt(const CovarianceStructure& structure, const Vector& theta) {
       Vector::NullaryExpr(theta.size(), [&](Index j) { return parameters[j].toFree(theta[j]); }));
 }
 
+Structure structureNamed(const std::string& name, Index dimension, std::optional<bool> hom, Index rank) {
+  return name == "rr" ? makeReducedRank(dimension, rank) : makeCovariance(name, dimension, hom);
+}
+
 }  // namespace
+
+SparseMatrix sparseOf(Index rows, const SparseEntries& entries, const std::string& name) {
+  const auto& [i, j, values, columns] = entries;
+  if (columns < 1 || columns > 200000000 || i.size() != values.size() || j.size() != values.size())
+    throw InputError(name + " needs a reasonable number of columns, and a row and a column for each value");
+  std::vector<Eigen::Triplet<double>> triplets;
+  for (Index k = 0; k < values.size(); ++k) {
+    if (i[k] < 0 || i[k] >= rows || j[k] < 0 || j[k] >= columns)
+      throw InputError("an entry of " + name + " lies outside it");
+    triplets.emplace_back(i[k], j[k], values[k]);
+  }
+  SparseMatrix matrix(rows, columns);
+  matrix.setFromTriplets(triplets.begin(), triplets.end());
+  return matrix;
+}
 
 void bindPredictor(py::module_& module) {
   using py::arg;
@@ -85,13 +100,16 @@ void bindPredictor(py::module_& module) {
       .def_property_readonly("name", plain(&CovarianceStructure::name))
       .def("parameters", &describe)
       .def("template", &templateAt, arg("theta"));
-  module.def("covariance_structure", &makeCovariance, arg("name"), arg("dimension"), arg("hom"));
+  module.def("covariance_structure", &structureNamed, arg("name"), arg("dimension"), arg("hom"),
+             arg("rank") = 0);
 
   declare<merPredictor>(module, "merPredictor", "X, Z, Lambda, beta and u, and the factorizations of PIRLS.",
                         py::is_final())
       .def(py::init(&fromCodes), arg("X"), arg("terms"), arg("threads") = 0,
-           arg("widths") = std::vector<Index>(), arg("predictors") = std::vector<Index>())
-      .def_static("from_sparse", &fromSparse, arg("X"), arg("Z"), arg("terms"), arg("threads") = 0)
+           arg("widths") = std::vector<Index>(), arg("predictors") = std::vector<Index>(),
+           arg("relations") = py::tuple(), arg("residual") = py::none())
+      .def_static("from_sparse", &fromSparse, arg("X"), arg("Z"), arg("terms"), arg("threads") = 0,
+                  arg("relations") = py::tuple(), arg("residual") = py::none())
       .def_static("from_pattern", &fromPattern, arg("X"), arg("Z"), arg("rows"), arg("columns"),
                   arg("parameters"), arg("lower"), arg("threads") = 0)
       .def("copy",
@@ -110,6 +128,8 @@ void bindPredictor(py::module_& module) {
       .def("setU", guarded(&merPredictor::setU), arg("u"))
       .def("templates", guarded(&merPredictor::templates))
       .def("Lambda", guarded(&merPredictor::Lambda))
+      .def("timesLambda", guarded(&merPredictor::timesLambda), arg("matrix"), arg("transposed") = false)
+      .def("workingVariance", guarded(&merPredictor::workingVariance))
       .def("beta", guarded(&merPredictor::beta), arg("step") = 0.0)
       .def("u", guarded(&merPredictor::u), arg("step") = 0.0)
       .def("b", guarded(&merPredictor::b), arg("step") = 0.0)

@@ -16,10 +16,11 @@ Component componentNamed(const std::string& name) {
   throw InputError("unknown component '" + name + "'; choose cond, zi or disp");
 }
 
-ResponseOptions optionsOf(const Names& components, Column& weights, Column& offset, Column trials = {},
-                          Column covariate = {}) {
+ResponseOptions optionsOf(const Names& components, Column& weights, Column& offset,
+                          std::optional<double> sigma, Column trials = {}, Column covariate = {}) {
   ResponseOptions options{std::move(weights).value_or(Vector()), std::move(offset).value_or(Vector()),
                           std::move(trials).value_or(Vector()), std::move(covariate).value_or(Vector())};
+  options.sigma = sigma;
   if (!components) return options;
   options.components.clear();
   for (const std::string& name : *components) options.components.push_back(componentNamed(name));
@@ -33,13 +34,14 @@ void bindResponse(py::module_& module) {
   declare<glmResp>(module, "glmResp", "The response, its weights and offset, and the current means.")
       .def(py::init([](const VectorView& y, std::shared_ptr<const glmFamily> family,
                        std::shared_ptr<const glmLink> link, Column weights, Column offset, Column trials,
-                       Column covariate, const Names& components) {
+                       Column covariate, const Names& components, std::optional<double> sigma) {
              return std::make_unique<glmResp>(
                  y, std::move(family), std::move(link),
-                 optionsOf(components, weights, offset, std::move(trials), std::move(covariate)));
+                 optionsOf(components, weights, offset, sigma, std::move(trials), std::move(covariate)));
            }),
            arg("y"), arg("family"), arg("link"), arg("weights") = py::none(), arg("offset") = py::none(),
-           arg("trials") = py::none(), arg("covariate") = py::none(), arg("components") = py::none())
+           arg("trials") = py::none(), arg("covariate") = py::none(), arg("components") = py::none(),
+           arg("sigma") = py::none())
       .def_property_readonly("n", guarded(&glmResp::n))
       .def_property_readonly("nobs", guarded(&glmResp::nobs))
       .def_property_readonly("y", guarded(&glmResp::y))
@@ -67,12 +69,12 @@ void bindResponse(py::module_& module) {
       .def("Laplace", guarded(&glmResp::Laplace), arg("ldL2"), arg("sqrL"));
 
   declare<lmerResp, glmResp>(module, "lmerResp", "The response of a linear mixed model.", py::is_final())
-      .def(py::init(
-               [](const VectorView& y, bool reml, Column weights, Column offset, const Names& components) {
-                 return std::make_unique<lmerResp>(y, reml, optionsOf(components, weights, offset));
-               }),
+      .def(py::init([](const VectorView& y, bool reml, Column weights, Column offset, const Names& components,
+                       std::optional<double> sigma) {
+             return std::make_unique<lmerResp>(y, reml, optionsOf(components, weights, offset, sigma));
+           }),
            arg("y"), arg("REML") = true, arg("weights") = py::none(), arg("offset") = py::none(),
-           arg("components") = py::none())
+           arg("components") = py::none(), arg("sigma") = py::none())
       .def_property_readonly("REML", plain(&lmerResp::REML))
       .def("wrss", guarded(&lmerResp::wrss));
 }

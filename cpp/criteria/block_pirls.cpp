@@ -85,14 +85,15 @@ class BlockPirls::WeightPolicy {
   bool isCostly_, isCanonical_, hasFactor_;
 };
 
-BlockPirls::BlockPirls(PredictorBlock& block, ResponseState& response, const Point& point, Workspace& work)
+BlockPirls::BlockPirls(PredictorBlock& block, ResponseState& response, const Point& point,
+                       const VectorView& templates, Workspace& work)
     : pp_(block),
       resp_(work.response),
       point_(point),
       work_(work),
       eta_(response.eta.data() + block.firstRow(), response.size()),
       // Under a huge Lambda a tiny step in u still moves eta far, and with it the weights in log det H.
-      reach_(std::max(1.0, point.lambda.lpNorm<Eigen::Infinity>() / largestEtaScale(block, response))) {
+      reach_(std::max(1.0, templates.lpNorm<Eigen::Infinity>() / largestEtaScale(block, response))) {
   work.setBase(block, response, point.beta);
 }
 

@@ -10,7 +10,9 @@ namespace merkit::detail {
 /// Every GLMM criterion, and the public pirls(), finds its modes here.
 class BlockPirls {
  public:
-  BlockPirls(PredictorBlock& block, ResponseState& response, const Point& point, Workspace& work);
+  /// `templates` are the values of Lambda that give the effects their size.
+  BlockPirls(PredictorBlock& block, ResponseState& response, const Point& point, const VectorView& templates,
+             Workspace& work);
 
   /// False where there is no mode inside the family's domain, and then u is left as it was. Otherwise the
   /// workspace's response is at the mode with all its derivatives, and the block holds the factor of H for

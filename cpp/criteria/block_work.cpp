@@ -62,10 +62,12 @@ Vector addAverageInformation(PredictorBlock& block, const Point& point, const Ve
   Vector derivative, spherical(q), effects(q);
   for (Index j = 0; j < m; ++j) {
     // dSigma score = Lambda dLambda' score + dLambda u
-    derivative = point.lambdaJacobian.col(j);
-    z.lambdaTransposeTimes(derivative.data(), score.data(), spherical.data());
+    if (point.fullJacobian.size() == 0) derivative = point.lambdaJacobian.col(j);
+    const double* change =
+        point.fullJacobian.size() > 0 ? point.fullJacobian.col(j).data() : derivative.data();
+    z.changeTransposeTimes(lambda, change, score.data(), spherical.data());
     z.lambdaTimes(lambda, spherical.data(), directions.col(j).data());
-    z.lambdaTimes(derivative.data(), block.u.data(), effects.data());
+    z.changeTimes(lambda, change, block.u.data(), effects.data());
     directions.col(j) += effects;
     // Z' inv(V) Z = A - A Lambda inv(H) Lambda' A
     z.crossTimes(directions.col(j).data(), weighted.col(j).data());

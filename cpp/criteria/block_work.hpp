@@ -12,6 +12,8 @@ struct Point {
   FamilyValues family;
   SparseMatrix
       lambdaJacobian;  ///< d lambda / d covariance parameters; empty unless their information is wanted
+  /// The same in full, where many blocks would each have to spread out a long column; or else empty.
+  Matrix fullJacobian = {};
 };
 
 struct Wanted {

@@ -107,17 +107,8 @@ Matrix Criterion::scaling(const VectorView& par) {
 std::vector<bool> Criterion::singularTerms(const VectorView& par, double tolerance) const {
   const Vector x = checkedWorking(*deviance_, par), typical = deviance_->typicalSize();
   std::vector<bool> singular;
-  for (const detail::TermMap& term : deviance_->covariance().terms()) {
-    bool found = false;
-    for (Index j = term.firstParameter; j < term.firstParameter + term.size(); ++j) {
-      const CovarianceParameter& p = deviance_->covariance().parameter(j);
-      const double theta = p.toTheta(x[j]);
-      if (p.isScale()) found |= theta <= tolerance * p.toTheta(typical[j]);
-      if (p.kind == CovarianceParameter::Kind::correlation)
-        found |= std::min(theta - p.lower(), 1 - theta) <= tolerance;
-    }
-    singular.push_back(found);
-  }
+  for (const detail::TermMap& term : deviance_->covariance().terms())
+    singular.push_back(detail::CovarianceMap::isSingular(term, x, typical, tolerance));
   return singular;
 }
 

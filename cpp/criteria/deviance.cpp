@@ -1,15 +1,23 @@
 #include "criteria/deviance.hpp"
 
 #include <cmath>
-#include <utility>
 
 #include "model/links.hpp"
 #include "runtime/checks.hpp"
 
 namespace merkit::detail {
 
-Deviance::Deviance(PredictorState& predictor, ResponseState& response, Index betaSize, FamilyMap family)
-    : predictor_(predictor), response_(response), family_(std::move(family)), betaSize_(betaSize) {}
+Deviance::Deviance(PredictorState& predictor, ResponseState& response, Index betaSize, bool searchesFamily)
+    : predictor_(predictor),
+      response_(response),
+      family_(searchesFamily ? FamilyMap(response.arguments()) : FamilyMap()),
+      betaSize_(betaSize) {
+  const bool hasResidualTerm = covariance().residual() != nullptr;
+  require(hasResidualTerm == (response.knownSigma() == 0.0),
+          "a sigma of 0 needs a random term that is the residual, and such a term needs a sigma of 0");
+  require(!hasResidualTerm || predictor.layout->hasOwnResiduals,
+          "a term can be the residual only if each row has one of its effects to itself, with a value of 1");
+}
 
 void Deviance::setEtaScale(double scale) {
   etaScale_ = scale;
@@ -47,12 +55,26 @@ Vector Deviance::current() const {
   return assemble(predictor_.covariance, predictor_.beta, response_.values);
 }
 
-Point Deviance::pointAt(const Vector& x, bool withJacobian) const {
-  const Index m = covarianceSize();
-  Point point{covariance().lambda(x.head(m)), predictor_.beta,
+Point Deviance::pointAt(const Vector& x, bool withJacobian, bool isRelative) const {
+  const CovarianceMap& map = covariance();
+  const Index m = map.size();
+  Point point{map.lambda(x.head(m)), predictor_.beta,
               family_.toValues(x.tail(family_.size()), response_.values),
-              withJacobian ? covariance().lambdaJacobian(x.head(m)) : SparseMatrix()};
+              withJacobian ? map.lambdaJacobian(x.head(m)) : SparseMatrix()};
   point.beta.tail(betaSize_) = x.segment(m, betaSize_);
+  if (const std::optional<double> sigma = response_.knownSigma()) {
+    point.family.dispersion = *sigma > 0 ? *sigma * *sigma : map.residual()->workingVariance(x.head(m));
+    if (isRelative) {
+      Vector scales = Vector::Ones(map.entryCount());
+      scales.head(map.templateEntries()) /= std::sqrt(point.family.dispersion);
+      point.lambda.array() *= scales.array();
+      if (withJacobian) point.lambdaJacobian = scales.asDiagonal() * point.lambdaJacobian;
+    }
+  }
+  if (withJacobian && predictor_.blockCount() > 1 && map.entryCount() > map.templateEntries()) {
+    requireMemory(static_cast<double>(map.entryCount() * m), "the derivatives of the covariance structures");
+    point.fullJacobian = point.lambdaJacobian;
+  }
   return point;
 }
 

@@ -62,15 +62,16 @@ class Deviance : public Objective {
   bool isHeld(const Vector& x, Index j) const override;
 
  protected:
-  Deviance(PredictorState& predictor, ResponseState& response, Index betaSize, FamilyMap family);
+  Deviance(PredictorState& predictor, ResponseState& response, Index betaSize, bool searchesFamily);
 
   void setEtaScale(double scale);
   /// Whether any scale in theta is more than `ratio` times its typical size.
   bool hasScaleAbove(const Vector& x, double ratio) const;
   /// `beta` has all the coefficients.
   Vector assemble(const Vector& covariance, const Vector& beta, const FamilyValues& values) const;
-  /// With the predictor's coefficients where x has none.
-  Point pointAt(const Vector& x, bool withJacobian) const;
+  /// With the predictor's coefficients where x has none. A dispersion that is known, or follows from the
+  /// residual term, is filled in; with `isRelative`, Lambda is then divided by its root.
+  Point pointAt(const Vector& x, bool withJacobian, bool isRelative = false) const;
   /// The average information lacks the part that comes from the parameterization's own bend, which is all
   /// that there is near a zero variance.
   void addFoldCurvature(const Vector& x, Evaluation& at) const;

@@ -28,8 +28,12 @@ double costOfEvaluation(const Deviance& deviance) {
   double cost = 0;
   for (const PredictorBlock& block : predictor.blocks)
     cost += static_cast<double>(block.rows()) * (block.Z->isCostly() ? 4 : 1);
-  for (const TermMap& term : deviance.covariance().terms())
-    cost += static_cast<double>(term.levels) * std::pow(term.width(), 3) / 16;
+  for (const TermMap& term : deviance.covariance().terms()) {
+    cost += static_cast<double>(term.levels * term.width() * term.rank() * term.rank()) / 16;
+    if (!term.relation) continue;
+    for (const DenseStep& step : term.relation->root().dense)
+      cost += std::pow(step.size() * term.width(), 3) / 2000;
+  }
   return cost;
 }
 
@@ -37,8 +41,7 @@ double costOfEvaluation(const Deviance& deviance) {
 double clearance(const Deviance& deviance, const TermMap& term, const Vector& x, const Vector& errors) {
   double least = kInfinity;
   for (Index j = term.firstParameter; j < term.firstParameter + term.size(); ++j) {
-    const bool isSquared =
-        deviance.covariance().parameter(j).kind == CovarianceParameter::Kind::positiveScale;
+    const bool isSquared = deviance.covariance().parameter(j).isSquare();
     const double distance = std::abs(x[j] - deviance.nearestBoundary(x, j)) / errors[j];
     if (!std::isnan(distance)) least = std::min(least, isSquared ? distance / 2 : distance);
   }
@@ -74,7 +77,9 @@ std::vector<const TermMap*> doubtfulTerms(const Deviance& deviance, const Vector
     const double clear = clearance(deviance, term, x, errors);
     if (clear >= (hasManyPeaks(term) ? kClearOfManyPeaks : kClearOfBoundary)) continue;
     if (weights.size() == 0) weights = effectWeights(deviance.predictor());
+    // Where the range is in doubt, so is the number of independent levels.
     const bool hasFewLevels =
+        term.size() > term.templateSize ||
         effectiveLevels(term, weights) < kEnoughLevels * static_cast<double>(term.width());
     const bool hidesCorrelation =
         clear < kOnBoundary && term.parameters.back().kind == CovarianceParameter::Kind::correlation;

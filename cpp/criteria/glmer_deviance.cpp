@@ -18,6 +18,8 @@ constexpr double kNearEnoughToStart = 0.5;
 /// is close to singular, and its log-determinant draws a search on to minus infinity.
 constexpr double kVarianceNearPole = 10;
 
+constexpr Index kMostEntriesAtOnce = 20000000;
+
 Index profiledCount(const PredictorState& predictor, const CriterionOptions& options) {
   return options.nAGQ == 0 ? predictor.layout->fixed.part(0).cols() : 0;
 }
@@ -27,7 +29,7 @@ class GlmerDeviance final : public Deviance {
   GlmerDeviance(PredictorState& predictor, ResponseState& response, const CriterionOptions& options,
                 bool reml)
       : Deviance(predictor, response, predictor.p() - profiledCount(predictor, options),
-                 FamilyMap(response.arguments())),
+                 !response.knownSigma()),
         evaluator_(predictor, response, options),
         options_(options),
         profiled_(profiledCount(predictor, options)),
@@ -40,14 +42,14 @@ class GlmerDeviance final : public Deviance {
   Vector start(int caution) override {
     const FixedOnlyFit& fit = fixedOnly();
     const double trust = std::ldexp(1.0, -caution);
-    std::vector<Vector> deviations = momentVariances(predictor_, response_, fit, evaluator_.threads());
-    for (size_t t = 0; t < deviations.size(); ++t) {
+    std::vector<TermStart> starts = momentStarts(predictor_, response_, fit, evaluator_.threads());
+    for (size_t t = 0; t < starts.size(); ++t) {
       const double scale = covariance().terms()[t].predictor == 0 ? etaScale() : 1;
-      deviations[t] = trust * deviations[t].cwiseSqrt().cwiseMin(1.5 * scale);
+      starts[t].deviations = trust * starts[t].deviations.cwiseMin(1.5 * scale);
     }
     predictor_.beta = trust * fit.beta + (1 - trust) * fit.safeBeta;
     for (PredictorBlock& block : predictor_.blocks) block.u.setZero();
-    return assemble(covariance().fromDeviations(deviations), predictor_.beta, fit.family);
+    return assemble(covariance().startAt(starts), predictor_.beta, fit.family);
   }
 
   std::vector<Vector> otherExplanations(const Vector& peak) override {
@@ -72,8 +74,9 @@ class GlmerDeviance final : public Deviance {
   }
 
   Evaluation evaluate(const Vector& x, Need need, double slack) override {
+    const ThreadScope scope(evaluator_.threads());
     Point point = pointAt(x, need == Need::curvature);
-    if (point.family.dispersion < leastDispersion_) return {kInfinity, {}, {}};
+    if (!admitsDispersion(point)) return {kInfinity, {}, {}};
     // With a gradient, the first-order error of an inexact mode is corrected.
     if (need == Need::value) slack = 0;
     const double loose = std::min(1e-3 * std::sqrt(slack / static_cast<double>(predictor_.layout->q)), 1e-3);
@@ -94,7 +97,10 @@ class GlmerDeviance final : public Deviance {
   }
 
   Matrix gradients(const Matrix& xs) override {
-    if (options_.nAGQ == 0) return Objective::gradients(xs);
+    // All the points at once spare passes over the rows, but each holds a few copies of `lambda`.
+    if (options_.nAGQ == 0 || covariance().entryCount() * xs.cols() > kMostEntriesAtOnce)
+      return Objective::gradients(xs);
+    const ThreadScope scope(evaluator_.threads());
     std::vector<Point> points;
     for (Index j = 0; j < xs.cols(); ++j) points.push_back(pointAt(xs.col(j), false));
     // From an exact mode and a fresh du/dbeta, each neighbour's mode is predicted to second order.
@@ -124,7 +130,15 @@ class GlmerDeviance final : public Deviance {
   }
 
  private:
-  bool hasScale() const { return response_.arguments().dispersionKind == DispersionKind::scale; }
+  /// Whether one is estimated.
+  bool hasScale() const {
+    return response_.arguments().dispersionKind == DispersionKind::scale && !response_.knownSigma();
+  }
+
+  bool admitsDispersion(const Point& point) const {
+    return response_.knownSigma() ? point.family.dispersion > 0
+                                  : !(point.family.dispersion < leastDispersion_);
+  }
 
   const FixedOnlyFit& fixedOnly() {
     if (fixedOnly_) return *fixedOnly_;
@@ -137,9 +151,9 @@ class GlmerDeviance final : public Deviance {
   void searchWithoutEffects(FixedOnlyFit& fit) const {
     GlmerDeviance plain(predictor_, response_,
                         {1, Curvature::observed, options_.tolPwrss, {options_.priors.precisions}}, false);
-    std::vector<Vector> zeros;
-    for (const TermMap& term : covariance().terms()) zeros.emplace_back(Vector::Zero(term.width()));
-    Search search(plain, plain.assemble(covariance().fromDeviations(zeros), fit.beta, fit.family), 1, 60);
+    std::vector<TermStart> zeros;
+    for (const TermMap& term : covariance().terms()) zeros.push_back({Vector::Zero(term.width())});
+    Search search(plain, plain.assemble(covariance().startAt(zeros), fit.beta, fit.family), 1, 60);
     if (!search.isFeasible()) return;
     search.descendHolding(covarianceSize(), kNearEnoughToStart);
     const Point point = plain.pointAt(search.point(), false);
@@ -168,8 +182,8 @@ class GlmerDeviance final : public Deviance {
     const Index k = family_.size();
     Vector gradient(size());
     gradient << covariance().pullback(x.head(covarianceSize()), sums.lambdaBar),
-        sums.betaBar.tail(betaSize()), sums.familyBar;
-    if (response_.arguments().estimatesDispersion()) gradient[size() - k] -= 2 * saturated.rate;
+        sums.betaBar.tail(betaSize()), sums.familyBar.head(k);
+    if (k > 0 && response_.arguments().estimatesDispersion()) gradient[size() - k] -= 2 * saturated.rate;
     gradient.tail(k).array() *= family_.each(&FamilyCoordinate::valueSlope, x.tail(k)).array();
     return gradient;
   }

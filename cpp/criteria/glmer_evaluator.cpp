@@ -25,7 +25,8 @@ void requireQuadrature(const ModelLayout& layout, int nodes) {
   require(
       layout.nesting != Nesting::none, "nAGQ = ", nodes,
       " needs random terms that all share one grouping factor, or two scalar terms with one nested in the "
-      "other: for crossed terms, deeper nesting or a general Z the likelihood does not split into small "
+      "other: for crossed terms, deeper nesting, related levels, a reduced rank or a general Z the "
+      "likelihood does not split into small "
       "integrals. Use nAGQ = 1, the Laplace approximation");
   const Index dimension = layout.nesting == Nesting::oneFactor ? layout.leadWidth : 2;
   const auto most =
@@ -64,7 +65,8 @@ bool GlmerEvaluator::evaluateBlock(PredictorBlock& block, const Point& point, co
                                    Worker& worker, Sums& sums) {
   Workspace& work = worker.work;
   const ResponseBlock& resp = work.response;
-  BlockPirls pirls(block, response_, point, work);
+  BlockPirls pirls(block, response_, point,
+                   point.lambda.head(predictor_.layout->covariance.templateEntries()), work);
   if (!pirls.findMode(wanted.tolerance)) return false;
   const double sqrL = block.sqrL(0), remaining = pirls.remainingDecrease();
   sums.penalized += resp.Laplace(0, sqrL) - remaining;
@@ -133,8 +135,8 @@ void GlmerEvaluator::addModeGradient(PredictorBlock& block, const Point& point, 
   work.effectBar.resize(block.size());
   z.transposeTimes(work.etaBar, work.effectBar.data());
   if (quadrature == nullptr) work.effectBar -= 2 * block.effectScore;
-  z.addOuter(1, work.effectBar.data(), block.u.data(), sums.lambdaBar.data());
-  z.addOuter(1, block.effectScore.data(), work.adjoint.data(), sums.lambdaBar.data());
+  z.addOuter(point.lambda.data(), 1, work.effectBar.data(), block.u.data(), sums.lambdaBar.data());
+  z.addOuter(point.lambda.data(), 1, block.effectScore.data(), work.adjoint.data(), sums.lambdaBar.data());
   const ConstColumns score =
       quadrature != nullptr ? ConstColumns(quadrature->meanScore.data(), n) : work.response.score();
   for (Index j = 0; j < arguments; ++j) addScaled(n, -2, score[j], work.etaBar[j]);

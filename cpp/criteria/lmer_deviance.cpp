@@ -6,6 +6,9 @@
 // and for REML d = n - p and log det RX'RX is added. The weights never change, so the cross-products are
 // formed once, and one step of PIRLS is exact. r2 still comes from the rows: from cross-products it would be
 // lost when the fit is close.
+//
+// With a known variance v, the middle term is d log(2 pi v) + r2 / v. Theta is then absolute, so Lambda is
+// divided by the root of v on the way in, and u on the way out.
 #include <algorithm>
 #include <atomic>
 #include <cmath>
@@ -57,7 +60,7 @@ void settleOnMode(const PredictorBlock& block, const Vector& lambda, const Vecto
 class LmerDeviance final : public Deviance {
  public:
   LmerDeviance(PredictorState& predictor, ResponseState& response, bool reml, const Priors& priors)
-      : Deviance(predictor, response, 0, FamilyMap()),
+      : Deviance(predictor, response, 0, false),
         penalty_(*predictor.layout, priors, false),
         reml_(reml),
         freedom_(static_cast<double>(response.usedRows() - (reml ? predictor.p() : 0))),
@@ -68,21 +71,21 @@ class LmerDeviance final : public Deviance {
     response.forUsedRuns(0, response.size(), [&](Index first, Index count) {
       logWeights_ += sumOfLogs(count, response.weights().data() + first);
     });
-    setEtaScale(std::sqrt(static_cast<double>(response.usedRows()) / response.weights().sum()));
+    const double sigma = response.knownSigma().value_or(1),
+                 variance = sigma > 0 ? sigma * sigma : fixedOnly().family.dispersion;
+    setEtaScale(std::sqrt(variance * static_cast<double>(response.usedRows()) / response.weights().sum()));
   }
 
   Vector start(int caution) override {
-    const FixedOnlyFit fit(predictor_, response_, predictor_.threads);
-    require(fit.family.dispersion * freedom_ > 1e-26 * response_.weights().dot(response_.y().cwiseAbs2()),
-            "the fixed effects fit the response exactly, so the residual variance is zero; "
-            "check whether a predictor is a copy of the response");
-    std::vector<Vector> variances = momentVariances(predictor_, response_, fit, predictor_.threads);
+    const FixedOnlyFit fit = fixedOnly();
+    std::vector<TermStart> starts = momentStarts(predictor_, response_, fit, predictor_.threads);
     double explained = 0;
-    for (const Vector& variance : variances) explained += variance.sum() / std::pow(etaScale(), 2);
+    for (const TermStart& start : starts)
+      explained += start.deviations.squaredNorm() / std::pow(etaScale(), 2);
     const double residual = std::max(fit.family.dispersion - explained, 0.2 * fit.family.dispersion);
-    for (Vector& variance : variances)
-      variance = std::ldexp(1.0, -caution) * (variance / residual).cwiseSqrt();
-    return covariance().fromDeviations(variances);
+    for (TermStart& start : starts)
+      start.deviations *= std::ldexp(isProfiled() ? 1 / std::sqrt(residual) : 1, -caution);
+    return covariance().startAt(starts);
   }
 
   bool isAlwaysExact() const override { return true; }
@@ -95,10 +98,12 @@ class LmerDeviance final : public Deviance {
     work_.resize(predictor_.threads);
     response_.arrange(predictor_.layout->order, predictor_.layout->predictors());
     if (!predictor_.claim(this) || !formed_) formCrossProducts();
-    const Point point = pointAt(x, need == Need::curvature);
-    if (!solve(point.lambda)) return {kInfinity, {}, {}};
+    const Point point = pointAt(x, need == Need::curvature, true);
+    const double unit = isProfiled() ? 1 : std::sqrt(point.family.dispersion);
+    if (!(unit > 0) || !solve(point.lambda)) return {kInfinity, {}, {}};
     predictor_.covariance = x;
     predictor_.lambda = point.lambda;
+    predictor_.lambda.head(covariance().templateEntries()) *= unit;
 
     const Index p = predictor_.p();
     const Matrix unscaled =
@@ -110,6 +115,7 @@ class LmerDeviance final : public Deviance {
       sums.squares += installStep(block, point.lambda, work_[thread]) + block.sqrL(0);
       sums.logDeterminant += block.ldL2();
       if (need >= Need::gradient) differentiate(block, point, unscaled, work_[thread], sums);
+      if (unit != 1) block.u /= unit;
     });
     if (reml_) total.logDeterminant += predictor_.ldRX2();
     return conclude(x, point, need, total);
@@ -126,6 +132,17 @@ class LmerDeviance final : public Deviance {
   }
 
  private:
+  bool isProfiled() const { return !response_.knownSigma(); }
+
+  FixedOnlyFit fixedOnly() const {
+    FixedOnlyFit fit(predictor_, response_, predictor_.threads);
+    require(response_.knownSigma() > 0.0 ||
+                fit.family.dispersion * freedom_ > 1e-26 * response_.weights().dot(response_.y().cwiseAbs2()),
+            "the fixed effects fit the response exactly, so the residual variance is zero; "
+            "check whether a predictor is a copy of the response");
+    return fit;
+  }
+
   const double* weightsOf(const PredictorBlock& block) const {
     return response_.weights().data() + block.firstRow();
   }
@@ -220,7 +237,7 @@ class LmerDeviance final : public Deviance {
     projected.resize(block.size());
     z.transposeTimes(work.etaBar, projected.data());
     if (hasCancelled_) settleOnMode(block, point.lambda, block.u, projected);
-    z.addOuter(-2, projected.data(), block.u.data(), sums.squaresBar.data());
+    z.addOuter(point.lambda.data(), -2, projected.data(), block.u.data(), sums.squaresBar.data());
     z.invert();
     z.addTraceGradient(point.lambda.data(), sums.determinantBar.data());
     if (point.lambdaJacobian.size() > 0)
@@ -233,21 +250,27 @@ class LmerDeviance final : public Deviance {
       block.crossTimesU(point.lambda, block.slope.col(j).data(), projected);
       projected = block.coupling.col(j) - projected;
       if (hasCancelled_) settleOnMode(block, point.lambda, block.slope.col(j), projected);
-      z.addOuter(-2, projected.data(), weighted.col(j).data(), sums.determinantBar.data());
+      z.addOuter(point.lambda.data(), -2, projected.data(), weighted.col(j).data(),
+                 sums.determinantBar.data());
     }
   }
 
   Evaluation conclude(const Vector& x, const Point& point, Need need, const LmerSums& total) {
-    const double variance = total.squares / freedom_;
+    const double variance = isProfiled() ? total.squares / freedom_ : point.family.dispersion;
     if (!(variance > 0 && variance < kInfinity)) return {kInfinity, {}, {}};
     response_.values.dispersion = variance;
-    Evaluation at{total.logDeterminant - logWeights_ + freedom_ * (1 + std::log(2 * kPi * variance)), {}, {}};
-    if (need >= Need::gradient)
-      at.gradient = covariance().pullback(x, total.determinantBar + total.squaresBar / variance);
+    const double misfit = isProfiled() ? freedom_ : total.squares / variance;
+    Evaluation at{
+        total.logDeterminant - logWeights_ + misfit + freedom_ * std::log(2 * kPi * variance), {}, {}};
+    if (need >= Need::gradient) {
+      Vector lambdaBar = total.determinantBar + total.squaresBar / variance;
+      if (!isProfiled()) lambdaBar.head(covariance().templateEntries()) /= std::sqrt(variance);
+      at.gradient = covariance().pullback(x, lambdaBar);
+    }
     if (need == Need::curvature) {
       at.curvature = total.information.selfadjointView<Eigen::Lower>();
-      at.curvature =
-          (at.curvature - total.alongScore * total.alongScore.transpose() / total.squares) / variance;
+      if (isProfiled()) at.curvature -= total.alongScore * total.alongScore.transpose() / total.squares;
+      at.curvature /= variance;
     }
     if (!penalty_.empty()) addPenalty(x, point, need, at);
     if (need == Need::curvature) addFoldCurvature(x, at);
@@ -278,7 +301,7 @@ std::unique_ptr<Deviance> makeLmerDeviance(PredictorState& predictor, ResponseSt
   const Index p = predictor.layout->fixed.part(0).cols();
   require(response.usedRows() > p, "there are ", response.usedRows(), " rows for ", p,
           " fixed effects, which leaves nothing to estimate the residual variance from");
-  if (!response.usesDensity() && priors.precisions.size() == 0)
+  if (!response.usesDensity() && priors.precisions.size() == 0 && !(priors.wishart && response.knownSigma()))
     return std::make_unique<LmerDeviance>(predictor, response, reml, priors);
   require(predictor.layout->predictors().random == 1,
           "with random effects on its dispersion a model is not linear; fit it as a generalized one");

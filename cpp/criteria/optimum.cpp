@@ -117,10 +117,7 @@ Optimum summarize(const Deviance& deviance, const Search& search, double toleran
 double dependableValue(Deviance& deviance, const Vector& x) {
   const auto evaluate = [&] { return deviance.evaluate(x, Need::value, 0).value; };
   if (!deviance.mayHavePoles()) return evaluate();
-  for (PredictorBlock& block : deviance.predictor().blocks) {
-    block.u.setZero();
-    block.lastMode.target.resize(0);
-  }
+  deviance.predictor().clearModes();
   double value = 0;
   for (int trial = 0; trial < kTrialsBesidePole && value < kInfinity; ++trial) value = evaluate();
   return value;

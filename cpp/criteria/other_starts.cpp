@@ -13,6 +13,8 @@ using Kind = CovarianceParameter::Kind;
 constexpr double kSmall = 0.05, kModerate = 1.5, kLarge = 4;
 /// As a share of a correlation's bound.
 constexpr double kStrong = 0.95;
+/// As a multiple of the usual range of a series or field.
+constexpr double kFarRange = 10;
 constexpr size_t kMostSingledOut = 8;
 
 bool has(const TermMap& term, Kind kind) {
@@ -26,7 +28,7 @@ class StartMaker {
       : peak_(peak), usual_(usual) {
     for (const TermMap* term : terms) {
       for (Index j = 0; j < term->size(); ++j) {
-        const Slot slot{term->firstParameter + j, term->parameters[j], term->unstructured};
+        const Slot slot{term->firstParameter + j, term->parameters[j], term->unstructured != nullptr};
         (slot.parameter.isScale() ? scales_ : others_).push_back(slot);
       }
     }
@@ -35,6 +37,7 @@ class StartMaker {
   size_t scaleCount() const { return scales_.size(); }
 
   /// Scale i at share(i) of its reference size, correlations at this share of their bound, and no loadings.
+  /// A rate is slow for a positive correlation, and fast for a negative one.
   template <typename Share>
   Vector shaped(const Share& share, double correlation) const {
     Vector x = peak_;
@@ -43,7 +46,9 @@ class StartMaker {
       x[j] = p.toFree(share(i) * std::max(p.toTheta(usual_[j]), p.toTheta(peak_[j])));
     }
     for (const auto& [j, p, isUnstructured] : others_) {
-      x[j] = p.kind == Kind::correlation ? p.toFree(correlation * (correlation < 0 ? -p.lowest : 1)) : 0;
+      x[j] = p.kind == Kind::loading ? 0 : usual_[j];
+      if (p.kind == Kind::correlation) x[j] = p.toFree(correlation * (correlation < 0 ? -p.lowest : 1));
+      if (p.kind == Kind::rate) x[j] = p.toFree(p.toTheta(usual_[j]) / std::pow(kFarRange, correlation));
     }
     return x;
   }
@@ -98,7 +103,7 @@ std::vector<Vector> otherStarts(const std::vector<const TermMap*>& doubtful, con
                                 const Vector& usual) {
   bool correlated = false, loaded = false, manyPeaks = false;
   for (const TermMap* term : doubtful) {
-    correlated |= has(*term, Kind::correlation);
+    correlated |= has(*term, Kind::correlation) || has(*term, Kind::rate);
     loaded |= has(*term, Kind::loading);
     manyPeaks |= hasManyPeaks(*term);
   }

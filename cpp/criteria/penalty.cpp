@@ -24,6 +24,8 @@ Penalty::Penalty(const ModelLayout& layout, const Priors& priors, bool dividesBy
   if (!wishart_) return;
   require(!layout.pattern, "a hand-made Lambda has no covariance matrices to put a prior on");
   for (const TermMap& term : layout.covariance.terms()) {
+    require(term.rank() == term.width() && !term.isResidual,
+            "the Wishart prior cannot be put on a term of reduced rank, or on one that is the residual");
     for (Index j = 0; j < term.width(); ++j)
       diagonal_.push_back(term.firstEntry + j * (term.entryStride + 1));
     logBasis_ += term.basis.diagonal().array().abs().log().sum();

@@ -178,7 +178,8 @@ class Tracer {
   /// The profile is then flat to the bound, at the height of that deviation's own profile at zero.
   bool recordPlateau(const ProfilePoint& point, double focal, double bound) {
     const CovarianceMap& map = deviance_.covariance();
-    if (index_ >= map.size() || map.parameter(index_).kind != CovarianceParameter::Kind::loading)
+    if (index_ >= map.size() || map.parameter(index_).kind != CovarianceParameter::Kind::loading ||
+        map.reportsItself(index_))
       return false;
     const Vector atOptimum = deviance_.reported(optimum_.x), here = deviance_.reported(point.x);
     for (const Index j :
@@ -226,7 +227,8 @@ Profile profile(Deviance& deviance, const Vector& x, Index index, double zetaMax
     throw FitError("the approximation to the likelihood breaks down here, so it has no profile");
 
   double lower = deviance.lower()[index], upper = deviance.upper()[index];
-  if (index < deviance.covarianceSize() && !deviance.covariance().parameter(index).isScale()) {
+  if (index < deviance.covarianceSize() && !deviance.covariance().parameter(index).isScale() &&
+      !deviance.covariance().reportsItself(index)) {
     lower = std::max(lower, -1.0);
     upper = 1;
   }

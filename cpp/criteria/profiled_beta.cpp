@@ -40,8 +40,8 @@ void addProfiledBetaGradient(const GlmerEvaluator& evaluator, const Point& point
         Vector weighted;
         block.crossTimesU(point.lambda, move.data(), weighted);
         weighted.noalias() += block.coupling.leftCols(count) * adjoint;
-        block.Z->addOuter(-1, weighted.data(), block.u.data(), bar.data());
-        block.Z->addOuter(1, block.effectScore.data(), move.data(), bar.data());
+        block.Z->addOuter(point.lambda.data(), -1, weighted.data(), block.u.data(), bar.data());
+        block.Z->addOuter(point.lambda.data(), 1, block.effectScore.data(), move.data(), bar.data());
       });
   sums.betaBar.tail(others) -= sums.fixed.schur.bottomLeftCorner(others, count) * adjoint;
   sums.familyBar -= sums.familyCoupling.topRows(count).transpose() * adjoint;
@@ -110,7 +110,7 @@ void restrictLikelihood(GlmerEvaluator& evaluator, const Point& point, Sums& sum
       addProduct(block.rows(), 1, work.etaShift[0], work.etaShift[0], work.weightBar[0]);
       block.crossTimesU(point.lambda, move.data(), projected);
       projected.noalias() += block.coupling * direction;
-      block.Z->addOuter(2, projected.data(), move.data(), sum.lambdaBar.data());
+      block.Z->addOuter(point.lambda.data(), 2, projected.data(), move.data(), sum.lambdaBar.data());
     }
     evaluator.pullThroughWeights(block, work);
     evaluator.addArgumentGradient(block, work, sum);

@@ -1,5 +1,7 @@
 #include "criteria/starting_values.hpp"
 
+#include <Eigen/Eigenvalues>
+#include <Eigen/QR>
 #include <algorithm>
 #include <cmath>
 #include <utility>
@@ -139,6 +141,22 @@ class GlmPass {
   std::vector<Workspace> work_;
 };
 
+/// The principal components of the correlations among a term's rough modes, rotated to be lower triangular.
+Matrix principalLoadings(const TermMap& term, const Array& scores, const Array& weights,
+                         const Vector& variances) {
+  Matrix modes(term.levels, term.width());
+  for (Index j = 0; j < term.width(); ++j) {
+    const auto effects = effectsOfColumn(term, j, scores.size());
+    modes.col(j) = scores(effects) / (weights(effects) + 1 / variances[j]);
+    modes.col(j).normalize();
+  }
+  const Eigen::SelfAdjointEigenSolver<Matrix> eigen(modes.transpose() * modes);
+  // A component of zero would be a stationary point.
+  const Vector sizes = eigen.eigenvalues().tail(term.rank()).cwiseMax(0.1).cwiseSqrt();
+  const Matrix components = sizes.asDiagonal() * eigen.eigenvectors().rightCols(term.rank()).transpose();
+  return components.householderQr().matrixQR().triangularView<Eigen::Upper>().transpose();
+}
+
 }  // namespace
 
 // Two measures, each of which is far too large for some data: the spread of y carried through the link's
@@ -228,13 +246,14 @@ FixedOnlyFit::FixedOnlyFit(PredictorState& predictor, ResponseState& response, i
     }
     if (!moved) break;
   }
-  if (kind == DispersionKind::scale) family.dispersion = std::max(sums.pearson / n, 1e-300);
+  if (kind == DispersionKind::scale)
+    family.dispersion = std::max({sums.pearson / n, std::pow(response.knownSigma().value_or(0), 2), 1e-300});
   if (kind == DispersionKind::overdispersion) {
     family.dispersion = std::clamp(0.5 * (sums.pearson / n - 1) / mean, 0.2 / (1 + mean), 2.0);
   }
 }
 
-std::vector<Vector> momentVariances(PredictorState& predictor, ResponseState& response,
+std::vector<TermStart> momentStarts(PredictorState& predictor, ResponseState& response,
                                     const FixedOnlyFit& fit, int threads) {
   predictor.claim(nullptr);
   Array scores = Array::Zero(predictor.layout->q), weights = scores;
@@ -253,16 +272,24 @@ std::vector<Vector> momentVariances(PredictorState& predictor, ResponseState& re
   });
   const Array seen = (weights > 0).cast<double>(), excess = scores.square() / (weights + 1e-300) - seen;
 
-  std::vector<Vector> variances;
-  for (const TermMap& term : predictor.layout->covariance.terms()) {
-    Vector& variance = variances.emplace_back(term.width());
-    for (Index j = 0; j < term.width(); ++j) {
+  const CovarianceMap& covariance = predictor.layout->covariance;
+  std::vector<TermStart> starts;
+  double explained = 0;
+  for (const TermMap& term : covariance.terms()) {
+    const Vector variances = Vector::NullaryExpr(term.width(), [&](Index j) {
       const auto effects = effectsOfColumn(term, j, scores.size());
-      variance[j] =
-          std::max(excess(effects).sum(), 0.25 * seen(effects).sum()) / (weights(effects).sum() + 1e-300);
-    }
+      return std::max(excess(effects).sum(), 0.25 * seen(effects).sum()) / (weights(effects).sum() + 1e-300);
+    });
+    starts.push_back({variances.cwiseSqrt(),
+                      term.isReduced() ? principalLoadings(term, scores, weights, variances) : Matrix()});
+    if (!term.isResidual) explained += variances.sum();
   }
-  return variances;
+  if (const TermMap* residual = covariance.residual()) {
+    const double left = std::max(fit.family.dispersion - explained, 0.2 * fit.family.dispersion);
+    starts[residual - covariance.terms().data()].deviations.setConstant(
+        std::sqrt(left / static_cast<double>(residual->width())));
+  }
+  return starts;
 }
 
 }  // namespace merkit::detail

@@ -30,10 +30,10 @@ inline auto effectsOfColumn(const TermMap& term, Index column, Index q) {
                          : Eigen::seqN(Index{0}, q, Index{1});
 }
 
-/// For each term and stored column, a moment estimate of the effects' variance from the scores and weights
+/// For each term and stored column, a moment estimate of the effects' size from the scores and weights
 /// that each level has under the fixed-only fit. It is kept large enough for the data to notice, since zero
 /// is a stationary point.
-std::vector<Vector> momentVariances(PredictorState& predictor, ResponseState& response,
+std::vector<TermStart> momentStarts(PredictorState& predictor, ResponseState& response,
                                     const FixedOnlyFit& fit, int threads);
 
 }  // namespace merkit::detail

@@ -37,6 +37,7 @@ std::vector<TermEstimate> termEstimates(ModelState& model, const Criterion& crit
   for (size_t t = 0; t < templates.size(); ++t) {
     const detail::TermMap& term = pp.state().layout->covariance.terms()[t];
     const auto byLevel = [&](const Vector& all) -> Matrix {
+      if (term.isResidual) return {};
       return Eigen::Map<const Matrix>(all.data() + term.firstEffect, term.width(), term.levels).transpose();
     };
     terms.push_back({variance * templates[t] * templates[t].transpose(), byLevel(modes), byLevel(deviations),
@@ -61,6 +62,17 @@ SubmodelEstimate estimateOf(const ModelState& model, Component component) {
   return own;
 }
 
+/// Without a term that is the residual.
+Vector fittedMeans(const merPredictor& pp, const glmResp& resp) {
+  const detail::TermMap* residual = pp.state().layout->covariance.residual();
+  if (residual == nullptr) return resp.mu();
+  merPredictor others(pp);
+  Vector u = pp.u();
+  u.segment(residual->firstEffect, residual->levels * residual->width()).setZero();
+  others.setU(u);
+  return resp.offset() + others.linPred();
+}
+
 /// Puts the predictor and the response at the optimum, and takes the estimates from them.
 void collect(ModelState& model, const glmResp& resp, Criterion& criterion) {
   Fit& fit = model.fit;
@@ -69,9 +81,9 @@ void collect(ModelState& model, const glmResp& resp, Criterion& criterion) {
   fit.optimum.value = criterion(fit.optimum.par);
   fit.logLik = -(fit.optimum.value - criterion.penalty()) / 2;
   fit.theta = pp.theta();
-  fit.dispersion = resp.dispersion();
+  fit.dispersion = resp.state().knownSigma() == 0.0 ? 0 : resp.dispersion();
   fit.familyParameters = resp.parameters();
-  fit.fitted = resp.mu();
+  fit.fitted = fittedMeans(pp, resp);
 
   Matrix vcov = coefficientCovariance(model, criterion);
   pp.updateDecomp(model.effectVariance() * resp.workingWeights(options.curvature));
@@ -210,6 +222,8 @@ Model Model::refit(const VectorView& y) const {
 std::vector<Matrix> Model::condVar(Index term) const {
   const std::vector<detail::TermMap>& terms = state().pp.state().layout->covariance.terms();
   detail::require(term >= 0 && term < static_cast<Index>(terms.size()), "there is no random term ", term);
+  detail::require(!terms[term].isResidual, "term ", term,
+                  " is the residual, which has no conditional variances");
   const SparseMatrix all = state().pp.condVar();
   const Index width = terms[term].width();
   std::vector<Matrix> byLevel;
@@ -231,9 +245,13 @@ Profile Model::profile(Index parameter, double zetaMax, double zetaStep) const {
   CriterionOptions likelihood = options.criterion;
   likelihood.nAGQ = std::max(likelihood.nAGQ, 1);
   Criterion criterion = glmerCriterion(pp, resp, likelihood);
-  const Array theta = model.fit.theta;
-  pp.setTheta(
-      pp.upper().array().isFinite().select(theta, std::sqrt(model.effectVariance()) * theta).matrix());
+  Vector theta = model.fit.theta;
+  for (Index j = 0; j < theta.size(); ++j) {
+    const CovarianceParameter& p = pp.state().layout->covariance.parameter(j);
+    if (p.isScale() || p.kind == CovarianceParameter::Kind::loading)
+      theta[j] *= std::sqrt(model.effectVariance());
+  }
+  pp.setTheta(theta);
   resp.state().values = {model.fit.dispersion, model.fit.familyParameters};
   Vector par = criterion.current();
   if (model.recipe.REML.value_or(options.criterion.nAGQ == 0))

@@ -20,7 +20,10 @@ struct ModelState {
 
   /// What Lambda is relative to: sigma^2 where that is profiled out, and otherwise 1.
   double effectVariance() const {
-    return recipe.REML && recipe.options.criterion.priors.precisions.size() == 0 ? fit.dispersion : 1;
+    const FitOptions& options = recipe.options;
+    return recipe.REML && options.criterion.priors.precisions.size() == 0 && !options.response.sigma
+               ? fit.dispersion
+               : 1;
   }
   /// The place of a component among the linear predictors, or -1.
   Index placeOf(Component component) const;

@@ -1,5 +1,6 @@
 // For a new row, eta = x'beta + v'u with v = Lambda'z. Given beta, u has covariance inv(H), and its mode
 // moves by -slope with beta. So eta's variance is v' inv(H) v + g' vcov g, with g = x - slope'v.
+#include <cmath>
 #include <map>
 #include <tuple>
 #include <utility>
@@ -42,6 +43,7 @@ void checkNewRows(const ModelState& model, const PredictorRows& rows) {
                 "the list of new terms");
   for (size_t t = 0; t < rows.terms.size(); ++t) {
     const NewTerm& term = rows.terms[t];
+    if (model.pp.state().layout->covariance.terms()[rows.fittedTerms[t]].isResidual) continue;
     const Matrix& modes = model.joint.terms[rows.fittedTerms[t]].modes;
     requireLength(term.groups.size(), n, "a term's vector of group codes");
     require(
@@ -71,15 +73,27 @@ class RandomPart {
     unobserved_ = 0;
   }
 
-  void set(Index effect, double value) {
-    const Place& place = places_[effect];
-    if (place.block < 0) {  // a level with no rows keeps its prior
-      unobserved_ += value * value;
-      return;
+  /// Adds the values z of a term at one level.
+  void add(const TermMap& term, const Matrix& publicTemplate, Index level, const Vector& z) {
+    const Vector stored = term.basis.transpose().triangularView<Eigen::Upper>().solve(z);
+    for (Index j = 0; j < z.size(); ++j) {
+      const Place& place = places_[term.firstEffect + level * z.size() + j];
+      if (place.block < 0) {  // a level with no rows keeps its prior
+        unobserved_ += std::pow(publicTemplate.col(j).dot(z), 2);
+        continue;
+      }
+      Vector& part = byBlock_[place.block];
+      if (part.size() == 0) part.setZero(predictor_.blocks[place.block].size());
+      part[place.index] = stored[j];
     }
-    Vector& part = byBlock_[place.block];
-    if (part.size() == 0) part.setZero(predictor_.blocks[place.block].size());
-    part[place.index] = value;
+  }
+
+  /// Turns the row of Z into v, once all its terms have been added.
+  void complete() {
+    for (auto& [block, part] : byBlock_) {
+      const Vector z = part;
+      predictor_.blocks[block].Z->lambdaTransposeTimes(predictor_.lambda.data(), z.data(), part.data());
+    }
   }
 
   /// v' inv(H) v
@@ -126,13 +140,13 @@ std::pair<Vector, Vector> predictLinear(ModelState& model, const PredictorRows& 
     for (size_t given = 0; given < rows.terms.size(); ++given) {
       const NewTerm& term = rows.terms[given];
       const size_t t = rows.fittedTerms[given];
-      const int level = term.groups[i];
+      const int level = maps[t].isResidual ? NewTerm::kNewLevel : term.groups[i];
       if (level == NewTerm::kNewLevel) continue;
       const Vector z = term.values.size() > 0 ? Vector(term.values.row(i)) : Vector(Vector::Ones(1));
       eta[i] += model.joint.terms[t].modes.row(level).dot(z);
-      for (Index j = 0; j < z.size(); ++j)
-        random.set(maps[t].firstEffect + level * z.size() + j, templates[t].col(j).dot(z));
+      random.add(maps[t], templates[t], level, z);
     }
+    random.complete();
     Vector rate = random.rateInBeta();
     rate.segment(rows.firstColumn, rows.X.cols()) += rows.X.row(i).transpose();
     variance[i] = model.effectVariance() * random.conditionalVariance() + rate.dot(model.joint.vcov * rate);

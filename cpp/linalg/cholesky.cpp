@@ -14,10 +14,25 @@ Cholesky::Cholesky(Index size, std::shared_ptr<const Pattern> pattern)
   matrix_.setZero(entries);
 }
 
+Index Pattern::slot(Index row, Index column) const {
+  return std::lower_bound(rows.begin() + starts[column], rows.begin() + starts[column + 1], row) -
+         rows.begin();
+}
+
+Pattern lowerPattern(const SparseMatrix& matrix) {
+  Pattern pattern;
+  for (int j = 0; j < matrix.cols(); ++j) {
+    pattern.rows.push_back(j);
+    for (SparseMatrix::InnerIterator entry(matrix, j); entry; ++entry) {
+      if (entry.index() > j) pattern.rows.push_back(entry.index());
+    }
+    pattern.starts.push_back(static_cast<int>(pattern.rows.size()));
+  }
+  return pattern;
+}
+
 Index Cholesky::slot(Index row, Index column) const {
-  if (!pattern_) return row + column * size_;
-  const auto rows = pattern_->rows.begin();
-  return std::lower_bound(rows + pattern_->starts[column], rows + pattern_->starts[column + 1], row) - rows;
+  return pattern_ ? pattern_->slot(row, column) : row + column * size_;
 }
 
 bool isNearlyFull(Index size, double entries) {

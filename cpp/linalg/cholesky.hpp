@@ -15,7 +15,12 @@ struct Pattern {
   std::vector<int> rows;
 
   Index size() const { return static_cast<Index>(starts.size()) - 1; }
+  /// Where entry (row, column), with row >= column, stands in `rows`; or would stand, if it is not there.
+  Index slot(Index row, Index column) const;
 };
+
+/// That of a symmetric matrix.
+Pattern lowerPattern(const SparseMatrix& matrix);
 
 class Cholesky {
  public:

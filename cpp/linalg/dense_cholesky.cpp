@@ -1,12 +1,9 @@
-// A dense factorization and inverse made of matrix products on fixed tiles. LAPACK's own would divide the
-// work by thread count, which changes the rounding, and would run a second pool of threads beside ours.
-#include <Eigen/Cholesky>
+// The dense back end.
 #include <cmath>
 
 #include "linalg/cholesky.hpp"
-#include "linalg/dense.hpp"
+#include "linalg/dense_factors.hpp"
 #include "linalg/panels.hpp"
-#include "runtime/parallel.hpp"
 
 namespace merkit::detail {
 namespace {
@@ -21,31 +18,8 @@ class DenseCholesky final : public Cholesky {
   double logDeterminant() const override { return logDeterminant_; }
 
   bool factorize() override {
-    auto l = square(matrix_);
-    if (size_ > kPanel) scratch_.resize(size_ * kPanel);
-    logDeterminant_ = 0;
-    for (Index j = 0; j < size_; j += kPanel) {
-      checkInterrupt();
-      const Index width = std::min(kPanel, size_ - j), next = j + width;
-      if (j > 0) {
-        parallelTiles(size_ - j, tileHeight(size_ - j), [&](Index first, Index count) {
-          gemm(-1, l.block(j + first, 0, count, j), Op::plain, l.block(j, 0, width, j), Op::transposed, 1,
-               l.block(j + first, j, count, width));
-        });
-      }
-      Eigen::Ref<Matrix> diagonal = l.block(j, j, width, width);
-      if (Eigen::LLT<Eigen::Ref<Matrix>>(diagonal).info() != Eigen::Success) return false;
-      logDeterminant_ += 2 * diagonal.diagonal().array().log().sum();
-      if (next == size_) break;
-      Eigen::Map<Matrix> root(scratch_.data(), width, width),
-          copy(scratch_.data() + width * width, size_ - next, width);
-      invertLower(diagonal, root);
-      parallelTiles(size_ - next, tileHeight(size_ - next), [&](Index first, Index count) {
-        auto below = l.block(next + first, j, count, width);
-        copy.middleRows(first, count) = below;
-        gemm(1, copy.middleRows(first, count), Op::plain, root, Op::transposed, 0, below);
-      });
-    }
+    if (!factorizeLower(square(matrix_))) return false;
+    logDeterminant_ = 2 * square(matrix_).diagonal().array().log().sum();
     return std::isfinite(logDeterminant_);
   }
 

@@ -29,6 +29,7 @@ class SparseCholesky : public Cholesky {
   double logDeterminant() const override;
   void solveInPlace(double* x) override;
   void invert() override;
+  const SupernodalFactor& factor() const { return factor_; }
 
  protected:
   explicit SparseCholesky(const std::shared_ptr<const Pattern>& pattern)

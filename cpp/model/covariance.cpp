@@ -122,6 +122,37 @@ class CompoundSymmetric final : public ScaledCorrelation {
   }
 };
 
+/// A correlation for each lag, by the partial autocorrelations. The factor's rows come from the normalized
+/// lattice filter, whose stages are rotations by their angles, and so it is smooth where one reaches 1.
+class Toeplitz final : public ScaledCorrelation {
+ public:
+  using ScaledCorrelation::ScaledCorrelation;
+  std::string name() const override { return "toep"; }
+
+ private:
+  std::vector<CovarianceParameter> correlations() const override {
+    std::vector<CovarianceParameter> all;
+    for (Index lag = 1; lag < dimension(); ++lag) all.push_back({Kind::correlation, lag, 0});
+    return all;
+  }
+
+  ComplexMatrix correlationFactor(const ComplexVector& angles) const override {
+    const Index k = dimension();
+    const ComplexVector partial = angles.unaryExpr(&correlationOf), rest = angles.unaryExpr(&complementOf);
+    // Column m holds the error in predicting the effect m steps back from those since.
+    ComplexMatrix l(k, k), backward = ComplexMatrix::Zero(k, k);
+    for (Index t = 0; t < k; ++t) {
+      ComplexVector forward = ComplexVector::Unit(k, t);
+      for (Index m = t - 1; m >= 0; --m) {
+        backward.col(m + 1) = rest[m] * backward.col(m) - partial[m] * forward;
+        forward = rest[m] * forward + partial[m] * backward.col(m);
+      }
+      l.row(t) = backward.col(0) = forward;
+    }
+    return l;
+  }
+};
+
 /// Any correlation matrix, by the partial correlation of effects i and j given those before j.
 class FreeCorrelation final : public ScaledCorrelation {
  public:
@@ -155,26 +186,26 @@ class FreeCorrelation final : public ScaledCorrelation {
 }  // namespace
 
 double CovarianceParameter::lower() const {
-  if (isScale()) return 0;
-  return kind == Kind::correlation ? lowest : -detail::kInfinity;
+  if (isScale() || isSquare()) return 0;
+  return isAngle() ? lowest : -detail::kInfinity;
 }
 
-double CovarianceParameter::upper() const { return kind == Kind::correlation ? 1 : detail::kInfinity; }
+double CovarianceParameter::upper() const { return isAngle() ? highest : detail::kInfinity; }
 
 double CovarianceParameter::toTheta(double free) const {
-  if (kind == Kind::correlation) return std::min(1.0, lowest + (1 - lowest) * std::pow(std::sin(free), 2));
-  if (kind == Kind::positiveScale) return free * free;
+  if (isAngle()) return std::min(highest, lowest + (highest - lowest) * std::pow(std::sin(free), 2));
+  if (isSquare()) return free * free;
   return kind == Kind::scale ? std::abs(free) : free;
 }
 
 double CovarianceParameter::toFree(double theta) const {
-  if (kind == Kind::correlation) return std::asin(std::sqrt((theta - lowest) / (1 - lowest)));
-  return kind == Kind::positiveScale ? std::sqrt(theta) : theta;
+  if (isAngle()) return std::asin(std::sqrt((theta - lowest) / (highest - lowest)));
+  return isSquare() ? std::sqrt(theta) : theta;
 }
 
 double CovarianceParameter::slope(double free) const {
-  if (kind == Kind::correlation) return (1 - lowest) * std::sin(2 * free);
-  return kind == Kind::positiveScale ? 2 * free : 1;
+  if (isAngle()) return (highest - lowest) * std::sin(2 * free);
+  return isSquare() ? 2 * free : 1;
 }
 
 CovarianceStructure::CovarianceStructure(Index dimension) : dimension_(dimension) {
@@ -195,7 +226,7 @@ namespace detail {
 
 std::vector<CovarianceParameter> Unstructured::parameters() const {
   std::vector<CovarianceParameter> all;
-  for (Index j = 0; j < dimension(); ++j) {
+  for (Index j = 0; j < rank(); ++j) {
     for (Index i = j; i < dimension(); ++i) all.push_back({i == j ? Kind::scale : Kind::loading, i, j});
   }
   return all;
@@ -203,7 +234,7 @@ std::vector<CovarianceParameter> Unstructured::parameters() const {
 
 Matrix Unstructured::factor(const VectorView& free) const {
   Matrix t = Matrix::Zero(dimension(), dimension());
-  for (Index j = 0, next = 0; j < dimension(); ++j) {
+  for (Index j = 0, next = 0; j < rank(); ++j) {
     for (Index i = j; i < dimension(); ++i) t(i, j) = free[next++];
   }
   return t;
@@ -213,16 +244,16 @@ Matrix Unstructured::derivative(const VectorView& free, Index j) const {
   return factor(Vector::Unit(free.size(), j));
 }
 
-Vector Unstructured::lowerTriangle(const Matrix& t) {
-  Vector entries(t.rows() * (t.rows() + 1) / 2);
-  for (Index j = 0, next = 0; j < t.rows(); ++j) {
+Vector Unstructured::lowerTriangle(const MatrixView& t) const {
+  Vector entries(rank() * (2 * dimension() - rank() + 1) / 2);
+  for (Index j = 0, next = 0; j < rank(); ++j) {
     for (Index i = j; i < t.rows(); ++i) entries[next++] = t(i, j);
   }
   return entries;
 }
 
-Matrix Unstructured::canonical(Matrix t) {
-  const Index k = t.rows();
+Matrix Unstructured::canonical(Matrix t) const {
+  const Index k = rank();
   for (Index j = 0; j < k; ++j) {
     if (t(j, j) < 0) t.col(j) = -t.col(j);
     if (t(j, j) != 0) continue;
@@ -242,15 +273,22 @@ Matrix Unstructured::canonical(Matrix t) {
 
 std::shared_ptr<const CovarianceStructure> makeCovariance(const std::string& name, Index dimension,
                                                           std::optional<bool> hom) {
-  detail::require(name == "us" || name == "diag" || name == "cs" || name == "ar1",
-                  "unknown covariance structure '", name, "'; choose us, diag, cs or ar1");
+  detail::require(name == "us" || name == "diag" || name == "cs" || name == "ar1" || name == "toep",
+                  "unknown covariance structure '", name, "'; choose us, diag, cs, ar1 or toep");
   const bool common = hom.value_or(name == "ar1");
   // A single effect has no correlation to estimate.
   if (dimension == 1 || (name == "us" && !common)) return std::make_shared<detail::Unstructured>(dimension);
   if (name == "us") return std::make_shared<FreeCorrelation>(dimension, true);
   if (name == "diag") return std::make_shared<Diagonal>(dimension, common);
   if (name == "cs") return std::make_shared<CompoundSymmetric>(dimension, common);
+  if (name == "toep") return std::make_shared<Toeplitz>(dimension, common);
   return std::make_shared<Autoregressive>(dimension, common);
+}
+
+std::shared_ptr<const CovarianceStructure> makeReducedRank(Index dimension, Index rank) {
+  detail::require(rank >= 1 && rank <= dimension, "the rank of a term with ", dimension,
+                  " columns must be from 1 to that, not ", rank);
+  return std::make_shared<detail::Unstructured>(dimension, rank);
 }
 
 }  // namespace merkit

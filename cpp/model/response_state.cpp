@@ -6,6 +6,7 @@
 
 #include "model/builtin_family.hpp"
 #include "model/differentiate.hpp"
+#include "model/links.hpp"
 #include "runtime/checks.hpp"
 #include "runtime/parallel.hpp"
 
@@ -51,11 +52,24 @@ ResponseState::ResponseState(const VectorView& y, std::shared_ptr<const glmFamil
   require(usedRows() > 0, "every weight is zero, so no rows are left to fit");
   resizeLarge(eta, size() * arguments_.predictors()).setZero();
   if (offset_.size() > 0) eta = offset_;
+  if (options.sigma) takeKnownSigma(*options.sigma);
   if (family_->isExponential() && arguments_.predictors() == 1) {
     prepareKernel();
   } else {
     prepareDensity();
   }
+}
+
+void ResponseState::takeKnownSigma(double sigma) {
+  require(family_->name() == "gaussian" && family_->isExponential() && arguments_.predictors() == 1,
+          "only a Gaussian response without a model of its dispersion can have a known sigma");
+  require(sigma == 0 || (sigma > 1e-150 && sigma < 1e150), "a known sigma cannot be ", sigma);
+  require(
+      sigma > 0 || (link_.get() == &identityLink() && (weights_.array() * (1 - weights_.array())).isZero(0)),
+      "with no residual apart from the random terms, the link must be the identity, and weights have no "
+      "meaning");
+  sigma_ = sigma;
+  if (sigma > 0) values.dispersion = sigma * sigma;
 }
 
 void ResponseState::prepareDensity() {

@@ -30,6 +30,8 @@ class ResponseState {
   const glmFamily& family() const { return *family_; }
   const glmLink& link() const { return *link_; }
   const RowArguments& arguments() const { return arguments_; }
+  /// See ResponseOptions::sigma.
+  const std::optional<double>& knownSigma() const { return sigma_; }
   RowLayout rowLayout() const { return RowLayout(arguments_.predictors(), arguments_.slots()); }
   /// Whether rows go through the family's density(), and not an exponential family's own kernel.
   bool usesDensity() const { return density_.has_value(); }
@@ -77,6 +79,7 @@ class ResponseState {
  private:
   Rows rows(Index first, Index count) const;
   void findUnusedRows();
+  void takeKnownSigma(double sigma);
   void prepareDensity();
   void prepareKernel();
   void checkScore() const;
@@ -86,6 +89,7 @@ class ResponseState {
   std::shared_ptr<const glmFamily> family_;
   std::shared_ptr<const glmLink> link_;
   RowArguments arguments_;
+  std::optional<double> sigma_;
   RowOrder order_;
   Vector y_, weights_, offset_, trials_, covariate_, prepared_;
   std::vector<int> unused_;

@@ -2,8 +2,8 @@
 
 #include <algorithm>
 #include <cmath>
+#include <type_traits>
 
-#include "model/unstructured.hpp"
 #include "runtime/checks.hpp"
 #include "runtime/parallel.hpp"
 
@@ -14,43 +14,42 @@ using Kind = CovarianceParameter::Kind;
 using Strided = Eigen::OuterStride<>;
 
 constexpr double kRightAngle = kPi / 2;
-constexpr Index kMaxParameters = 2000;
 
 template <typename Values>
-auto partOf(const TermMap& term, Values& values) {
-  return values.segment(term.firstParameter, term.size());
+auto templateIn(const TermMap& term, Values& lambda) {
+  using Target = std::conditional_t<std::is_const_v<Values>, const Matrix, Matrix>;
+  return Eigen::Map<Target, 0, Strided>(lambda.data() + term.firstEntry, term.width(), term.width(),
+                                        Strided(term.entryStride));
 }
 
 }  // namespace
 
-TermMap::TermMap(std::shared_ptr<const CovarianceStructure> given, Index levelCount)
-    : structure(std::move(given)),
-      parameters(structure->parameters()),
-      unstructured(dynamic_cast<const Unstructured*>(structure.get()) != nullptr),
-      levels(levelCount),
-      basis(Matrix::Identity(width(), width())) {
-  require(size() > 0 && size() <= kMaxParameters, "a random term can have 1 to ", kMaxParameters,
-          " covariance parameters, not ", size(), "; give it a structure such as diag() or ar1()");
-  for (const CovarianceParameter& parameter : parameters) {
-    require(
-        std::min(parameter.row, parameter.column) >= 0 && std::max(parameter.row, parameter.column) < width(),
-        "a parameter of the structure '", structure->name(), "' names an effect that it does not have");
-  }
-  const Matrix t = structure->factor(Vector::Constant(size(), 0.5));
-  require(t.rows() == width() && t.cols() == width() && t.isLowerTriangular(), "the structure '",
-          structure->name(), "' must give a lower triangular factor of its own dimension");
-}
-
-CovarianceMap::CovarianceMap(std::vector<TermMap> terms, Index entryCount)
-    : terms_(std::move(terms)), entryCount_(entryCount) {
+CovarianceMap::CovarianceMap(std::vector<TermMap> terms, Index templateEntries)
+    : terms_(std::move(terms)), templateEntries_(templateEntries), entryCount_(templateEntries) {
   Index effects = 0;
   for (size_t index = 0; index < terms_.size(); ++index) {
     TermMap& term = terms_[index];
     term.firstParameter = size();
     term.firstEffect = effects;
+    term.firstRelatedEntry = entryCount_;
     effects += term.levels * term.width();
+    if (term.relation) entryCount_ += term.relation->entryCount();
     termOf_.resize(size() + term.size(), static_cast<int>(index));
+    require(!term.isResidual || (&term == residual() && term.predictor == 0),
+            "only one term, of the first linear predictor, can be the residual");
   }
+  require(entryCount_ < std::numeric_limits<int>::max(), "the covariance structures are too large");
+}
+
+const TermMap* CovarianceMap::residual() const {
+  const auto found =
+      std::find_if(terms_.begin(), terms_.end(), [](const TermMap& term) { return term.isResidual; });
+  return found == terms_.end() ? nullptr : &*found;
+}
+
+bool CovarianceMap::reportsItself(Index j) const {
+  const TermMap& term = terms_[termOf_[j]];
+  return term.reportsItself(j - term.firstParameter);
 }
 
 const CovarianceParameter& CovarianceMap::parameter(Index j) const {
@@ -58,19 +57,14 @@ const CovarianceParameter& CovarianceMap::parameter(Index j) const {
   return term.parameters[j - term.firstParameter];
 }
 
-Matrix CovarianceMap::storedTemplate(const TermMap& term, const Matrix& t) {
-  return term.unstructured ? t : Matrix(term.basis.triangularView<Eigen::Lower>() * t);
-}
-
-void CovarianceMap::place(const TermMap& term, const Matrix& t, Vector& lambda) const {
-  Eigen::Map<Matrix, 0, Strided>(lambda.data() + term.firstEntry, t.rows(), t.cols(),
-                                 Strided(term.entryStride)) = storedTemplate(term, t);
-}
-
 Vector CovarianceMap::lambda(const VectorView& x) const {
-  Vector values = Vector::Zero(entryCount_);
-  for (const TermMap& term : terms_) place(term, term.structure->factor(partOf(term, x)), values);
-  return values;
+  Vector all = Vector::Zero(entryCount_);
+  for (const TermMap& term : terms_) {
+    const TermValues own = term.values(x);
+    templateIn(term, all) = own.stored;
+    all.segment(term.firstRelatedEntry, own.related.size()) = own.related;
+  }
+  return all;
 }
 
 SparseMatrix CovarianceMap::lambdaJacobian(const VectorView& x) const {
@@ -78,19 +72,24 @@ SparseMatrix CovarianceMap::lambdaJacobian(const VectorView& x) const {
   for (Index j = 0; j < size(); ++j) {
     checkInterrupt();
     const TermMap& term = terms_[termOf_[j]];
-    const Matrix t =
-        storedTemplate(term, term.structure->derivative(partOf(term, x), j - term.firstParameter));
-    const Index entries = jacobian.data().size() + t.size();
+    jacobian.startVec(j);
+    const auto insert = [&](Index entry, double value) {
+      if (value != 0) jacobian.insertBack(entry, j) = value;
+    };
+    if (term.isLinear() && j - term.firstParameter < term.templateSize) {
+      insert(term.firstEntry + parameter(j).row + term.entryStride * parameter(j).column, 1);
+      continue;
+    }
+    const auto [t, related] = term.derivative(x, j - term.firstParameter);
+    const Index entries = jacobian.data().size() + t.size() + related.size();
     require(entries < std::numeric_limits<int>::max(),
             "the covariance structures are too large to differentiate");
     requireMemory(4 * static_cast<double>(entries), "the derivatives of the covariance structures");
-    jacobian.startVec(j);
     for (Index column = 0; column < t.cols(); ++column) {
-      for (Index row = column; row < t.rows(); ++row) {
-        if (t(row, column) != 0)
-          jacobian.insertBack(term.firstEntry + row + term.entryStride * column, j) = t(row, column);
-      }
+      for (Index row = column; row < t.rows(); ++row)
+        insert(term.firstEntry + row + term.entryStride * column, t(row, column));
     }
+    for (Index i = 0; i < related.size(); ++i) insert(term.firstRelatedEntry + i, related[i]);
   }
   jacobian.finalize();
   return jacobian;
@@ -99,25 +98,16 @@ SparseMatrix CovarianceMap::lambdaJacobian(const VectorView& x) const {
 Vector CovarianceMap::pullback(const VectorView& x, const Vector& lambdaBar) const {
   Vector gradient(size());
   for (const TermMap& term : terms_) {
-    const Eigen::Map<const Matrix, 0, Strided> stored(lambdaBar.data() + term.firstEntry, term.width(),
-                                                      term.width(), Strided(term.entryStride));
-    if (term.unstructured) {
-      partOf(term, gradient) = Unstructured::lowerTriangle(stored);
-      continue;
-    }
-    const Matrix bar = term.basis.transpose() * stored;
-    for (Index j = 0; j < term.size(); ++j) {
+    if (term.isLinear())
+      term.templatePart(gradient) = term.unstructured->lowerTriangle(templateIn(term, lambdaBar));
+    for (Index j = term.isLinear() ? term.templateSize : 0; j < term.size(); ++j) {
+      const auto [t, related] = term.derivative(x, j);
       gradient[term.firstParameter + j] =
-          term.structure->derivative(partOf(term, x), j).cwiseProduct(bar).sum();
+          t.cwiseProduct(templateIn(term, lambdaBar)).sum() +
+          related.dot(lambdaBar.segment(term.firstRelatedEntry, related.size()));
     }
   }
   return gradient;
-}
-
-Matrix CovarianceMap::publicTemplate(const TermMap& term, const VectorView& x) const {
-  Matrix t = term.structure->factor(partOf(term, x));
-  if (term.unstructured) term.basis.triangularView<Eigen::Lower>().solveInPlace(t);
-  return t;
 }
 
 Vector CovarianceMap::lower() const {
@@ -139,8 +129,8 @@ bool CovarianceMap::admits(const VectorView& theta) const {
 Vector CovarianceMap::toWorking(const VectorView& theta) const {
   Vector x = Vector::NullaryExpr(size(), [&](Index j) { return parameter(j).toFree(theta[j]); });
   for (const TermMap& term : terms_) {
-    if (!term.unstructured) continue;
-    partOf(term, x) = Unstructured::lowerTriangle(term.basis * term.structure->factor(partOf(term, theta)));
+    if (const Unstructured* us = term.unstructured)
+      term.templatePart(x) = us->lowerTriangle(term.basis * us->factor(term.templatePart(theta)));
   }
   return x;
 }
@@ -149,7 +139,8 @@ Vector CovarianceMap::toTheta(const VectorView& x) const {
   Vector theta = Vector::NullaryExpr(
       size(), [&](Index j) { return parameter(j).kind == Kind::scale ? x[j] : parameter(j).toTheta(x[j]); });
   for (const TermMap& term : terms_) {
-    if (term.unstructured) partOf(term, theta) = Unstructured::lowerTriangle(publicTemplate(term, x));
+    if (const Unstructured* us = term.unstructured)
+      term.templatePart(theta) = us->lowerTriangle(term.publicTemplate(x));
   }
   return theta;
 }
@@ -158,10 +149,9 @@ bool CovarianceMap::nudgeInside(Eigen::Ref<Vector> x) const {
   const Vector margin = 1e-5 * typicalSize(1);
   bool moved = false;
   for (Index j = 0; j < size(); ++j) {
-    const Kind kind = parameter(j).kind;
-    if (kind != Kind::positiveScale && kind != Kind::correlation) continue;
-    const double inside =
-        std::clamp(x[j], margin[j], kind == Kind::correlation ? kRightAngle - margin[j] : kInfinity);
+    const CovarianceParameter& p = parameter(j);
+    if (!p.isSquare() && !p.isAngle()) continue;
+    const double inside = std::clamp(x[j], margin[j], p.isAngle() ? kRightAngle - margin[j] : kInfinity);
     moved |= inside != x[j];
     x[j] = inside;
   }
@@ -172,42 +162,55 @@ Vector CovarianceMap::thetaGradient(const VectorView& x, const VectorView& gradi
   Vector result =
       Vector::NullaryExpr(size(), [&](Index j) { return gradient[j] / parameter(j).slope(x[j]); });
   for (const TermMap& term : terms_) {
-    if (!term.unstructured) continue;
-    partOf(term, result) =
-        Unstructured::lowerTriangle(term.basis.transpose() * term.structure->factor(partOf(term, gradient)));
+    if (const Unstructured* us = term.unstructured) {
+      term.templatePart(result) =
+          us->lowerTriangle(term.basis.transpose() * us->factor(term.templatePart(gradient)));
+    }
   }
   return result;
 }
 
 Vector CovarianceMap::canonical(const VectorView& x) const {
-  Vector result = x;
+  Vector result = Vector::NullaryExpr(size(), [&](Index j) {
+    if (parameter(j).kind == Kind::loading) return x[j];
+    return std::abs(parameter(j).isAngle() ? std::remainder(x[j], kPi) : x[j]);
+  });
   for (const TermMap& term : terms_) {
-    if (term.unstructured) {
-      partOf(term, result) =
-          Unstructured::lowerTriangle(Unstructured::canonical(term.structure->factor(partOf(term, x))));
-      continue;
-    }
-    for (Index j = term.firstParameter; j < term.firstParameter + term.size(); ++j) {
-      if (parameter(j).isScale()) result[j] = std::abs(x[j]);
-      if (parameter(j).kind == Kind::correlation) result[j] = std::abs(std::remainder(x[j], kPi));
-    }
+    if (const Unstructured* us = term.unstructured)
+      term.templatePart(result) = us->lowerTriangle(us->canonical(us->factor(term.templatePart(x))));
   }
   return result;
 }
 
 double CovarianceMap::nearestBoundary(const VectorView& x, Index j) const {
-  if (parameter(j).kind == Kind::correlation) return kRightAngle * std::round(x[j] / kRightAngle);
-  return parameter(j).isScale() ? 0 : kNaN;
+  if (parameter(j).isAngle()) return kRightAngle * std::round(x[j] / kRightAngle);
+  return parameter(j).kind == Kind::loading ? kNaN : 0;
 }
 
 bool CovarianceMap::isHeld(const VectorView& x, Index j) const {
   const CovarianceParameter& p = parameter(j);
   if (p.kind != Kind::loading) return x[j] == nearestBoundary(x, j);
-  return terms_[termOf_[j]].unstructured && x[j - (p.row - p.column)] == 0;
+  const TermMap& term = terms_[termOf_[j]];
+  return term.unstructured != nullptr && x.segment(j - (p.row - p.column), term.width() - p.column).isZero(0);
+}
+
+bool CovarianceMap::isSingular(const TermMap& term, const VectorView& x, const VectorView& typical,
+                               double tolerance) {
+  for (Index own = 0, j = term.firstParameter; own < term.size(); ++own, ++j) {
+    const CovarianceParameter& p = term.parameters[own];
+    const double theta = p.toTheta(x[j]), lags = own < term.templateSize ? 1 : term.relation->extent();
+    if (p.isScale() && theta <= tolerance * p.toTheta(typical[j])) return true;
+    // A correlation or a rate is judged by how much it lets a whole series or field vary.
+    const bool decays = p.kind == Kind::correlation || p.kind == Kind::rate;
+    if (decays && lags * std::min(theta - p.lower(), p.upper() - theta) <= tolerance) return true;
+  }
+  return false;
 }
 
 double CovarianceMap::scaleFor(const TermMap& term, const CovarianceParameter& parameter, double deviation) {
-  if (term.unstructured) return deviation;
+  // A known covariance may be in any units.
+  if (term.relation) deviation /= term.relation->typicalDeviation();
+  if (term.unstructured != nullptr) return deviation;
   const auto scales = std::count_if(term.parameters.begin(), term.parameters.end(),
                                     [](const CovarianceParameter& p) { return p.isScale(); });
   const double columnSize = scales > 1 ? term.basis.col(parameter.row).norm()
@@ -215,32 +218,52 @@ double CovarianceMap::scaleFor(const TermMap& term, const CovarianceParameter& p
   return parameter.toFree(deviation / columnSize);
 }
 
-Vector CovarianceMap::fromDeviations(const std::vector<Vector>& deviations) const {
-  return Vector::NullaryExpr(size(), [&](Index j) {
-    const TermMap& term = terms_[termOf_[j]];
-    const CovarianceParameter& p = parameter(j);
-    if (!p.isScale()) return p.toFree(0);
-    const Vector& sd = deviations[termOf_[j]];
-    return scaleFor(term, p, term.unstructured ? sd[p.row] : sd.mean());
-  });
+Vector CovarianceMap::initial() const {
+  Vector x =
+      toWorking(Vector::NullaryExpr(size(), [&](Index j) { return parameter(j).isScale() ? 1.0 : 0.0; }));
+  for (const TermMap& term : terms_) {
+    if (term.relation) term.relationPart(x) = term.relation->start();
+  }
+  return x;
+}
+
+Vector CovarianceMap::startAt(const std::vector<TermStart>& starts) const {
+  Vector x(size());
+  for (size_t t = 0; t < terms_.size(); ++t) {
+    const TermMap& term = terms_[t];
+    const auto& [deviations, loadings] = starts[t];
+    for (Index j = 0; j < term.templateSize; ++j) {
+      const CovarianceParameter& p = term.parameters[j];
+      const double sd = term.unstructured != nullptr ? deviations[p.row] : deviations.mean();
+      double& own = x[term.firstParameter + j];
+      own = p.isScale() ? scaleFor(term, p, sd) : p.toFree(0);
+      if (loadings.size() > 0) own = scaleFor(term, p, sd) * loadings(p.row, p.column);
+    }
+    if (term.relation) term.relationPart(x) = term.relation->start();
+  }
+  return x;
 }
 
 Vector CovarianceMap::typicalSize(double scale) const {
   return Vector::NullaryExpr(size(), [&](Index j) {
     const TermMap& term = terms_[termOf_[j]];
-    if (parameter(j).kind == Kind::correlation) return 0.3;
-    return scaleFor(term, parameter(j), term.predictor == 0 ? scale : 1);
+    const CovarianceParameter& p = parameter(j);
+    if (p.kind == Kind::rate) return term.relation->start()[j - term.firstParameter - term.templateSize];
+    if (p.isAngle()) return p.kind == Kind::correlation ? 0.3 : 0.1;
+    return scaleFor(term, p, term.predictor == 0 ? scale : 1);
   });
 }
 
 Vector CovarianceMap::deviationsAndCorrelations(const VectorView& x) const {
   Vector values(size());
   for (const TermMap& term : terms_) {
-    const Matrix t = publicTemplate(term, x);
+    const Matrix t = term.publicTemplate(x);
     for (Index j = term.firstParameter; j < term.firstParameter + term.size(); ++j) {
       const CovarianceParameter& p = parameter(j);
       const double lengths = t.row(p.row).norm() * t.row(p.column).norm();
-      if (p.isScale()) {
+      if (reportsItself(j)) {
+        values[j] = j - term.firstParameter < term.templateSize ? t(p.row, p.column) : p.toTheta(x[j]);
+      } else if (p.isScale()) {
         values[j] = t.row(p.row).norm();
       } else if (lengths > 0) {
         values[j] = std::clamp(t.row(p.row).dot(t.row(p.column)) / lengths, -1.0, 1.0);

@@ -2,8 +2,8 @@
 #include <cmath>
 #include <numeric>
 
+#include "predictor/general_blocks.hpp"
 #include "predictor/general_system.hpp"
-#include "predictor/model_layout.hpp"
 #include "runtime/checks.hpp"
 
 namespace merkit::detail {
@@ -47,30 +47,41 @@ SparseMatrix checkedZ(const MatrixView& X, const SparseMatrix& Z) {
   return compressed;
 }
 
-std::shared_ptr<const ModelLayout> assemble(const MatrixView& X, const std::vector<Index>& widths,
-                                            const SparseMatrix& Z, const Triplets& entries,
-                                            CovarianceMap covariance, std::optional<LambdaPattern> pattern) {
-  const Index n = Z.rows(), q = Z.cols();
-  SparseMatrix lambdaEntries(q, q);
-  lambdaEntries.setFromTriplets(entries.begin(), entries.end());
-  require(lambdaEntries.nonZeros() == static_cast<Index>(entries.size()), "Lambda names an entry twice");
+std::shared_ptr<ModelLayout> assemble(const MatrixView& X, const std::vector<Index>& widths,
+                                      std::vector<BlockLayout> blocks, CovarianceMap covariance) {
+  const Index n = X.rows(), q = static_cast<Index>(blocks.front().effects.size());
   std::vector<int> places(n);
   std::iota(places.begin(), places.end(), 0);
   const auto order = std::make_shared<const RowPermutation>(std::move(places));
-  std::vector<BlockLayout> blocks(1);
-  const Predictors predictors{static_cast<Index>(widths.size())};
-  blocks[0] = {0, n, predictors, std::vector<int>(q), makeGeneralSystem(Z, lambdaEntries, predictors.count)};
-  std::iota(blocks[0].effects.begin(), blocks[0].effects.end(), 0);
   FixedDesign fixed(X, widths, *order, {0, n});
-  return std::make_shared<const ModelLayout>(ModelLayout{n, q, order, std::move(blocks), std::move(fixed),
-                                                         std::move(covariance), Nesting::none, 0,
-                                                         std::move(pattern)});
+  return std::make_shared<ModelLayout>(ModelLayout{n, q, order, std::move(blocks), std::move(fixed),
+                                                   std::move(covariance), Nesting::none, 0, std::nullopt});
+}
+
+/// Scales each of the term's columns to a mean square of 1, and sets its basis.
+void standardize(SparseMatrix& Z, Index first, TermMap& term) {
+  const Index k = term.width();
+  Array squares = Array::Zero(k);
+  for (Index j = 0; j < term.levels * k; ++j) squares[j % k] += Z.col(first + j).squaredNorm();
+  term.basis.diagonal() = (squares > 0).select((squares / static_cast<double>(Z.rows())).sqrt(), 1);
+  for (Index j = 0; j < term.levels * k; ++j) Z.col(first + j) /= term.basis(j % k, j % k);
+}
+
+bool hasOwnEffects(const SparseMatrix& columns) {
+  OwnEffects own(columns.rows(), columns.cols());
+  for (Index j = 0; j < columns.cols(); ++j) {
+    for (SparseMatrix::InnerIterator z(columns, j); z; ++z) own.add(z.row(), j, z.value());
+  }
+  return own.hold();
 }
 
 }  // namespace
 
 std::shared_ptr<const ModelLayout> layOutFixedOnly(const MatrixView& X, const std::vector<Index>& widths) {
-  return assemble(X, widths, checkedZ(X, SparseMatrix(X.rows(), 0)), {}, CovarianceMap({}, 0), std::nullopt);
+  const CovarianceMap none({}, 0);
+  const RowMajorSparse Z = checkedZ(X, SparseMatrix(X.rows(), 0));
+  return assemble(X, widths, generalBlocks(Z, {0, X.rows()}, none, {}, {static_cast<Index>(widths.size())}),
+                  none);
 }
 
 std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const SparseMatrix& given,
@@ -81,7 +92,7 @@ std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const SparseMatri
   for (const SparseTerm& term : terms) {
     require(term.covariance && term.levels > 0 && term.levels <= Z.cols(),
             "each term of a sparse Z needs a covariance structure, and between 1 and ", Z.cols(), " levels");
-    TermMap& map = maps.emplace_back(term.covariance, term.levels);
+    TermMap& map = maps.emplace_back(term.covariance, term.levels, term.relation, term.isResidual);
     map.firstEntry = entryCount;
     map.entryStride = map.width();
     entryCount += map.width() * map.width();
@@ -89,26 +100,22 @@ std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const SparseMatri
   }
   require(effects == Z.cols(), "Z has ", Z.cols(), " columns, but the terms have ", effects, " effects");
 
-  Vector scales(Z.cols());
+  bool hasOwnResiduals = false;
   effects = 0;
   for (TermMap& map : maps) {
-    const Index k = map.width();
-    Array squares = Array::Zero(k);
-    for (Index j = 0; j < map.levels * k; ++j) squares[j % k] += Z.col(effects + j).squaredNorm();
-    map.basis.diagonal() = (squares > 0).select((squares / static_cast<double>(Z.rows())).sqrt(), 1);
-    scales.segment(effects, map.levels * k) = map.basis.diagonal().replicate(map.levels, 1);
-    effects += map.levels * k;
+    if (map.isResidual) hasOwnResiduals = hasOwnEffects(Z.middleCols(effects, map.levels * map.width()));
+    standardize(Z, effects, map);
+    effects += map.levels * map.width();
   }
-  Z = Z * scales.cwiseInverse().asDiagonal();
-
-  CovarianceMap covariance(std::move(maps), entryCount);
-  Triplets entries;
-  for (const TermMap& term : covariance.terms()) {
-    forTemplateEntries(term, [&](Index row, Index column, Index i, Index j) {
-      entries.emplace_back(row, column, static_cast<double>(term.firstEntry + i + term.entryStride * j));
-    });
-  }
-  return assemble(X, {X.cols()}, Z, entries, std::move(covariance), std::nullopt);
+  // With a relation the pattern of H is full, so variances are given within each term's levels.
+  const bool isRelated =
+      std::any_of(maps.begin(), maps.end(), [](const TermMap& map) { return map.relation != nullptr; });
+  std::vector<size_t> factors(isRelated ? maps.size() : 0);
+  std::iota(factors.begin(), factors.end(), 0);
+  const CovarianceMap covariance(std::move(maps), entryCount);
+  auto layout = assemble(X, {X.cols()}, generalBlocks(Z, {0, X.rows()}, covariance, factors, {}), covariance);
+  layout->hasOwnResiduals = hasOwnResiduals;
+  return layout;
 }
 
 std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const SparseMatrix& given,
@@ -127,7 +134,20 @@ std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const SparseMatri
   }
   TermMap listed(std::make_shared<ListedEntries>(pattern.lower), 0);
   listed.entryStride = m;
-  return assemble(X, {X.cols()}, Z, entries, CovarianceMap({listed}, m * m), pattern);
+  auto design = std::make_shared<GeneralDesign>(
+      GeneralDesign{Z, RowMajorSparse(Z.cols(), Z.cols()), {}, {}, std::vector<char>(Z.cols(), 0), {}});
+  design->T.setFromTriplets(entries.begin(), entries.end());
+  require(design->T.nonZeros() == static_cast<Index>(entries.size()), "Lambda names an entry twice");
+  std::vector<BlockLayout> blocks(1);
+  blocks[0] = {0,
+               Z.rows(),
+               {},
+               std::vector<int>(Z.cols()),
+               std::make_unique<GeneralSystem>(std::make_shared<const GeneralLayout>(std::move(design)))};
+  std::iota(blocks[0].effects.begin(), blocks[0].effects.end(), 0);
+  auto layout = assemble(X, {X.cols()}, std::move(blocks), CovarianceMap({listed}, m * m));
+  layout->pattern = pattern;
+  return layout;
 }
 
 }  // namespace merkit::detail

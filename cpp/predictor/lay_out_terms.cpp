@@ -3,7 +3,7 @@
 #include <cmath>
 
 #include "linalg/vector_ops.hpp"
-#include "predictor/model_layout.hpp"
+#include "predictor/general_blocks.hpp"
 #include "predictor/partition.hpp"
 #include "predictor/structured_system.hpp"
 #include "runtime/checks.hpp"
@@ -23,7 +23,8 @@ struct MergedTerms {
 
 TermMap checkedTerm(const RandomTerm& term, Index n) {
   requireLength(term.groups.size(), n, "a term's vector of group codes");
-  const Index levels = term.levels != 0 ? term.levels : Index{term.groups.maxCoeff()} + 1;
+  const Index usual = term.relation ? term.relation->levels() : Index{term.groups.maxCoeff()} + 1,
+              levels = term.levels != 0 ? term.levels : usual;
   require(term.groups.minCoeff() >= 0 && term.groups.maxCoeff() < levels, "group codes must lie in [0, ",
           levels, "), but run from ", term.groups.minCoeff(), " to ", term.groups.maxCoeff());
   const bool intercept = term.values.size() == 0;
@@ -31,11 +32,21 @@ TermMap checkedTerm(const RandomTerm& term, Index n) {
   if (!intercept) requireLength(term.values.rows(), n, "a column of a term's values");
   require(term.values.allFinite(), "a random term holds a value that is not finite");
   require(levels <= kMaxEffects / width, "a term with ", levels, " levels is too large");
-  requireMemory(16.0 * static_cast<double>(levels * width * width), "the random effects");
   const auto structure = term.covariance ? term.covariance : makeCovariance("us", width);
   require(structure->dimension() == width, "a term has ", width,
           " columns, but its covariance structure has ", structure->dimension());
-  return {structure, levels};
+  TermMap map(structure, levels, term.relation, term.isResidual);
+  requireMemory(16.0 * static_cast<double>(levels * width * map.rank()), "the random effects");
+  return map;
+}
+
+bool hasOwnEffects(const RandomTerm& term, const TermMap& map) {
+  OwnEffects own(term.groups.size(), map.levels * map.width());
+  for (Index j = 0; j < map.width(); ++j) {
+    for (Index i = 0; i < term.groups.size(); ++i)
+      own.add(i, term.groups[i] * map.width() + j, map.isIntercept ? 1 : term.values(i, j));
+  }
+  return own.hold();
 }
 
 /// Makes the columns orthonormal up to the number of rows, from the last back, and returns the lower
@@ -66,6 +77,16 @@ Matrix whiten(Matrix& values) {
     values.col(j) /= r(j, j);
   }
   return r;
+}
+
+/// Only scales the columns, for a term so wide that its zeros must stay, and returns their sizes as whiten
+/// does.
+Matrix rescale(Matrix& values) {
+  const Array sizes = (values.colwise().squaredNorm() / static_cast<double>(values.rows())).array().sqrt();
+  require(sizes.allFinite(), "a random term holds a value too large to square");
+  const Vector divisors = (sizes > 0).select(sizes, 1);
+  values.array().rowwise() /= divisors.array().transpose();
+  return divisors.asDiagonal();
 }
 
 /// Largest first.
@@ -176,6 +197,72 @@ class BlockBuilder {
   std::vector<std::vector<int>> localLevels_;
 };
 
+/// The blocks of a model, with the order of its rows.
+struct Division {
+  Partition partition;
+  std::vector<BlockLayout> blocks;
+  Nesting nesting;
+};
+
+Division divideStructured(const std::vector<MergedTerms>& merged, std::vector<Matrix> values,
+                          const CovarianceMap& covariance, Predictors predictors, Index n) {
+  std::vector<Grouping> groupings;
+  groupings.reserve(merged.size());
+  for (const MergedTerms& factor : merged) groupings.push_back(factor.grouping);
+  const Partition partition(groupings, n);
+  std::vector<BlockLayout> blocks(partition.blocks());
+  std::vector<char> nested(blocks.size());
+  BlockBuilder builder(merged, std::move(values), covariance, partition, predictors);
+  parallelFor(partition.blocks(), [&](Index i, int) {
+    const auto layout = builder.build(i, blocks[i]);
+    nested[i] = static_cast<char>(merged.size() == 2 && merged[0].width == 1 && merged[1].width == 1 &&
+                                  layout->pairs[1].count == layout->lead().levels);
+  });
+  Nesting nesting = merged.size() == 1 ? Nesting::oneFactor : Nesting::none;
+  if (std::count(nested.begin(), nested.end(), 0) == 0) nesting = Nesting::twoNestedScalars;
+  return {partition, std::move(blocks), nesting};
+}
+
+RowMajorSparse sortedZ(const std::vector<RandomTerm>& terms, const std::vector<Matrix>& values,
+                       const CovarianceMap& covariance, const std::vector<int>& order) {
+  const TermMap& last = covariance.terms().back();
+  RowMajorSparse Z(static_cast<Index>(order.size()), last.firstEffect + last.levels * last.width());
+  for (Index row = 0; row < Z.rows(); ++row) {
+    Z.startVec(row);
+    for (size_t t = 0; t < terms.size(); ++t) {
+      const TermMap& term = covariance.terms()[t];
+      for (Index j = 0; j < term.width(); ++j) {
+        const double z = term.isIntercept ? 1 : values[t](order[row], j);
+        if (z != 0) Z.insertBack(row, term.firstEffect + terms[t].groups[order[row]] * term.width() + j) = z;
+      }
+    }
+  }
+  Z.finalize();
+  return Z;
+}
+
+/// Levels that a relation connects count as one when the rows are divided.
+Division divideGeneral(const std::vector<RandomTerm>& terms, const std::vector<MergedTerms>& merged,
+                       const std::vector<Matrix>& values, const CovarianceMap& covariance,
+                       Predictors predictors) {
+  std::vector<Grouping> groupings;
+  std::vector<IndexVector> connected(terms.size());
+  std::vector<size_t> factors(terms.size());
+  for (const MergedTerms& factor : merged) {
+    for (const size_t t : factor.terms) {
+      factors[t] = factor.terms.front();
+      Grouping& grouping = groupings.emplace_back(factor.grouping);
+      if (!terms[t].relation) continue;
+      const std::vector<int> component = covariance.terms()[t].relation->root().components();
+      connected[t] = terms[t].groups.unaryExpr([&](int level) { return component[level]; });
+      grouping.codes = connected[t].data();
+    }
+  }
+  const Partition partition(groupings, terms.front().groups.size());
+  const RowMajorSparse Z = sortedZ(terms, values, covariance, partition.order->order());
+  return {partition, generalBlocks(Z, partition.starts, covariance, factors, predictors), Nesting::none};
+}
+
 }  // namespace
 
 std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector<Index>& widths,
@@ -187,6 +274,7 @@ std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector
   std::vector<TermMap> maps;
   std::vector<Matrix> values;
   Index q = 0;
+  bool isGeneral = false, hasOwnResiduals = false;
   for (const RandomTerm& term : terms) {
     TermMap& map = maps.emplace_back(checkedTerm(term, n));
     require(term.predictor >= 0 && term.predictor < predictors.count,
@@ -195,7 +283,9 @@ std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector
     map.predictor = term.predictor;
     predictors.random |= 1U << term.predictor;
     map.isIntercept = values.emplace_back(term.values).size() == 0;
-    if (!map.isIntercept) map.basis = whiten(values.back());
+    if (!map.isIntercept) map.basis = map.isReduced() ? rescale(values.back()) : whiten(values.back());
+    if (map.isResidual) hasOwnResiduals = hasOwnEffects(term, map);
+    isGeneral |= map.relation || map.isReduced();
     q += map.levels * map.width();
   }
   require(q <= kMaxEffects, "a model with ", q, " random effects is too large");
@@ -203,25 +293,13 @@ std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector
   std::vector<MergedTerms> merged = mergeTerms(terms, maps);
   const Index entries = placeTemplates(merged, maps);
   CovarianceMap covariance(std::move(maps), entries);
-  std::vector<Grouping> groupings;
-  for (const MergedTerms& factor : merged) groupings.push_back(factor.grouping);
-  const Partition partition(groupings, n);
-
-  std::vector<BlockLayout> blocks(partition.blocks());
-  std::vector<char> nested(blocks.size());
-  BlockBuilder builder(merged, std::move(values), covariance, partition, predictors);
-  parallelFor(partition.blocks(), [&](Index i, int) {
-    const auto layout = builder.build(i, blocks[i]);
-    nested[i] = static_cast<char>(merged.size() == 2 && merged[0].width == 1 && merged[1].width == 1 &&
-                                  layout->pairs[1].count == layout->lead().levels);
-  });
-  Nesting nesting = merged.size() == 1 ? Nesting::oneFactor : Nesting::none;
-  if (std::count(nested.begin(), nested.end(), 0) == 0) nesting = Nesting::twoNestedScalars;
-
+  auto [partition, blocks, nesting] =
+      isGeneral ? divideGeneral(terms, merged, values, covariance, predictors)
+                : divideStructured(merged, std::move(values), covariance, predictors, n);
   FixedDesign fixed(X, widths, *partition.order, partition.starts);
-  return std::make_shared<const ModelLayout>(ModelLayout{n, q, partition.order, std::move(blocks),
-                                                         std::move(fixed), std::move(covariance), nesting,
-                                                         merged.front().width, std::nullopt});
+  return std::make_shared<const ModelLayout>(
+      ModelLayout{n, q, partition.order, std::move(blocks), std::move(fixed), std::move(covariance), nesting,
+                  merged.front().width, std::nullopt, hasOwnResiduals});
 }
 
 }  // namespace merkit::detail

@@ -1,7 +1,9 @@
 #pragma once
 
+#include <algorithm>
 #include <memory>
 #include <optional>
+#include <utility>
 #include <vector>
 
 #include "merkit/predictor.hpp"
@@ -33,6 +35,9 @@ struct ModelLayout {
   Nesting nesting = Nesting::none;
   Index leadWidth = 0;
   std::optional<LambdaPattern> pattern;  ///< where the user gave one
+  /// Whether each row has an effect of the residual term to itself, with a value of 1. A fit needs that, but
+  /// rows added for a prediction need not.
+  bool hasOwnResiduals = false;
 };
 
 std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector<Index>& widths,
@@ -43,15 +48,21 @@ std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const SparseMatri
 std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const SparseMatrix& Z,
                                           const LambdaPattern& pattern);
 
-/// Calls visit(row, column, i, j) for entry (i, j) of the term's template wherever it stands in Lambda.
-template <typename Visit>
-void forTemplateEntries(const TermMap& term, const Visit& visit) {
-  for (Index level = 0; level < term.levels; ++level) {
-    const Index first = term.firstEffect + level * term.width();
-    for (Index j = 0; j < term.width(); ++j) {
-      for (Index i = j; i < term.width(); ++i) visit(first + i, first + j, i, j);
-    }
+/// Tells whether the entries of a Z give each row an effect to itself.
+class OwnEffects {
+ public:
+  OwnEffects(Index rows, Index effects) : isRowTaken_(rows, 0), isEffectTaken_(effects, 0) {}
+
+  void add(Index row, Index effect, double value) {
+    if (value == 0) return;
+    holds_ &= value == 1 && std::exchange(isRowTaken_[row], 1) == 0 &&
+              std::exchange(isEffectTaken_[effect], 1) == 0;
   }
-}
+  bool hold() const { return holds_ && std::count(isRowTaken_.begin(), isRowTaken_.end(), 0) == 0; }
+
+ private:
+  std::vector<char> isRowTaken_, isEffectTaken_;
+  bool holds_ = true;
+};
 
 }  // namespace merkit::detail

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <numeric>
 
+#include "linalg/disjoint_sets.hpp"
 #include "linalg/index_map.hpp"
 
 namespace merkit::detail {
@@ -10,26 +11,18 @@ namespace {
 
 constexpr Index kBlockRows = 2048;
 
-/// For each level of the first grouping, the smallest such level that other groupings connect it to.
+/// For each level of the first grouping, the number of the set that other groupings connect it to.
 std::vector<int> connectedComponents(const std::vector<Grouping>& groupings, Index rows) {
   const Grouping& lead = groupings.front();
-  std::vector<int> parent(lead.levels);
-  std::iota(parent.begin(), parent.end(), 0);
-  const auto root = [&](int level) {
-    while (parent[level] != level) level = parent[level] = parent[parent[level]];
-    return level;
-  };
+  DisjointSets sets(lead.levels);
   for (size_t f = 1; f < groupings.size(); ++f) {
     std::vector<int> partner(groupings[f].levels, -1);
     for (Index i = 0; i < rows; ++i) {
       int& known = partner[groupings[f].codes[i]];
-      const int own = root(lead.codes[i]);
-      const int other = known < 0 ? own : root(known);
-      known = parent[std::max(own, other)] = std::min(own, other);
+      known = known < 0 ? lead.codes[i] : sets.join(known, lead.codes[i]);
     }
   }
-  for (int level = 0; level < lead.levels; ++level) parent[level] = root(level);
-  return parent;
+  return sets.numbered();
 }
 
 /// A stable sort by a key of 0 or more, in linear time.

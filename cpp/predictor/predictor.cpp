@@ -5,7 +5,7 @@
 #include <cmath>
 
 #include "merkit/runtime.hpp"
-#include "predictor/predictor_state.hpp"
+#include "predictor/public_lambda.hpp"
 #include "runtime/checks.hpp"
 
 namespace merkit {
@@ -24,7 +24,9 @@ template <typename... Design>
 std::unique_ptr<PredictorState> makeState(int threads, const Design&... design) {
   const int count = resolveThreads(threads);
   const detail::ThreadScope scope(count);
-  return std::make_unique<PredictorState>(detail::layOut(design...), count);
+  auto state = std::make_unique<PredictorState>(detail::layOut(design...), count);
+  state->setCovariance(state->layout->covariance.initial());
+  return state;
 }
 
 template <typename Visit>
@@ -73,7 +75,8 @@ merPredictor::merPredictor(const MatrixView& X, const SparseMatrix& Z, const Lam
 
 merPredictor::merPredictor(const merPredictor& other)
     : state_(std::make_unique<PredictorState>(other.state_->layout, other.threads())) {
-  state_->setCovariance(other.state_->covariance);
+  state_->covariance = other.state_->covariance;
+  state_->lambda = other.state_->lambda;
   state_->beta = other.state_->beta;
   for (Index i = 0; i < state_->blockCount(); ++i) state_->blocks[i].u = other.state_->blocks[i].u;
 }
@@ -95,34 +98,29 @@ void merPredictor::setTheta(const VectorView& theta) {
   detail::requireVector(theta, map.size(), "theta");
   detail::require(map.admits(theta), "theta is outside its bounds");
   state_->claim(nullptr);
-  state_->setCovariance(map.toWorking(theta));
+  const Vector working = map.toWorking(theta);
+  if (working != state_->covariance) state_->setCovariance(working);
 }
 
 std::vector<Matrix> merPredictor::templates() const {
   const detail::CovarianceMap& map = state_->layout->covariance;
   std::vector<Matrix> all;
   if (state_->layout->pattern) return all;
-  for (const detail::TermMap& term : map.terms()) all.push_back(map.publicTemplate(term, state_->covariance));
+  for (const detail::TermMap& term : map.terms()) all.push_back(term.publicTemplate(state_->covariance));
   return all;
 }
 
-SparseMatrix merPredictor::Lambda() const {
-  detail::Triplets entries;
-  if (const auto& pattern = state_->layout->pattern) {
-    const Vector values = theta();
-    for (Index i = 0; i < pattern->rows.size(); ++i) {
-      entries.emplace_back(pattern->rows[i], pattern->columns[i], values[pattern->parameters[i]]);
-    }
-  }
-  const std::vector<Matrix> t = templates();
-  for (size_t term = 0; term < t.size(); ++term) {
-    forTemplateEntries(
-        state_->layout->covariance.terms()[term],
-        [&](Index row, Index column, Index i, Index j) { entries.emplace_back(row, column, t[term](i, j)); });
-  }
-  SparseMatrix lambda(q(), q());
-  lambda.setFromTriplets(entries.begin(), entries.end());
-  return lambda;
+SparseMatrix merPredictor::Lambda() const { return detail::wholeLambda(*state_); }
+
+Matrix merPredictor::timesLambda(const MatrixView& matrix, bool transposed) const {
+  detail::requireLength(matrix.rows(), q(), "a column to multiply by Lambda");
+  return detail::timesLambda(*state_, matrix, transposed);
+}
+
+double merPredictor::workingVariance() const {
+  const detail::TermMap* residual = state_->layout->covariance.residual();
+  const detail::ThreadScope scope(threads());
+  return residual != nullptr ? residual->workingVariance(state_->covariance) : 0;
 }
 
 Vector merPredictor::beta(double step) const {
@@ -138,15 +136,7 @@ Vector merPredictor::u(double step) const {
   return all;
 }
 
-Vector merPredictor::b(double step) const {
-  if (state_->layout->pattern) return Lambda() * u(step);
-  Vector effects = u(step);
-  for (const detail::TermMap& term : state_->layout->covariance.terms()) {
-    Eigen::Map<Matrix> byLevel(effects.data() + term.firstEffect, term.width(), term.levels);
-    byLevel = state_->layout->covariance.publicTemplate(term, state_->covariance) * byLevel;
-  }
-  return effects;
-}
+Vector merPredictor::b(double step) const { return timesLambda(u(step)); }
 
 Vector merPredictor::linPred(double step) const {
   const Vector fixed = workingBeta(*state_, step);
@@ -299,7 +289,7 @@ SparseMatrix merPredictor::condVar() {
   }
   SparseMatrix inverse(q(), q());
   inverse.setFromTriplets(entries.begin(), entries.end());
-  const SparseMatrix lambda = Lambda();
+  const SparseMatrix lambda = detail::repeatedTemplates(*state_);
   SparseMatrix variances = SparseMatrix(lambda * inverse) * SparseMatrix(lambda.transpose());
   for (const PredictorBlock& block : state_->blocks) block.Z->keepDetermined(variances);
   return variances;

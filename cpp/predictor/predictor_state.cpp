@@ -9,14 +9,19 @@ PredictorState::PredictorState(std::shared_ptr<const ModelLayout> given, int thr
   blocks.reserve(layout->blocks.size());
   for (const BlockLayout& block : layout->blocks)
     blocks.emplace_back(block, layout->fixed.block(blockCount()), scratch);
-  const CovarianceMap& map = layout->covariance;
-  setCovariance(map.toWorking(
-      Vector::NullaryExpr(map.size(), [&](Index j) { return map.parameter(j).isScale() ? 1.0 : 0.0; })));
 }
 
 void PredictorState::setCovariance(const VectorView& working) {
+  const ThreadScope scope(threads);
   covariance = working;
   lambda = layout->covariance.lambda(working);
+}
+
+void PredictorState::clearModes() {
+  for (PredictorBlock& block : blocks) {
+    block.u.setZero();
+    block.lastMode.target.resize(0);
+  }
 }
 
 bool PredictorState::claim(const void* user) {

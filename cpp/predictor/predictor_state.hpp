@@ -23,6 +23,8 @@ struct PredictorState {
     return {columns + block.firstRow(), layout->n};
   }
   void setCovariance(const VectorView& working);
+  /// Makes the next PIRLS start from nothing.
+  void clearModes();
 
   /// Marks A and the factors as `user`'s, and returns whether they already were.
   bool claim(const void* user);

@@ -31,9 +31,19 @@ class RandomSystem {
   virtual void lambdaTimes(const double* lambda, const double* u, double* out) const = 0;
   virtual void lambdaTransposeTimes(const double* lambda, const double* s, double* out) const = 0;
   /// Adds the derivative of scale left' Lambda right.
-  virtual void addOuter(double scale, const double* left, const double* right, double* lambdaBar) const = 0;
+  virtual void addOuter(const double* lambda, double scale, const double* left, const double* right,
+                        double* lambdaBar) const = 0;
+  /// The change in Lambda u, and in Lambda' s, as `lambda` moves along `change`. By default Lambda is linear.
+  virtual void changeTimes(const double* /*lambda*/, const double* change, const double* u,
+                           double* out) const {
+    lambdaTimes(change, u, out);
+  }
+  virtual void changeTransposeTimes(const double* /*lambda*/, const double* change, const double* s,
+                                    double* out) const {
+    lambdaTransposeTimes(change, s, out);
+  }
 
-  /// Forms A.
+  /// Sets A.
   virtual void setWeights(ConstColumns weights) = 0;
   virtual void crossTimes(const double* v, double* out) const = 0;
   virtual void crossDiagonal(double* out) const = 0;
@@ -47,7 +57,7 @@ class RandomSystem {
 
   /// Finds S = inv(H) on the pattern of H, for the three that follow.
   virtual void invert() = 0;
-  /// The largest diagonal entry of S.
+  /// The largest conditional variance of an effect, short of its template, as a share of the prior one.
   virtual double largestVariance() const = 0;
   /// The derivative of tr(S H) in each weight: the diagonal of Z Lambda S Lambda' Z', and twice the
   /// entries that link two predictors of a row.
@@ -55,7 +65,8 @@ class RandomSystem {
   /// Adds the derivative of tr(S H) at fixed S and W.
   virtual void addTraceGradient(const double* lambda, double* lambdaBar) const = 0;
 
-  /// Appends the entries of inv(H) that conditional variances need, under the numbers in `effects`.
+  /// Appends the entries of inv(H) that conditional variances need, under the numbers in `effects`. For a
+  /// term with a relation they are those of R inv(H) R', so that only the templates are left to apply.
   virtual void appendInverse(const std::vector<int>& effects, Triplets& out) = 0;
   /// Drops from Lambda S Lambda', for the S of appendInverse(), the entries that it does not determine.
   virtual void keepDetermined(SparseMatrix& /*variances*/) const {}

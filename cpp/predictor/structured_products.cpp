@@ -39,7 +39,7 @@ void StructuredSystem::lambdaTransposeTimes(const double* lambda, const double* 
   }
 }
 
-void StructuredSystem::addOuter(double scale, const double* left, const double* right,
+void StructuredSystem::addOuter(const double*, double scale, const double* left, const double* right,
                                 double* lambdaBar) const {
   for (const Factor& f : layout_->factors) {
     for (Index j = 0; j < f.width; ++j) {

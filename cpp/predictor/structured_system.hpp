@@ -21,7 +21,8 @@ class StructuredSystem final : public RandomSystem {
   void transposeTimes(ConstColumns r, double* out) const override;
   void lambdaTimes(const double* lambda, const double* u, double* out) const override;
   void lambdaTransposeTimes(const double* lambda, const double* s, double* out) const override;
-  void addOuter(double scale, const double* left, const double* right, double* lambdaBar) const override;
+  void addOuter(const double* lambda, double scale, const double* left, const double* right,
+                double* lambdaBar) const override;
   void setWeights(ConstColumns weights) override;
   void crossTimes(const double* v, double* out) const override;
   void crossDiagonal(double* out) const override;

@@ -20,15 +20,19 @@ struct CovarianceParameter {
     scale,          ///< theta = |free|: its sign does not change T T'
     positiveScale,  ///< theta = free^2: a scale whose sign would matter
     loading,        ///< theta = free: an entry below the diagonal
-    correlation     ///< theta = lowest + (1 - lowest) sin^2(free)
+    correlation,    ///< theta = lowest + (highest - lowest) sin^2(free)
+    rate,           ///< theta = free^2: how fast a relation's correlation falls with distance
+    smoothness      ///< of a field; bounded as a correlation is
   };
 
   Kind kind = Kind::scale;
   /// A scale reports the standard deviation of effect `row`; the others, its correlation with `column`.
   Index row = 0, column = 0;
-  double lowest = -1;  ///< of a correlation
+  double lowest = -1, highest = 1;  ///< of a correlation or a smoothness
 
   bool isScale() const { return kind == Kind::scale || kind == Kind::positiveScale; }
+  bool isSquare() const { return kind == Kind::positiveScale || kind == Kind::rate; }
+  bool isAngle() const { return kind == Kind::correlation || kind == Kind::smoothness; }
   double lower() const;
   double upper() const;
   double toTheta(double free) const;
@@ -58,9 +62,14 @@ class CovarianceStructure {
 };
 
 /// One of "us" (theta is T's lower triangle, by columns), "diag" (standard deviations), "cs" and "ar1"
-/// (standard deviations, then a correlation). `hom` asks for one common standard deviation; it defaults to
-/// true for "ar1" alone. A homogeneous "us" has that one scale, then the partial correlations.
+/// (standard deviations, then a correlation) and "toep" (standard deviations, then the partial
+/// autocorrelation at each lag). `hom` asks for one common standard deviation; it defaults to true for "ar1"
+/// alone. A homogeneous "us" has that one scale, then the partial correlations.
 std::shared_ptr<const CovarianceStructure> makeCovariance(const std::string& name, Index dimension,
                                                           std::optional<bool> hom = std::nullopt);
+
+/// "rr": any covariance matrix of at most this rank. Theta is the first columns of T's lower triangle, the
+/// loadings, and they are reported as they are. The other columns are zero and cost nothing.
+std::shared_ptr<const CovarianceStructure> makeReducedRank(Index dimension, Index rank);
 
 }  // namespace merkit

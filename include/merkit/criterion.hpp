@@ -106,6 +106,7 @@ class Criterion {
   Matrix scaling(const VectorView& par);
 
   /// `par` with each element of theta replaced by the standard deviation or correlation that it stands for.
+  /// A relation's parameters, and the loadings of a reduced rank, stay as they are.
   Vector reported(const VectorView& par) const;
   /// For each term, whether its covariance matrix is within `tolerance` of singular, in units that do not
   /// depend on the scale of the data.
@@ -125,6 +126,7 @@ Criterion glmerCriterion(merPredictor& pp, glmResp& resp, const CriterionOptions
 ///
 /// With a linear predictor for the dispersion, or with priors on the coefficients, sigma cannot be profiled
 /// out. Then theta is absolute, and `par` goes on with that predictor's coefficients, or else with sigma.
+/// With a known sigma, theta is absolute too, and is all of `par`.
 Criterion lmerCriterion(merPredictor& pp, lmerResp& resp, const Priors& priors = {});
 
 }  // namespace merkit

@@ -28,8 +28,8 @@ struct FitOptions {
 };
 
 struct TermEstimate {
-  Matrix covariance;  ///< of one level's effects
-  Matrix modes;       ///< a row for each level
+  Matrix covariance;  ///< of one level's effects, short of any relation's variance for it
+  Matrix modes;       ///< a row for each level; empty for the residual
   Matrix modeSD;      ///< their conditional standard deviations
   bool singular = false;
 };
@@ -48,7 +48,7 @@ struct Fit {
   std::vector<TermEstimate> terms;  ///< in the order given
   double dispersion = 1;            ///< see DispersionKind; sigma^2 for lmer
   double logLik = 0;                ///< for REML, minus half its criterion; without any prior
-  Vector fitted;                    ///< the inverse link of the first linear predictor
+  Vector fitted;                    ///< the inverse link of the first linear predictor, less a residual term
   Optimum optimum;
   Vector familyParameters = {};  ///< those of glmFamily::parameters()
   SubmodelEstimate zi = {}, disp = {};

@@ -12,6 +12,7 @@
 #include "merkit/pirls.hpp"
 #include "merkit/predictor.hpp"
 #include "merkit/quadrature.hpp"
+#include "merkit/relation.hpp"
 #include "merkit/response.hpp"
 #include "merkit/runtime.hpp"
 #include "merkit/types.hpp"

@@ -18,7 +18,8 @@ struct ModelState;
 
 /// One random term in new rows.
 struct NewTerm {
-  /// The code of a level that the fit has not seen, whose effects are left out.
+  /// The code of a level that the fit has not seen, whose effects are left out, as the residual's always are.
+  /// To forecast a related term, give its relation the further levels in the fit.
   static constexpr int kNewLevel = -1;
 
   IndexVector groups;  ///< the level of each row, coded as in the fit

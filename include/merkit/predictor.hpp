@@ -18,7 +18,7 @@
 #include <memory>
 #include <vector>
 
-#include "merkit/covariance.hpp"
+#include "merkit/relation.hpp"
 
 namespace merkit {
 
@@ -33,12 +33,18 @@ struct RandomTerm {
   std::shared_ptr<const CovarianceStructure> covariance;  ///< null for unstructured
   Index levels = 0;                                       ///< 0 for the largest code plus one
   Index predictor = 0;                                    ///< the linear predictor that it adds to
+  std::shared_ptr<const Relation> relation = nullptr;     ///< null for independent levels
+  /// Whether the term is a Gaussian model's whole residual, as for repeated measures. Each row must then have
+  /// one of its effects to itself, with a value of 1, and the response a `sigma` of 0. See workingVariance().
+  bool isResidual = false;
 };
 
 /// The next levels x dimension columns of a general sparse Z.
 struct SparseTerm {
   Index levels = 0;
   std::shared_ptr<const CovarianceStructure> covariance;
+  std::shared_ptr<const Relation> relation = nullptr;
+  bool isResidual = false;
 };
 
 /// Any Lambda whose entries are elements of theta: lme4's Lambdat and Lind, counted from 0.
@@ -49,7 +55,8 @@ struct LambdaPattern {
 
 class merPredictor {
  public:
-  /// X must have full column rank. This form is the fast one, and the only one that allows quadrature.
+  /// X must have full column rank. This form is the fast one, and the only one that allows quadrature,
+  /// unless a term has a relation or a reduced rank.
   merPredictor(const MatrixView& X, const std::vector<RandomTerm>& terms, int threads = 0);
   /// The same with several linear predictors, whose matrices stand side by side in X with these widths.
   merPredictor(const MatrixView& X, const std::vector<Index>& widths, const std::vector<RandomTerm>& terms,
@@ -77,7 +84,13 @@ class merPredictor {
   Vector upper() const;
   /// Each term's template T at the current theta.
   std::vector<Matrix> templates() const;
+  /// With a relation this is dense among related levels; timesLambda() gives its products without it.
   SparseMatrix Lambda() const;
+  Matrix timesLambda(const MatrixView& matrix, bool transposed = false) const;
+  /// Where a term with covariance Sigma is the residual, the predictor is that of the same model written with
+  /// a residual variance c, and Sigma - c I for that term. This is c, which depends on theta; or else 0.
+  /// Lambda, u, b and H are those of that form, and its weights are 1 / c.
+  double workingVariance() const;
 
   /// The coefficients after the fraction `step` of the increments that solve() found.
   Vector beta(double step = 0) const;

@@ -7,6 +7,7 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "merkit/family.hpp"
@@ -31,6 +32,9 @@ struct ResponseOptions {
   Vector trials;         ///< binomial only: the trials alone, where `weights` holds further weights too
   Vector linkCovariate;  ///< handed to the link, row by row
   std::vector<Component> components = {Component::cond};  ///< one for each linear predictor, in this order
+  /// A Gaussian response's residual standard deviation, if it is known, so that weights are known precisions.
+  /// It is 0 where a random term is the whole residual.
+  std::optional<double> sigma = std::nullopt;
 };
 
 class glmResp {
@@ -50,7 +54,7 @@ class glmResp {
   const glmFamily& family() const;
   const glmLink& link() const;
 
-  /// See DispersionKind. Starts at 1.
+  /// See DispersionKind. Starts at 1, or at a known sigma^2.
   double dispersion() const;
   void setDispersion(double dispersion);
   /// Those of glmFamily::parameters().

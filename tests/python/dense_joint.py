@@ -104,12 +104,11 @@ class JointModel:
 
 def linear_criterion(y, cond, variances, reml, precisions=None):
     """The deviance or REML criterion from the marginal covariance of y, with any prior's penalty."""
-    X, y, V = cond.X, y - cond.offset, cond.U @ cond.U.T + np.diag(variances)
+    V = sum((term.among_rows(theta) for term, theta in cond.terms), np.diag(variances))
+    L = np.linalg.cholesky(V)
+    X, y = (linalg.solve_triangular(L, values, lower=True) for values in (cond.X, y - cond.offset))
     prior = np.diag(np.zeros(X.shape[1]) if precisions is None else precisions)
-    information = X.T @ np.linalg.solve(V, X)
-    beta = np.linalg.solve(information + prior, X.T @ np.linalg.solve(V, y))
+    beta = np.linalg.solve(X.T @ X + prior, X.T @ y)
     residual = y - X @ beta
-    value = (
-        np.linalg.slogdet(2 * np.pi * V)[1] + residual @ np.linalg.solve(V, residual) + beta @ prior @ beta
-    )
-    return value + reml * np.linalg.slogdet(information / (2 * np.pi))[1]
+    value = np.log(2 * np.pi * np.diag(L) ** 2).sum() + residual @ residual + beta @ prior @ beta
+    return value + reml * np.linalg.slogdet(X.T @ X / (2 * np.pi))[1]

@@ -43,17 +43,37 @@ def variance(family, mu, dispersion):
     return dispersion**2 * mu ** {"gaussian": 0, "Gamma": 2, "inverse_gaussian": 3}[family]
 
 
+def root(covariance):
+    """Some R with RR' = covariance, which may be singular."""
+    try:
+        return np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        sizes, axes = np.linalg.eigh(covariance)
+        return axes * np.sqrt(sizes.clip(0))
+
+
+def autocorrelations(partial):
+    """Each lag's correlation is what the values between explain, and the partial one's share of the rest."""
+    found = [1.0]
+    for share in partial:
+        known = np.array(found[1:])
+        weights = np.linalg.lstsq(linalg.toeplitz(found)[1:, 1:], known, rcond=1e-12)[0]
+        found.append(weights @ known[::-1] + share * (1 - weights @ known))
+    return np.array(found)
+
+
 def template(structure, hom, k, theta):
-    if structure == "us" and not hom:
+    if structure in ("us", "rr") and not hom:
         upper = np.zeros((k, k))
-        upper[np.triu_indices(k)] = theta
+        upper[np.triu_indices(k)] = np.r_[theta, np.zeros(k * (k + 1) // 2 - len(theta))]
         return upper.T
     sd = np.full(k, theta[0]) if hom else theta[:k]
     lags = np.abs(np.subtract.outer(np.arange(k), np.arange(k)))
-    correlation = (
-        np.eye(k) if structure == "diag" else theta[-1] ** (lags if structure == "ar1" else lags > 0)
-    )
-    return sd[:, None] * np.linalg.cholesky(correlation)
+    if structure == "diag":
+        return np.diag(sd)
+    if structure == "toep":
+        return sd[:, None] * root(autocorrelations(theta[1 if hom else k :])[lags])
+    return sd[:, None] * root(theta[-1] ** (lags if structure == "ar1" else lags > 0))
 
 
 @dataclass
@@ -62,17 +82,45 @@ class Term:
     values: np.ndarray
     structure: str = "us"
     hom: bool = False
+    rank: int = 0
+    relation: object = None  # among the levels, from dense_relations
+
+    @property
+    def levels(self):
+        return self.relation.levels if self.relation else self.codes.max() + 1
+
+    @property
+    def n_template(self):
+        k = self.values.shape[1]
+        if self.structure in ("us", "rr") and not self.hom:
+            return sum(k - column for column in range(self.rank or k))
+        return (1 if self.hom else k) + {"diag": 0, "toep": k - 1}.get(self.structure, 1)
 
     @property
     def n_theta(self):
-        k = self.values.shape[1]
-        if self.structure == "us" and not self.hom:
-            return k * (k + 1) // 2
-        return (1 if self.hom else k) + (self.structure != "diag")
+        return self.n_template + (self.relation.n_theta if self.relation else 0)
+
+    @property
+    def Z(self):
+        return linalg.khatri_rao(np.eye(self.levels)[:, self.codes], self.values.T).T
+
+    def template(self, theta):
+        return template(self.structure, self.hom, self.values.shape[1], theta[: self.n_template])
+
+    def among_levels(self, theta):
+        return self.relation.covariance(theta[self.n_template :]) if self.relation else np.eye(self.levels)
+
+    def Lambda(self, theta):
+        return np.kron(root(self.among_levels(theta)), self.template(theta))
 
     def scaled_columns(self, theta):
-        values = self.values @ template(self.structure, self.hom, self.values.shape[1], theta)
-        return linalg.khatri_rao(np.eye(self.codes.max() + 1)[:, self.codes], values.T).T
+        levels = root(self.among_levels(theta))[self.codes]
+        return linalg.khatri_rao(levels.T, (self.values @ self.template(theta)).T).T
+
+    def among_rows(self, theta):
+        """The covariance that the term gives the linear predictor."""
+        values = self.values @ self.template(theta)
+        return self.among_levels(theta)[np.ix_(self.codes, self.codes)] * (values @ values.T)
 
 
 @dataclass

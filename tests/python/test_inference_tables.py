@@ -169,8 +169,8 @@ def test_refusals_name_their_cause(monkeypatch):
     with pytest.raises(mk.FitError, match="REML"):
         fit.refitML().anova(ddf="Kenward-Roger")
     monkeypatch.setattr(kenward_roger, "MAX_EFFECTS", 10)
-    with pytest.raises(mk.FitError, match="limited to 10 random effects"):
-        fit.anova(ddf="Kenward-Roger")
+    with pytest.raises(mk.FitError, match="limited to 10 random effects that are linked"):
+        mk.lmer("diameter ~ 1 + (1 | plate) + (1 | sample)", load("Penicillin")).summary(ddf="Kenward-Roger")
 
 
 def test_separation_spoils_wald_tests_and_its_own_profile_but_not_drop1():

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from merkit import _core
 from merkit.estimands.linear import LinearFunction
 from merkit.fit.record import Fit, once_per_fit
+from merkit.formula import Smooth
 from merkit.model.arguments import Floats
 from merkit.model.problem import Problem
 from merkit.model.random_effects import RandomEffects
@@ -66,11 +67,6 @@ def smooth_errors(fit: Fit) -> SmoothErrors:
     return SmoothErrors.of(fit.problem, fit.at_optimum[0], fit.precisions)
 
 
-def smooth_terms(fit: Fit) -> list[int]:
-    """Return the numbers of a component's random terms that are smooths."""
-    return fit.problem.random.smooths
-
-
 def smooth_effects(random: RandomEffects) -> NDArray[np.intp]:
     """Return the places of the smooths' effects in u and b."""
     slices = (random.effect_slices[number] for number in random.smooths)
@@ -111,6 +107,16 @@ def with_smooths(part: Fit, function: LinearFunction, effects: NDArray[np.intp],
     G = np.zeros((len(function), first + len(everything))) if function.G is None else function.G.copy()
     G[:, first + places] += S
     return replace(function, offset=function.offset + S @ _coefficients(whole)[places], G=G)
+
+
+def curve_at(part: Fit, smooth: Smooth, X: Floats, S: Floats) -> LinearFunction:
+    """Return one smooth alone, given some rows of its unpenalized and its penalized columns."""
+    L, effects = (
+        np.zeros((len(X), len(part.estimates.beta))),
+        part.problem.random.effect_slices[smooth.number],
+    )
+    L[:, smooth.x_columns] = X
+    return with_smooths(part, LinearFunction.of_coefficients(L), np.arange(effects.start, effects.stop), S)
 
 
 def folded(part: Fit, function: LinearFunction) -> LinearFunction:

@@ -107,6 +107,10 @@ class Uncertainty:
             multiplier * float(ratios @ np.linalg.solve(correlation, ratios)) / len(L), len(L), df
         )
 
+    def correction(self, L: Floats) -> tuple[float, float]:
+        """Return the multiplier of F and its denominator's df, in a test of these independent gradients."""
+        return self._small_sample(L, L / standard_errors(self.variances(L))[:, None])
+
     def _small_sample(self, L: Floats, unit: Floats) -> tuple[float, float]:
         """Return the multiplier of F and its denominator's df. `unit` is L with standard errors of 1."""
         return 1.0, np.inf

@@ -68,6 +68,8 @@ def _adds_one_on_boundary(small: Fit, large: Fit) -> bool:
     before, after = small.problem, large.problem
     if before.random.is_hand_made or after.random.is_hand_made or repr(before.family) != repr(after.family):
         return False
+    if before.known_sigma != after.known_sigma:
+        return False
     if not np.allclose(_weight_shares(small), _weight_shares(large), rtol=1e-6, atol=0):
         return False
     is_inflated = adds_zero_inflation(small, large)
@@ -106,7 +108,12 @@ def _weight_shares(fit: Fit) -> Floats:
 
 def _blocks(term: Term, prefix: str) -> list[tuple[str, str, frozenset[str]]]:
     """Return a term's independent sets of effects, each with its group and structure."""
-    group = prefix + term.group
+    group, names = prefix + term.group, frozenset(term.names)
+    if term.is_residual or term.positions is not None:  # neither comes or goes with one variance alone
+        return [(group, f"{term.structure} {len(term.parameters)} {term.label}", names)]
+    group += "" if term.relation is None else f" by its {term.relation.name}"
+    if term.is_smooth:
+        return [(f"{group} of {term.width}", "us", frozenset([group]))]
     if term.width == 1 or (term.structure == "diag" and not term.hom):
         return [(group, "us", frozenset([name])) for name in term.names]
-    return [(group, f"hom {term.structure}" if term.hom else term.structure, frozenset(term.names))]
+    return [(group, f"hom {term.structure}" if term.hom else term.structure, names)]

@@ -26,6 +26,7 @@ from merkit.inference.parallel import run_tasks
 from merkit.inference.simulation import Simulator
 from merkit.model.arguments import Floats, Seed, as_list, flag
 from merkit.model.problem import Problem
+from merkit.model.random_effects import RandomEffects
 from merkit.stages.refitting import fit_afresh, fit_from, maximum_likelihood_fit, refit_to_draw
 from merkit.tables import result_table
 
@@ -103,6 +104,15 @@ def formulas_of(fit: Fit) -> str:
 def unpenalized(fit: Fit) -> Fit:
     """Return the fit without its priors. Only a ratio of maximized likelihoods is chi-squared."""
     return fit_afresh(replace(fit.problem, priors=None)) if fit.is_penalized else fit
+
+
+def with_random(problem: Problem, component: str, random: RandomEffects) -> Problem:
+    """Return the model with other random terms in one component."""
+    further = (own._replace(random=random) if own.component == component else own for own in problem.further)
+    problem = replace(
+        problem, random=random if component == "cond" else problem.random, further=tuple(further)
+    )
+    return problem if problem.has_random_terms or problem.is_lmm else replace(problem, nAGQ=1)
 
 
 def chi_squared_tail(statistic: Any, df: Any) -> Floats:

@@ -18,11 +18,14 @@ from merkit.inference.comparison import (
     unpenalized,
     warn_of_better,
     warn_of_unconverged,
+    with_random,
 )
 from merkit.inference.parallel import run_tasks
 from merkit.model.arguments import as_list, name_among
 from merkit.stages.refitting import fit_afresh, maximum_likelihood_fit
 from merkit.tables import result_table
+
+_OF_SMOOTHS = "A smooth counts its straight part and its variance, whose boundary makes Pr(Chi) too large."
 
 
 def drop1(
@@ -54,9 +57,14 @@ def drop1(
         },
         pd.Index(["<none>", *chosen], dtype=object),
     )
+    has_smooth = any(smooth.term in chosen for smooth in fit.problem.design.spec.smooths)
     return result_table(
         table,
-        [WITHOUT_PRIORS * fit.is_penalized, "The REML fit was refitted by ML." * fit.whole.is_REML],
+        [
+            WITHOUT_PRIORS * fit.is_penalized,
+            "The REML fit was refitted by ML." * fit.whole.is_REML,
+            _OF_SMOOTHS * has_smooth,
+        ],
         [f"Single terms{f' of {fit.component}' * (fit is not fit.whole)} dropped from {formulas_of(fit)}"],
     )
 
@@ -67,6 +75,10 @@ def _fit_without(fit: Fit, label: str, component: str) -> tuple[int, float, bool
     problem = fit.problem.with_X(
         *fixed.without(fixed.terms.fixed[fixed.terms.labels.index(label)]), component
     )
+    own = problem.submodel(component)
+    if curves := [smooth.number for smooth in own.design.spec.smooths if smooth.term == label]:
+        kept = (number for number in range(len(own.random.terms)) if number not in curves)
+        problem = with_random(problem, component, own.random.keeping(kept))
     try:
         reduced = fit_afresh(problem)
     except MerkitError as error:

@@ -12,15 +12,37 @@ import pandas as pd
 from merkit.errors import DataError
 from merkit.estimands.estimate import estimate
 from merkit.estimands.quantities import KINDS, Quantity, Spread
-from merkit.estimands.rows import Rows, free_variances, row_weights, select_rows
+from merkit.estimands.rows import Rows, free_variances, new_table, row_argument, row_weights, select_rows
 from merkit.estimands.tangent import predictor_values
 from merkit.estimands.uncertainty import Uncertainty
 from merkit.fit.record import Fit
 from merkit.inference.prediction_limits import prediction_limits
 from merkit.model.arguments import Floats, Seed, confidence_level, flag, one_of
 
+_VALUES_AT_ONCE = 4_000_000
+
 
 def predict(
+    fit: Fit, uncertainty: Uncertainty, *, newdata: Any, offset: Any, weights: Any, **options: Any
+) -> Any:
+    """Do the work of `MerMod.predict`. A new place has a weight on all of its field, so many go in turns."""
+    fields = (term.positions for term in fit.problem.all_random.terms)
+    places = max((int(np.bincount(own.groups).max()) for own in fields if own and own.is_field), default=0)
+    step = max(_VALUES_AT_ONCE // max(places, 1), places)
+    if newdata is None or not places or (newdata := new_table(newdata)).n_rows <= step:
+        return _predict(fit, uncertainty, newdata=newdata, offset=offset, weights=weights, **options)
+    arguments = {
+        name: None if given is None else row_argument(fit.problem, newdata, given, name, 0.0)
+        for name, given in (("offset", offset), ("weights", weights))
+    }
+    frame, parts = newdata.to_frame(), []
+    for rows in (slice(start, start + step) for start in range(0, len(frame), step)):
+        own = {name: None if values is None else values[rows] for name, values in arguments.items()}
+        parts.append(_predict(fit, uncertainty, newdata=frame.iloc[rows], **own, **options))
+    return pd.concat(parts)
+
+
+def _predict(
     fit: Fit,
     uncertainty: Uncertainty,
     *,
@@ -36,7 +58,6 @@ def predict(
     weights: Any,
     seed: Seed,
 ) -> Any:
-    """Do the work of `MerMod.predict`."""
     kind, level, se_fit = (
         one_of(kind, (*KINDS, "class"), "type"),
         confidence_level(level),

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from merkit.errors import FitError, MerkitError, silenced
 from merkit.fit.record import Fit
+from merkit.formula import RandomDesign
 from merkit.formula.text.bars import RandomTerm
 from merkit.formula.text.terms import Terms, term_label
 from merkit.inference.boundary import MIXTURE, MIXTURE_NOTE, mixture_p_value
@@ -21,14 +22,25 @@ from merkit.inference.comparison import (
     unpenalized,
     warn_of_better,
     warn_of_unconverged,
+    with_random,
 )
 from merkit.inference.parallel import run_tasks
 from merkit.model.arguments import flag
-from merkit.model.random_effects import RandomEffects
+from merkit.model.problem import Problem
+from merkit.model.random_effects import RandomEffects, Term
 from merkit.stages.refitting import fit_afresh
 from merkit.tables import result_table
 
 _INTERCEPT = Terms(True, (), (), ())
+_OF_SMOOTHS = "A smooth is tested against its unpenalized part: a straight line, or nothing if it is cyclic."
+
+
+class _Reduction(NamedTuple):
+    """The number of a component's term, and what is left of it, if anything."""
+
+    component: str
+    number: int
+    left: RandomTerm | None = None
 
 
 def ranova(given: Fit, reduce_terms: bool, n_jobs: int | None, progress: bool | None) -> pd.DataFrame:
@@ -38,9 +50,9 @@ def ranova(given: Fit, reduce_terms: bool, n_jobs: int | None, progress: bool | 
         given.problem.require_random_terms("variance to test")
     fit, reduce_terms = unpenalized(given), flag(reduce_terms, "reduce_terms")
     reductions = {
-        own.prefix + label: (own.component, terms)
+        own.prefix + label: reduction
         for own in fit.problem.submodels
-        for label, terms in _reductions(fit.part(own.component), reduce_terms)
+        for label, reduction in _reductions(fit.part(own.component), reduce_terms)
     }
     smaller = run_tasks(
         _fit_with, fit, list(reductions.items()), n_jobs=n_jobs, progress=progress, label="ranova"
@@ -63,68 +75,90 @@ def ranova(given: Fit, reduce_terms: bool, n_jobs: int | None, progress: bool | 
     criterion = "REML" if fit.is_REML else "maximum likelihood"
     return result_table(
         table,
-        [WITHOUT_PRIORS * given.is_penalized, MIXTURE_NOTE],
+        [
+            WITHOUT_PRIORS * given.is_penalized,
+            MIXTURE_NOTE,
+            _OF_SMOOTHS * bool(fit.problem.all_random.smooths),
+        ],
         [f"Tests of the random terms, by {criterion}, in {formulas_of(fit)}"],
     )
 
 
-def _reductions(fit: Fit, reduce_terms: bool) -> Iterator[tuple[str, list[RandomTerm]]]:
-    """Yield each test's label, as lmerTest has it, and the terms that are left."""
-    terms = list(fit.problem.design.formula.random)
-    widths = {term.label: term.width for term in fit.problem.random.terms}
+def _reductions(fit: Fit, reduce_terms: bool) -> Iterator[tuple[str, _Reduction]]:
+    """Yield each test's label, as lmerTest has it, and its smaller model. A smooth's is its straight part."""
+    terms, random = list(fit.problem.design.formula.random), fit.problem.random
+    numbers = {own.term.source: number for number, own in enumerate(fit.problem.design.spec.terms)}
     for place, term in enumerate(terms):
         others, slopes = terms[:place] + terms[place + 1 :], term.effects.fixed
+        dropped = _Reduction(fit.component, numbers[term.source])
+        own = random.terms[dropped.number]
+        if own.is_residual:
+            yield from _residual_reductions(term, own, dropped, reduce_terms)
+            continue
         if not (reduce_terms and slopes and term.structure in ("us", "diag") and not term.hom):
-            yield _source(term, term.label), others
+            yield term.source, dropped
             continue
         held = [{node.text for node in slope} for slope in slopes]
-        for slope, own in zip(slopes, held, strict=True):
-            if any(own < other for other in held):  # an interaction contains it
+        for slope, variables in zip(slopes, held, strict=True):
+            if any(variables < other for other in held):  # an interaction contains it
                 continue
             effects = replace(term.effects, everything=tuple(other for other in slopes if other is not slope))
             if not (effects.intercept or effects.fixed):
                 # A factor's effects include an intercept, which stays. A lone slope leaves nothing.
-                spans_intercept = (
-                    widths[term.label] > 1 and term.structure == "us" and _is_factorial(fit, slope)
-                )
+                spans_intercept = own.width > 1 and term.structure == "us" and _is_factorial(fit, slope)
                 effects = _INTERCEPT if spans_intercept else effects
             reduced = replace(term, effects=effects)
             is_left = (effects.intercept or effects.fixed) and all(
                 reduced.identity != o.identity for o in others
             )
             yield (
-                f"{term_label(slope)} in {_source(term, term.label)}",
-                [*others, reduced] if is_left else others,
+                f"{term_label(slope)} in {term.source}",
+                dropped._replace(left=reduced) if is_left else dropped,
             )
+    for number in random.smooths:
+        yield random.terms[number].label, _Reduction(fit.component, number)
+
+
+def _residual_reductions(
+    term: RandomTerm, own: Term, dropped: _Reduction, reduce_terms: bool
+) -> Iterator[tuple[str, _Reduction]]:
+    """A residual cannot be left out. It loses its correlations, or gives way to an ordinary residual."""
+    has_own_variances = own.width > 1 and not own.hom
+    if reduce_terms and has_own_variances and own.structure != "diag":
+        yield f"correlation in {term.source}", dropped._replace(left=replace(term, structure="diag", rank=0))
+    elif len(own.parameters) > 1:
+        yield term.source, dropped
 
 
 def _is_factorial(fit: Fit, slope: Sequence[Any]) -> bool:
     return all(node.text in fit.problem.design.spec.levels for node in slope)
 
 
-def _source(term: RandomTerm, bar: str) -> str:
-    if term.structure == "us" and term.hom is None:
-        return f"({bar})"
-    return f"{term.structure}({bar}{'' if term.hom is None else f', hom = {str(term.hom).upper()}'})"
-
-
-def _fit_with(fit: Fit, reduction: tuple[str, tuple[str, list[RandomTerm]]]) -> Fit:
-    """Fit the same fixed part, on the same rows, with other random terms in one component."""
-    (label, (component, terms)), problem = reduction, fit.problem
-    bars = (_source(t, f"{t.effects.source()} | {':'.join(node.text for node in t.factors)}") for t in terms)
-    contrasts = problem.call.contrasts if isinstance(problem.call.contrasts, str) else None
-    call = replace(problem.call, subset=problem.design.rows, contrasts=contrasts)
+def _fit_with(fit: Fit, labelled: tuple[str, _Reduction]) -> Fit:
+    """Fit the same fixed part, on the same rows, with one random term reduced."""
+    (label, (component, number, left)), problem = labelled, fit.problem
+    pairs = problem.submodel(component).random.grouped
     try:
         with silenced():
-            random = RandomEffects.of(call.design(" + ".join(["~1", *bars])).random, problem.design.n)
-            further = (
-                own._replace(random=random) if own.component == component else own for own in problem.further
+            pairs[number : number + 1] = (
+                [] if left is None else [_with_effects(problem, *pairs[number], left)]
             )
-            problem = replace(
-                problem, random=random if component == "cond" else problem.random, further=tuple(further)
+            random = RandomEffects(
+                tuple(own for own, _ in pairs), [rows for _, rows in pairs], problem.design.n
             )
-            return fit_afresh(
-                problem if problem.has_random_terms or problem.is_lmm else replace(problem, nAGQ=1)
-            )
+            return fit_afresh(with_random(problem, component, random))
     except MerkitError as error:
         raise FitError(f"The model without {label} could not be fitted: {error}") from error
+
+
+def _with_effects(
+    problem: Problem, term: Term, rows: RandomDesign, left: RandomTerm
+) -> tuple[Term, RandomDesign]:
+    """Give a term the effects and structure of another, and keep its levels and their relation."""
+    contrasts = problem.call.contrasts if isinstance(problem.call.contrasts, str) else None
+    call = replace(problem.call, subset=problem.design.rows, contrasts=contrasts, relmat=None)
+    bar = f"{left.effects.source()} | {':'.join(node.text for node in left.factors)}"
+    if left.structure == term.structure:
+        (new,) = call.design(f"~1 + ({bar})").random
+        rows = replace(rows, values=new.values, names=new.names, label=new.label)
+    return replace(term, names=rows.names, structure=left.structure, rank=0, label=rows.label), rows

@@ -14,10 +14,9 @@ from merkit.estimands.free_effects import EffectSampler
 from merkit.estimands.rows import Rows, fitted_rows, row_weights, select_rows
 from merkit.estimands.smooths import smooth_effects
 from merkit.fit.record import Fit
-from merkit.formula import as_table, parse_formula
+from merkit.formula import parse_formula
 from merkit.model.arguments import Floats, Seed, as_list, random_generator, whole_number
 from merkit.model.builtin_families import FamilyLike, as_family
-from merkit.model.call import Call
 from merkit.model.control import DEFAULT_CONTROL
 from merkit.model.distribution import Distribution
 from merkit.model.family import SIGMA, Family
@@ -25,8 +24,8 @@ from merkit.model.keywords import explains_keywords
 from merkit.model.layout import Parameters
 from merkit.model.parameters import read_parameters
 from merkit.model.problem import Problem
-from merkit.model.random_effects import RandomEffects
 from merkit.model.response import ResponseData, link_covariate
+from merkit.stages.parse import make_call
 
 
 class Simulator:
@@ -124,6 +123,8 @@ def simulate(
     contrasts: Mapping[str, Any] | str | None = None,
     ziformula: str | None = None,
     dispformula: str | None = None,
+    relmat: Mapping[str, Any] | None = None,
+    sigma: float | None = None,
 ) -> pd.DataFrame:
     """Simulate responses from a model that has not been fitted, as for a power analysis.
 
@@ -139,8 +140,8 @@ def simulate(
         ``theta`` (or ``par``) may stand for ``sd`` and ``cor``; in a plain LMM it is relative to sigma.
     nsim : int
     seed : int or numpy.random.Generator, optional
-    weights, offset, contrasts, ziformula, dispformula : optional
-        As in `glmer`. Binomial responses are proportions of `weights` trials.
+    weights, offset, contrasts, ziformula, dispformula, relmat, sigma : optional
+        As in `glmer` and `lmer`. Binomial responses are proportions of `weights` trials.
 
     Returns
     -------
@@ -154,17 +155,16 @@ def simulate(
             "simulate does not read the trials from cbind(). Give them as weights=, "
             "and the draws are proportions of those."
         )
-    call = Call(
-        as_table(data),
-        weights,
-        offset,
-        None,
-        contrasts,
-        "exclude",
-        ziformula=ziformula,
-        dispformula=dispformula,
-    )
-    design, further = call.designs(f"~{parsed.right.text}", family)
+    if parsed.smooths or any(
+        parse_formula(own).smooths for own in (ziformula, dispformula) if isinstance(own, str)
+    ):
+        raise FormulaError(
+            "A smooth takes its shape from data, so newparams cannot give it. Write the true curve as an "
+            "offset or with ns(), or simulate from a fit."
+        )
+    call = make_call(data, weights, offset, None, contrasts, "exclude", ziformula, dispformula, relmat, sigma)
+    (_, design, random, _), *others = call.submodels(f"~{parsed.right.text}", family)
+    further = tuple(others)
     is_mixed_further = any(submodel.random.terms for submodel in further)
     if not (design.random or is_mixed_further):
         raise FormulaError(
@@ -173,7 +173,6 @@ def simulate(
     covariate = link_covariate(family.link, call.table)
     covariate = covariate if covariate is None or design.rows is None else covariate[design.rows]
     response = ResponseData(np.zeros(design.n), design.weights, None, design.offset, covariate)
-    random = RandomEffects.of(design.random, design.n)
     REML = False if family._is_linear and not is_mixed_further else None
     problem = Problem(call, design, family, response, random, DEFAULT_CONTROL, REML, further=further)
     given = _complete(read_parameters(newparams, problem.layout, "newparams"), problem)

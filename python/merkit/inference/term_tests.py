@@ -11,6 +11,7 @@ from merkit.errors import DataError
 from merkit.estimands.uncertainty import Uncertainty
 from merkit.fit.concerns import warn_if_separated
 from merkit.fit.record import Fit, record_in
+from merkit.inference.smooth_tests import SMOOTH_NOTE, smooth_test
 from merkit.inference.term_hypotheses import TermHypotheses
 from merkit.tables import result_table
 
@@ -23,13 +24,22 @@ def term_table(fit: Fit, type: Any, uncertainty: Uncertainty) -> pd.DataFrame:
         raise DataError("fit.anova() tests one fit's terms. To compare fits, use merkit.anova(fit, other).")
     if (kind := _TYPES.get(str(type).upper())) is None:
         raise DataError(f"type must be 1, 2 or 3, not {type!r:.60}.")
-    tests = [uncertainty.joint_test(L, L @ fit.estimates.beta) for L in TermHypotheses(fit).of_type(kind)]
+    smooths, tests = fit.problem.design.spec.smooths, dict[str, tuple[float, ...]]()
+    for label, L in zip(fit.problem.design.term_labels, TermHypotheses(fit).of_type(kind), strict=True):
+        if curves := [smooth for smooth in smooths if smooth.term == label]:
+            tests |= {smooth.label: smooth_test(fit, smooth, uncertainty) for smooth in curves}
+        else:
+            test = uncertainty.joint_test(L, L @ fit.estimates.beta)
+            tests[label] = (*test, test.p_value)
     warn_if_separated(fit)
-    F, df, denominator, p = np.reshape([(*test, test.p_value) for test in tests], (-1, 4)).T
+    F, df, denominator, p = np.reshape(list(tests.values()), (-1, 4)).T
+    counts = df if smooths else df.astype(int)
     if uncertainty.method is None:
-        columns = {"Chisq": F * df, "Df": df.astype(int), "Pr(>Chisq)": p}
+        columns = {"Chisq": F * df, "Df": counts, "Pr(>Chisq)": p}
     else:
-        columns = {"NumDF": df.astype(int), "DenDF": denominator, "F value": F, "Pr(>F)": p}
-    table = pd.DataFrame(columns, pd.Index(fit.problem.design.term_labels, dtype=object))
+        columns = {"NumDF": counts, "DenDF": denominator, "F value": F, "Pr(>F)": p}
+    table = pd.DataFrame(columns, pd.Index(list(tests), dtype=object))
     formula = fit.formula if fit is fit.whole else f"{fit.component}formula = {fit.formula}"
-    return result_table(table, [uncertainty.note], [f"Type {'I' * kind} tests of {formula}"])
+    return result_table(
+        table, [uncertainty.note, SMOOTH_NOTE * bool(smooths)], [f"Type {'I' * kind} tests of {formula}"]
+    )

@@ -52,7 +52,7 @@ def choose_uncertainty(fit: Fit, ddf: str | None, vcov: str | None, cluster: Any
             f"often.{advice}",
             DataWarning,
         )
-    return uncertainty if ddf or not fit.is_lmm else Uncertainty(uncertainty.vcov, source=source)
+    return uncertainty if ddf or not fit.is_lmm else uncertainty.as_known()
 
 
 def _of_component(part: Fit, whole: Uncertainty) -> Uncertainty:

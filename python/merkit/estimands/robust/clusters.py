@@ -9,7 +9,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from merkit.errors import DataError
+from merkit.estimands.least_squares import related_sets
+from merkit.estimands.smooths import smooth_effects
 from merkit.fit.record import Fit
+from merkit.formula import RandomDesign
 from merkit.formula.data.arguments import require_same_order
 from merkit.formula.data.columns import read_column
 from merkit.formula.data.sources import own_array
@@ -47,13 +50,8 @@ class Clusters(NamedTuple):
 def find_clusters(fit: Fit, cluster: Any) -> Clusters:
     """Read ``cluster=``. By default it is the factor with the fewest levels, or with none, the row."""
     design = fit.problem.design
-    groups = {
-        term.group: term
-        for term in sorted(
-            fit.problem.all_random.designs if fit.problem.further else design.random,
-            key=lambda term: term.n_levels,
-        )
-    }
+    terms = (term for own in fit.problem.submodels for term in own.design.random if not term.is_smooth)
+    groups = {term.group: term for term in sorted(terms, key=_groups_with_rows)}
     codes: Any
     if cluster is None and groups:
         cluster = next(iter(groups))
@@ -71,7 +69,8 @@ def find_clusters(fit: Fit, cluster: Any) -> Clusters:
     rows = rows[np.argsort(codes[rows], kind="stable")]
     clusters = Clusters(name, rows, np.unique(codes[rows], return_inverse=True)[1])
     if clusters.size < 2:
-        raise DataError(f"Robust errors need several clusters, and {name!r} has one.")
+        has = "a single series or field is one" if name == "1" else f"{name!r} has one"
+        raise DataError(f"Robust errors need several clusters, and {has}.")
     for own in fit.problem.submodels:
         _require_whole_effects(own.random, clusters)
     return clusters
@@ -82,6 +81,10 @@ def effect_clusters(loadings: Any, clusters: Clusters) -> NDArray[np.intp]:
     entries, owners = loadings.tocoo(), np.zeros(loadings.shape[1], dtype=np.intp)
     owners[entries.col] = clusters.codes[entries.row]
     return owners
+
+
+def _groups_with_rows(term: RandomDesign) -> int:
+    return int(np.count_nonzero(np.bincount(term.codes)))
 
 
 def _codes(fit: Fit, cluster: Any, groups: list[str]) -> Any:
@@ -109,14 +112,25 @@ def _codes(fit: Fit, cluster: Any, groups: list[str]) -> Any:
 def _require_whole_effects(random: RandomEffects, clusters: Clusters) -> None:
     """Refuse clusters that share a random effect, since the model itself says that they are dependent."""
     entries = (abs(random.Z()[clusters.rows]) @ random.numbered_Lambda()).tocoo()
-    is_cut = effect_clusters(entries, clusters)[entries.col] != clusters.codes[entries.row]
-    if is_cut.any():
-        effect = entries.col[is_cut.argmax()]
-        term = next(
-            term for term, own in zip(random.terms, random.effect_slices, strict=True) if effect < own.stop
-        )
-        raise DataError(
-            f"The clusters of {clusters.name!r} cut the random effects of ({term.label}), so they are not "
-            f"independent. Give a cluster= that holds each level of {term.group} whole; crossed factors "
-            "have none."
-        )
+    is_random = ~np.isin(entries.col, smooth_effects(random))
+    codes, effects = clusters.codes[entries.row[is_random]], entries.col[is_random]
+    sets = np.arange(random.q)
+    for term, own in zip(random.terms, random.effect_slices, strict=True):
+        if term.relation is not None:
+            sets[own] = related_sets(random)[own] + np.arange(term.size) % term.width
+    owners = np.zeros(random.q, dtype=np.intp)
+    owners[sets[effects]] = codes
+    is_cut = owners[sets[effects]] != codes
+    if not is_cut.any():
+        return
+    effect = effects[is_cut.argmax()]
+    term = next(
+        term for term, own in zip(random.terms, random.effect_slices, strict=True) if effect < own.stop
+    )
+    remedy = f"each level of {term.group} whole; crossed factors have none"
+    if term.relation is not None and term.positions is None:
+        remedy = f"together all levels of {term.group} that its relmat relates, if there is one"
+    raise DataError(
+        f"The clusters of {clusters.name!r} cut the random effects of ({term.label}), so they are not "
+        f"independent. Give a cluster= that holds {remedy}."
+    )

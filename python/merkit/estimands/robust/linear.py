@@ -4,22 +4,26 @@ With the weights absorbed and sigma as the unit, a cluster's responses have the 
 V = I + U U', and the fixed effects have M. A cluster's score is G'e, for its marginal residuals e and
 G = A inv(V) X. For CR0, A is the identity. For CR2 it is the symmetric matrix with A (V - X M X') A = V,
 which makes the sandwich unbiased if the model holds (Pustejovsky and Tipton, 2018).
+
+A smooth's penalty is no cluster. Its rows add their known variance, which allows for the bias of smoothing.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from merkit.errors import FitError
+from merkit.estimands.least_squares import LeastSquares, places_within, related_sets
 from merkit.estimands.robust.clusters import Clusters, effect_clusters
 from merkit.estimands.uncertainty import SATTERTHWAITE, Uncertainty
-from merkit.fit.matrices import fixed_coupling, scaled_Z
 from merkit.fit.record import Fit
 from merkit.model.arguments import Floats
 
 _VALUES_AT_ONCE = 4_000_000
+MAX_CORRELATED = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +31,12 @@ class LinearSandwich(Uncertainty):
     """A robust covariance matrix, with what the working model says of its sampling variance.
 
     The scores of clusters j and k have the covariance ``own[j] * (j == k) - shared[j].T @ shared[k]``.
+    `known` is the part of the matrix that comes from penalties, and does not vary.
     """
 
     own: Floats
     shared: Floats
+    known: Floats
 
     @property
     def method(self) -> str:
@@ -41,6 +47,16 @@ class LinearSandwich(Uncertainty):
         """Return the degrees of freedom of each row's test."""
         return np.array([self._wishart_df(row[None]) for row in L])
 
+    def _leading(self, count: int) -> Uncertainty:
+        own = np.s_[..., :count, :count]
+        return replace(
+            self,
+            vcov=self.vcov[own],
+            own=self.own[own],
+            shared=self.shared[..., :count],
+            known=self.known[own],
+        )
+
     def _small_sample(self, L: Floats, unit: Floats) -> tuple[float, float]:
         """Take the statistic to be Hotelling's: the test that clubSandwich calls HTZ."""
         wishart = self._wishart_df(unit)
@@ -50,7 +66,9 @@ class LinearSandwich(Uncertainty):
     def _wishart_df(self, L: Floats) -> float:
         """Return the df of the Wishart matrix with the mean and total variance of ``L @ vcov @ L.T``."""
         own, shared = L @ self.own @ L.T, self.shared @ L.T
-        values, axes = np.linalg.eigh((own - shared.swapaxes(1, 2) @ shared).sum(axis=0))
+        values, axes = np.linalg.eigh(
+            (own - shared.swapaxes(1, 2) @ shared).sum(axis=0) + L @ self.known @ L.T
+        )
         if not values.min() > 0:
             return np.nan
         whitener = axes / np.sqrt(values)
@@ -63,27 +81,50 @@ class LinearSandwich(Uncertainty):
         return len(L) * (len(L) + 1) / total
 
 
-def linear_sandwich(fit: Fit, clusters: Clusters, kind: str, source: str) -> LinearSandwich:
+def linear_sandwich(fit: Fit, clusters: Clusters, kind: str, source: str) -> Uncertainty:
     """Return the uncertainty of kind "CR0", "CR1" or "CR2"."""
-    problem, data, rows = fit.problem, fit.problem.response, clusters.rows
-    root = np.sqrt(fit.precisions[rows])[:, None]
-    residuals = root * (data.y - data.full_offset() - problem.X @ fit.estimates.beta)[rows, None]
-    U = scaled_Z(fit)[rows].multiply(root).tocsr()
+    model, rows, codes, count = LeastSquares.of(fit), clusters.rows, clusters.codes, clusters.size
+    X, Z, basis = model.X[rows], model.Z[rows], model.basis
+    G = _unbiased(fit, model, clusters) if kind == "CR2" else model.solve(model.X)[rows]
+    scores = _products(G, model.residuals[rows, None], codes, count)[:, :, 0] @ basis.T
+    own = _products(G, G + Z @ model.times_Lambda(model.times_Lambda(Z.T @ G, True)), codes, count)
+    own = basis @ (own + own.swapaxes(1, 2)) / 2 @ basis.T
+    penalties = model.X[fit.problem.design.n :] @ basis.T
+    known, factor = penalties.T @ penalties, count / (count - 1) if kind == "CR1" else 1.0
+    vcov = factor * scores.T @ scores + fit.effect_scale**2 * known
+    sandwich = LinearSandwich(vcov, own, _products(X, G, codes, count) @ basis.T, known, source=source)
+    return sandwich.of_fixed_effects(len(fit.estimates.beta))
+
+
+def _unbiased(fit: Fit, model: LeastSquares, clusters: Clusters) -> Floats:
+    """Return CR2's G."""
+    from scipy import sparse
+
+    random, rows = fit.problem.random, clusters.rows
+    if random.has_relations:
+        _require_few(int(np.bincount(related_sets(random)).max()), "correlated effects")
+    Lambda = (
+        random.Lambda(model.pp.theta)
+        if random.residual is None and not random.has_relations
+        else model.pp.Lambda()
+    )
+    X, U = model.X[rows], (model.Z[rows] @ Lambda).tocsr()
+    scales = np.ones((len(rows), 1))
+    if fit.problem.call.sigma is not None and np.ptp(weights := fit.precisions[rows]):
+        # A depends on how the rows are scaled, and a meta-analysis leaves them in their own units.
+        _require_few(int(np.diff(clusters.starts).max()), "rows of known variance")
+        scales = np.sqrt(weights.max() / weights)[:, None]
+        U = sparse.hstack([U.multiply(scales), sparse.diags(np.sqrt(scales[:, 0] ** 2 - 1))], "csr")
     U.eliminate_zeros()
-    # X is taken in the basis in which M is the identity.
-    basis = np.linalg.inv(fit.at_optimum[0].RX())
-    X = root * problem.X[rows] @ basis
-    if kind == "CR2":
-        G = _adjusted(X, U, clusters)
-    else:
-        G = X - U @ fit.at_optimum[0].solveH(fixed_coupling(fit) @ basis)
-    scores = _products(G, residuals, clusters.codes, clusters.size)[:, :, 0] @ basis.T
-    effects = U.T @ G
-    own = _products(G, G, clusters.codes, clusters.size)
-    own += _products(effects, effects, effect_clusters(U, clusters), clusters.size)
-    shared = _products(X, G, clusters.codes, clusters.size)
-    factor = clusters.size / (clusters.size - 1) if kind == "CR1" else 1.0
-    return LinearSandwich(factor * scores.T @ scores, basis @ own @ basis.T, shared @ basis.T, source=source)
+    return scales * _adjusted(scales * X, U, clusters)
+
+
+def _require_few(count: int, what: str) -> None:
+    if count > MAX_CORRELATED:
+        raise FitError(
+            f"CR2 is limited to {MAX_CORRELATED:,} {what} in one cluster, since its time grows as their "
+            f"cube, and this model has {count:,}. Use 'CR1', which has no limit."
+        )
 
 
 def _variance_terms(blocks: Floats) -> float:
@@ -103,13 +144,12 @@ def _products(left: Floats, right: Floats, codes: Any, count: int) -> Floats:
 
 
 def _adjusted(X: Floats, U: Any, clusters: Clusters) -> Floats:
-    """Return CR2's G. Clusters of one shape are taken together."""
+    """Return A inv(V) X. Clusters of one shape are taken together."""
     owners, starts = effect_clusters(U, clusters), clusters.starts
     used = np.flatnonzero(U.getnnz(axis=0))
-    used = used[np.argsort(owners[used], kind="stable")]
     widths = np.bincount(owners[used], minlength=clusters.size)
     place_in_cluster = np.zeros(U.shape[1], dtype=np.intp)
-    place_in_cluster[used] = np.arange(len(used)) - (np.cumsum(widths) - widths)[owners[used]]
+    place_in_cluster[used] = places_within(owners[used])
 
     G, shapes = np.empty_like(X), np.column_stack([np.diff(starts), widths])
     for height, width in np.unique(shapes, axis=0).tolist():

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,11 @@ from merkit.estimands.uncertainty import Uncertainty
 from merkit.estimands.variance_errors import search_covariance
 from merkit.fit.record import Fit
 from merkit.model.arguments import Floats
+from merkit.model.positions import Positions
+from merkit.model.relations import Relation
 from merkit.model.response import ResponseData
 
+_MOST_RELATED = 2000
 _CORNER = 0.25  # how far the core rounds off the likelihood there
 
 
@@ -33,6 +37,11 @@ def score_sandwich(fit: Fit, clusters: Clusters, kind: str, source: str) -> Unce
         raise FitError(f"Robust errors need finite estimates. {fit.optinfo.message}")
     if problem.random.is_hand_made:
         raise FitError("A hand-made Z cannot be divided among clusters, so this model has no robust errors.")
+    if problem.all_random.smooths:
+        raise FitError(
+            "A smooth is shared by all clusters, so a generalized model's likelihood is no sum of theirs. "
+            "For robust errors, write the curve with ns()."
+        )
     if _has_rows_at_an_edge(fit):
         raise FitError(
             f"Some means lie at the edge of the domain of {problem.family}, where the likelihood has a "
@@ -69,12 +78,15 @@ def _scores(fit: Fit, clusters: Clusters) -> Iterator[Floats]:
     widths = [len(own.x_names) for own in problem.submodels]
     owners = [place for place, own in enumerate(problem.submodels) for _ in own.random.terms]
     offsets = problem.stacked_offset().reshape(len(widths), -1)
+    random = problem.all_random
+    restrictions = [None if term.relation is None else _restriction(term.relation) for term in random.terms]
     for start, stop in pairwise(starts):
         own = clusters.rows[start:stop]
         rows, weights = np.r_[own, anchors], np.r_[full_weights[own], np.zeros(len(anchors))]
-        terms = []
-        for term, design in problem.all_random.grouped:
+        terms, relations = [], []
+        for (term, design), restricted in zip(random.grouped, restrictions, strict=True):
             levels, codes = np.unique(design.codes[own], return_inverse=True)
+            relations.append(None if restricted is None else restricted(levels))
             values = None if design.values is None else design.values[rows]
             terms.append(
                 (np.r_[codes, np.full(len(anchors), len(levels))], len(levels) + 1, values, term.core)
@@ -88,9 +100,40 @@ def _scores(fit: Fit, clusters: Clusters) -> Iterator[Floats]:
         )
         response = ResponseData(data.y[rows], weights, trials, offset, covariate)
         part = replace(problem, response=response, further=further)
-        pp = _core.merPredictor(X[rows], terms, 1, *((widths, owners) if further else ()))
+        pp = _core.merPredictor(
+            X[rows],
+            terms,
+            1,
+            *((widths, owners) if further else ()),
+            **({"relations": relations} if random.has_relations else {}),
+        )
         criterion = part.criterion(pp, part.core_response())
         yield -criterion.value_and_gradient(fit.estimates.par)[1] / 2
+
+
+def _restriction(relation: Relation) -> Callable[[Any], _core.Relation]:
+    """Return what makes the relation among some levels, and one more that is independent of them."""
+    if isinstance(relation, Positions):
+
+        def of_positions(levels: Any) -> _core.Relation:
+            groups = np.unique(relation.groups[levels], return_inverse=True)[1]
+            coordinates = relation.coordinates[np.append(levels, levels[0])]
+            return replace(relation, groups=np.append(groups, groups.max() + 1), coordinates=coordinates).core
+
+        return of_positions
+    if (most := int(np.bincount(relation.blocks).max())) > _MOST_RELATED:
+        raise FitError(
+            f"A generalized model's robust errors are limited to {_MOST_RELATED:,} related levels in one "
+            f"cluster, and this relmat has {most:,}."
+        )
+    root = relation.root(np.empty(0)).tocsr()
+
+    def of_matrix(levels: Any) -> _core.Relation:
+        covariance = np.pad((root[levels] @ root[levels].T).toarray(), (0, 1))
+        covariance[-1, -1] = covariance.max() or 1.0
+        return _core.covariance_relation(covariance)
+
+    return of_matrix
 
 
 def _anchors(fit: Fit, clusters: Clusters) -> np.ndarray:

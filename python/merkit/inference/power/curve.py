@@ -21,6 +21,7 @@ from merkit.graphics.labels import GivenLabels
 from merkit.inference.parallel import run_tasks
 from merkit.inference.power.studies import Seeds, Studies
 from merkit.inference.simulation import Simulator
+from merkit.inference.smooth_tests import smooth_test
 from merkit.inference.term_hypotheses import TermHypotheses
 from merkit.model.arguments import Floats, confidence_level, name_among
 from merkit.model.keywords import explains_methods
@@ -90,17 +91,27 @@ class PlannedTest:
         subject = f"the coefficient {self.coef}" if self.term is None else f"the term {self.term}"
         return f"{subject}{f' of {self.component}' * (self.component != 'cond')}, at alpha = {self.alpha:g}"
 
-    def hypothesis(self, fit: Fit) -> Floats:
-        """Return L, for ``L @ beta == 0``. It depends on the design alone."""
+    def hypothesis(self, fit: Fit) -> Floats | int:
+        """Return L, for ``L @ beta == 0``, or the place of a smooth. It depends on the design alone."""
         if self.term is None:
             names = fit.problem.x_names
             return np.eye(len(names))[[names.index(name_among(self.coef, names, "coef"))]]
-        labels = fit.problem.design.term_labels
-        place = labels.index(name_among(self.term, labels, "term"))
-        L = TermHypotheses(fit).of_type(3)[place]
+        labels, smooths = fit.problem.design.term_labels, fit.problem.design.spec.smooths
+        curves = [smooth.label for smooth in smooths]
+        others = [label for label in labels if all(label != smooth.term for smooth in smooths)]
+        if (term := name_among(self.term, [*others, *curves], "term")) in curves:
+            return curves.index(term)
+        L = TermHypotheses(fit).of_type(3)[labels.index(term)]
         if not len(L):
             raise DataError(f"The term {self.term} is aliased with others, so the design cannot test it.")
         return L
+
+    def p_value(self, part: Fit, hypothesis: Floats | int) -> float:
+        """Test a `hypothesis` in one study."""
+        uncertainty = self.uncertainty_of(part)
+        if isinstance(hypothesis, int):
+            return smooth_test(part, part.problem.design.spec.smooths[hypothesis], uncertainty).p_value
+        return uncertainty.joint_test(hypothesis, hypothesis @ part.estimates.beta).p_value
 
 
 class _Outcome(NamedTuple):
@@ -124,7 +135,7 @@ def power_curve(
         simulator, fit = studies.at(n, seeds)
         part = fit.part(test.component)
         method = test.uncertainty_of(part).note  # a method that does not suit the model is refused here
-        task = partial(_replicate, simulator=simulator, L=test.hypothesis(part), test=test)
+        task = partial(_replicate, simulator=simulator, hypothesis=test.hypothesis(part), test=test)
         outcomes = run_tasks(task, fit, seeds, n_jobs=n_jobs, progress=progress, label=f"power, n = {n}")
         reasons.update(outcome for outcome in outcomes if isinstance(outcome, str))
         fitted = [outcome for outcome in outcomes if isinstance(outcome, _Outcome)]
@@ -152,14 +163,14 @@ def power_curve(
 
 
 def _replicate(
-    fit: Fit, seed: np.random.SeedSequence, simulator: Simulator, L: Floats, test: PlannedTest
+    fit: Fit, seed: np.random.SeedSequence, simulator: Simulator, hypothesis: Floats | int, test: PlannedTest
 ) -> _Outcome | str:
     """Return the outcome of one study, or the reason why it has none."""
     try:
         refit = refit_to_draw(fit, simulator.draw(np.random.default_rng(seed)), fit.problem.control.threads)
         with silenced():
             part = refit.part(test.component)
-            p_value = test.uncertainty_of(part).joint_test(L, L @ part.estimates.beta).p_value
+            p_value = test.p_value(part, hypothesis)
     except (MerkitError, np.linalg.LinAlgError) as error:
         return str(error)
     # A boundary of another component leaves this one's test as it is.

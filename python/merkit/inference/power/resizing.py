@@ -6,7 +6,7 @@ has the design's own mix of treatments and spread of covariates, in whatever ord
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -54,9 +54,15 @@ class Resizer:
     """
 
     def __init__(
-        self, designs: Sequence[Design], counted: NDArray[np.bool_], along: Any, within: Any, n: Any
+        self,
+        designs: Sequence[Design],
+        counted: NDArray[np.bool_],
+        along: Any,
+        within: Any,
+        n: Any,
+        related: Collection[str] = (),
     ) -> None:
-        """`designs` has that of each component."""
+        """`designs` has that of each component, and `related` the factors that have a ``relmat``."""
         design, table, formulas = designs[0], designs[0].table, [own.formula for own in designs]
         self._rows = np.flatnonzero(counted)
         positions = self._rows if design.rows is None else design.rows[self._rows]
@@ -70,6 +76,8 @@ class Resizer:
             node for own in formulas for node in (*own.predictors.values(), *own.terms.offsets)
         )
         self._groups = columns(node for own in formulas for node in own.grouping_factors.values())
+        terms = (term for own in formulas for term in own.random if term.group in related)
+        self._related = columns(node for term in terms for node in term.factors)
         self._along, self._within = None, []
         if along is not None and within is not None:
             raise DataError("Give along, for the number of groups, or within, for their rows; not both.")
@@ -108,6 +116,11 @@ class Resizer:
                 raise DataError(
                     f"Cannot make new levels of {name!r}: it is a predictor as well as a grouping column. "
                     "Give the predictor a column of its own."
+                )
+            if name in self._related:
+                raise DataError(
+                    f"Cannot make new levels of {name!r}, since its relmat would not say how they are "
+                    "related. Plan each size with its own data and relmat."
                 )
             data[name] = codes
         return Resized(n, self._rows[rows], data)

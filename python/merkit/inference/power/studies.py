@@ -28,7 +28,19 @@ from merkit.stages.parse import make_call, parse
 
 Seeds = Sequence[np.random.SeedSequence]
 
-OPTIONS = ("weights", "offset", "contrasts", "REML", "nAGQ", "control", "ziformula", "dispformula", "priors")
+OPTIONS = (
+    "weights",
+    "offset",
+    "contrasts",
+    "REML",
+    "nAGQ",
+    "control",
+    "ziformula",
+    "dispformula",
+    "priors",
+    "relmat",
+    "sigma",
+)
 _RESPONSE = ".simulated"
 
 
@@ -105,7 +117,12 @@ class Studies:
             problem.priors,
         )
         resizer = Resizer(
-            [own.design for own in problem.submodels], problem.response.counted, along, within, n
+            [own.design for own in problem.submodels],
+            problem.response.counted,
+            along,
+            within,
+            n,
+            problem.call.relmat or (),
         )
         truth = _truth(pilot, {} if newparams is None else _on_own_scale(newparams))
         return Studies(pilot, truth, resizer, analysis, row_weights(problem, None, None))
@@ -136,10 +153,13 @@ class Studies:
             options.get("contrasts"),
             "omit",
             **further,
+            relmat=options.get("relmat"),
+            sigma=options.get("sigma"),
         )
 
         def draw(call: Call, formula: str, seed: Any) -> Floats:
             arguments = {"weights": call.weights, "offset": call.offset, "contrasts": call.contrasts}
+            arguments |= {"relmat": options.get("relmat"), "sigma": call.sigma}
             drawn = simulate(
                 formula, call.table, family, newparams=newparams, seed=seed, **arguments, **further
             )
@@ -163,6 +183,7 @@ class Studies:
             along,
             within,
             n,
+            call.relmat or (),
         )
         largest = analysis.call_for(resizer.at(resizer.sizes[-1]))
         pilot = analysis.first_fit(
@@ -176,7 +197,7 @@ class Studies:
         problem, resized, size = self.pilot.problem, self.resizer.at(n), f"{n} {self.resizer.unit}"
         call, weights = self._analysis.call_for(resized), self._weights[resized.rows]
         with silenced():
-            rows = select_rows(self.pilot, call.table, "~0", True, call.offset, "groups")
+            rows = select_rows(self.pilot, call.table, "~0", True, call.offset, "groups", given=self.truth)
         simulator = Simulator(
             problem, rows, weights, self.truth, {part.component: part.b for part in self.pilot.parts}
         )

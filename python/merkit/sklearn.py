@@ -50,6 +50,7 @@ class _MerEstimator(BaseEstimator):
     control: Control | None
     dispformula: str | None
     priors: Priors | None
+    relmat: Mapping[str, Any] | None
     model_: MerMod
 
     def __sklearn_tags__(self) -> Any:
@@ -58,7 +59,14 @@ class _MerEstimator(BaseEstimator):
         return tags
 
     def _fit(
-        self: _Self, X: Any, y: Any, weights: Any, family: Family, REML: bool, ziformula: str | None = None
+        self: _Self,
+        X: Any,
+        y: Any,
+        weights: Any,
+        family: Family,
+        REML: bool,
+        ziformula: str | None = None,
+        sigma: float | None = None,
     ) -> _Self:
         table, (formula, target) = _as_table(X), _with_target(self.formula)
         y = float_vector(y, table.n_rows, "y")
@@ -69,9 +77,14 @@ class _MerEstimator(BaseEstimator):
             "na_action": "fail",
             "dispformula": self.dispformula,
             "priors": self.priors,
+            "relmat": self.relmat,
         }
         if family._is_linear and ziformula is None:
-            model = lmer(formula, table.with_column(target, y), REML=REML, **options)
+            model = lmer(formula, table.with_column(target, y), REML=REML, sigma=sigma, **options)
+        elif sigma is not None:
+            raise DataError(
+                "sigma is for a linear model: the Gaussian family, its identity link and no ziformula."
+            )
         else:
             model = glmer(
                 formula, table.with_column(target, y), family, nAGQ=self.nAGQ, ziformula=ziformula, **options
@@ -117,8 +130,10 @@ class MerRegressor(RegressorMixin, _MerEstimator):
         For the Gaussian family with the identity link.
     nAGQ : int
         For the others.
-    contrasts, control, ziformula, dispformula, priors : optional
-        As in `merkit.glmer`.
+    contrasts, control, ziformula, dispformula, priors, relmat : optional
+        As in `merkit.glmer`. A level of `relmat` that training lacks is predicted from its relatives.
+    sigma : float, optional
+        A known residual SD, as in `merkit.lmer`.
 
     Attributes
     ----------
@@ -140,15 +155,18 @@ class MerRegressor(RegressorMixin, _MerEstimator):
         ziformula: str | None = None,
         dispformula: str | None = None,
         priors: Priors | None = None,
+        relmat: Mapping[str, Any] | None = None,
+        sigma: float | None = None,
     ) -> None:
         self.formula, self.family, self.REML, self.nAGQ = formula, family, REML, nAGQ
         self.contrasts, self.control = contrasts, control
         self.ziformula, self.dispformula, self.priors = ziformula, dispformula, priors
+        self.relmat, self.sigma = relmat, sigma
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> MerRegressor:
         """Fit the model. `sample_weight` is the ``weights`` of `merkit.lmer` and `merkit.glmer`."""
         family, REML = as_family(self.family), flag(self.REML, "REML")
-        return self._fit(X, _one_column(y), sample_weight, family, REML, self.ziformula)
+        return self._fit(X, _one_column(y), sample_weight, family, REML, self.ziformula, self.sigma)
 
     def predict(self, X: Any) -> Floats:
         """Return each row's mean, given the conditional modes of the groups that training had."""
@@ -165,7 +183,7 @@ class MerClassifier(ClassifierMixin, _MerEstimator):
     family : str, Family or its class
         Such as ``merkit.binomial("probit")``. Its mean is the probability of ``classes_[1]``. With
         ``"cumulative"`` there may be more classes, as whole numbers or an ordered categorical.
-    nAGQ, contrasts, control, dispformula, priors
+    nAGQ, contrasts, control, dispformula, priors, relmat
         As in `merkit.glmer`.
 
     Attributes
@@ -188,10 +206,11 @@ class MerClassifier(ClassifierMixin, _MerEstimator):
         control: Control | None = None,
         dispformula: str | None = None,
         priors: Priors | None = None,
+        relmat: Mapping[str, Any] | None = None,
     ) -> None:
         self.formula, self.family, self.nAGQ = formula, family, nAGQ
         self.contrasts, self.control = contrasts, control
-        self.dispformula, self.priors = dispformula, priors
+        self.dispformula, self.priors, self.relmat = dispformula, priors, relmat
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

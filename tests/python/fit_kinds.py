@@ -132,7 +132,64 @@ class Logistic(mk.Family):
         return rng.logistic(mu, np.sqrt(dispersion))
 
 
-WIDER_DATA = _simulated_wider()
+def _simulated_correlated(base):
+    """Further columns for the same rows. A site has 24 days and 6 subjects, and a subject has 4 visits."""
+    rng, row = np.random.default_rng(8), np.arange(len(base))
+    site, day, subject, visit, g = row // 24, row % 24, row // 4, row % 4, row // 12
+    x, z = base["x"].to_numpy(), base["z"].to_numpy()
+    when, places = day + rng.uniform(-0.4, 0.4, len(row)), rng.uniform(0, 10, (60, 2))
+    apart = np.linalg.norm(places[:, None] - places, axis=2)
+
+    def drawn(covariance, count=1):
+        return rng.multivariate_normal(np.zeros(len(covariance)), covariance, count, method="cholesky")
+
+    series = drawn(0.7 ** np.abs(np.subtract.outer(day[:24], day[:24])), 10).ravel()
+    field = drawn((1 + apart) * np.exp(-apart))[0][subject]
+    visits = drawn(0.6 ** np.abs(np.subtract.outer(visit[:4], visit[:4])), 80) * [0.8, 1, 1.1, 1.3]
+    sires, dams = rng.integers(0, 5, 60), rng.integers(5, 20, 60)
+    sires[30:], dams[30:] = rng.integers(20, 25, 30), rng.integers(25, 50, 30)
+    genes = rng.normal(size=(80, 2))
+    for child, sire, dam in zip(range(20, 80), sires, dams, strict=True):
+        genes[child] = (genes[sire] + genes[dam]) / 2 + genes[child] * 0.5**0.5
+    markers, precision = rng.normal(size=(22, 9)) / 3, rng.uniform(2, 8, len(row))
+    kinship = (markers @ rng.normal(size=9))[g]
+    mean, intercept = 0.4 * x + 0.3 * (row % 3 == 2), 0.6 * rng.normal(size=20)[g]
+    noise, wave = 0.5 * rng.normal(size=len(row)), np.sin(2 * z)
+    columns = {
+        "site": site,
+        "day": day,
+        "when": when,
+        "subject": subject,
+        "visit": np.array(["v1", "v2", "v3", "v4"])[visit],
+        "animal": subject + 21,
+        "east": places[subject, 0],
+        "north": places[subject, 1],
+        "precision": precision,
+        "attended": 1.0 * (row % 7 != 3),
+        "serial": mean + series + noise,
+        "serial_count": rng.poisson(np.exp(1.2 + mean + 0.6 * series)),
+        "drift": mean + series,
+        "spatial": mean + field + noise,
+        "repeated": mean + visits[subject, visit] + rng.normal(size=10)[site],
+        "banded": mean + visits[60 + g, visit] + noise,
+        "abundance": rng.poisson(np.exp(1.2 + mean + 0.5 * visits[60 + g, visit])),
+        "weight": mean + genes[20 + subject, 0] + 0.5 * x * genes[20 + subject, 1] + noise,
+        "trait": mean + kinship + noise,
+        "effect": mean + intercept + rng.normal(0, precision**-0.5),
+        "curved": mean + intercept + wave + noise,
+        "curved_count": rng.poisson(np.exp(1 + mean + intercept + 0.6 * wave)),
+        "sparse": (rng.random(len(row)) > special.expit(-1 + 1.5 * wave + 1.5 * kinship))
+        * rng.poisson(np.exp(1.8 + mean + intercept)),
+    }
+    groups = [f"g{number}" for number in range(22)]
+    return (
+        base.assign(**columns),
+        mk.pedigree(np.arange(21, 81), sires + 1, dams + 1),
+        pd.DataFrame(markers @ markers.T, groups, groups),
+    )
+
+
+WIDER_DATA, PEDIGREE, KINSHIP = _simulated_correlated(_simulated_wider())
 _TERMS = "~ x + f + (1 | g)"
 # The models with further predictors, priors, or a family that is not an exponential one.
 WIDER_KINDS = {
@@ -175,10 +232,36 @@ WIDER_KINDS = {
     "Wishart": (f"y {_TERMS} + (1 | h)", None, {"priors": mk.priors(cov="wishart")}),
 }
 
+_FIXED, _DAYS, _VISITS = "~ x + f", "ar1(0 + factor(day) | site)", "us(0 + visit | subject)"
+# The models with correlated levels, a known or no residual variance, or smooths.
+CORRELATED_KINDS = {
+    "long ar1": (f"serial_count {_FIXED} + {_DAYS}", mk.poisson(), {}),
+    "ou": (f"serial {_FIXED} + ou(when | site)", None, {"weights": "w"}),
+    "exp": (f"spatial {_FIXED} + exp(east + north | 1)", None, {"REML": False}),
+    "mat": (f"spatial {_FIXED} + mat(east + north | 1)", None, {}),
+    "toep": (f"banded {_FIXED} + toep(0 + visit | g)", None, {}),
+    "rr": (f"abundance {_FIXED} + rr(0 + visit | g, d = 2)", mk.poisson(), {}),
+    "pedigree": (f"weight {_FIXED} + (x | animal)", None, {"relmat": {"animal": PEDIGREE}}),
+    "singular relmat": (f"trait {_TERMS}", None, {"relmat": {"g": KINSHIP}}),
+    "known sigma": (f"effect {_TERMS}", None, {"sigma": 1, "weights": "precision"}),
+    "MMRM": (f"repeated {_FIXED} + {_VISITS}", None, {"dispformula": "~ 0", "weights": "attended"}),
+    "MMRM, by site": (f"repeated {_FIXED} + {_VISITS} + (1 | site)", None, {"dispformula": "~ 0"}),
+    "MMRM, long series": (f"drift {_FIXED} + {_DAYS}", None, {"dispformula": "~ 0"}),
+    "smooth LMM": (f"curved {_TERMS} + s(z)", None, {}),
+    "smooth GLMM": (f"curved_count {_TERMS} + s(z, bs = 'cr', k = 7)", mk.poisson(), {}),
+    "smooth alone": (f"curved {_FIXED} + s(z, by = f, k = 6)", None, {}),
+    "inflated, smooth and related": (
+        f"sparse {_TERMS}",
+        mk.poisson(),
+        {"ziformula": "~ s(z, k = 6) + (1 | g)", "relmat": {"g": KINSHIP + 0.3 * np.eye(22)}},
+    ),
+}
+_ALL_KINDS = KINDS | WIDER_KINDS | CORRELATED_KINDS
+
 
 def fit_to(data, kind):
-    formula, family, options = (KINDS | WIDER_KINDS)[kind]
-    if "|" not in formula + options.get("ziformula", ""):
+    formula, family, options = _ALL_KINDS[kind]
+    if family and "|" not in formula + options.get("ziformula", ""):
         return mk.glm(formula, data, family, **options)
     return mk.glmer(formula, data, family, **options) if family else mk.lmer(formula, data, **options)
 
@@ -191,7 +274,8 @@ def fit_of(kind):
 
 
 def components_of(kind):
-    return ["cond", *(name for name in ("zi", "disp") if f"{name}formula" in WIDER_KINDS[kind][2])]
+    options = _ALL_KINDS[kind][2]
+    return ["cond", *(name for name in ("zi", "disp") if options.get(f"{name}formula", "~ 0") != "~ 0")]
 
 
 def assert_identical(found, expected):

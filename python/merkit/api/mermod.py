@@ -24,6 +24,7 @@ from merkit.diagnostics.prediction_curves import PredictionCurves
 from merkit.diagnostics.prediction_plot import plot_curves
 from merkit.diagnostics.quantile_residuals import QuantileResiduals
 from merkit.diagnostics.residual_plots import plot_residuals
+from merkit.diagnostics.smooth_plots import plot_smooths
 from merkit.errors import DataError, warn
 from merkit.estimands.robust import choose_uncertainty
 from merkit.estimands.uncertainty import model_based
@@ -49,7 +50,7 @@ from merkit.model.builtin_families import as_family
 from merkit.model.family import Family
 from merkit.model.foreign_names import missing_attribute
 from merkit.model.keywords import explains_methods
-from merkit.reports import components, flat_tables, modes, summary, variance_components
+from merkit.reports import components, decorrelation, flat_tables, modes, summary, variance_components
 from merkit.reports.coefficients import coefficients
 from merkit.stages import refitting
 
@@ -149,7 +150,8 @@ class MerMod:
     def sigma(self) -> float:
         """Return the residual SD or other dispersion, on glmmTMB's scale.
 
-        It is 1 if the family has none, and NaN under a ``dispformula``: see ``predict(type="disp")``.
+        It is 1 if the family has none, and NaN under a ``dispformula``: see ``predict(type="disp")``. Under
+        ``dispformula="~ 0"`` it is 0, and `VarCorr` has the residuals' covariance.
         """
         return self._record.shown_sigma
 
@@ -166,7 +168,7 @@ class MerMod:
         return self._record.df_residual
 
     def ngrps(self, *, component: str = "cond") -> pd.Series[int]:
-        """Return the number of levels of each grouping factor, less any whose weights are all zero."""
+        """Return the number of levels of each grouping factor that have a row of positive weight."""
         return pd.Series(self._record.part(component).ngrps).astype(int)
 
     def isREML(self) -> bool:
@@ -262,7 +264,8 @@ class MerMod:
         """Return the conditional modes by grouping factor, with their variances as ``condVar``.
 
         The variances are computed when first read, so lme4's switch `condVar` changes nothing. The levels are
-        labelled as text, or with ``labels="data"`` by the data's own values, ready for a merge.
+        labelled as text, or with ``labels="data"`` by the data's own values, ready for a merge. Relatives
+        with no records have modes too. Smooths, and a term that is the residual, have none.
         """
         flag(condVar, "condVar")
         return modes.RanEf(self._record.part(component), labels)
@@ -291,14 +294,14 @@ class MerMod:
 
         Parameters
         ----------
-        type : {"deviance", "pearson", "response", "working"}, optional
+        type : {"deviance", "pearson", "response", "working", "normalized"}, optional
             By default ``"deviance"``; ``"response"`` for an LMM, or with further components or a family that
-            is not exponential.
+            is not exponential. An LMM's ``"normalized"`` ones have an SD of 1, and are freed of the
+            correlation that they have under ``dispformula="~ 0"``.
         scaled : bool
             Whether to divide them by the residual SD or root dispersion, if the model has a single one.
         """
-        scale = self._record.sigma if flag(scaled, "scaled") else 1.0
-        return self._by_row(residuals.residuals(self._record, type) / scale)
+        return self._by_row(decorrelation.residuals(self._record, type, flag(scaled, "scaled")))
 
     def weights(self, type: str = "prior") -> pd.Series[float]:
         """Return the ``"prior"`` weights, which include the binomial's trials, or the ``"working"`` ones."""
@@ -968,7 +971,7 @@ class MerMod:
 
     def plot_ranef(
         self,
-        kind: str = "caterpillar",
+        kind: str | None = None,
         *,
         group: str | None = None,
         term: str | None = None,
@@ -982,7 +985,8 @@ class MerMod:
 
         Parameters
         ----------
-        kind : {"caterpillar", "qq"}
+        kind : {"caterpillar", "qq"}, optional
+            By default a caterpillar plot; but a series is drawn along its time, and a field as a map.
         group, term : str, optional
             Only this grouping factor, or only this effect, such as ``"(Intercept)"``.
         component : {"cond", "zi", "disp"}
@@ -1043,6 +1047,39 @@ class MerMod:
         fit = self._record.part(component)
         curves = PredictionCurves(fit, x, by, panels, groups, at, type, ddf, level)
         return curves.frame if flag(as_frame, "as_frame") else plot_curves(curves, ax, labels)
+
+    def plot_smooths(
+        self,
+        smooth: str | Sequence[str] | None = None,
+        *,
+        component: str = "cond",
+        level: float = 0.95,
+        ddf: str | None = None,
+        ax: Any = None,
+        as_frame: bool = False,
+        labels: GivenLabels = None,
+    ) -> Any:
+        """Plot what each smooth adds to the linear predictor: a curve in a pointwise band, or a map.
+
+        Parameters
+        ----------
+        smooth : str or list of str, optional
+            Only these, such as ``"s(x)"`` or ``"s(x):fb"``.
+        component : {"cond", "zi", "disp"}
+        level, ddf
+            As in `predict`.
+        ax : matplotlib axes, optional
+            One for each panel.
+        as_frame : bool
+            Whether to return ``smooth``, the variables, and ``fit, se, lower, upper`` instead.
+        labels : dict, optional
+            Your own text for any names, and for ``"x"``, ``"y"`` and ``"title"``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure or pandas.DataFrame
+        """
+        return plot_smooths(self._record.part(component), smooth, level, ddf, ax, as_frame, labels)
 
     def _by_row(self, values: Any) -> pd.Series[float]:
         labelled: pd.Series[float] = self._record.problem.design.label_rows(values)

@@ -85,8 +85,8 @@ def power(
         As in `bootMer`.
     **options
         With a formula: ``weights``, ``offset``, ``contrasts``, ``REML``, ``nAGQ``, ``control``,
-        ``ziformula``, ``dispformula`` and ``priors``, as in `lmer` and `glmer`. Binomial weights are numbers
-        of trials.
+        ``ziformula``, ``dispformula``, ``priors``, ``relmat`` and ``sigma``, as in `lmer` and `glmer`.
+        Binomial weights are numbers of trials.
 
     Returns
     -------

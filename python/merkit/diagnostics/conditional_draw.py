@@ -103,14 +103,17 @@ class _Block:
         self._X, self._shift, self._q, p = linear.X, linear.shift, fit.problem.random.q, linear.X.shape[1]
         inverse_root = np.linalg.inv(linear.root()) if p else np.empty((0, 0))
         self._unscaled = inverse_root @ inverse_root.T
-        self._U, self._Ut, self._pp = linear.U, linear.U.T.tocsr(), linear.pp
+        self._linear, self._pp, random = linear, linear.pp, fit.problem.random
+        self._residual = slice(0) if random.residual is None else random.effect_slices[random.residual]
         self._root_weights = np.sqrt(linear.weights)
         self._estimates = np.concatenate([fit.estimates.u, fit.estimates.beta[:p]])
         self._precisions = np.concatenate([np.ones(self._q), linear.precisions])
         self.size = self._q + p
 
     def eta_change(self, position: Floats) -> Floats:
-        return np.asarray(self._U @ position[: self._q] + self._X @ position[self._q :])
+        b = self._linear.times_Lambda(position[: self._q])
+        b[self._residual] = 0  # a term that is the residual is no part of the predictor
+        return np.asarray(self._linear.Z @ b + self._X @ position[self._q :])
 
     def penalty(self, position: Floats) -> float:
         return float(self._precisions @ (self._estimates + position) ** 2)
@@ -131,4 +134,4 @@ class _Block:
         return np.concatenate([self._pp.solveH(random[:, None]).ravel() - self._shift @ beta, beta])
 
     def _project(self, by_row: Floats) -> Floats:
-        return np.concatenate([self._Ut @ by_row, by_row @ self._X])
+        return np.concatenate([self._linear.times_Ut(by_row), by_row @ self._X])

@@ -45,6 +45,13 @@ def overdispersion(fit: Fit) -> Overdispersion:
     from scipy.special import chdtrc
 
     family, df = fit.problem.family, fit.df_residual
+    if fit.problem.random.residual is not None:
+        raise FitError("This model estimates its residuals' covariance, so it cannot be overdispersed.")
+    if fit.problem.known_sigma is not None:
+        raise FitError(
+            "With a known sigma, variation beyond it is what a random term with a level for each row "
+            "estimates. Add one, and test it by ranova()."
+        )
     if family.has_dispersion:
         raise FitError(
             f"The {family.name} family estimates its dispersion, sigma(), so it cannot be overdispersed."

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from merkit.diagnostics.observations import law_at, population_eta, weighted
+from merkit.diagnostics.observations import law_at, population_eta, smooth_part, weighted
 from merkit.errors import FitError
 from merkit.fit.matrices import scaled_Z
 from merkit.fit.record import Fit
@@ -17,6 +17,7 @@ from merkit.model.arguments import Floats
 from merkit.model.distribution import Distribution
 from merkit.model.links import apply_link
 from merkit.model.quadrature import GHrule
+from merkit.reports.mode_layout import group_terms, require_group_terms
 from merkit.stages.refitting import fit_afresh
 
 _NODES = 15
@@ -29,7 +30,7 @@ class R2:
     Attributes
     ----------
     marginal : float
-        By the fixed effects.
+        By the fixed effects, and any smooths.
     conditional : float
         By the fixed and random effects together.
     variances : pandas.Series
@@ -77,7 +78,7 @@ def r2(fit: Fit) -> R2:
 
 def icc(fit: Fit) -> ICC:
     """Return the intraclass correlations."""
-    fit.problem.require_random_terms("intraclass correlation")
+    require_group_terms(fit, "intraclass correlation")
     fixed, by_group, residual = _variances(fit)
     random = float(by_group.sum())
     return ICC(
@@ -92,13 +93,15 @@ def _variances(fit: Fit) -> tuple[float, pd.Series[float], float]:
     random, Z = problem.random, problem.random.Z()[rows]
     by_group: dict[str, float] = {}
     residual = _distribution_variance(fit)
-    for term, part, variances in zip(random.terms, random.effect_slices, _row_variances(fit), strict=True):
-        # An effect that no two rows share is one more source of noise.
-        if not problem.is_lmm and term.width == 1 and Z[:, part].getnnz(axis=0).max() <= 1:
+    for number, variances in zip(group_terms(fit), _row_variances(fit), strict=True):
+        term, part = random.terms[number], random.effect_slices[number]
+        # An independent effect that no two rows share is one more source of noise.
+        is_scalar = term.width == 1 and term.relation is None
+        if not problem.is_lmm and is_scalar and Z[:, part].getnnz(axis=0).max() <= 1:
             residual += float(variances.mean())
         else:
             by_group[term.group] = by_group.get(term.group, 0.0) + float(variances.mean())
-    fixed = float(np.var((problem.X @ fit.estimates.beta)[rows], ddof=1))
+    fixed = float(np.var((problem.X @ fit.estimates.beta + smooth_part(fit))[rows], ddof=1))
     return fixed, pd.Series(by_group, dtype=float), residual
 
 
@@ -113,14 +116,19 @@ def _require_one_scale(fit: Fit) -> None:
 
 
 def _row_variances(fit: Fit) -> list[Floats]:
-    """Return the variance that each term adds to each row's linear predictor."""
-    squares = scaled_Z(fit)[weighted(fit)].power(2) * fit.effect_scale**2
-    return [np.asarray(squares[:, part].sum(axis=1)).ravel() for part in fit.problem.random.effect_slices]
+    """Return the variance that each of the `group_terms` adds to each row's linear predictor."""
+    random, rows, unit = fit.problem.random, weighted(fit), fit.effect_scale**2
+    if not random.is_hand_made:
+        return [unit * random.row_variances(fit.estimates.theta, number)[rows] for number in group_terms(fit)]
+    squares, parts = unit * scaled_Z(fit)[rows].power(2), random.effect_slices
+    return [np.asarray(squares[:, parts[number]].sum(axis=1)).ravel() for number in group_terms(fit)]
 
 
 def _distribution_variance(fit: Fit) -> float:
     """Return the variance of a response about its mean, carried to the link's scale."""
     family, data, rows = fit.family, fit.problem.response, weighted(fit)
+    if fit.problem.random.residual is not None:
+        return float(fit.residual_variances[rows].mean())
     link, latent = family.link, family._latent_variances.get(family.link.name)
     if latent is not None:
         if math.isinf(latent):
@@ -157,8 +165,8 @@ def _average(fit: Fit, eta: Floats, read: Callable[[Distribution], Floats]) -> f
 
 
 def _null_mean(fit: Fit) -> float:
-    """Return the mean response under a log link with no fixed effect but an intercept."""
-    old = fit.problem
+    """Return the mean response under a log link with no smooth, and no fixed effect but an intercept."""
+    old = fit.problem.with_terms(group_terms(fit)) if fit.problem.random.smooths else fit.problem
     null = fit_afresh(old.with_X(np.ones((old.design.n, 1)), ("(Intercept)",)))
     if not null.converged:
         raise FitError(

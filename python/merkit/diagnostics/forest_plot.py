@@ -18,7 +18,7 @@ from merkit.graphics.canvas import Canvas
 from merkit.graphics.labels import GivenLabels
 from merkit.graphics.ticks import ratio_axis
 from merkit.model.arguments import flag
-from merkit.reports.estimates import coefficient_estimates
+from merkit.reports.estimates import coefficient_estimates, smooth_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,7 +55,7 @@ def plot_fixed_effects(
 
 
 def _linear_frame(fit: Fit, uncertainty: Uncertainty, intercept: bool, level: float) -> pd.DataFrame:
-    if not fit.problem.x_names:
+    if smooth_columns(fit).all():
         raise FitError("This model has no fixed effects to plot.")
     warn_if_separated(fit)
     result = coefficient_estimates(fit, uncertainty)
@@ -68,9 +68,13 @@ def _linear_frame(fit: Fit, uncertainty: Uncertainty, intercept: bool, level: fl
             "upper": value + margin,
         }
     )
-    frame = frame[(frame["term"] != "(Intercept)") | intercept].reset_index(drop=True)
+    is_shown = ((frame["term"] != "(Intercept)") | intercept) & ~smooth_columns(fit)
+    frame = frame[is_shown].reset_index(drop=True)
     if frame.empty:
-        raise DataError("The intercept is this model's only fixed effect. Pass intercept=True to plot it.")
+        others = " apart from its smooths, which plot_smooths() draws" * bool(fit.problem.random.smooths)
+        raise DataError(
+            f"The intercept is this model's only fixed effect{others}. Pass intercept=True to plot it."
+        )
     return frame
 
 

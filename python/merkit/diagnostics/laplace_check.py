@@ -135,6 +135,13 @@ class _Integrands:
         problem, random = fit.problem, fit.problem.all_random
         if problem.is_lmm:
             raise FitError("A linear mixed model's likelihood is exact: there is no approximation to check.")
+        for term in random.terms:
+            if term.relation is not None or term.is_smooth:
+                reason = "is a smooth over all the rows" if term.is_smooth else "has correlated levels"
+                raise FitError(
+                    f"({term.label}) {reason}, so the likelihood does not split into an integral for each "
+                    "group. A parametric bootstrap, by bootMer, shows any bias of the approximation."
+                )
         if len(random.grouped) != 1 or random.terms[0].width > 1:
             raise FitError(
                 "The likelihood splits into one-dimensional integrals only with a single scalar random "

@@ -6,22 +6,23 @@ import numpy as np
 
 from merkit.diagnostics.observations import copies
 from merkit.errors import FitError
-from merkit.fit.matrices import scaled_Z
 from merkit.fit.record import Fit
 from merkit.fit.residuals import residuals
 from merkit.model.arguments import Floats
 from merkit.model.links import apply_link
+from merkit.reports.decorrelation import whitening
 
 
 class Linearization:
     """One component's penalized least-squares problem in beta and u, with weights that are never negative.
 
-    With `holds_beta` it is a problem in u alone.
+    With `holds_beta` it is a problem in u alone. Where a term is the residual, it is the core's
+    equivalent LMM.
 
     Attributes
     ----------
     weights, X : numpy.ndarray
-    U : scipy.sparse.csr_matrix
+    Z : scipy.sparse.csr_matrix
     pp : merPredictor
         Of this component alone, factorized for `weights`.
     shift : numpy.ndarray
@@ -33,7 +34,7 @@ class Linearization:
     def __init__(self, fit: Fit, weights: Floats, holds_beta: bool = False) -> None:
         problem, prior = fit.problem, fit.problem.prior_precisions
         p = 0 if holds_beta else len(problem.x_names)
-        self.weights, self.X, self.U = weights, problem.X[:, :p], scaled_Z(fit)
+        self.weights, self.X, self.Z = weights, problem.X[:, :p], problem.random.Z()
         self.precisions = np.zeros(p) if prior is None else prior[fit.columns][:p]
         if holds_beta or fit.whole.problem.further:
             self.pp = problem.random.predictor(self.X, problem.control.threads or 0)
@@ -41,8 +42,19 @@ class Linearization:
         else:
             self.pp = fit.new_predictor()
         self.pp.updateDecomp(weights)
-        coupling = np.asarray(self.U.T @ (weights[:, None] * self.X))
+        self._Zt = self.Z.T.tocsr()
+        coupling = self.times_Ut(weights[:, None] * self.X)
         self.shift = self.pp.solveH(coupling) if coupling.size else coupling
+
+    def times_Lambda(self, values: Floats, transposed: bool = False) -> Floats:
+        """Multiply a vector or matrix by Lambda, which is too dense to form if levels are correlated."""
+        if not values.size:
+            return values
+        return self.pp.timesLambda(values.reshape(len(values), -1), transposed).reshape(values.shape)
+
+    def times_Ut(self, by_row: Floats) -> Floats:
+        """Multiply a vector or matrix by the transpose of ``U = Z Lambda``."""
+        return self.times_Lambda(np.asarray(self._Zt @ by_row), transposed=True)
 
     def root(self) -> Floats:
         """Return the upper triangular root of beta's information, with u eliminated and the prior added."""
@@ -76,16 +88,36 @@ def expected_weights(fit: Fit) -> Floats:
 
 
 def hat_values(fit: Fit) -> Floats:
-    """Return the diagonal of the matrix that takes the working response to the linear predictor."""
+    """Return the diagonal of the matrix that takes the working response to the linear predictor.
+
+    Correlated residuals have no such diagonal within [0, 1]. Theirs is ``1 - P[i, i] / inv(R)[i, i]``, for
+    the residuals' covariance R and the P of REML: the share of a row's information that the estimates take
+    up. That is the same number where R is diagonal, and it gives the exact effect of deleting the row.
+    """
     linear = Linearization(fit, expected_weights(fit))
-    X = fit.problem.X - linear.U @ linear.shift
+    X = fit.problem.X - linear.Z @ linear.times_Lambda(linear.shift)
     whitened = np.linalg.solve(linear.root().T, X.T) if X.size else X.T
-    return np.asarray(linear.weights * (linear.pp.leverages() + (whitened**2).sum(axis=0))).clip(0, 1)
+    hat = linear.weights * (linear.pp.leverages() + (whitened**2).sum(axis=0))
+    if fit.problem.random.residual is not None:
+        rows = fit.problem.response.counted
+        hat[rows] = 1 - (linear.weights * (1 - hat))[rows] / _residual_precisions(fit)[rows]
+    return np.asarray(hat).clip(0, 1)
+
+
+def _residual_precisions(fit: Fit) -> Floats:
+    """Return the diagonal of inv(R): the precision of each residual, given all the others."""
+    return np.asarray(whitening(fit).power(2).sum(axis=0)).ravel()
 
 
 def standardized_residuals(fit: Fit, hat: Floats) -> Floats:
-    """Return Pearson residuals over their standard deviations: NaN where a row is fitted exactly."""
+    """Return Pearson residuals over their standard deviations: NaN where a row is fitted exactly.
+
+    A correlated residual is taken as its departure from what the others predict.
+    """
     room = np.where(hat < 1 - 1e-10, 1 - hat, np.nan)
+    if fit.problem.random.residual is not None:
+        W, variances = whitening(fit), np.where(fit.problem.response.counted, _residual_precisions(fit), 1.0)
+        return np.asarray(W.T @ (W @ residuals(fit, "response")) / np.sqrt(variances * room))
     return np.asarray(residuals(fit, "pearson") / (fit.sigma * np.sqrt(room)))
 
 

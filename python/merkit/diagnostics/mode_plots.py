@@ -1,20 +1,25 @@
-"""Caterpillar and Q-Q plots of the conditional modes."""
+"""Plots of the conditional modes, with a panel for each effect."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from merkit.diagnostics.position_plots import can_be_placed, draw_positions
+from merkit.errors import DataError
 from merkit.fit.record import Fit
 from merkit.graphics import marks
-from merkit.graphics.canvas import Canvas
+from merkit.graphics.canvas import MAX_PANELS, Canvas
 from merkit.graphics.labels import GivenLabels, Labels
 from merkit.graphics.smoothing import normal_scores
 from merkit.model.arguments import confidence_level, flag, name_among, one_of
-from merkit.model.random_effects import make_unique
+from merkit.model.random_effects import Term, make_unique
+from merkit.reports.mode_layout import ModeTable, mode_tables, require_group_terms
 from merkit.reports.modes import RanEf
 
 if TYPE_CHECKING:
@@ -23,9 +28,27 @@ if TYPE_CHECKING:
 _MAX_NAMED_LEVELS = 60
 
 
+class Effect(NamedTuple):
+    """The modes of one panel: those of one column of ``ranef()``, or of a whole series or field.
+
+    Attributes
+    ----------
+    frame : pandas.DataFrame
+        Rows of ``ranef().to_frame()`` with limits and normal quantiles, sorted, and indexed by their levels.
+    """
+
+    term: Term
+    name: str
+    frame: pd.DataFrame
+
+    def heading(self, labels: Labels) -> str:
+        """Return the panel's title."""
+        return f"{labels.term(self.name)} | {labels.term(self.term.group)}"
+
+
 def plot_modes(
     fit: Fit,
-    kind: str,
+    kind: str | None,
     group: str | None,
     term: str | None,
     level: float,
@@ -34,56 +57,87 @@ def plot_modes(
     labels: GivenLabels,
 ) -> Any:
     """Do the work of `MerMod.plot_ranef`."""
-    kind = one_of(kind, ("caterpillar", "qq"), "kind")
-    fit.problem.require_random_terms("modes to plot")
-    frame = mode_frame(fit, level)
-    for column, wanted, argument in (("grpvar", group, "group"), ("term", term, "term")):
-        if wanted is not None:
-            frame = frame[frame[column] == name_among(wanted, list(frame[column].unique()), argument)]
+    kind = None if kind is None else one_of(kind, ("caterpillar", "qq"), "kind")
+    require_group_terms(fit, "modes to plot")
+    effects = effects_of(fit, level, group, term)
     if flag(as_frame, "as_frame"):
-        return frame.reset_index(drop=True)
-    parts = effects_in(frame)
-    canvas = Canvas(ax, labels, len(parts), (3.9 if len(parts) == 1 else 2.9, 2.8))
-    for panel, part in zip(canvas.axes, parts, strict=True):
+        return joined(effects)
+    if (count := sum(effect.term.rank > 0 for effect in effects)) > MAX_PANELS:
+        raise DataError(
+            f"The rr term has {count:,} effects, too many for a panel each. Choose one with term=, or use "
+            "as_frame=True. VarCorr() has the loadings."
+        )
+    canvas = Canvas(ax, labels, len(effects), (3.9 if len(effects) == 1 else 2.9, 2.8))
+    for panel, effect in zip(canvas.axes, effects, strict=True):
+        positions = effect.term.positions
+        is_one_time = positions is not None and positions.is_grid and term is not None
         if kind == "qq":
-            draw_mode_qq(panel, part)
+            draw_mode_qq(panel, effect.frame)
+        elif kind is None and positions is not None and can_be_placed(positions) and not is_one_time:
+            draw_positions(canvas, panel, positions, effect.frame)
         else:
-            _draw_caterpillar(canvas, panel, part)
-        canvas.heading(panel, effect_name(part, canvas.labels))
+            _draw_caterpillar(canvas, panel, effect.frame)
+        canvas.heading(panel, effect.heading(canvas.labels))
     return canvas.finish()
 
 
-def mode_frame(fit: Fit, level: float) -> pd.DataFrame:
-    """Return ``ranef().to_frame()`` with limits and normal quantiles, sorted within each effect."""
+def effects_of(fit: Fit, level: float, group: str | None = None, name: str | None = None) -> list[Effect]:
+    """Return the modes by panel: all, or those of one table, or of one column."""
     multiple = NormalDist().inv_cdf(0.5 + confidence_level(level) / 2)
-    modes = RanEf(fit)
+    modes, tables = RanEf(fit), mode_tables(fit)
+    if group is not None:
+        for other in set(modes) - {name_among(group, list(modes), "group")}:
+            del modes[other]
     for values in modes.values():
-        values.columns = pd.Index(make_unique(values.columns))
+        if not values.columns.is_unique:
+            values.columns = pd.Index(make_unique(values.columns))
     frame = modes.to_frame()
-    rows = fit.problem.response.counted if fit.component == "zi" else fit.whole.problem.informative_rows
-    if fit.problem.random.grouped and not rows.all():
-        has_data = {
-            design.group: np.bincount(design.codes, rows, design.n_levels) > 0
-            for design in fit.problem.random.designs
-        }
-        frame = frame[np.concatenate([np.tile(has_data[name], modes[name].shape[1]) for name in modes])]
     margin = multiple * frame["condsd"]
     frame = frame.assign(lower=frame["condval"] - margin, upper=frame["condval"] + margin)
-    parts = [
-        part.sort_values("condval", kind="stable").assign(quantile=normal_scores(len(part)))
-        for part in effects_in(frame)
+    if name is not None:
+        name = name_among(name, list(frame["term"].unique()), "term")
+    effects, start = [], 0
+    for table in map(tables.__getitem__, modes):
+        has_data = _has_data(table)
+        for term in table.terms:
+            own = frame.iloc[start : start + term.size]
+            start += term.size
+            # The frame runs by column, and a term's effects by level.
+            places = np.arange(term.size).reshape(len(has_data), -1).ravel("F")
+            is_kept = np.tile(has_data, term.size // len(has_data))
+            if name is not None:
+                is_kept &= (own["term"] == name).to_numpy()
+            effects += _panels(term, own.set_axis(places // term.width)[is_kept], is_whole=name is None)
+    return effects
+
+
+def joined(effects: Sequence[Effect]) -> pd.DataFrame:
+    """Return the rows of all panels."""
+    empty = pd.DataFrame(columns=["grpvar", "term", "grp", "condval", "condsd", "lower", "upper"])
+    return pd.concat([effect.frame for effect in effects] or [empty], ignore_index=True)
+
+
+def _has_data(table: ModeTable) -> NDArray[np.bool_]:
+    """Return the rows of a table that the data bear on. Related levels need no rows of their own."""
+    fit = table.fit
+    rows = fit.problem.response.counted if fit.component == "zi" else fit.whole.problem.informative_rows
+    is_related = table.points is not None or table.terms[0].relation is not table.terms[0].positions
+    if is_related or not fit.problem.random.grouped:
+        return np.ones(len(table.levels), dtype=bool)
+    return np.bincount(table.row_codes(), rows, len(table.levels)) > 0
+
+
+def _panels(term: Term, frame: pd.DataFrame, is_whole: bool) -> list[Effect]:
+    if term.positions is not None and is_whole:
+        parts = [(f"{term.structure}({', '.join(term.positions.axes)})", frame)]
+    else:
+        parts = [(str(name), part) for name, part in frame.groupby("term", sort=False)]
+    return [
+        Effect(
+            term, name, part.sort_values("condval", kind="stable").assign(quantile=normal_scores(len(part)))
+        )
+        for name, part in parts
     ]
-    return pd.concat(parts, ignore_index=True) if parts else frame
-
-
-def effects_in(frame: pd.DataFrame) -> list[pd.DataFrame]:
-    """Split a table of modes by grouping factor and effect."""
-    return [part for _, part in frame.groupby(["grpvar", "term"], sort=False)]
-
-
-def effect_name(part: pd.DataFrame, labels: Labels) -> str:
-    """Name one effect's modes."""
-    return f"{labels.term(part['term'].iloc[0])} | {labels.term(part['grpvar'].iloc[0])}"
 
 
 def _draw_caterpillar(canvas: Canvas, ax: Axes, part: pd.DataFrame) -> None:

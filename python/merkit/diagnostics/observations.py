@@ -35,12 +35,23 @@ def is_binary(fit: Fit) -> bool:
 
 
 def population_eta(fit: Fit) -> Floats:
-    """Return one component's linear predictor with every random effect at zero."""
+    """Return one component's linear predictor with its smooths, and every other random effect at zero."""
     # Not a matrix product, whose rounding may differ between rows that are equal, and so break ties.
     eta = fit.problem.response.full_offset().copy()
     for column, coefficient in zip(fit.problem.X.T, fit.estimates.beta, strict=True):
         eta += coefficient * column
-    return eta
+    return eta + smooth_part(fit)
+
+
+def smooth_part(fit: Fit) -> Floats:
+    """Return what the penalized coefficients of one component's smooths add to each row."""
+    random = fit.problem.random
+    if not random.smooths:
+        return np.zeros(fit.problem.design.n)
+    b = np.zeros(random.q)
+    for number in random.smooths:
+        b[random.effect_slices[number]] = fit.b[random.effect_slices[number]]
+    return np.asarray(random.Z() @ b)
 
 
 def population_mean(fit: Fit) -> Floats:
@@ -75,7 +86,9 @@ def copies(fit: Fit) -> Floats:
 def factor(fit: Fit, name: Any, argument: str) -> pd.Categorical[Any]:
     """Return a grouping factor of the model, or a column of its data, on the rows used."""
     design = fit.problem.design
-    groups = {term.group: term for own in fit.problem.submodels for term in own.design.random}
+    groups = {
+        term.group: term for own in fit.problem.submodels for term in own.design.random if not term.is_smooth
+    }
     if isinstance(name, str) and name in groups:
         return pd.Categorical.from_codes(groups[name].codes, pd.Index(list(groups[name].levels)))
     if not isinstance(name, str) or name not in design.table:

@@ -52,26 +52,28 @@ def check_model(fit: Fit, nsim: int, seed: Seed, effects: str, as_frame: bool, l
     if len(inflation := variance_inflation(fit)) > 1:
         frames["vif"] = inflation
     frames["quantile_residuals"] = quantiles.to_frame()
-    modes = _mode_frame(fit)
+    modes = _effects(fit)
     if flag(as_frame, "as_frame"):
-        return frames | {"ranef": modes}
-    return _draw(fit, frames, mode_plots.effects_in(modes)[:_MAX_EFFECTS], quantiles.tests, labels)
+        return frames | {"ranef": mode_plots.joined(modes)}
+    return _draw(fit, frames, modes[:_MAX_EFFECTS], quantiles.tests, labels)
 
 
-def _mode_frame(fit: Fit) -> pd.DataFrame:
+def _effects(fit: Fit) -> list[mode_plots.Effect]:
     """Return the modes of every component, with the effects of zi and disp named as in ``confint``."""
-    parts = [part for part in fit.parts if part.problem.random.terms] or [fit]
-    frames = {prefix_of(part.component): mode_plots.mode_frame(part, 0.95) for part in parts}
-    named = [
-        frame.assign(term=prefix + frame["term"]) if prefix else frame for prefix, frame in frames.items()
-    ]
-    return pd.concat(named, ignore_index=True)
+    effects = mode_plots.effects_of(fit, 0.95)
+    for part in fit.parts[1:]:
+        prefix = prefix_of(part.component)
+        effects += [
+            mode_plots.Effect(term, prefix + name, frame.assign(term=prefix + frame["term"]))
+            for term, name, frame in mode_plots.effects_of(part, 0.95)
+        ]
+    return effects
 
 
 def _draw(
     fit: Fit,
     frames: dict[str, pd.DataFrame],
-    effects: list[pd.DataFrame],
+    effects: list[mode_plots.Effect],
     tests: pd.DataFrame,
     labels: GivenLabels,
 ) -> Figure:
@@ -89,10 +91,8 @@ def _draw(
         "quantile_residuals": ("Uniformity", partial(draw_uniformity, tests=tests)),
     }
     jobs = [(*painters[name], frame) for name, frame in frames.items()]
-    for part in effects:
-        jobs.append(
-            (f"Normality of {mode_plots.effect_name(part, canvas.labels)}", mode_plots.draw_mode_qq, part)
-        )
+    for effect in effects:
+        jobs.append((f"Normality of {effect.heading(canvas.labels)}", mode_plots.draw_mode_qq, effect.frame))
     for ax, (heading, draw, frame) in zip(canvas.axes, jobs, strict=True):
         draw(ax, frame)
         canvas.heading(ax, heading)

@@ -28,6 +28,7 @@ from merkit.formula.text.recoding import recoded_columns
 from merkit.graphics.canvas import MAX_PANELS
 from merkit.graphics.marks import COLOURS
 from merkit.model.arguments import Floats, flag, name_among
+from merkit.reports.mode_layout import group_terms
 
 _MAX_GROUPS = 300
 _POINTS = 60
@@ -93,7 +94,7 @@ class PredictionCurves:
         self._terms = [
             _Term(part, number)
             for part in self.grid.parts
-            for number in range(len(part.problem.random.terms))
+            for number in group_terms(part)
             if self._feature is None or part.component in self._feature.reads
         ]
         self._roles = self._vary({"x": x, "by": by, "panels": panels})
@@ -195,7 +196,8 @@ class PredictionCurves:
         """Return the columns of the data that define each random term's groups.
 
         A term is left out if it has no modes here: it is grouped by a number that varies smoothly, or has an
-        effect for each value of a number that is held between them.
+        effect for each value of a number that is held between them. So is a series or field, unless its time
+        or place is varied or chosen.
         """
         grid, found = self.grid, {}
         smooth = set(self._varied) - set(grid.discrete)
@@ -203,9 +205,16 @@ class PredictionCurves:
             own = set(grid.columns_in(term.trained.term.factors))
             numbers = _levels_read(term.trained) - set(grid.discrete)
             is_observed = (pd.Series(grid.values[name]).isin(grid.column(name)).all() for name in numbers)
-            if not own & smooth and all(is_observed):
+            if not own & smooth and all(is_observed) and self._is_placed(term):
                 found[term] = own
         return found
+
+    def _is_placed(self, term: _Term) -> bool:
+        if term.part.problem.random.terms[term.number].in_columns.positions is None:
+            return True
+        parsed = term.trained.term
+        axes = self.grid.columns_in([*parsed.coordinates, *parsed.effects.variables])
+        return self._chosen.union(self._varied).issuperset(axes)
 
     def _choose_group(self, groups: str | bool) -> list[str]:
         """Return the columns whose combinations get a curve each, apart from those that are varied."""
@@ -222,7 +231,11 @@ class PredictionCurves:
                     f"groups={groups!r} is already shown by x, by or panels, or has no modes at their values."
                 )
             return sorted(own)
-        sizes = {term: len(terms[term].levels) for term, own in unshown.items() if own}
+        sizes = {
+            term: term.part.problem.design.random[term.number].n_levels
+            for term, own in unshown.items()
+            if own
+        }
         usable = [term for term, size in sizes.items() if size < self.fit.nobs]
         if not (flag(groups, "groups, unless it names a grouping factor,") and usable) or self._categories:
             return []
@@ -300,7 +313,8 @@ class PredictionCurves:
         modes = {}
         for part in grid.parts:
             effects = whole_terms(part.problem, [term.number for term in chosen if term.part is part])
-            modes[part.component] = new_rows(part, table, effects, True, 0.0, "nothing").known.Z @ part.b
+            found = new_rows(part, table, effects, True, 0.0, "nothing", with_smooths=False)
+            modes[part.component] = found.known.Z @ part.b
         return cells, modes
 
 

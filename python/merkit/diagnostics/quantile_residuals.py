@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from merkit.graphics.smoothing import local_quantiles
 from merkit.inference.simulation import Simulator
 from merkit.model.arguments import Floats, Seed, one_of, random_generator, whole_number
 from merkit.model.keywords import explains_methods
+from merkit.reports.decorrelation import whitening
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,9 +52,15 @@ class QuantileResiduals:
         rng, rows = random_generator(seed), weighted(fit)
         _warn_of_tabulated_rows(fit)
         y = _observed(fit)[rows]
-        draw, mean, variance = (
-            _unconditional(fit, y, self._nsim, rng) if effects == "new" else _conditional(fit, effects, rng)
-        )
+        if effects == "new":
+            draw, mean, variance = _unconditional(fit, y, self._nsim, rng)
+        else:
+            etas = draw_predictors(fit, rng) if effects == "drawn" else fit.etas
+            if fit.problem.random.residual is None:
+                draw, mean, variance = _conditional(fit, etas, rng)
+            else:  # the tests need independent rows
+                y = (whitening(fit) @ (fit.problem.response.y - etas["cond"]))[rows]
+                draw, mean, variance = lambda: rng.standard_normal(len(y)), np.zeros(len(y)), np.ones(len(y))
         tally = _Tally(y, mean, variance)
         for _ in range(self._nsim):
             tally.add(draw())
@@ -119,10 +126,10 @@ def _observed(fit: Fit) -> Floats:
 
 
 def _conditional(
-    fit: Fit, effects: str, rng: np.random.Generator
+    fit: Fit, etas: Mapping[str, Floats], rng: np.random.Generator
 ) -> tuple[Callable[[], Floats], Floats, Floats]:
     """Return a source of responses at fixed values of the random effects, with their means and variances."""
-    rows, etas = weighted(fit), draw_predictors(fit, rng) if effects == "drawn" else fit.etas
+    rows = weighted(fit)
     law = law_at(fit, etas, row_weights(fit.problem, None, None) * rows)
     try:
         variance = law.spread[rows] ** 2 / copies(fit)[rows]

@@ -11,7 +11,11 @@ def for_overdispersion(fit: Fit) -> str:
     """Say what would allow for more variation."""
     problem, family = fit.problem, fit.problem.family
     opening = "The responses vary more than the model allows"
-    if family._dispersion_slope is None:
+    if problem.random.residual is not None:
+        advice = f"{opening}. A freer covariance structure for the residual may fit better."
+    elif problem.known_sigma is not None:
+        advice = f"{opening}. Estimate sigma, or add a random term with a level for each row."
+    elif family._dispersion_slope is None:
         advice = f"{opening}, and {family._why_no_dispersion}."
     else:
         remedy = "Another dispformula" if "disp" in problem.components else "A dispformula"

@@ -14,12 +14,12 @@ from merkit.diagnostics.observations import copies, factor, population_mean, tab
 from merkit.errors import DataError, FitError
 from merkit.estimands.grid import in_own_zone
 from merkit.fit.record import Fit
-from merkit.fit.residuals import RESIDUAL_KINDS, residuals
 from merkit.graphics import marks
 from merkit.graphics.canvas import Canvas
 from merkit.graphics.labels import GivenLabels
 from merkit.graphics.smoothing import local_line, normal_scores
 from merkit.model.arguments import Floats, flag, one_of
+from merkit.reports.decorrelation import RESIDUAL_KINDS, residuals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,7 +80,7 @@ def _draw_fitted(ax: Axes, frame: pd.DataFrame, name: str) -> None:
 
 def scale_frame(fit: Fit, residual: str) -> pd.DataFrame:
     """Return the roots of the scaled residuals' sizes, and their trend over the fitted values."""
-    sizes = np.abs(residuals(fit, residual)) / fit.sigma
+    sizes = np.abs(residuals(fit, residual, scaled=True))
     frame = table(fit, fitted=fit.distribution().mean, root_residual=np.sqrt(sizes))
     return frame.assign(smooth=local_line(frame["fitted"].to_numpy(), frame["root_residual"].to_numpy()))
 
@@ -99,7 +99,7 @@ def _draw_with_smooth(ax: Axes, frame: pd.DataFrame, column: str) -> None:
 
 
 def _qq_frame(fit: Fit, residual: str) -> pd.DataFrame:
-    frame = table(fit, residual=residuals(fit, residual) / fit.sigma).sort_values("residual", kind="stable")
+    frame = table(fit, residual=residuals(fit, residual, scaled=True)).sort_values("residual", kind="stable")
     return frame.assign(quantile=normal_scores(len(frame)))
 
 
@@ -156,8 +156,23 @@ def binned_frame(fit: Fit) -> pd.DataFrame:
     totals = np.bincount(bins, counts)
     result = frame.mul(counts, axis=0).groupby(bins).sum().div(totals, axis=0).reset_index(drop=True)
     result["n"] = np.bincount(bins)
-    result["limit"] = 1.96 * np.sqrt(result.pop("variance") / totals)
+    variances = result.pop("variance").to_numpy() / totals
+    if fit.problem.random.residual is not None:
+        variances = _variances_of_sums(fit, bins) / totals**2
+    result["limit"] = 1.96 * np.sqrt(variances)
     return result
+
+
+def _variances_of_sums(fit: Fit, bins: Any) -> Floats:
+    """Return the variance of the sum of each bin's residuals, which the residual term correlates."""
+    random = fit.problem.random
+    assert random.residual is not None
+    term, part = random.structured[random.residual]
+    Zt = random.Z()[fit.problem.response.counted][:, random.effect_slices[random.residual]].T
+    sums = (Zt @ (bins == number).astype(float)[:, None] for number in range(bins.max() + 1))
+    return np.array(
+        [np.square(term.times_factor(fit.estimates.theta[part], own, True)).sum() for own in sums]
+    )
 
 
 def _bins(values: Floats) -> Any:

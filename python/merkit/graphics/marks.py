@@ -18,6 +18,7 @@ GREY = "#777777"
 COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 DASHES = ("-", "--", "-.", ":")
+DIVERGING = "RdBu_r"
 
 
 def reference(ax: Axes, *, x: float | None = None, y: float | None = None) -> None:
@@ -51,6 +52,13 @@ def thin_lines(ax: Axes, lines: Sequence[Floats], colour: str) -> None:
     if lines:
         alpha = float(np.clip(2 / len(lines) ** 0.5, 0.15, 0.5))
         ax.add_collection(LineCollection(lines, colors=colour, linewidths=0.5, alpha=alpha))
+
+
+def colour_bar(ax: Axes, coloured: Any, title: str) -> None:
+    """Put the key to a panel's colours beside it."""
+    bar = ax.figure.colorbar(coloured, cax=ax.inset_axes((1.03, 0.0, 0.04, 1.0)))
+    bar.set_label(title, size=9)
+    bar.ax.tick_params(labelsize=8)
 
 
 def edges(values: Any) -> tuple[float, float]:

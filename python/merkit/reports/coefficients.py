@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from merkit.fit.record import Fit
 from merkit.model.arguments import Floats
 from merkit.reports.components import fixed_effects
+from merkit.reports.mode_layout import ModeTable, columns_of
 from merkit.reports.modes import RanEf
 
 _TOLERANCE = 1e-8
@@ -18,35 +20,63 @@ def coefficients(fit: Fit, labels: str) -> dict[str, pd.DataFrame]:
     modes, fixed = RanEf(fit, labels), fixed_effects(fit)
     added, apart = {}, {}
     for group, table in modes.items():
-        loadings = _in_fixed_coding(fit, group, list(table.columns))
-        added[group], own = table.to_numpy() @ loadings, table.iloc[:, np.flatnonzero(~loadings.any(axis=1))]
-        apart[group] = own.rename(columns=lambda name: f"{name} (random)" if name in fixed.index else name)
-    random_only = list(dict.fromkeys(name for table in apart.values() for name in table.columns))
+        joined, loadings = _in_fixed_coding(fit, modes._tables[group])
+        added[group] = table.to_numpy()[:, joined] @ loadings
+        own = table.iloc[:, np.delete(np.arange(table.shape[1]), joined)]
+        names = own.columns.to_numpy(object, copy=True)
+        names[own.columns.isin(fixed.index)] += " (random)"
+        apart[group] = own.set_axis(pd.Index(names, dtype=object), axis=1)
+    random_only = fixed.index[:0].append([table.columns for table in apart.values()]).unique()
     result = {}
     for group, table in apart.items():
-        own = table.to_numpy() @ np.equal.outer(
-            np.array(table.columns, object), np.array(random_only, object)
-        )
-        values = np.hstack([own, fixed.to_numpy() + added[group]])
-        result[group] = pd.DataFrame(
-            values, table.index, pd.Index([*random_only, *fixed.index], dtype=object)
-        )
+        own_values = np.zeros((len(random_only), len(table)))
+        np.add.at(own_values, random_only.get_indexer(table.columns), table.to_numpy().T)
+        values = np.hstack([own_values.T, fixed.to_numpy() + added[group]])
+        result[group] = pd.DataFrame(values, table.index, random_only.append(fixed.index).astype(object))
     return result
 
 
-def _in_fixed_coding(fit: Fit, group: str, names: list[str]) -> Floats:
-    """Return how much each of a group's effects adds to each fixed coefficient.
+def _in_fixed_coding(fit: Fit, table: ModeTable) -> tuple[NDArray[np.intp], Floats]:
+    """Return the effects of a table that add to fixed coefficients, and how much they add to each."""
+    problem = fit.problem
+    if problem.random.is_hand_made or not problem.X.size:  # a hand-made Z has no columns to go by
+        candidates, Z = np.arange(len(table.names)), None
+    else:
+        candidates, Z = _candidate_columns(fit, table)
+    names = np.array([table.names[place] for place in candidates], object)
+    by_name = np.equal.outer(names, np.array(problem.x_names, object))
+    loadings = by_name.astype(float) if Z is None else _matched(problem.X, Z, by_name)
+    is_joined = loadings.any(axis=1)
+    return candidates[is_joined], loadings[is_joined]
+
+
+def _candidate_columns(fit: Fit, table: ModeTable) -> tuple[NDArray[np.intp], Floats]:
+    """Return the places and values of a table's columns, but for the times of a series that X cannot code."""
+    X, places, columns, start = fit.problem.X, [], [], 0
+    for number in table.numbers:
+        term, design = fit.problem.random.grouped[number]
+        own = np.arange(width := len(columns_of(term)))
+        if term.positions is not None and term.positions.is_grid:
+            steps, basis = design.codes % width, np.linalg.qr(X)[0]
+            projections = sum(np.bincount(steps, column, width) ** 2 for column in basis.T)
+            is_spanned = projections > (1 - 1e-6) * np.bincount(steps, minlength=width)
+            is_named = pd.Index(table.names[start : start + width]).isin(fit.problem.x_names)
+            own = own[is_spanned | is_named]
+            columns.append(np.equal.outer(steps, own).astype(float))
+        else:
+            columns.append(np.ones((len(X), 1)) if design.values is None else design.values)
+        places.append(start + own)
+        start += width
+    return np.concatenate(places), np.hstack(columns)
+
+
+def _matched(X: Floats, Z: Floats, by_name: NDArray[np.bool_]) -> Floats:
+    """Return how much each column of Z adds to each fixed coefficient.
 
     The columns decide, and not their names: ``a:b`` is ``b:a``, but ``f2`` under sum contrasts is not ``f2``
     under treatment ones. An effect that X codes otherwise is recoded, wherever it would change the meaning of
     a coefficient that shares its name or that another effect is added to.
     """
-    problem, X = fit.problem, fit.problem.X
-    by_name = np.equal.outer(np.array(names, object), np.array(problem.x_names, object))
-    designs = [design for term, design in problem.random.grouped if term.group == group]
-    if not designs or not X.size:  # a hand-made Z has no columns to go by
-        return np.asarray(by_name, dtype=float)
-    Z = np.hstack([np.ones((len(X), 1)) if design.values is None else design.values for design in designs])
     loadings = np.zeros(by_name.shape)
     for row, column in zip(*np.nonzero(by_name), strict=True):
         loadings[row, column] = np.array_equal(Z[:, row], X[:, column])

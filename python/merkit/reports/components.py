@@ -13,11 +13,13 @@ from merkit.fit.matrices import fixed_coupling, pirls_weights, scaled_Z
 from merkit.fit.record import Fit
 from merkit.fit.residuals import residuals
 from merkit.model.arguments import Floats, name_among
-from merkit.model.random_effects import make_unique
+from merkit.model.random_effects import Term, make_unique
 from merkit.model.re_terms import ReTrms
 from merkit.stages.deviance import DevianceFunction
 
 _MAX_UNORDERED = 4000
+_MAX_RELATED = 10_000  # levels, for a Lambda that may be dense among them
+_FROM_LAMBDA = ("A", "Lambda", "Lambdat", "L", "perm", "RZX")
 
 
 def fixed_effects(fit: Fit) -> pd.Series[float]:
@@ -68,7 +70,26 @@ def _cross_factor(fit: Fit) -> Floats:
     return np.asarray(linalg.spsolve_triangular(L.tocsr(), coupling)) if coupling.size else coupling
 
 
+def _terms(fit: Fit) -> list[Term]:
+    """Return the terms as lme4 would see them, in which an ar1 has a column for each time."""
+    return [term.in_columns for term in fit.problem.random.terms]
+
+
+def _related_terms(fit: Fit) -> list[Term]:
+    """Return the terms whose part of Lambda is no repeated template."""
+    return [term for term in _terms(fit) if term.relation is not None]
+
+
+def _templates(fit: Fit) -> list[Floats]:
+    random, theta = fit.problem.random, fit.estimates.theta
+    if not random.has_relations:
+        return random.templates(theta)
+    return [term.in_columns.template(theta[part]) for term, part in random.structured]
+
+
 def _lambda_transposed(fit: Fit) -> Any:
+    if _related_terms(fit):
+        return fit.problem.random.Lambda(fit.estimates.theta).T.tocsc()
     terms = ReTrms(fit.problem.random)
     terms.Lambdat.data = _theta(fit).to_numpy()[terms.Lind]
     return terms.Lambdat
@@ -85,8 +106,8 @@ def _par(fit: Fit) -> pd.Series[float]:
 def _term_columns(fit: Fit) -> dict[str, Any]:
     """Return the rows of Z transposed that belong to each column of each term."""
     random, Zt = fit.problem.random, fit.problem.random.Z().T.tocsr()
-    names = make_unique(f"{term.group}.{name}" for term in random.terms for name in term.names)
-    pairs = zip(random.terms, random.effect_slices, strict=True)
+    names = make_unique(f"{term.group}.{name}" for term in _terms(fit) for name in term.names)
+    pairs = zip(_terms(fit), random.effect_slices, strict=True)
     parts = (
         Zt[own.start + j : own.stop : term.width].tocsc() for term, own in pairs for j in range(term.width)
     )
@@ -97,17 +118,21 @@ def _term_matrices(fit: Fit) -> dict[str, pd.DataFrame]:
     """Return each term's raw model matrix."""
     fit.problem.require_formula_matrices("give mmList")
     designs, index = fit.problem.design.random, fit.problem.design.index
-    frames = (
-        pd.DataFrame(1.0 if d.values is None else d.values, index.copy(), list(d.names), copy=True)
-        for d in designs
-    )
+    frames = []
+    for design, term in zip(designs, _terms(fit), strict=True):
+        values = design.values
+        if values is None and design.times is not None and term.positions is None:
+            values = design.times.indicators()
+        frames.append(
+            pd.DataFrame(1.0 if values is None else values, index.copy(), list(term.names), copy=True)
+        )
     return dict(zip(make_unique(design.label for design in designs), frames, strict=True))
 
 
 def _scaled_templates(fit: Fit) -> dict[str, Floats]:
     """Return each template with the columns below its diagonal divided by the diagonal."""
     random, result = fit.problem.random, {}
-    for group, template in zip(ReTrms(random).cnms, random.templates(fit.estimates.theta), strict=True):
+    for group, template in zip(ReTrms(random).cnms, _templates(fit), strict=True):
         with np.errstate(divide="ignore", invalid="ignore"):
             result[group] = np.tril(template / template.diagonal(), -1) + np.diag(template.diagonal())
     return result
@@ -157,7 +182,7 @@ _COMPONENTS: dict[str, Callable[[Fit], Any]] = {
     "Lambdat": _lambda_transposed,
     **{name: _of_terms(name) for name in ("Zt", "Lind", "Gp", "flist", "cnms", "lower")},
     "upper": lambda fit: fit.problem.random.bounds()[1],
-    "Tlist": lambda fit: fit.problem.random.templates(fit.estimates.theta),
+    "Tlist": _templates,
     "Ztlist": _term_columns,
     "mmList": _term_matrices,
     "ST": _scaled_templates,
@@ -190,8 +215,8 @@ _COMPONENTS: dict[str, Callable[[Fit], Any]] = {
     "k": lambda fit: len(fit.problem.random.terms),
     "n_rtrms": lambda fit: len(fit.problem.random.terms),
     "n_rfacs": lambda fit: len(fit.ngrps),
-    "p_i": lambda fit: np.array([term.width for term in fit.problem.random.terms]),
-    "l_i": lambda fit: np.array([len(term.levels) for term in fit.problem.random.terms]),
+    "p_i": lambda fit: np.array([term.width for term in _terms(fit)]),
+    "l_i": lambda fit: np.array([len(term.levels) for term in _terms(fit)]),
     "q_i": lambda fit: np.array([term.size for term in fit.problem.random.terms]),
     "REML": lambda fit: len(fit.problem.x_names) * fit.is_REML,
     "is_REML": lambda fit: fit.is_REML,
@@ -202,15 +227,20 @@ _COMPONENTS: dict[str, Callable[[Fit], Any]] = {
 def component(fit: Fit, name: str | list[str]) -> Any:
     """Return a copy of one part, or a dict of several."""
     if isinstance(name, str) and name == "ALL":
-        is_hand_made = fit.problem.random.is_hand_made
-        name = [
-            each for each in _COMPONENTS if not (_obstacle(fit, each) or (each == "mmList" and is_hand_made))
-        ]
+        left_out = ["mmList"] * fit.problem.random.is_hand_made
+        left_out += _FROM_LAMBDA * bool(_related_terms(fit))  # these can be dense, so only by name
+        name = [each for each in _COMPONENTS if not (each in left_out or _obstacle(fit, each))]
     if isinstance(name, list | tuple):
         return {each: component(fit, each) for each in name}
     name = name_among(name.replace(".", "_") if isinstance(name, str) else name, _COMPONENTS, "name")
     if obstacle := _obstacle(fit, name):
         raise FitError(f"This model has no {name} in lme4's sense: {obstacle}.")
+    for term in _related_terms(fit) if name in _FROM_LAMBDA else ():
+        if len(term.levels) > _MAX_RELATED:
+            raise FitError(
+                f"{name} needs Lambda as a matrix, which can be dense among the {len(term.levels):,} "
+                f"correlated levels of ({term.label}). It is formed for up to {_MAX_RELATED:,}."
+            )
     return _COMPONENTS[name](fit)
 
 
@@ -219,6 +249,10 @@ def _obstacle(fit: Fit, name: str) -> str:
     problem = fit.whole.problem
     if name in ("L", "perm", "RX", "RZX") and problem.further and not fit.is_lmm:
         return "its components are factorized together. ranef() and vcov() have what follows from that"
+    if name in ("L", "perm", "RZX") and problem.random.residual is not None:
+        return "with no residual variance, the weights in H are infinite"
+    if name == "Lind" and (related := _related_terms(fit)):
+        return f"the levels of ({related[0].label}) are correlated, so Lambda's entries are not theta's"
     if name == "devcomp" and not (problem.is_profiled if problem.is_lmm else problem.is_plain):
         return "its criterion is not made of one sum of squares or deviance. See logLik() and glance()"
     return ""

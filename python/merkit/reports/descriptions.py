@@ -7,6 +7,8 @@ import numpy as np
 from merkit.fit.concerns import concerns, rows_left_out
 from merkit.fit.record import Fit
 
+_RELMATS = {"pedigree": "pedigree", "covariance": "covariance matrix", "precision": "precision matrix"}
+
 
 def heading(fit: Fit, wrap: bool = True) -> list[str]:
     """Return the title, and a line for each part of the model."""
@@ -18,6 +20,10 @@ def heading(fit: Fit, wrap: bool = True) -> list[str]:
             entries["Success"] = f"{problem.response_name} = {problem.success}"
     entries["Formula"] = fit.formula
     entries |= {component_name(part): part.formula for part in fit.parts[1:]}
+    if residual := describe_residual(fit):
+        entries["Residual"] = residual
+    if related := related_groups(fit):
+        entries["Related"] = "; ".join(f"{group}, by {source}" for group, source in related.items())
     if problem.priors is not None and fit.is_penalized:
         entries["Priors"] = problem.priors.describe()
     given = {"Data": call.data_name, "Weights": call.weights, "Offset": call.offset, "Subset": call.subset}
@@ -26,6 +32,24 @@ def heading(fit: Fit, wrap: bool = True) -> list[str]:
             entries[label] = str(value) if np.isscalar(value) else "(an array)"
     width = max(map(len, entries))
     return lines + [f"{label:>{width}}: {text}" for label, text in entries.items()]
+
+
+def describe_residual(fit: Fit) -> str:
+    """Say what the residual is, unless it is independent noise whose size is estimated."""
+    random, sigma = fit.problem.random, fit.problem.known_sigma
+    if random.residual is not None:
+        term = random.terms[random.residual]
+        return f"{term.structure}({term.label})"
+    return "" if sigma is None else f"known SD, {sigma:g}"
+
+
+def related_groups(fit: Fit) -> dict[str, str]:
+    """Say what relates the levels of each grouping factor that has a ``relmat``."""
+    return {
+        term.group: f"a {_RELMATS[term.relation.name]} of {len(term.levels):,} levels"
+        for term in fit.problem.all_random.terms
+        if term.relation is not None and term.positions is None
+    }
 
 
 def _family_name(fit: Fit) -> str:
@@ -73,8 +97,8 @@ def component_quantity(part: Fit) -> str:
 
 
 def group_counts(fit: Fit) -> dict[str, int]:
-    """Return the number of levels of each grouping factor of any component."""
-    return {group: count for part in fit.parts for group, count in part.ngrps.items()}
+    """Return the number of levels of each grouping factor of any component. ``| 1`` is no factor."""
+    return {group: count for part in fit.parts for group, count in part.ngrps.items() if group != "1"}
 
 
 def counts(fit: Fit) -> str:
@@ -92,7 +116,12 @@ def notes(fit: Fit) -> list[str]:
     ]
     if aliased:
         found.append(f"Aliased columns dropped: {', '.join(aliased)}.")
-    if not problem.has_random_terms and fit.family.has_dispersion and not fit.is_REML:
+    if (
+        not problem.has_random_terms
+        and fit.family.has_dispersion
+        and not fit.is_REML
+        and problem.known_sigma is None
+    ):
         remedy = " REML=True gives those of least squares." * problem.is_profiled
         found.append(f"sigma is by maximum likelihood, so with few rows the errors are too small.{remedy}")
     if fit.is_penalized:

@@ -6,7 +6,9 @@ from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from merkit.estimands.effective_df import effective_df
 from merkit.estimands.estimate import Estimate, estimate
 from merkit.estimands.linear import LinearFunction
 from merkit.estimands.uncertainty import Uncertainty, standard_errors
@@ -14,6 +16,7 @@ from merkit.fit.record import Fit
 from merkit.inference.intervals import shown_limits
 from merkit.model.arguments import confidence_level
 from merkit.model.family import SIGMA
+from merkit.model.submodel import prefix_of
 
 
 def by_component(fit: Fit, uncertainty: Uncertainty) -> list[tuple[Fit, Uncertainty]]:
@@ -51,12 +54,24 @@ def coefficient_table(fit: Fit, uncertainty: Uncertainty) -> pd.DataFrame:
     return pd.DataFrame(columns, fit.fixed_index, copy=True)
 
 
+def smooth_columns(fit: Fit) -> NDArray[np.bool_]:
+    """Return which of a component's fixed effects belong to smooths, and so mean nothing by themselves."""
+    design = fit.problem.design
+    names = {design.x_names[place] for smooth in design.spec.smooths for place in smooth.x_columns}
+    return np.array([name in names for name in fit.problem.x_names], dtype=bool)
+
+
+def smooth_sizes(fit: Fit) -> dict[str, float]:
+    """Return the effective degrees of freedom of every component's smooths."""
+    parts = (part for part in fit.parts if part.problem.random.smooths)
+    return {prefix_of(own.component) + name: edf for own in parts for name, edf in effective_df(own).items()}
+
+
 def has_residual_sd(fit: Fit) -> bool:
     """Whether one number, sigma, stands beside the random effects' SDs. A t's scale is not an SD."""
     problem = fit.problem
-    return (
-        problem.family.has_dispersion and problem.family._is_exponential and "disp" not in problem.components
-    )
+    is_single = "disp" not in problem.components and problem.random.residual is None
+    return problem.family.has_dispersion and problem.family._is_exponential and is_single
 
 
 def family_table(fit: Fit, uncertainty: Uncertainty, level: float = 0.95) -> pd.DataFrame:
@@ -82,4 +97,4 @@ def family_table(fit: Fit, uncertainty: Uncertainty, level: float = 0.95) -> pd.
         },
         pd.Index(layout.family_names, dtype=object),
     )
-    return table.drop(SIGMA.name) if has_residual_sd(fit) else table
+    return table.drop(SIGMA.name, errors="ignore") if has_residual_sd(fit) else table

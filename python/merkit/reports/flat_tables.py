@@ -22,7 +22,8 @@ from merkit.reports.estimates import (
     source_note,
 )
 from merkit.reports.modes import RanEf
-from merkit.reports.variance_components import variance_components
+from merkit.reports.term_covariance import TermCovariance
+from merkit.reports.variance_components import entries_of, variance_components
 from merkit.tables import result_table
 
 _EFFECTS = ("fixed", "ran_pars", "family", "ran_vals")
@@ -78,10 +79,26 @@ def _fixed_table(
 
 
 def _variance_rows(fit: Fit) -> Iterator[dict[str, Any]]:
-    for group, first, second, _, value in variance_components(fit).to_frame().itertuples(index=False):
-        first = first if isinstance(first, str) else "Observation"
-        term = f"cor__{first}.{second}" if isinstance(second, str) else f"sd__{first}"
-        yield {"effect": "ran_pars", "group": group, "term": term, "estimate": value}
+    varcor = variance_components(fit)
+    found = [(group, _named_spreads(term)) for group, term in zip(varcor, varcor.terms, strict=True)]
+    if varcor.sigma is not None and fit.problem.known_sigma is None:
+        found.append(("Residual", [("sd__Observation", varcor.sigma)]))
+    for group, spreads in found:
+        for term, value in spreads:
+            yield {"effect": "ran_pars", "group": group, "term": term, "estimate": value}
+
+
+def _named_spreads(term: TermCovariance) -> list[tuple[str, float]]:
+    """Name a term's SDs and correlations as broom.mixed does; for other structures, their parameters."""
+    if term.structure in ("toep", "rr"):
+        return [(str(name).replace("_", "__", 1), value) for name, value in term.parameters.items()]
+    if term.structure in ("ou", "exp", "mat"):
+        values = term.parameters.drop("range").rename({"sd": "sd__(Intercept)"})
+        return [(str(name), value) for name, value in values.items()]
+    return [
+        (f"sd__{first}" if second is None else f"cor__{first}.{second}", value)
+        for first, second, _, value in entries_of(term)
+    ]
 
 
 def _mode_rows(fit: Fit, level: float) -> Iterator[dict[str, Any]]:

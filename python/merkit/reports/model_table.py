@@ -16,12 +16,18 @@ from merkit.fit.record import Fit
 from merkit.model.arguments import as_list, confidence_level, flag, name_among, whole_number
 from merkit.model.keywords import explains_methods
 from merkit.model.submodel import prefix_of
-from merkit.reports.descriptions import component_quantity, group_counts
-from merkit.reports.estimates import by_component, coefficient_estimates, family_table, source_note
+from merkit.reports.descriptions import component_quantity, describe_residual, group_counts, related_groups
+from merkit.reports.estimates import (
+    by_component,
+    coefficient_estimates,
+    family_table,
+    smooth_sizes,
+    source_note,
+)
 from merkit.reports.markup import Row, Sheet
 
 _COLUMNS = ["model", "effect", "term", "estimate", "std.error", "df", "p.value", "conf.low", "conf.high"]
-_SECTIONS = (("fixed",), ("ran_pars", "family"), ("size", "criterion"))
+_SECTIONS = (("fixed",), ("ran_pars", "family", "smooth"), ("size", "criterion"))
 _STARS = (0.05, 0.01, 0.001)
 _MARKS = {
     SingularFitWarning: ("[s]", "Singular fit: a parameter is on its boundary, or is not identified."),
@@ -109,13 +115,16 @@ def side_by_side(
 
 
 def _remarks(fit: Fit, uncertainty: Uncertainty, has_tests: bool) -> list[str]:
-    """Return the notes on one fit's errors, components and priors."""
+    """Return the notes on one fit's errors, components, covariances and priors."""
     notes = [source_note(fit, uncertainty)]
     if has_tests and uncertainty.method:
         notes.append(f"Degrees of freedom: {uncertainty.method}.")
     notes += [
         f"{prefix_of(part.component)} marks effects on {component_quantity(part)}." for part in fit.parts[1:]
     ]
+    if residual := describe_residual(fit):
+        notes.append(f"Residual: {residual}.")
+    notes += [f"{group} is related by {source}." for group, source in related_groups(fit).items()]
     if fit.problem.priors is not None and fit.is_penalized:
         notes.append(f"Priors, which logLik, AIC and BIC leave out: {fit.problem.priors.describe()}.")
     return list(filter(None, notes))
@@ -148,6 +157,7 @@ def _other_rows(fit: Fit, uncertainty: Uncertainty, level: float) -> list[dict[s
     parts: dict[str, Any] = {
         "ran_pars": fit.labelled.iloc[layout.all_theta.reported],
         "family": fit.labelled.iloc[layout.family.reported],
+        "smooth": {f"edf: {label}": edf for label, edf in smooth_sizes(fit).items()},
         "size": {"Observations": fit.nobs, **{f"Groups: {name}": n for name, n in group_counts(fit).items()}},
         "criterion": {"logLik": fit.logLik, "AIC": fit.AIC, "BIC": fit.BIC},
     }

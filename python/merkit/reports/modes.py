@@ -2,78 +2,65 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from merkit.estimands.uncertainty import standard_errors
 from merkit.fit.record import Fit
 from merkit.model.arguments import Floats, one_of
 from merkit.model.keywords import explains_methods
+from merkit.reports.mode_layout import mode_tables
+from merkit.reports.mode_variances import ConditionalCovariances
 
 
 @explains_methods
 class RanEf(dict[str, pd.DataFrame]):
-    """For each grouping factor, a DataFrame of conditional modes with a row for each level."""
+    """For each grouping factor, a DataFrame of conditional modes with a row for each level.
+
+    An ``ou``, ``exp`` or ``mat`` term has a table of its own, indexed by group and by time or place.
+    """
 
     def __init__(self, fit: Fit, labels: str = "text") -> None:
-        self._fit, keeps_labels = fit, one_of(labels, ("text", "data"), "labels") == "data"
-        self._effects: dict[str, NDArray[np.intp]] = {}  # the place in b of each mode
-        random = fit.problem.random
-        for group in dict.fromkeys(term.group for term in random.terms):
-            own = [
-                pair
-                for pair in zip(random.terms, random.effect_slices, strict=True)
-                if pair[0].group == group
-            ]
-            places = [np.arange(part.start, part.stop).reshape(-1, term.width) for term, part in own]
-            self._effects[group] = np.hstack(places)
-            names = [name for term, _ in own for name in term.names]
-            index = _own_labels(fit, group) if keeps_labels else pd.Index(list(own[0][0].levels), name=group)
-            self[group] = pd.DataFrame(fit.b[self._effects[group]], index, names)
+        self._keeps_labels = one_of(labels, ("text", "data"), "labels") == "data"
+        self._tables = mode_tables(fit)
+        self._covariances = ConditionalCovariances(fit, self._tables)
+        for name, table in self._tables.items():
+            self[name] = pd.DataFrame(fit.b[table.places], table.index(self._keeps_labels), table.names)
 
     def __repr__(self) -> str:
         return "\n\n".join(
-            f"${group}\n{modes.rename_axis([None] * modes.index.nlevels)}" for group, modes in self.items()
+            f"${name}\n{modes if self._is_points(name) else modes.rename_axis([None] * modes.index.nlevels)}"
+            for name, modes in self.items()
         )
 
-    @cached_property
-    def condVar(self) -> dict[str, Floats]:
+    @property
+    def condVar(self) -> Mapping[str, Floats]:
         """For each grouping factor, the conditional covariances, of shape (levels, effects, effects)."""
-        fit = self._fit
-        if not self:
-            return {}
-        variances = fit.at_optimum[0].condVar().tocsr()[fit.effects, fit.effects] * fit.effect_scale**2
-        blocks = {}
-        for group, places in self._effects.items():
-            rows, columns = np.broadcast_arrays(places[:, :, None], places[:, None, :])
-            blocks[group] = np.asarray(variances[rows.ravel(), columns.ravel()]).reshape(rows.shape)
-        return blocks
+        return self._covariances
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each mode, with ``grpvar, term, grp, condval, condsd``."""
         parts = [
             pd.DataFrame(
                 {
-                    "grpvar": group,
+                    "grpvar": name,
                     "term": np.repeat(modes.columns, len(modes)),
-                    "grp": np.tile(modes.index.to_numpy(), modes.shape[1]),
+                    "grp": np.tile(self._row_labels(name).to_numpy(), modes.shape[1]),
                     "condval": modes.to_numpy().ravel("F"),
-                    "condsd": standard_errors(np.einsum("lii->il", self.condVar[group]).ravel()),
+                    "condsd": standard_errors(self._covariances._variances(name).ravel("F")),
                 }
             )
-            for group, modes in self.items()
+            for name, modes in self.items()
         ]
         return pd.concat(
             parts or [pd.DataFrame(columns=["grpvar", "term", "grp", "condval", "condsd"])], ignore_index=True
         )
 
+    def _is_points(self, name: str) -> bool:
+        return name in self._tables and self._tables[name].points is not None
 
-def _own_labels(fit: Fit, group: str) -> pd.Index:
-    """Return a factor's levels as the data's own values, named after the columns that they come from."""
-    fit.problem.require_formula_matrices("label the modes by the data")
-    trained = next(trained for trained in fit.problem.design.spec.terms if trained.term.group == group)
-    index, names = trained.levels.own_labels(), [node.title for node in trained.term.factors]
-    return index.set_names(names) if index.nlevels == len(names) else index.to_flat_index().rename(group)
+    def _row_labels(self, name: str) -> pd.Index:
+        is_text = self._is_points(name) and not self._keeps_labels
+        return pd.Index(list(self._tables[name].levels)) if is_text else self[name].index

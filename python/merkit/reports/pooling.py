@@ -22,13 +22,16 @@ from merkit.fit.record import Fit
 from merkit.inference.parameters import interval_table
 from merkit.model.arguments import Floats, confidence_level, one_of, positive_number
 from merkit.model.submodel import prefix_of
-from merkit.reports.estimates import by_component, coefficient_estimates, family_table
+from merkit.reports.descriptions import describe_residual, related_groups
+from merkit.reports.estimates import by_component, coefficient_estimates, family_table, smooth_columns
 from merkit.tables import result_table
 
 # What must be alike for a coefficient to mean the same in every fit.
 _SHARED: dict[str, Callable[[Fit], object]] = {
     "formula": lambda fit: fit.formula,
     "ziformula or dispformula": lambda fit: {own.component: own.formula for own in fit.problem.further},
+    "residual": describe_residual,
+    "factors with a relmat": lambda fit: list(related_groups(fit)),
     "priors": lambda fit: fit.problem.priors,
     "family": lambda fit: repr(fit.problem.family),
     "level of the response that is a success": lambda fit: fit.problem.success,
@@ -75,7 +78,12 @@ def pool_fits(
     }
     notes = [f"Degrees of freedom: Barnard and Rubin's. Those of complete data: {source}.", *_concerns(fits)]
     heading = [f"Pooled from {m} imputations: {fits[0].formula}"]
-    return result_table(pd.DataFrame(columns, pd.Index(names[0], dtype=object)), notes, heading)
+    table = pd.DataFrame(columns, pd.Index(names[0], dtype=object))
+    if fits[0].problem.all_random.smooths:
+        notes.append("The smooths are left out, since each imputation may give them another basis.")
+        is_smooth = np.concatenate([smooth_columns(part) for part in fits[0].parts])
+        table = table.iloc[np.delete(np.arange(len(table)), np.flatnonzero(is_smooth))]
+    return result_table(table, notes, heading)
 
 
 def _coefficient_names(fit: Fit) -> list[str]:

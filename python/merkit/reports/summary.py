@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from html import escape
 
 import numpy as np
@@ -11,10 +12,19 @@ import pandas as pd
 from merkit.estimands.uncertainty import Uncertainty
 from merkit.fit.record import Fit
 from merkit.fit.residuals import has_residuals, residuals
+from merkit.inference.smooth_tests import smooth_table
 from merkit.model.arguments import flag
 from merkit.model.keywords import explains_methods
+from merkit.model.submodel import prefix_of
 from merkit.reports.descriptions import component_name, component_quantity, counts, heading, notes
-from merkit.reports.estimates import by_component, coefficient_table, family_table, source_note
+from merkit.reports.estimates import (
+    by_component,
+    coefficient_table,
+    family_table,
+    smooth_columns,
+    smooth_sizes,
+    source_note,
+)
 from merkit.reports.formatting import (
     abbreviate,
     format_numbers,
@@ -36,6 +46,7 @@ class Summary:
     ----------
     coefficients : pandas.DataFrame
         The formula's fixed effects with their standard errors and tests. `coefficients_of` has the others.
+        The printout leaves out the unpenalized columns of smooths.
     varcor : VarCorr
     """
 
@@ -61,6 +72,19 @@ class Summary:
         table = family_table(self._fit, self._uncertainty)
         return pd.DataFrame({"Estimate": table["estimate"], "Std. Error": table["std.error"]})
 
+    @cached_property
+    def smooths(self) -> pd.DataFrame:
+        """Each smooth's ``edf``, and its test against zero: ``Ref.df``, ``F`` or ``Chisq``, and ``p.value``.
+
+        Those of other components are named as in ``confint``.
+        """
+        tables = [
+            smooth_table(part, uncertainty).rename(index=prefix_of(part.component).__add__)
+            for part, uncertainty in by_component(self._fit, self._uncertainty)
+            if part.problem.random.smooths
+        ]
+        return pd.concat(tables or [pd.DataFrame(columns=["edf", "Ref.df", "p.value"], dtype=float)])
+
     def to_string(self, correlation: bool | None = None) -> str:
         """Return the text, by default with the correlations of up to 20 fixed effects."""
         fit = self._fit
@@ -84,7 +108,7 @@ class Summary:
         if quantiles := self._quantiles():
             parts.append(html_table(quantiles, "Scaled residuals"))
         for part in fit.parts:
-            if len(cells := variance_components(part)._cells(4, True, True)) > 1:
+            if len(cells := variance_components(part)._without_smooths()._cells(4, True, True)) > 1:
                 parts.append(html_table(cells, _random_title(part)))
         parts.append(f"<p>{escape(counts(fit))}</p>")
         parts += [html_table(cells, title) for title, cells in self._estimate_cells().items()]
@@ -99,11 +123,18 @@ class Summary:
     def _estimate_cells(self) -> dict[str, list[list[str]]]:
         """Return each table of estimates that has rows, by its title."""
         fit, method = self._fit, self._uncertainty.method
-        tables = {"Fixed effects" + f" ({method} degrees of freedom)" * bool(method): self.coefficients}
-        tables |= {_fixed_title(part): self._tables[part.component] for part in fit.parts[1:]}
+        titles = ["Fixed effects" + f" ({method} degrees of freedom)" * bool(method)]
+        titles += map(_fixed_title, fit.parts[1:])
+        tables = {
+            title: self._tables[part.component][~smooth_columns(part)]
+            for title, part in zip(titles, fit.parts, strict=True)
+        }
         if not fit.problem.is_plain:  # where lme4's layout has a place for each of the family's parameters
             tables[_family_title(fit)] = self.family_params
-        return {title: _table_cells(table) for title, table in tables.items() if len(table)}
+        cells = {title: _table_cells(table) for title, table in tables.items() if len(table)}
+        return (
+            cells | {"Smooth terms": _smooth_cells(self.smooths)} if fit.problem.all_random.smooths else cells
+        )
 
     def _quantiles(self) -> tuple[list[str], list[str]] | None:
         """Return the quartiles of the Pearson residuals, unless the response has no variance to scale by."""
@@ -116,7 +147,8 @@ class Summary:
         return ["Min", "1Q", "Median", "3Q", "Max"], format_numbers(np.round(quantiles, min(decimals, 15)), 4)
 
     def _correlation_cells(self, correlation: bool | None) -> list[list[str]]:
-        names, vcov = self._fit.problem.x_names, self._uncertainty.vcov
+        shown = ~smooth_columns(self._fit)
+        names, vcov = list(self._fit.fixed_index[shown]), self._uncertainty.vcov[np.ix_(shown, shown)]
         wanted = self._correlation if correlation is None else flag(correlation, "correlation")
         if len(names) < 2 or not (len(names) <= _MOST_CORRELATIONS if wanted is None else wanted):
             return []
@@ -132,8 +164,12 @@ class Summary:
 def describe(fit: Fit) -> str:
     """Return the short form that printing a fit gives."""
     lines = [*heading(fit), *_criteria(fit, 4), *_spreads(fit, variance=False), counts(fit)]
-    values = {"Fixed Effects": (fit.problem.x_names, fit.estimates.beta)}
-    values |= {_fixed_title(part): (part.problem.x_names, part.estimates.beta) for part in fit.parts[1:]}
+    values = {}
+    for part in fit.parts:
+        shown, title = ~smooth_columns(part), "Fixed Effects" if part is fit else _fixed_title(part)
+        values[title] = tuple(part.fixed_index[shown]), part.estimates.beta[shown]
+    sizes = smooth_sizes(fit)
+    values["Effective degrees of freedom of smooths"] = tuple(sizes), np.round(list(sizes.values()), 2)
     if not fit.problem.is_plain:
         own = family_table(fit, Uncertainty(fit.estimates.vcov))
         values[_family_title(fit)] = tuple(own.index), own["estimate"].to_numpy()
@@ -171,6 +207,14 @@ def _table_cells(table: pd.DataFrame) -> list[list[str]]:
     return [["", *table.columns], *map(list, zip(table.index, *columns, strict=True))]
 
 
+def _smooth_cells(table: pd.DataFrame) -> list[list[str]]:
+    tests = [name for name in ("F", "Chisq") if name in table]  # an LMM's disp has no F
+    numbers = table[["edf", "Ref.df", *tests]]
+    columns = [["" if np.isnan(value) else f"{value:.2f}" for value in numbers[name]] for name in numbers]
+    rows = zip(table.index, *columns, format_p_values(table["p.value"]), strict=True)
+    return [["", *numbers.columns, "p-value"], *map(list, rows)]
+
+
 def _criterion_cells(fit: Fit, decimals: int) -> tuple[list[str], list[str]]:
     if fit.is_REML:
         return ["REML criterion at convergence"], [f"{fit.objective:.{decimals}f}"]
@@ -186,7 +230,7 @@ def _criteria(fit: Fit, decimals: int) -> list[str]:
 def _spreads(fit: Fit, variance: bool) -> list[str]:
     lines = []
     for part in fit.parts:
-        varcor = variance_components(part)
+        varcor = variance_components(part)._without_smooths()
         if varcor.terms:
             lines += [f"{_random_title(part)}:", varcor.to_string(4, variance)]
         elif varcor.sigma is not None:

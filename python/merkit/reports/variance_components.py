@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,41 +13,12 @@ from merkit.model.arguments import flag, whole_number
 from merkit.model.keywords import explains_methods
 from merkit.model.random_effects import make_unique
 from merkit.reports.estimates import has_residual_sd
-from merkit.reports.formatting import format_numbers, html_table, text_table
+from merkit.reports.formatting import html_table, text_table
+from merkit.reports.term_covariance import TermCovariance
+from merkit.reports.variance_table import variance_cells
 
-
-@dataclass(frozen=True, eq=False)
-class TermCovariance:
-    """One random term's covariance matrix.
-
-    Attributes
-    ----------
-    group : str
-    cov : pandas.DataFrame
-    structure : str
-        ``"us"``, ``"diag"``, ``"cs"`` or ``"ar1"``.
-    hom : bool
-        Whether its effects share one variance.
-    """
-
-    group: str
-    cov: pd.DataFrame
-    structure: str
-    hom: bool
-
-    @property
-    def sd(self) -> pd.Series[float]:
-        """The standard deviations."""
-        return pd.Series(np.sqrt(np.diag(self.cov)), index=self.cov.index)
-
-    @property
-    def corr(self) -> pd.DataFrame:
-        """The correlation matrix, with NaN beside a zero variance."""
-        sd = self.sd.to_numpy()
-        with np.errstate(invalid="ignore", divide="ignore"):
-            values = np.clip(self.cov.to_numpy() / np.outer(sd, sd), -1, 1)
-        np.fill_diagonal(values, 1)
-        return pd.DataFrame(values, self.cov.index, self.cov.columns)
+# The first and second effect, their covariance, and the SD or correlation.
+Entry = tuple[str | None, str | None, float, float]
 
 
 @explains_methods
@@ -59,11 +30,12 @@ class VarCorr(Mapping[str, pd.DataFrame]):
     ----------
     terms : list of TermCovariance
     sigma : float or None
-        The residual standard deviation, if the family has one and no ``dispformula`` makes it vary.
+        The residual standard deviation, if the family has one and there is no ``dispformula``.
     """
 
     terms: list[TermCovariance]
     sigma: float | None
+    _is_sigma_known: bool = False
 
     def __iter__(self) -> Iterator[str]:
         return iter(make_unique(term.group for term in self.terms))
@@ -71,8 +43,11 @@ class VarCorr(Mapping[str, pd.DataFrame]):
     def __len__(self) -> int:
         return len(self.terms)
 
+    def __contains__(self, group: object) -> bool:
+        return group in self._by_name()
+
     def __getitem__(self, group: str) -> pd.DataFrame:
-        return dict(zip(self, self.terms, strict=True))[group].cov
+        return self._by_name()[group].cov
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, VarCorr) and self.to_frame().equals(other.to_frame())
@@ -93,90 +68,72 @@ class VarCorr(Mapping[str, pd.DataFrame]):
         return "\n".join(" " + line for line in text_table(self._cells(digits, variance, sd), "<"))
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each variance and covariance, with ``grp, var1, var2, vcov, sdcor``."""
-        rows: list[tuple[str, str | None, str | None, float, float]] = []
-        for group, term in zip(self, self.terms, strict=True):
-            names, cov, corr = list(term.cov.index), term.cov.to_numpy(), term.corr.to_numpy()
-            rows += [(group, name, None, cov[i, i], np.sqrt(cov[i, i])) for i, name in enumerate(names)]
-            if term.structure != "diag":
-                pairs = zip(*np.triu_indices(len(names), 1), strict=True)
-                rows += [(group, names[i], names[j], cov[i, j], corr[i, j]) for i, j in pairs]
+        """Return a row for each variance and covariance, with ``grp, var1, var2, vcov, sdcor``.
+
+        A long ``ar1`` has only those of its first time and its first pair. A ``rate`` or a ``smoothness`` is
+        in ``sdcor``, in a row of that name.
+        """
+        rows = [(group, *entry) for group, term in self._by_name().items() for entry in entries_of(term)]
         if self.sigma is not None:
             rows.append(("Residual", None, None, self.sigma**2, self.sigma))
         return pd.DataFrame(rows, columns=["grp", "var1", "var2", "vcov", "sdcor"])
 
+    def _by_name(self) -> dict[str, TermCovariance]:
+        return dict(zip(self, self.terms, strict=True))
+
+    def _without_smooths(self) -> VarCorr:
+        return replace(self, terms=[term for term in self.terms if term.structure != "smooth"])
+
     def _cells(self, digits: int, variance: bool, sd: bool) -> list[list[str]]:
-        labels, deviations, correlations = [], [], []
-        for group, term in zip(self, self.terms, strict=True):
-            shown = 1 if term.structure == "ar1" and term.hom else len(term.cov)
-            labels += [[group if i == 0 else "", name] for i, name in enumerate(term.cov.index[:shown])]
-            deviations += term.sd.tolist()[:shown]
-            correlations += _correlation_cells(term, max(2, digits - 2))[:shown]
-        if self.sigma is not None:
-            labels.append(["Residual", ""])
-            deviations.append(self.sigma)
-            correlations.append([])
-        columns = {"Variance": np.square(deviations)} if variance else {}
-        columns |= {"Std.Dev.": np.array(deviations)} if sd else {}
-        numbers = [_padded(format_numbers(values, digits)) for values in columns.values()]
-        width = max(map(len, correlations), default=0)
-        spread = [_padded([(row + [""] * width)[j] for row in correlations]) for j in range(width)]
-        correlation_titles = ["Corr" if column == 0 else "" for column in range(width)]
-        header = ["Groups", "Name", *columns, *correlation_titles]
-        return [
-            header,
-            *([*label, *(column[i] for column in numbers + spread)] for i, label in enumerate(labels)),
-        ]
+        return variance_cells(self._by_name(), self.sigma, self._is_sigma_known, digits, variance, sd)
+
+
+def entries_of(term: TermCovariance) -> list[Entry]:
+    """List a term's variances, and then what correlates its effects."""
+    if term._is_long:
+        (first, second), (sd, cor) = term._names(2), term.parameters
+        return [(first, None, sd**2, sd), (first, second, sd**2 * cor if sd else 0.0, cor)]
+    names, cov, corr = list(term.cov.index), term.cov.to_numpy(), term.corr.to_numpy()
+    entries: list[Entry] = [(name, None, cov[i, i], np.sqrt(cov[i, i])) for i, name in enumerate(names)]
+    if term.structure in ("ou", "exp", "mat"):
+        decay = term.parameters.drop(["sd", "range"])
+        entries += [(str(name), None, np.nan, value) for name, value in decay.items()]
+    elif term.structure != "diag":
+        pairs = zip(*np.triu_indices(len(names), 1), strict=True)
+        entries += [(names[i], names[j], cov[i, j], corr[i, j]) for i, j in pairs]
+    return entries
 
 
 def variance_components(fit: Fit) -> VarCorr:
     """Label the fit's covariance matrices."""
+    random, theta = fit.problem.random, fit.estimates.theta
+    shares = [theta[part] for _, part in random.structured] or [theta[:0]] * len(random.terms)
     terms = [
-        TermCovariance(
-            term.group, pd.DataFrame(cov.copy(), list(term.names), list(term.names)), term.structure, term.hom
-        )
-        for term, cov in zip(fit.problem.random.terms, fit.covariances, strict=True)
+        TermCovariance(*own, fit.effect_scale)
+        for own in zip(random.terms, shares, random.templates(theta), strict=True)
     ]
-    return VarCorr(terms, fit.sigma if has_residual_sd(fit) else None)
+    return VarCorr(terms, fit.sigma if has_residual_sd(fit) else None, bool(fit.problem.known_sigma))
 
 
 def principal_components(fit: Fit) -> dict[str, pd.DataFrame]:
-    """Decompose the relative covariance matrix of each grouping factor."""
+    """Decompose the relative covariance matrix of each grouping factor. A long ar1 counts as one effect."""
     from scipy import linalg
 
-    terms, components = fit.problem.random.terms, {}
+    terms, components = variance_components(fit)._without_smooths().terms, {}
     unit = fit.phi if fit.is_lmm else 1.0
     for group in dict.fromkeys(term.group for term in terms):
-        own = [(term, cov) for term, cov in zip(terms, fit.covariances, strict=True) if term.group == group]
-        variances, loadings = np.linalg.eigh(linalg.block_diag(*(cov for _, cov in own)) / unit)
+        own = [
+            pd.DataFrame(term._deviations**2, term._names(1)) if term._is_long else term.cov
+            for term in terms
+            if term.group == group
+        ]
+        variances, loadings = np.linalg.eigh(linalg.block_diag(*own) / unit)
         variances, loadings = np.clip(variances[::-1], 0, None), loadings[:, ::-1]
         shares = variances / variances.sum() if variances.any() else np.full(len(variances), np.nan)
         index = ["Standard deviation", "Proportion of Variance", "Cumulative Proportion"]
         components[group] = pd.DataFrame(
             np.vstack([np.sqrt(variances), shares, np.cumsum(shares), loadings]),
-            index + [name for term, _ in own for name in term.names],
+            index + [name for cov in own for name in cov.index],
             [f"PC{number + 1}" for number in range(len(variances))],
         )
     return components
-
-
-def _correlation_cells(term: TermCovariance, decimals: int) -> list[list[str]]:
-    corr, width = term.corr.to_numpy(), len(term.cov)
-
-    def text(value: float) -> str:
-        return "NaN" if np.isnan(value) else f"{value:.{decimals}f}"
-
-    if term.structure == "diag" or width == 1:
-        return [[] for _ in range(width)]
-    if term.structure == "us":
-        return [[text(value) for value in corr[i, :i]] for i in range(width)]
-    neighbours = np.diag(corr, 1)  # any pair with variances shows the one correlation
-    known = neighbours[~np.isnan(neighbours)]
-    return [
-        [text(known[0] if len(known) else np.nan), f"({term.structure})"],
-        *([] for _ in range(width - 1)),
-    ]
-
-
-def _padded(texts: list[str]) -> list[str]:
-    return [text.rjust(max(map(len, texts))) for text in texts]

@@ -24,9 +24,8 @@ def with_residual_term(random: RandomEffects, design: Design) -> RandomEffects:
             f"{_NO_RESIDUAL} for weights to scale, so they can only be 0 or 1, and one is {odd[0]:g}. For "
             "known precisions, pass sigma=1 instead."
         )
-    rows = np.arange(design.n) if weights is None else np.flatnonzero(weights)
     faults = {
-        number: _fault(term, own, design, rows)
+        number: _fault(term, own, design)
         for number, (term, own) in enumerate(random.grouped)
         if not term.is_smooth
     }
@@ -101,7 +100,7 @@ def _is_correlated(term: Term) -> bool:
     return not all(parameter.is_scale for parameter in term.parameters)
 
 
-def _fault(term: Term, own: RandomDesign, design: Design, rows: NDArray[np.intp]) -> str:
+def _fault(term: Term, own: RandomDesign, design: Design) -> str:
     """Say why a term cannot be the residual, if it cannot."""
     subject = f"({term.label})" if term.structure == "us" else f"{term.structure}({term.label})"
     if term.relation is not None and term.positions is None:
@@ -111,11 +110,11 @@ def _fault(term: Term, own: RandomDesign, design: Design, rows: NDArray[np.intp]
     values = own.values
     if values is not None and not ((np.count_nonzero(values, axis=1) == 1) & (values.sum(axis=1) == 1)).all():
         return f"The columns of {subject} are not the indicators of a factor. Write 0 + before a factor."
-    effects = (own.codes.astype(np.intp) * term.width + _effect_columns(own))[rows]
+    effects = own.codes.astype(np.intp) * term.width + _effect_columns(own)
     counts = np.bincount(effects)
     if counts.max() == 1:
         return ""
-    shared = rows[effects == counts.argmax()]
+    shared = np.flatnonzero(effects == counts.argmax())
     where = describe_rows(design.table, shared if design.rows is None else design.rows[shared])
     code = own.codes[shared[0]]
     if term.positions is None and term.width == 1:

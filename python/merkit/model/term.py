@@ -26,7 +26,7 @@ _EXHAUSTED = 1e-12  # the share of variance below which earlier lags determine t
 def _structure(
     name: str, width: int, hom: bool, rank: int
 ) -> tuple[_core.CovarianceStructure, tuple[Parameter, ...]]:
-    structure = _core.covariance_structure(name, width, hom, *[rank] * (rank > 0))
+    structure = _core.covariance_structure(name, width, hom, rank)
 
     def kind(is_scale: bool) -> Kind:
         return "loading" if name == "rr" else "sd" if is_scale else "cor"

@@ -88,7 +88,7 @@ class Changes:
 
 def _of_template(term: Term, theta: Floats) -> Iterator[Floats]:
     """Yield matrices that span the changes in TT', on the boundary too."""
-    if term.is_smooth or term.positions is not None:
+    if term.positions is not None:
         yield np.eye(term.width)
         return
     if term.structure == "us":

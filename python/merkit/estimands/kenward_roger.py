@@ -10,6 +10,7 @@ All is found by applying operators to thin matrices but tr(inv(V) V_j inv(V) V_k
 effects. Effects that no row or relation links can share a column of the identity, so its cost is that of as
 many solves as the largest linked set has effects: for repeated measures, the number of visits.
 
+A smooth's penalty is held, as it is in Satterthwaite's method.
 As is usual, second derivatives of V are left out. They vanish where V is linear in some parameters.
 """
 
@@ -86,6 +87,7 @@ class _Derivatives:
         self._terms = [
             Changes.of(term, theta[own], effects)
             for (term, own), effects in zip(random.structured, random.effect_slices, strict=True)
+            if not term.is_smooth
         ]
         if fit.has_zero_residual:
             rows = np.flatnonzero(fit.precisions)

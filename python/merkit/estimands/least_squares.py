@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from merkit import _core
-from merkit.estimands.smooths import smooth_effects, smooth_errors
+from merkit.estimands.smooths import smooth_effects, smooth_errors, smoothing_parameters
 from merkit.fit.record import Fit
 from merkit.model.arguments import Floats
 from merkit.model.random_effects import RandomEffects
@@ -68,8 +68,7 @@ class LeastSquares:
             [Z @ sparse.diags(1.0 * ~is_smooth), sparse.identity(random.q, format="csr")[effects]]
         )
         pp, theta = pp.copy(), fit.estimates.theta.copy()
-        for number in random.smooths:
-            theta[random.structured[number][1]] = 0
+        theta[smoothing_parameters(random)] = 0
         pp.setTheta(theta)
         pp.updateDecomp(fit.precisions)
         units = np.concatenate([np.ones(len(problem.x_names)), scales])[:, None]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from merkit.estimands.smooths import SmoothErrors
+from merkit.estimands.smooths import SmoothErrors, smoothing_parameters
 from merkit.fit.record import Fit, once_per_fit
 from merkit.model.arguments import Floats
 from merkit.model.problem import Problem
@@ -25,7 +25,8 @@ class Sensitivity(NamedTuple):
     Attributes
     ----------
     vcov : numpy.ndarray
-        Of the covariance matrix of the fixed effects, followed by any smooths' coefficients.
+        Of the covariance matrix of the fixed effects, followed by any smooths' coefficients. Their penalties
+        are held, as in mgcv: those are known so poorly that a curve would have next to no degrees of freedom.
     spreads : numpy.ndarray
         Of the standard deviations and correlations, then sigma.
     parameters : numpy.ndarray
@@ -49,16 +50,24 @@ def sensitivity(fit: Fit) -> Sensitivity:
     pp, resp = fit.new_predictor(), problem.core_response()
     criterion, weights = problem.criterion(pp, resp), problem.response.full_weights()
 
+    is_smoothing = np.isin(np.arange(len(par)), smoothing_parameters(problem.random))
+
+    def fixed_covariance() -> Floats:
+        if not problem.is_profiled:
+            return criterion.profiled_covariance()
+        pp.updateDecomp(weights)
+        return resp.dispersion * pp.unsc()
+
     def evaluate(at: Floats) -> tuple[Floats, Floats, Floats]:
         gradient = criterion.value_and_gradient(at)[1]
         sigma, theta = np.sqrt(resp.dispersion), at[problem.layout.theta.searched]
-        if problem.is_profiled:
-            pp.updateDecomp(weights)
-        unit = sigma if problem.is_profiled else 1.0
-        vcov = sigma**2 * pp.unsc() if problem.is_profiled else criterion.profiled_covariance()
-        if problem.random.smooths:
-            vcov = _smooth_errors_at(fit, at, resp.dispersion).beside(vcov, unit**2)
-        return gradient, vcov, np.append(problem.random.reported(theta, unit), sigma)
+        spreads = np.append(problem.random.reported(theta, sigma if problem.is_profiled else 1.0), sigma)
+        if not problem.random.smooths:
+            return gradient, fixed_covariance(), spreads
+        criterion.value(at := np.where(is_smoothing, par, at))
+        variance = resp.dispersion if problem.is_profiled else 1.0
+        joint = _smooth_errors_at(fit, at, resp.dispersion).beside(fixed_covariance(), variance)
+        return gradient, joint, spreads
 
     room = np.minimum(par - criterion.lower(), criterion.upper() - par)
     free = room > 0

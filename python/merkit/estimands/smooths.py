@@ -73,10 +73,15 @@ def smooth_effects(random: RandomEffects) -> NDArray[np.intp]:
     return np.concatenate([np.empty(0, np.intp), *(np.arange(own.start, own.stop) for own in slices)])
 
 
+def smoothing_parameters(random: RandomEffects) -> list[int]:
+    """Return the places of the smooths' SDs in theta."""
+    return [random.structured[number][1].start for number in random.smooths]
+
+
 def smooth_scales(random: RandomEffects, theta: Floats) -> Floats:
     """Return Lambda's diagonal at the smooths' effects."""
-    own = (random.structured[number] for number in random.smooths)
-    return np.concatenate([[], *(np.repeat(theta[part], term.size) for term, part in own)])
+    sizes = np.array([random.terms[number].size for number in random.smooths], dtype=np.intp)
+    return np.repeat(theta[smoothing_parameters(random)], sizes)
 
 
 @once_per_fit

@@ -1,8 +1,7 @@
-"""Tests that a smooth is zero, by the method of Wood (2013) that mgcv's summary uses.
+"""Tests that a smooth is zero, by the two methods of Wood (2013) that mgcv's summary uses.
 
-The statistic is Wald's for the curve's values at the data, over only the r directions of largest variance,
-where r is its `reference_df`. The others have been penalized away, and would only dilute the test. A fraction
-of a direction is shared between the last two, so that the statistic has mean r and variance 2r.
+Each has a Wald statistic for the curve's values at the data, whose law is that of a weighted sum of squared
+normals. Directions that the penalty has removed would only dilute the test, so they count for little.
 """
 
 from __future__ import annotations
@@ -15,16 +14,17 @@ import pandas as pd
 
 from merkit.estimands.effective_df import smooth_sizes
 from merkit.estimands.gradients import gradients
+from merkit.estimands.linear import LinearFunction
 from merkit.estimands.smooths import curve_at, n_parameters
-from merkit.estimands.uncertainty import Uncertainty
+from merkit.estimands.uncertainty import Uncertainty, model_based
 from merkit.fit.matrices import pirls_weights
 from merkit.fit.record import Fit
 from merkit.formula import Smooth
+from merkit.inference.weighted_chi_squared import weighted_tail
 from merkit.model.arguments import Floats
 
-SMOOTH_NOTE = "A smooth is tested against zero, after all other terms, on its effective degrees of freedom."
+SMOOTH_NOTE = "A smooth is tested against zero, after all other terms, allowing for its penalty as mgcv does."
 _NO_VARIANCE = 1e-12  # as a share of the largest
-_NODES = 24
 
 
 class SmoothTest(NamedTuple):
@@ -48,28 +48,55 @@ def smooth_table(part: Fit, uncertainty: Uncertainty) -> pd.DataFrame:
 
 def smooth_test(part: Fit, smooth: Smooth, uncertainty: Uncertainty) -> SmoothTest:
     """Test one curve."""
-    function = curve_at(part, smooth, *np.split(_root(part, smooth), [len(smooth.x_columns)], axis=1))
-    L, covariance = gradients(part, function, uncertainty)
-    if not np.isfinite(spread := L @ covariance @ L.T).all():
+    width = part.problem.random.terms[smooth.number].width
+    columns = _root(part, smooth) if len(smooth.x_columns) else np.eye(width)
+    function = curve_at(part, smooth, *np.split(columns, [len(smooth.x_columns)], axis=1))
+    if not np.isfinite(covariance := _covariance(part, function, uncertainty)).all():
         return SmoothTest(np.nan, np.nan, np.nan, np.nan)
-    variances, axes = (own[..., ::-1] for own in np.linalg.eigh(spread))
-    available = int((variances > _NO_VARIANCE * variances[0]).sum())
-    rank = min(max(round(smooth_sizes(part)[smooth.label].reference_df, 9), 1.0), available)
-    if not rank:  # a smooth with no unpenalized part, which came out flat
-        return SmoothTest(0.0, 0.0, np.inf, 1.0)
-    axes = axes[:, : math.ceil(rank)]
-    z = axes.T @ function.at(part.estimates.beta) / np.sqrt(variances[: axes.shape[1]])
+    variances, axes = (own[..., ::-1] for own in np.linalg.eigh(covariance))
+    is_kept = variances > _NO_VARIANCE * variances[0]
+    if not is_kept.any():  # a smooth with no unpenalized part, which came out flat
+        return SmoothTest(0.0, width, np.inf, 1.0)
+    whitener = axes[:, is_kept].T / np.sqrt(variances[is_kept, None])
+    z = whitener @ function.at(part.estimates.beta)
+    if len(smooth.x_columns):
+        rank = min(max(round(smooth_sizes(part)[smooth.label].reference_df, 9), 1.0), len(z))
+        statistics, weights = _truncated(z, rank)
+        leading = len(weights)
+    else:
+        # If the curve is zero, its estimate varies by its covariance less what that allows for bias.
+        bias = whitener @ _covariance(part, function, model_based(part, None))
+        prior = part.covariances[smooth.number][0, 0]
+        rank, statistics = len(z), np.array([z @ z])
+        weights = (1 - np.linalg.eigvalsh(bias @ bias.T / prior)).clip(min=0)
+        whitener, leading = whitener[::-1], max(math.ceil(weights.sum()), 1)  # the best determined first
     multiplier, denominator = 1.0, np.inf
     if uncertainty.with_smooths is not None and function.G is not None:
-        own = np.hstack([function.X, function.G[:, n_parameters(part) :]])
-        multiplier, denominator = uncertainty.with_smooths.correction(axes.T @ own)
-    # The sign of the last direction is arbitrary, so both are taken.
-    fraction, statistics = rank % 1, np.array([z @ z])
-    if fraction:
-        crossed = math.sqrt(2 * fraction * (1 - fraction)) * z[-2] * z[-1]
-        statistics = statistics - (1 - fraction) * z[-1] ** 2 + np.array([crossed, -crossed])
-    p = np.mean([_tail(multiplier * statistic, rank, denominator) for statistic in statistics])
+        L = whitener[:leading] @ np.hstack([function.X, function.G[:, n_parameters(part) :]])
+        multiplier, denominator = uncertainty.with_smooths.correction(L)
+    p = np.mean([weighted_tail(multiplier * statistic, weights, denominator) for statistic in statistics])
     return SmoothTest(multiplier * float(statistics.mean()) / rank, rank, denominator, float(p))
+
+
+def _covariance(part: Fit, function: LinearFunction, uncertainty: Uncertainty) -> Floats:
+    L, covariance = gradients(part, function, uncertainty)
+    return np.asarray(L @ covariance @ L.T)
+
+
+def _truncated(z: Floats, rank: float) -> tuple[Floats, Floats]:
+    """Return the statistic over the first `rank` directions, and its weights.
+
+    A fraction of a direction is shared between the last two, so that the mean is `rank` and the variance
+    twice that. The last one's sign is arbitrary, so there is a statistic for each.
+    """
+    z, fraction = z[: math.ceil(rank)], rank % 1
+    weights = np.ones(len(z))
+    if not fraction:
+        return np.array([z @ z]), weights
+    signs = np.array([1, -1])
+    weights[-2:] = (1 + fraction + signs * math.sqrt(1 - fraction**2)) / 2
+    crossed = math.sqrt(2 * fraction * (1 - fraction)) * z[-2] * z[-1]
+    return z @ z - (1 - fraction) * z[-1] ** 2 + signs * crossed, weights
 
 
 def _root(part: Fit, smooth: Smooth) -> Floats:
@@ -80,30 +107,3 @@ def _root(part: Fit, smooth: Smooth) -> Floats:
     weights = pirls_weights(part) if part.is_lmm or problem.is_plain else problem.response.full_weights()
     columns = np.hstack([problem.X[:, smooth.x_columns], curve])
     return np.asarray(np.linalg.qr(np.sqrt(weights.clip(min=0))[:, None] * columns, mode="r"))
-
-
-def _tail(statistic: float, rank: float, denominator: float) -> float:
-    """Return the upper tail of the statistic, in which two squared normals have weights other than 1.
-
-    It is a chi-squared on ``ceil(rank)`` times an independent average of the weights. That depends on the two
-    normals' share of the whole, which is a beta variable, and on their angle.
-    """
-    from scipy import special
-
-    count, fraction = math.ceil(rank), rank % 1
-    averages, chances = np.ones((1, 1)), np.ones(1)
-    if fraction:
-        angles = (np.arange(8 * _NODES) + 0.5) * np.pi / (8 * _NODES)
-        pair = (1 + fraction + math.sqrt(1 - fraction**2) * np.cos(angles)) / 2
-        shares = np.ones(1)
-        if count > 2:
-            nodes, chances = special.roots_jacobi(_NODES, count / 2 - 2, 0)
-            shares = (1 + nodes) / 2
-        averages = 1 + shares[:, None] * (pair - 1)
-    scaled = statistic / averages
-    tails = (
-        special.chdtrc(count, scaled)
-        if np.isinf(denominator)
-        else special.fdtrc(count, denominator, scaled / count)
-    )
-    return float(chances @ tails.mean(axis=1) / chances.sum())

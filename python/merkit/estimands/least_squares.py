@@ -43,7 +43,6 @@ class LeastSquares:
     Z: Any
     residuals: Floats
     pp: _core.merPredictor
-    random: Any
 
     @staticmethod
     def of(fit: Fit) -> LeastSquares:
@@ -56,7 +55,7 @@ class LeastSquares:
         residuals = root[:, 0] * (data.y - data.full_offset() - problem.X @ fit.estimates.beta)
         Z.eliminate_zeros()
         if not random.smooths:
-            return LeastSquares(X @ basis, basis, Z, residuals, pp, random)
+            return LeastSquares(X @ basis, basis, Z, residuals, pp)
 
         effects, (moves, conditional, scales) = smooth_effects(random), smooth_errors(fit)
         zeros, u = np.zeros(moves.shape), fit.estimates.u[effects]
@@ -72,19 +71,11 @@ class LeastSquares:
         pp.setTheta(theta)
         pp.updateDecomp(fit.precisions)
         units = np.concatenate([np.ones(len(problem.x_names)), scales])[:, None]
-        return LeastSquares(
-            X @ basis, units * basis, Z.tocsr(), np.r_[residuals - curves @ u, -u], pp, random
-        )
-
-    def times_Lambda(self, matrix: Floats, transposed: bool = False) -> Floats:
-        """Multiply by Lambda, or by its transpose."""
-        if not hasattr(self.pp, "timesLambda"):
-            return self.random.times_Lambda(self.pp.theta, matrix, transposed)
-        return self.pp.timesLambda(matrix, transposed)
+        return LeastSquares(X @ basis, units * basis, Z.tocsr(), np.r_[residuals - curves @ u, -u], pp)
 
     def effects_given(self, pulls: Floats) -> Floats:
         """Multiply by ``K = Lambda inv(H) Lambda'``, the covariance of the effects given the rows."""
-        return self.times_Lambda(self.pp.solveH(self.times_Lambda(pulls, True)))
+        return self.pp.timesLambda(self.pp.solveH(self.pp.timesLambda(pulls, True)))
 
     def solve(self, matrix: Floats) -> Floats:
         """Multiply by ``inv(V) = I - Z K Z'``."""

@@ -30,7 +30,7 @@ def through_modes(fit: Fit, function: LinearFunction) -> tuple[LinearFunction, F
 
     pp, random = fit.at_optimum[0], fit.problem.all_random
     Z = sparse.hstack([function.Z, sparse.csr_matrix((len(function), random.q - function.Z.shape[1]))], "csr")
-    by_beta, by_others = (random.times_Lambda(fit.estimates.joint("theta"), own) for own in mode_moves(fit))
+    by_beta, by_others = map(pp.timesLambda, mode_moves(fit))
     moved = replace(function, X=function.X + Z @ by_beta)
     if by_others.size:
         G = np.pad(Z @ by_others, ((0, 0), (0, n_others(fit) - by_others.shape[1])))
@@ -115,12 +115,7 @@ def _most_levels(fit: Fit, Z: Any) -> int:
 def _by_solves(fit: Fit, Z: Any) -> Floats:
     pp, forms, step = fit.at_optimum[0], np.empty(Z.shape[0]), max(_VALUES_AT_ONCE // Z.shape[1], 1)
     for start in range(0, len(forms), step):
-        columns = Z[start : start + step].toarray().T
-        columns = (
-            pp.timesLambda(columns, True)
-            if hasattr(pp, "timesLambda")
-            else fit.problem.all_random.times_Lambda(pp.theta, columns, True)
-        )
+        columns = pp.timesLambda(Z[start : start + step].toarray().T, True)
         forms[start : start + step] = np.einsum("ij,ij->j", columns, pp.solveH(columns))
     return forms
 

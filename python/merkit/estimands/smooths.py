@@ -43,14 +43,7 @@ class SmoothErrors(NamedTuple):
         """Read them from a predictor that is factorized with these weights."""
         random, effects = problem.random, smooth_effects(problem.random)
         solved = inverse_columns(pp, effects)
-        pulls = weights[:, None] * (
-            random.Z()
-            @ (
-                pp.timesLambda(solved)
-                if hasattr(pp, "timesLambda")
-                else random.times_Lambda(pp.theta, solved)
-            )
-        )
+        pulls = weights[:, None] * (random.Z() @ pp.timesLambda(solved))
         return SmoothErrors(-pulls.T @ problem.X, solved[effects], smooth_scales(random, pp.theta))
 
     def beside(self, vcov: Floats, variance: float) -> Floats:

@@ -26,7 +26,7 @@ from merkit.inference.comparison import (
 )
 from merkit.inference.parallel import run_tasks
 from merkit.model.arguments import flag
-from merkit.model.problem import Problem
+from merkit.model.problem import Call, Problem
 from merkit.model.random_effects import RandomEffects, Term
 from merkit.stages.refitting import fit_afresh
 from merkit.tables import result_table
@@ -155,10 +155,10 @@ def _with_effects(
     problem: Problem, term: Term, rows: RandomDesign, left: RandomTerm
 ) -> tuple[Term, RandomDesign]:
     """Give a term the effects and structure of another, and keep its levels and their relation."""
-    contrasts = problem.call.contrasts if isinstance(problem.call.contrasts, str) else None
-    call = replace(problem.call, subset=problem.design.rows, contrasts=contrasts, relmat=None)
-    bar = f"{left.effects.source()} | {':'.join(node.text for node in left.factors)}"
     if left.structure == term.structure:
-        (new,) = call.design(f"~1 + ({bar})").random
+        contrasts = problem.call.contrasts if isinstance(problem.call.contrasts, str) else None
+        bar = f"{left.effects.source()} | {':'.join(node.text for node in left.factors)}"
+        call = Call(problem.call.table, subset=problem.design.rows, contrasts=contrasts)
+        (new,) = call.submodels(f"~1 + ({bar})", problem.family)[0].design.random
         rows = replace(rows, values=new.values, names=new.names, label=new.label)
     return replace(term, names=rows.names, structure=left.structure, rank=0, label=rows.label), rows

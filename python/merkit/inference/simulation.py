@@ -24,6 +24,7 @@ from merkit.model.keywords import explains_keywords
 from merkit.model.layout import Parameters
 from merkit.model.parameters import read_parameters
 from merkit.model.problem import Problem
+from merkit.model.relmat.matching import require_factors
 from merkit.model.response import ResponseData, link_covariate
 from merkit.stages.parse import make_call
 
@@ -165,6 +166,8 @@ def simulate(
     call = make_call(data, weights, offset, None, contrasts, "exclude", ziformula, dispformula, relmat, sigma)
     (_, design, random, _), *others = call.submodels(f"~{parsed.right.text}", family)
     further = tuple(others)
+    if call.relmat:
+        require_factors(call.relmat, [design, *(own.design for own in further)])
     is_mixed_further = any(submodel.random.terms for submodel in further)
     if not (design.random or is_mixed_further):
         raise FormulaError(

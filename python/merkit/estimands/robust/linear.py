@@ -87,7 +87,7 @@ def linear_sandwich(fit: Fit, clusters: Clusters, kind: str, source: str) -> Unc
     X, Z, basis = model.X[rows], model.Z[rows], model.basis
     G = _unbiased(fit, model, clusters) if kind == "CR2" else model.solve(model.X)[rows]
     scores = _products(G, model.residuals[rows, None], codes, count)[:, :, 0] @ basis.T
-    own = _products(G, G + Z @ model.times_Lambda(model.times_Lambda(Z.T @ G, True)), codes, count)
+    own = _products(G, G + Z @ model.pp.timesLambda(model.pp.timesLambda(Z.T @ G, True)), codes, count)
     own = basis @ (own + own.swapaxes(1, 2)) / 2 @ basis.T
     penalties = model.X[fit.problem.design.n :] @ basis.T
     known, factor = penalties.T @ penalties, count / (count - 1) if kind == "CR1" else 1.0

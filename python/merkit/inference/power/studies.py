@@ -167,7 +167,7 @@ class Studies:
 
         is_drawn = ~np.isnan(draw(call, formula, seeds[0]))  # which checks the plan as it was given
         with silenced():
-            design, others = call.designs(f"~{parse_formula(formula).right.text}", family)
+            (_, design, _, _), *others = call.submodels(f"~{parse_formula(formula).right.text}", family)
         has_REML = not any(other.random.terms for other in others)
         REML = flag(options.get("REML", has_REML), "REML") if family._is_linear else None
         # The draws stand in for this column's values.

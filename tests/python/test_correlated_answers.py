@@ -1,0 +1,126 @@
+"""Predictions, draws, small-sample tests and robust errors of correlated effects, against dense algebra."""
+
+import merkit as mk
+import numpy as np
+import pandas as pd
+import pytest
+from correlated_cases import CASES, columns, fitted, new_rows
+from merkit.inference import prediction
+from numpy.testing import assert_allclose
+from scipy import stats
+
+pytestmark = pytest.mark.filterwarnings("ignore:With only 12 clusters")
+each_case = pytest.mark.parametrize("name", CASES)
+EACH = np.eye(3)
+
+
+def rows_to_predict(name):
+    new = new_rows()
+    if name == "short ar1":
+        new.loc[2:, "visit"] = [-2, 4, 6, 2, 5, 1, 7, 3]
+    return new
+
+
+@each_case
+def test_predictions_are_universal_kriging(name):
+    (data, fit, book), case, new = fitted(name), CASES[name], rows_to_predict(name)
+    p = book.parameters
+    for rows, given in ((data, None), (new, new), (new, pd.concat([new] * 11))):
+        own = np.diag(case.signal(p, rows, rows))
+        mean, error = book.krige(columns(rows), case.signal(p, rows, data), own)
+        got = fit.predict(given, se_fit=True, allow_new_levels=True)[: len(rows)]
+        assert_allclose(got.fit, mean, atol=1e-5)
+        assert_allclose(got.se, error, rtol=1e-5)
+
+
+@each_case
+def test_prediction_intervals_add_all_that_is_not_known(name):
+    (data, fit, book), case, new = fitted(name), CASES[name], rows_to_predict(name)
+    p, X = book.parameters, columns(new)
+    own = np.diag(case.signal(p, new, new) + case.noise(p, new))
+    for re_form, shared in ((None, case.signal(p, new, data)), ("~0", np.zeros((len(new), len(data))))):
+        mean, error = book.krige(X, shared, own)
+        got = fit.predict(new, interval="prediction", re_form=re_form, allow_new_levels=True, ddf=None)
+        assert_allclose(got.upper, mean + stats.norm.ppf(0.975) * error, atol=1e-4)
+
+
+@each_case
+def test_draws_for_new_data_have_the_models_covariance(name):
+    (_, fit, book), case, new = fitted(name), CASES[name], rows_to_predict(name)
+    draws = fit.simulate(1500, seed=1, newdata=new, allow_new_levels=True).to_numpy()
+    expected = case.signal(book.parameters, new, new) + case.noise(book.parameters, new)
+    assert_standard_normal(
+        np.linalg.solve(np.linalg.cholesky(expected), draws - (columns(new) @ book.beta)[:, None])
+    )
+
+
+@pytest.mark.parametrize("name", ["short ar1", "ou", "exp"])
+def test_conditional_draws_leave_open_only_what_the_fitted_points_do(name):
+    (data, fit, book), case, new = fitted(name), CASES[name], rows_to_predict(name)
+    p, shared = book.parameters, case.signal(book.parameters, new, data)
+    left = case.signal(p, new, new) - shared @ np.linalg.pinv(case.signal(p, data, data), 1e-10) @ shared.T
+    mean = book.krige(columns(new), shared, np.diag(case.signal(p, new, new)))[0]
+    draws = fit.simulate(1500, seed=2, newdata=new, re_form=None, allow_new_levels=True).to_numpy()
+    assert_standard_normal(
+        np.linalg.solve(np.linalg.cholesky(left + case.noise(p, new)), draws - mean[:, None])
+    )
+
+
+def assert_standard_normal(draws):
+    """To within 4.5 standard errors."""
+    error = 1 / np.sqrt(draws.shape[1])
+    assert np.abs(draws.mean(axis=1)).max() < 4.5 * error
+    assert (np.abs(np.cov(draws) - np.eye(len(draws))) < 4.5 * error * np.sqrt(1 + np.eye(len(draws)))).all()
+
+
+@each_case
+def test_satterthwaite_and_wald_limits_come_from_the_observed_information(name):
+    _, fit, book = fitted(name)
+    assert_allclose(fit.summary().coefficients["df"], book.satterthwaite(EACH), rtol=2e-3)
+    limits = fit.confint("Wald", level=0.01, parm="theta_").to_numpy()
+    errors = np.sqrt(book.parameter_covariance.diagonal())
+    assert_allclose(np.ptp(limits, axis=1), 2 * stats.norm.ppf(0.505) * errors, rtol=2e-3)
+
+
+@each_case
+def test_kenward_roger_follows_its_definition(name):
+    _, fit, book = fitted(name)
+    table = fit.summary(ddf="Kenward-Roger").coefficients
+    assert_allclose(table[["Std. Error", "df"]].T, book.kenward_roger(EACH), rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.cluster])
+def test_robust_errors_follow_their_definition(name):
+    (data, fit, book), cluster = fitted(name), CASES[name].cluster
+    # Prior weights are absorbed into the rows first, unless they are known precisions.
+    for kind in ["CR0"] if name == "long ar1" else ["CR0", "CR2"]:
+        table = fit.summary(vcov=kind, cluster=cluster).coefficients
+        assert_allclose(
+            table[["Std. Error", "df"]].T, book.sandwich(data[cluster], kind == "CR2", EACH), rtol=1e-6
+        )
+
+
+def test_a_cluster_must_hold_whatever_is_correlated():
+    with pytest.raises(mk.DataError, match=r"cut the random effects of \(time \| g\)"):
+        fitted("ou")[1].vcov(type="CR1", cluster="id")
+    with pytest.raises(mk.DataError, match="levels of animal that its relmat relates"):
+        fitted("pedigree")[1].vcov(type="CR1")
+    with pytest.raises(mk.DataError, match="a single series or field is one"):
+        fitted("mat")[1].vcov(type="CR1")
+    with pytest.raises(mk.DataError, match="cut the random effects"):
+        fitted("mmrm us")[1].vcov(type="CR1", cluster="visit")
+
+
+def test_many_new_places_are_taken_in_turns(monkeypatch):
+    fit, new = fitted("exp")[1], pd.concat([new_rows()] * 5).set_axis(range(100, 0, -2))
+    new.loc[50, "east"] = np.nan
+    arguments = {
+        "interval": "prediction",
+        "allow_new_levels": True,
+        "weights": np.arange(1, 51),
+        "offset": "x",
+    }
+    whole = fit.predict(new, **arguments)
+    monkeypatch.setattr(prediction, "_VALUES_AT_ONCE", 1)
+    pd.testing.assert_frame_equal(fit.predict(new, **arguments), whole)
+    assert whole.index[whole.fit.isna()].tolist() == [50]

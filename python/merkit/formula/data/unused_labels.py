@@ -36,10 +36,10 @@ def needed_labels(texts: Iterable[str], column: Callable[[str], Value]) -> dict[
     for node in (node for text in texts for side in _sides(text) for node in side.walk()):
         if isinstance(node, Call) and node.function == "ar1" and is_random(node):
             # Its unused categories are the times that it can forecast at.
-            for name in bar_within(node).left.names():
-                if isinstance(times := column(name.name), Factor):
+            for time in bar_within(node).left.names():
+                if isinstance(times := column(time.name), Factor):
                     counts = np.bincount(times.codes.astype(np.intp) + 1, minlength=len(times.levels) + 1)
-                    needed[normal_form(name.name)].update(times.levels.take(np.flatnonzero(counts[1:] == 0)))
+                    needed[normal_form(time.name)].update(times.levels.take(np.flatnonzero(counts[1:] == 0)))
         is_ordering = isinstance(node, Binary) and node.operator in ("<", "<=", ">", ">=")
         if not (is_ordering or (isinstance(node, Call) and node.function in ("relevel", "C"))):
             continue

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Container, Iterator, Mapping, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from merkit.formula.data.factors import Factor
 from merkit.formula.data.schemes import POLYNOMIAL, TREATMENT
 from merkit.formula.data.values import Floats, Matrix, Variable
 from merkit.formula.limits import is_small, require_room
+from merkit.formula.text.syntax import Node
 from merkit.formula.text.terms import Terms, is_smooth
 
 
@@ -75,8 +76,7 @@ class Layout:
                     chosen = contrasts.get(node.text)
                     coding = _coding(variable, node.title, chosen, node.text in contrasted)
                 parts.append((node.text, coding))
-                is_named = isinstance(variable, Matrix) and is_smooth(node)
-                endings.append(cast(Matrix, variable).suffixes if is_named else _suffixes(variable, coding))
+                endings.append(_suffixes(node, variable, coding))
             stop = start + math.prod(map(len, endings))
             self._blocks.append(_Block(start, stop, parts))
             suffixes.append(endings)
@@ -172,10 +172,12 @@ def _coding(factor: Factor, name: str, chosen: Any, is_contrasted: bool) -> Codi
     return make_coding(chosen, factor.levels, name)
 
 
-def _suffixes(variable: Variable, coding: Coding | None) -> Sequence[str]:
+def _suffixes(node: Node, variable: Variable, coding: Coding | None) -> Sequence[str]:
     if coding is not None:
         return coding.suffixes
-    return variable.suffixes if isinstance(variable, Matrix) and len(variable.suffixes) > 1 else ("",)
+    if isinstance(variable, Matrix) and (len(variable.suffixes) > 1 or is_smooth(node)):
+        return variable.suffixes
+    return ("",)
 
 
 def _column_names(block: _Block, suffixes: list[Sequence[str]]) -> list[str]:

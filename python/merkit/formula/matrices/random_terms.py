@@ -164,18 +164,10 @@ def _axes(term: RandomTerm, frame: ModelFrame) -> Axes:
     varies = False
     for node in term.coordinates:
         value = frame.variables[node.text]
-        is_logical = isinstance(value, Factor) and value.kind == "logical"
-        values = np.zeros((1, 1)) if is_logical else as_coordinates(value, node.title)
-        width = values.shape[1]
-        # Before there were fields, exp(a | b) was the exponential of "a or b".
-        may_be_or = term.structure == "exp" and term.label == f"{node.text} | {term.group}"
-        if may_be_or and width == 1 and np.isin(values, (0, 1)).all():
-            raise node.place.error(
-                f"{term.source} is a field, but {node.text} is only 0 or 1, true or false. "
-                f"For the exponential of 'or', write exp(I({term.label}))."
-            )
-        if is_logical:
+        if isinstance(value, Factor) and value.kind == "logical":
             raise node.place.error(f"{node.text} is true or false, where a coordinate is needed.")
+        values = as_coordinates(value, node.title)
+        width = values.shape[1]
         names += [node.title] if width == 1 else [f"{node.title}{axis + 1}" for axis in range(width)]
         are_dates += [_is_date(value, frame.evaluator.state.get((node.text, "kind")))] * width
         varies = varies or bool(np.ptp(values, axis=0).any())

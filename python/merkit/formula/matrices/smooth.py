@@ -49,6 +49,8 @@ class Smooth:
         The places in X of the unpenalized columns that are not aliased.
     number : int
         The place of the penalized columns among the design's random terms.
+    points : numpy.ndarray
+        The values of the variables, a column each, on the rows of positive weight that it applies to.
     """
 
     label: str
@@ -59,14 +61,9 @@ class Smooth:
     level: str | None
     x_columns: NDArray[np.intp]
     number: int
+    points: Floats = field(repr=False)
     _basis: Basis = field(repr=False)
     _is_kept: Mask = field(repr=False)
-    _points: Floats = field(repr=False)
-
-    @property
-    def points(self) -> Floats:
-        """The values of the variables, a column each, on the rows of positive weight that it applies to."""
-        return self._points
 
     def basis(self, points: ArrayLike) -> tuple[Floats, Floats]:
         """Return the unpenalized and the penalized columns at values of the variables, where ``by`` is 1."""
@@ -143,9 +140,9 @@ class FrameSmooths:
                 level=level,
                 x_columns=places[own[is_kept[own]]],
                 number=number,
+                points=smooth.points(inputs)[rows],
                 _basis=smooth.basis,
                 _is_kept=is_kept[own],
-                _points=smooth.points(inputs)[rows],
             )
 
     def _inputs(self, term: SmoothTerm) -> list[Variable]:

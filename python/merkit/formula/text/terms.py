@@ -151,11 +151,12 @@ def expand_terms(node: Node, dot: Sequence[Node] | None = None) -> Terms:
             if len(term) > 1 and (is_random(variable) or is_offset(variable)):
                 raise variable.place.error(
                     f"{term_source((variable,))} cannot be part of an interaction. Add it with '+'."
+                    + " If the bar means 'or', write exp(I(a | b))." * variable.text.startswith("exp(")
                 )
             if len(term) > 1 and is_smooth(variable):
                 raise variable.place.error(
-                    f"{variable.text} cannot be part of an interaction. f + s(x, by = f) has a curve for each "
-                    "level of f, and s(x, z) is a surface."
+                    f"{variable.text} cannot be part of an interaction. f + s(x, by = f) has a curve for "
+                    "each level of f, and s(x, z) is a surface."
                 )
     terms.sort(key=lambda term: is_offset(term[0]))
     unused = ((1 << len(expansion.variables)) - 1) & ~reduce(or_, masks, 0)

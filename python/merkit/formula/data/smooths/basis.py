@@ -11,7 +11,8 @@ import numpy as np
 from merkit.formula.data.bases import sorted_numbers
 from merkit.formula.data.smooths.cubic import cubic_spline
 from merkit.formula.data.smooths.piecewise import Piecewise
-from merkit.formula.data.smooths.thin_plate import MOST_KNOTS, Radial, distinct_points, monomials, thin_plate
+from merkit.formula.data.smooths.radial import Radial, distinct_points
+from merkit.formula.data.smooths.thin_plate import MOST_KNOTS, monomials, thin_plate
 from merkit.formula.data.values import Floats, Mask, Value, as_count
 from merkit.formula.limits import require_room
 from merkit.formula.messages import ArgumentError

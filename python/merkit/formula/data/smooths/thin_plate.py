@@ -9,46 +9,17 @@ from __future__ import annotations
 
 import math
 from itertools import combinations_with_replacement
-from typing import NamedTuple
 
 import numpy as np
 
 from merkit.formula.data.smooths.piecewise import Piecewise
+from merkit.formula.data.smooths.radial import Radial, kernel
 from merkit.formula.data.values import Floats
 from merkit.formula.messages import ArgumentError
 
 MOST_KNOTS = 2_000
-_BLOCK_ENTRIES = 1 << 16
 _FEW_KNOTS = 400  # up to which all eigenvectors cost less than importing a way to find a few
 _GOLDEN = (math.sqrt(5) - 1) / 2
-
-
-class Radial(NamedTuple):
-    """Several functions that are sums of one kernel about the knots, with a column of `weights` each."""
-
-    knots: Floats
-    weights: Floats
-    order: int
-
-    def at(self, points: Floats) -> Floats:
-        """Return the functions' values, with a row for each point."""
-        distinct, rows = distinct_points(points)
-        values = np.empty((len(distinct), self.weights.shape[1]))
-        step = max(_BLOCK_ENTRIES // len(self.knots), 1)
-        for start in range(0, len(distinct), step):
-            block = slice(start, start + step)
-            values[block] = _kernel(distinct[block], self.knots, self.order) @ self.weights
-        return values[rows]
-
-
-def distinct_points(points: Floats) -> tuple[Floats, np.ndarray]:
-    """Return the distinct rows in order, and the place among them of each row."""
-    order = np.lexsort(points.T[::-1])
-    ordered, is_first = points[order], np.ones(len(points), dtype=bool)
-    is_first[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
-    rows = np.empty(len(points), dtype=np.intp)
-    rows[order] = np.cumsum(is_first) - 1
-    return ordered[is_first], rows
 
 
 def monomials(points: Floats, order: int) -> Floats:
@@ -73,8 +44,8 @@ def thin_plate(distinct: Floats, size: int, order: int) -> Piecewise | Radial:
             "Its variables do not fill a surface: one is constant, has too few values, or follows from the "
             "others. Take that one out."
         )
-    kernel = _kernel(knots, knots, order)
-    eigenvalues, vectors = _leading(kernel, size)
+    between = kernel(knots, knots, order)
+    eigenvalues, vectors = _leading(between, size)
     sizes = np.abs(eigenvalues)
     # In units of the eigenvalues the penalty is near the identity, however fast those fall.
     vectors = vectors / np.sqrt(np.maximum(sizes, 1e-18 * sizes.max()))
@@ -82,11 +53,11 @@ def thin_plate(distinct: Floats, size: int, order: int) -> Piecewise | Radial:
     penalties, rotation = np.linalg.eigh((allowed.T * np.sign(eigenvalues)) @ allowed)
     if penalties[0] <= 0 or sizes.min() < 1e-16 * sizes.max():
         raise ArgumentError(
-            f"Rounding hides the finest of {size} basis functions, since the values are bunched or k is large "
-            'for them. Lower k, spread the values by a transformation such as log(), or use bs = "cr".'
+            f"Rounding hides the finest of {size} basis functions: the values are bunched, or k is large. "
+            'Lower k, spread the values by a transformation such as log(), or use bs = "cr".'
         )
     weights = vectors @ allowed @ (rotation / np.sqrt(penalties))
-    weights /= np.sqrt(np.mean((kernel @ weights) ** 2))
+    weights /= np.sqrt(np.mean((between @ weights) ** 2))
     return _as_pieces(knots[:, 0], weights, order) if knots.shape[1] == 1 else Radial(knots, weights, order)
 
 
@@ -100,26 +71,6 @@ def _spread_sample(distinct: Floats) -> Floats:
     chosen[-1] = len(distinct) - 1
     sample: Floats = distinct[chosen]
     return sample
-
-
-def _kernel(points: Floats, knots: Floats, order: int) -> Floats:
-    """Return eta up to a positive factor: plus or minus r^(2m - d), times log r if d is even."""
-    dimension = knots.shape[1]
-    squares = np.subtract.outer(points[:, 0], knots[:, 0])
-    squares *= squares
-    for axis in range(1, dimension):
-        gaps = np.subtract.outer(points[:, axis], knots[:, axis])
-        gaps *= gaps
-        squares += gaps
-    half_power = (2 * order - dimension) // 2
-    if dimension % 2:
-        values: Floats = np.sqrt(squares)
-    else:
-        squares += np.finfo(float).tiny
-        values = np.log(squares)
-    for _ in range(half_power):
-        values *= squares
-    return values if half_power % 2 else np.negative(values, out=values)
 
 
 def _leading(matrix: Floats, count: int) -> tuple[Floats, Floats]:

@@ -177,3 +177,24 @@ def test_lambda_is_the_same_formed_or_applied(name):
         assert_allclose(
             random.times_Lambda(theta, columns, transposed), pp.timesLambda(columns, transposed), atol=1e-10
         )
+
+
+def test_a_rate_that_the_data_cannot_give_is_explained():
+    with pytest.raises(mk.DataError, match="No level of t has two different times"):
+        mk.lmer("y ~ ou(t | t)", SERIES)
+    with pytest.warns(mk.SingularFitWarning, match="uncorrelated even at the nearest positions"):
+        mk.lmer("I(y + 5 * (-1)^t) ~ ou(t | g)", SERIES, **NO_RESIDUAL)
+    with pytest.warns(mk.SingularFitWarning, match="has a rate of zero.*boundary.$"):
+        mk.lmer("I(g + (-1)^t) ~ ou(time | g)", SERIES)
+
+
+@pytest.mark.parametrize(
+    ("formula", "rows", "relmat"),
+    [
+        ("I(abs(x) > 1) ~ s(x)", SERIES, None),
+        ("I(y > 1) ~ x + (1 | animal)", HERD[HERD.visit == 0], {"animal": A}),
+    ],
+)
+def test_effects_that_give_every_binary_outcome_are_reported(formula, rows, relmat):
+    with pytest.warns(mk.SeparationWarning, match="divide successes from failures perfectly"):
+        mk.glmer(formula, rows, "binomial", relmat=relmat)

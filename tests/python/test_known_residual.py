@@ -107,3 +107,13 @@ def test_visits_that_no_subject_has_together_are_named(structure, gap):
     rows = VISITS[VISITS.t != 3 * (VISITS.g % 2)]
     with pytest.warns(mk.DataWarning, match=f"No level of g has rows at {gap}"):
         mk.mkLmerDevfun(mk.lFormula(f"y ~ x + {structure}(0 + visit | g)", rows, dispformula="~ 0"))
+
+
+@pytest.mark.filterwarnings("ignore::merkit.SingularFitWarning")
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [(VISITS.assign(y=VISITS.y * (VISITS.t > 0)), "runs to 0 at visitv0"), (VISITS[VISITS.g < 4], "too few")],
+)
+def test_a_residual_covariance_that_loses_rank_has_no_maximum(rows, cause):
+    with pytest.warns(mk.ConvergenceWarning, match=f"found no maximum.*{cause}"):
+        mk.lmer("y ~ visit + us(0 + visit | g)", rows, dispformula="~ 0")

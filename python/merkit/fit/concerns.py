@@ -11,6 +11,7 @@ from merkit.fit.record import Fit
 from merkit.model.submodel import prefix_of
 
 _BLINDING = 1e-9  # rounding errors beyond this make the Hessian look flat
+_MANY_RANGES = 7.0  # a correlation below 1e-3
 _ZERO_RESIDUAL = "the residual variance is zero, since the random effects can fit every row"
 _NOT_IDENTIFIED = (
     "The data do not identify every covariance parameter: other values fit equally well. Look for terms that "
@@ -46,8 +47,35 @@ def concerns(fit: Fit) -> list[Concern]:
     if fit.is_singular and (message := _singularity(fit)):
         found.append(Concern(message, SingularFitWarning))
     elif not (found or limits or info.identified or (fit.is_lmm and fit.rounding > _BLINDING)):
-        found.append(Concern(_NOT_IDENTIFIED, SingularFitWarning))
+        found.append(Concern(_uncorrelated(fit) or _NOT_IDENTIFIED, SingularFitWarning))
     return found + limits
+
+
+def _uncorrelated(fit: Fit) -> str:
+    """Name a series or field whose rate has run off, and left even its nearest levels independent."""
+    theta = fit.whole.estimates.joint("theta")
+    for term, part in fit.whole.problem.all_random.structured:
+        if term.positions is not None and term.structure != "ar1":
+            rate = term.relation_values(theta[part])[0]
+            if rate * term.positions.least_distance() > _MANY_RANGES:
+                return (
+                    f"The effects of {term.structure}({term.label}) are uncorrelated even at the nearest "
+                    "positions, so its rate has no finite estimate, and they act as independent noise. "
+                    "Consider a model without that term."
+                )
+    return ""
+
+
+def _wishart_would_help(fit: Fit) -> bool:
+    """The prior acts on templates alone, and is not defined for a reduced rank or for the residual term."""
+    random, estimates = fit.problem.all_random, fit.whole.estimates
+    if not random.structured or any(term.rank or term.is_residual for term in random.terms):
+        return False
+    theta = estimates.joint("theta")
+    limits = (
+        term.positions and term.positions.describe_limit(theta[own][1:]) for term, own in random.structured
+    )
+    return not any(limits)
 
 
 def _singularity(fit: Fit) -> str:
@@ -63,7 +91,7 @@ def _singularity(fit: Fit) -> str:
                 for cause in random.describe_singular(own.theta, own.singular)
             ]
     has_prior = fit.problem.priors is not None and fit.problem.priors.cov is not None
-    suits_prior = bool(causes) and not has_prior and bool(fit.problem.all_random.structured)
+    suits_prior = bool(causes) and not has_prior and _wishart_would_help(fit)
     advice = " priors=merkit.priors(cov='wishart') keeps covariances off it." * suits_prior
     causes += [_ZERO_RESIDUAL] * fit.has_zero_residual
     verdict = "This is the best fit, and it lies" if fit.converged else "The search ended"

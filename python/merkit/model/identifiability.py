@@ -44,6 +44,20 @@ def require_two_weighted_levels(term: RandomDesign, counted: np.ndarray) -> None
         )
 
 
+def require_two_positions(term: Term) -> None:
+    """Refuse a series or field with no two positions to correlate."""
+    if (
+        term.positions is not None
+        and term.structure != "ar1"
+        and np.bincount(term.positions.groups).max() < 2
+    ):
+        what = "places" if term.positions.is_field else "times"
+        raise DataError(
+            f"No level of {term.group} has two different {what} in {term.structure}({term.label}), so the "
+            "data say nothing of its rate. For one series or field over all rows, write | 1."
+        )
+
+
 def require_distinct_from_residual(
     term: Term, design: RandomDesign, weights: Floats | None, nobs: int
 ) -> None:

@@ -138,8 +138,23 @@ class Positions(Relation):
         """Say so if these parameters leave the effects of a group perfectly correlated."""
         if self.name == "ar1":
             return f"a correlation of {values[0]:.0f}" if 1 - abs(values[0]) < _AT_LIMIT else ""
-        is_flat = values[0] * np.ptp(self.coordinates, axis=0).max() < _AT_LIMIT
-        return "a rate of zero, which makes it one intercept for each group" if is_flat else ""
+        is_flat = values[0] * self.longest_span() < _AT_LIMIT
+        return "a rate of zero, which correlates a group's effects perfectly" if is_flat else ""
+
+    def longest_span(self) -> float:
+        """Return the greatest extent of any group along any axis."""
+        order = np.argsort(self.groups, kind="stable")
+        starts = np.flatnonzero(np.diff(self.groups[order], prepend=-1))
+        ends = [bound.reduceat(self.coordinates[order], starts) for bound in (np.minimum, np.maximum)]
+        return float((ends[1] - ends[0]).max())
+
+    def least_distance(self) -> float:
+        """Return how far apart the two nearest levels of one group are."""
+        from scipy.spatial import KDTree
+
+        beyond = 2 * self.coordinates.shape[1] * self.longest_span()  # an axis that keeps the groups apart
+        points = np.column_stack([self.coordinates, beyond * self.groups])
+        return float(KDTree(points).query(points, k=2)[0][:, 1].min())
 
     def root(self, values: Floats) -> Any:
         """Form R as a SciPy matrix. The groups' blocks are found side by side, in one product."""

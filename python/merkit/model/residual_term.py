@@ -82,7 +82,7 @@ def _warn_of_unseen_pairs(term: Term, codes: NDArray[np.int32], columns: NDArray
         pairs = np.argwhere(np.triu(together == 0, 1))
         unseen = [f"both {term.names[one]} and {term.names[other]}" for one, other in pairs]
     if unseen:
-        more = f", or {len(unseen) - 3} other pairs" * (len(unseen) > 3)
+        more = f" (and {len(unseen) - 3} more)" * (len(unseen) > 3)
         warn(
             f"No level of {term.group} has rows at {', or at '.join(unseen[:3])}{more}, so the data say "
             f"nothing of that correlation in {term.structure}({term.label}), and the value shown is "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from merkit.errors import DataWarning, warn
-from merkit.model.random_effects import Term
+from merkit.model.term import Term
 
 
 def warn_unless_serial(term: Term) -> None:

@@ -8,7 +8,11 @@ from merkit.errors import DataError, DataWarning, warn
 from merkit.formula.matrices.rank import aliased_columns
 from merkit.formula.messages import listing
 from merkit.model.call import require_components
-from merkit.model.identifiability import require_distinct_from_residual, require_two_weighted_levels
+from merkit.model.identifiability import (
+    require_distinct_from_residual,
+    require_two_positions,
+    require_two_weighted_levels,
+)
 from merkit.model.problem import Problem
 from merkit.model.residual_term import check_residual_term
 
@@ -21,6 +25,9 @@ def require_fittable(problem: Problem) -> None:
     if data.nobs < problem.design.n:
         for _, rows in problem.all_random.grouped:
             require_two_weighted_levels(rows, data.counted)
+    for term in problem.all_random.terms:
+        if term.relation is not None:
+            require_two_positions(term)
     if problem.known_sigma is not None:
         problem.call.require_known_residual(problem.family)
         if problem.random.residual is not None:

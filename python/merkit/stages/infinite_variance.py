@@ -14,11 +14,12 @@ from merkit.fit.record import Fit
 from merkit.formula import RandomDesign
 from merkit.model.arguments import Floats
 from merkit.model.links import apply_link
-from merkit.model.random_effects import Term
+from merkit.model.term import Term
 from merkit.stages.unbounded import Unbounded
 from merkit.stages.zero_residual import is_constant_by_level
 
 _LARGE_SD = 2.0  # only a search that ends beyond this is looked into, so that other fits pay nothing
+_HUGE_SD = 8.0  # beside which the link's own noise is next to nothing
 _FIRST_ROWS = 5000  # enough to clear most large fits
 _FINITE_SDS = (0.5, 1.0, 2.0, 3.0, 4.5, 7.0, 10.0, 15.0, 30.0, 60.0)
 _REACH = 7.0  # of a spherical effect
@@ -57,7 +58,11 @@ def _binary_variance(fit: Fit, prefix: str, outcomes: tuple[str, str], is_binomi
     theta = fit.estimates.theta.tolist()
     for number, (term, design) in enumerate(fit.problem.random.grouped):
         own, theta = theta[: len(term.parameters)], theta[len(term.parameters) :]
-        if not _has_free_effects(term) or sd_bound(design, own) < _LARGE_SD:
+        if sd_bound(design, own) < _LARGE_SD:
+            continue
+        if not _has_free_effects(term):
+            if found := _perfect_fit(fit, number, prefix, outcomes):
+                return found
             continue
         for column, where, loadings, variances in _directions(term, design, fit.covariances[number]):
             if variances.max() < _LARGE_SD**2 or not _reaches_limits_only_at_infinity(fit):
@@ -76,6 +81,27 @@ def _binary_variance(fit: Fit, prefix: str, outcomes: tuple[str, str], is_binomi
 def _has_free_effects(term: Term) -> bool:
     """Whether one effect of one level can run off alone, as the arguments here assume."""
     return term.relation is None and not (term.is_smooth or term.rank)
+
+
+def _perfect_fit(fit: Fit, number: int, prefix: str, outcomes: tuple[str, str]) -> Unbounded | None:
+    """Look for a smooth, or related effects, whose variance has grown until they give every row's outcome.
+
+    With an effect for each row, Laplace's approximation can peak there when the likelihood does not.
+    """
+    random, data = fit.problem.random, fit.problem.response
+    y, term = data.y[data.counted], random.terms[number]
+    if not (_is_binary(y) and np.array_equal(fit.mu[data.counted] > 0.5, y == 1)):
+        return None
+    if random.row_variances(fit.estimates.theta, number).mean() < _HUGE_SD**2:
+        return None
+    name = prefix + term.reported_names()[0]
+    advice = "Use a smaller k" if term.is_smooth else "Use more rows or trials for each level"
+    return Unbounded(
+        (name,),
+        f"Separation: the effects of ({term.label}) divide {' from '.join(outcomes)} perfectly, so there "
+        f"is no sound estimate of {name}. The values shown, and their tests, reflect only the approximation "
+        f"to the likelihood. {advice}, or fit a model without that term.",
+    )
 
 
 def _constant_categories(fit: Fit) -> Unbounded | None:

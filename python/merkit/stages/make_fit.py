@@ -25,6 +25,7 @@ from merkit.stages.result import OptResult, parameters_in
 from merkit.stages.separation import find_separation
 from merkit.stages.unbounded import Unbounded
 from merkit.stages.zero_residual import (
+    find_singular_residual,
     is_lost_in_rounding,
     require_residual_variation,
     require_variation_within_groups,
@@ -87,7 +88,12 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
     fit = Fit(problem, estimates, info, pp)
     require_residual_variation(fit)
     cause = None if info.converged else find_exact_fit(fit)
-    if failure := cause or find_remote_scale(fit) or find_runaway_variance(fit):
+    if (
+        failure := cause
+        or find_singular_residual(fit)
+        or find_remote_scale(fit)
+        or find_runaway_variance(fit)
+    ):
         return replace(fit, optinfo=replace(info, converged=False, message=failure))
     found = _unbounded(fit)
     if found and (info.converged or not all(own.is_boundary for own in found)):

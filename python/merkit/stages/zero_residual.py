@@ -12,6 +12,7 @@ from merkit.model.problem import Problem
 
 # Only a search that ends beyond this is looked into, so that other fits pay nothing.
 _LARGE_RATIO = 1e4
+_LOST_SD = 1e-7  # beside the largest
 _HOPELESS_ROUNDING = 2.0  # the core avoids that subtraction, and so lasts this long
 
 
@@ -57,6 +58,30 @@ def require_variation_within_groups(problem: Problem) -> None:
                 "so the residual variance is zero. Keep one row for each level, and fit a model without a "
                 f"term for {term.group}."
             )
+
+
+def find_singular_residual(fit: Fit) -> str | None:
+    """Say so if the term that is the residual has lost rank, so that the likelihood grows without limit."""
+    random = fit.problem.random
+    if random.residual is None or not fit.estimates.singular[random.residual]:
+        return None
+    term, own = random.grouped[random.residual]
+    subject = f"found no maximum: {term.structure}({term.label}) is the residual, and"
+    # Another term may make up for it, and so may a pattern in which no level has every column.
+    is_alone = len(random.terms) - len(random.smooths) == 1
+    covariance = fit.covariances[random.residual]
+    sd = np.sqrt(covariance.diagonal())
+    if is_alone and sd.min() < _LOST_SD * sd.max():
+        return (
+            f"{subject} its variance runs to 0 at {term.names[sd.argmin()]}, where the model fits the "
+            "response exactly. If that is the baseline of a change from baseline, leave its rows out"
+        )
+    is_complete = np.bincount(own.codes[fit.problem.response.counted]).max() == term.width > 1
+    if not fit.converged or (
+        is_alone and is_complete and np.linalg.eigvalsh(covariance / np.outer(sd, sd))[0] < _LOST_SD
+    ):
+        return f"{subject} its covariance becomes singular. The groups may be too few for so many parameters"
+    return None
 
 
 def is_lost_in_rounding(fit: Fit) -> bool:

@@ -8,6 +8,7 @@ import math
 import os
 import shutil
 import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from typing import IO, Any, TypeAlias
 
@@ -22,6 +23,7 @@ Arrays: TypeAlias = dict[str, NDArray[Any]]
 
 FORMAT = "merkit-fit"
 VERSION = 3
+_SAMPLE = 8192  # entries
 _DESCRIPTION = "fit.json"
 # A description is refused if it is both larger than this and compressed more than any real text can be.
 _PLAUSIBLE_TEXT, _PLAUSIBLE_RATIO = 1 << 22, 500
@@ -33,7 +35,7 @@ def write_archive(path: Path, description: Mapping[str, Any], arrays: Arrays) ->
     with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_member(_DESCRIPTION), text)
         for name, array in arrays.items():
-            with archive.open(_member(f"{name}.npy"), "w", force_zip64=True) as member:
+            with archive.open(_member(f"{name}.npy", _shrinks(array)), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
 
 
@@ -126,9 +128,18 @@ def _checked(path: Path) -> Path:
     return path
 
 
-def _member(name: str) -> zipfile.ZipInfo:
+def _shrinks(array: NDArray[Any]) -> bool:
+    """Judge a large array by a sample. Deflating one of estimates takes long, and gains next to nothing."""
+    if array.size <= _SAMPLE:
+        return True
+    sample = array.flat[:_SAMPLE].tobytes()
+    return len(zlib.compress(sample)) < 0.9 * len(sample)
+
+
+def _member(name: str, is_deflated: bool = True) -> zipfile.ZipInfo:
     member = zipfile.ZipInfo(name)
-    member.compress_type, member.external_attr = zipfile.ZIP_DEFLATED, 0o644 << 16
+    member.compress_type = zipfile.ZIP_DEFLATED if is_deflated else zipfile.ZIP_STORED
+    member.external_attr = 0o644 << 16
     return member
 
 

@@ -83,12 +83,12 @@ cholmod_sparse viewLower(const Pattern& pattern, double* values) {
   return view;
 }
 
-/// The lower triangle of P A P', which the supernodal factorization reads. cholmod_factorize would form it
-/// anew each time, by two transpositions.
-class PermutedLower {
+/// A triangle of P A P': the lower for the supernodal factorization, and the upper for the simplicial one.
+/// cholmod_factorize would form it anew each time, by transpositions.
+class PermutedTriangle {
  public:
-  PermutedLower(const Pattern& pattern, const int* order)
-      : source_(pattern.rows.size()), values_(source_.size()) {
+  PermutedTriangle(const Pattern& pattern, const int* order, bool isLower)
+      : source_(pattern.rows.size()), values_(source_.size()), isLower_(isLower) {
     std::vector<int> place(pattern.size()), columns(source_.size()), rows(source_.size());
     for (int i = 0; i < pattern.size(); ++i) place[order[i]] = i;
     for (int j = 0; j < pattern.size(); ++j) {
@@ -97,6 +97,7 @@ class PermutedLower {
         rows[entry] = std::max(place[j], place[pattern.rows[entry]]);
       }
     }
+    if (!isLower) columns.swap(rows);
     Buckets byColumn(columns.data(), static_cast<Index>(columns.size()), pattern.size());
     source_ = std::move(byColumn.items);
     pattern_.starts = std::move(byColumn.starts);
@@ -107,6 +108,7 @@ class PermutedLower {
   cholmod_sparse of(const Vector& values) {
     for (size_t entry = 0; entry < source_.size(); ++entry) values_[entry] = values[source_[entry]];
     cholmod_sparse view = viewLower(pattern_, values_.data());
+    view.stype = isLower_ ? -1 : 1;
     view.sorted = 0;
     return view;
   }
@@ -115,6 +117,7 @@ class PermutedLower {
   Pattern pattern_;
   std::vector<int> source_;
   std::vector<double> values_;
+  bool isLower_;
 };
 
 class CholmodCholesky final : public SparseCholesky {
@@ -135,14 +138,16 @@ class CholmodCholesky final : public SparseCholesky {
       numeric_.check();
     }
     [[maybe_unused]] const WithoutOpenMp serial;
-    if (numeric_.factor->is_super != 0) {
-      if (!permuted_) permuted_.emplace(*pattern_, static_cast<const int*>(numeric_.factor->Perm));
-      cholmod_sparse view = permuted_->of(matrix_);
-      double shift[2] = {0, 0};
+    const bool isSupernodal = numeric_.factor->is_super != 0;
+    if (!permuted_)
+      permuted_.emplace(*pattern_, static_cast<const int*>(numeric_.factor->Perm), isSupernodal);
+    cholmod_sparse view = permuted_->of(matrix_);
+    double shift[2] = {0, 0};
+    if (isSupernodal) {
       cholmod_super_numeric(&view, nullptr, shift, numeric_.factor, &numeric_.common);
     } else {
-      cholmod_sparse view = viewLower(*pattern_, matrix_.data());
-      cholmod_factorize(&view, numeric_.factor, &numeric_.common);
+      numeric_.factor->is_ll = 1;
+      cholmod_rowfac(&view, nullptr, shift, 0, size_, numeric_.factor, &numeric_.common);
     }
     numeric_.check();
     const cholmod_factor& l = *numeric_.factor;
@@ -162,7 +167,7 @@ class CholmodCholesky final : public SparseCholesky {
  private:
   std::shared_ptr<const OwnedFactor> symbolic_;
   OwnedFactor numeric_;
-  std::optional<PermutedLower> permuted_;
+  std::optional<PermutedTriangle> permuted_;
 };
 
 /// Orders by minimum degree, within the stages if any are given. The method is always named: left to choose,

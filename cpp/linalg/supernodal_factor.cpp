@@ -29,7 +29,7 @@ void SparseCholesky::solveInPlace(double* x) {
     const double* panel = l.values + l.valueStarts[node];
     const Index height = l.height(node);
     if (l.width(node) == 1) {
-      const double value = y[rows[0]] /= panel[0];
+      const double value = y[rows[0]] *= 1 / panel[0];  // so that the next column waits for no division
       for (Index i = 1; i < height; ++i) y[rows[i]] -= panel[i] * value;
       continue;
     }
@@ -44,7 +44,7 @@ void SparseCholesky::solveInPlace(double* x) {
     if (l.width(node) == 1) {
       double known = 0;
       for (Index i = 1; i < height; ++i) known += panel[i] * y[rows[i]];
-      y[rows[0]] = (y[rows[0]] - known) / panel[0];
+      y[rows[0]] = (y[rows[0]] - known) * (1 / panel[0]);
       continue;
     }
     for (Index i = 0; i < height; ++i) packed[i] = y[rows[i]];
@@ -106,18 +106,36 @@ void SparseCholesky::invertSupernode(Index node) {
   auto known = front.bottomRightCorner(below, below);
   gatherInverse(l.rows + l.rowStarts[node] + width, known);
   const Eigen::Map<const Matrix> panel(l.values + l.valueStarts[node], height, width);
-  Eigen::Map<Matrix> s(inverseOnFactor_.data() + l.valueStarts[node], height, width);
-  if (width > 1) {
-    mirrorLower(known);
-    extendInverse(panel, front, scratch_);
-    s = front.leftCols(width);
-    return;
+  mirrorLower(known);
+  extendInverse(panel, front, scratch_);
+  Eigen::Map<Matrix>(inverseOnFactor_.data() + l.valueStarts[node], height, width) = front.leftCols(width);
+}
+
+/// The same recurrence for one column, where matrix products would be all overhead.
+void SparseCholesky::invertColumn(Index node) {
+  const SupernodalFactor& l = factor_;
+  const Index height = l.height(node);
+  const int* rows = l.rows + l.rowStarts[node];
+  const double* column = l.values + l.valueStarts[node];
+  double* s = inverseOnFactor_.data() + l.valueStarts[node];
+  std::fill_n(s, height, 0.0);
+  for (Index j = 1; j < height; ++j) {
+    const int other = nodeOfColumn_[rows[j]];
+    Index position = rows[j] - l.firstColumn(other);
+    const int* theirs = l.rows + l.rowStarts[other];
+    const double* known = inverseOnFactor_.data() + l.valueStarts[other] + position * l.height(other);
+    double sum = known[position] * column[j];
+    for (Index i = j + 1; i < height; ++i) {
+      while (theirs[position] < rows[i]) ++position;
+      s[i] += known[position] * column[j];
+      sum += known[position] * column[i];
+    }
+    s[j] += sum;
   }
-  // The same recurrence for one column, where matrix products would be all overhead.
-  const double scale = 1 / panel(0, 0);
-  s.col(0).tail(below).noalias() = known.selfadjointView<Eigen::Lower>() * panel.col(0).tail(below);
-  s.col(0).tail(below) *= -scale;
-  s(0, 0) = scale * (scale - panel.col(0).tail(below).dot(s.col(0).tail(below)));
+  const double scale = 1 / column[0];
+  double explained = 0;
+  for (Index i = 1; i < height; ++i) explained += column[i] * (s[i] *= -scale);
+  s[0] = scale * (scale - explained);
 }
 
 void SparseCholesky::invert() {
@@ -125,7 +143,7 @@ void SparseCholesky::invert() {
   inverseOnFactor_.resize(factor_.valueStarts[factor_.supernodes]);
   for (Index node = factor_.supernodes - 1; node >= 0; --node) {
     if (factor_.height(node) > 64) checkInterrupt();
-    invertSupernode(node);
+    factor_.width(node) == 1 ? invertColumn(node) : invertSupernode(node);
   }
   inverse_.resize(matrix_.size());
   for (Index entry = 0; entry < inverse_.size(); ++entry)

@@ -41,6 +41,7 @@ class SparseCholesky : public Cholesky {
   void locateEntries();
   void gatherInverse(const int* rows, Eigen::Ref<Matrix> out);
   void invertSupernode(Index node);
+  void invertColumn(Index node);
 
   std::vector<int> nodeOfColumn_, factorSlots_, positions_;
   Vector permuted_, inverseOnFactor_, gathered_, scratch_;

@@ -15,8 +15,8 @@ namespace merkit::detail {
 namespace {
 
 constexpr double kTrapezoidStep = 0.125, kNegligibleExponent = -40;
-constexpr double kStretch = 0.5;
-constexpr Index kChebyshevNodes = 18;
+constexpr double kStretch = 0.125;
+constexpr Index kChebyshevNodes = 10;
 
 class GaussianMixture {
  public:

@@ -109,7 +109,9 @@ def one_row_each(name, length=8):
     """A series or field with at most one row at each level."""
 
     def draw(rng, n, earlier):
-        relation = by_distance(name, n // (length // 2 + 1) + 1, length)(rng)
+        drawn = by_distance(name, n // (length // 2 + 1) + 1, length)(rng)
+        kept = rng.permutation(np.argsort(drawn.groups, kind="stable")[: n + 5])
+        relation = ByDistance(name, drawn.groups[kept], drawn.positions[kept])
         return Term(rng.permutation(relation.levels)[:n], np.ones((n, 1)), relation=relation)
 
     return draw

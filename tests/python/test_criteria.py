@@ -37,8 +37,9 @@ LAYOUTS = {
     "cs": [("a", "1 + x + z", "cs", False), ("b", "1 + x", "diag", True)],
     "ar1": [("a", "1 + x + z", "ar1", True), ("b", "1 + x + z", "cs", True)],
     "het ar1": [("a", "1 + x + z", "ar1", False)],
+    "toep": [("a", "1 + x + z", "toep", False)],
 }
-QUADRATURE_LAYOUTS = ["scalar", "vector", "one factor twice", "nested", "nested slopes", "het ar1"]
+QUADRATURE_LAYOUTS = ["scalar", "vector", "one factor twice", "nested", "nested slopes", "het ar1", "toep"]
 
 
 class RandomModel:
@@ -66,7 +67,7 @@ class RandomModel:
             ].to_numpy()
             terms.append(Term(data[group].to_numpy(), values, structure, hom))
             theta.append(size * rng.uniform(0.3, 0.7, terms[-1].n_theta))
-            if structure in ("cs", "ar1"):
+            if structure in ("cs", "ar1", "toep"):
                 theta[-1][-1] = rng.uniform(-0.4, 0.7)
             bars.append(f"{structure}({columns} | {group}, hom = {str(hom).upper()})")
         self.theta = np.concatenate(theta)

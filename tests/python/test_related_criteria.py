@@ -370,15 +370,16 @@ def test_no_residual_in_a_glmm(residual):
     check(model.glmer(1, sigma=0, residual=0), model.par(1)[:-1], expected, step=3e-4)
 
 
-# A layout, the place of a parameter in its first term, a bound, and the way inward.
+# A layout, the place of a parameter in its first term, a bound, and the way inward. That is 0 where
+# the criterion is even in the parameter, and so has no slope.
 BOUNDS = [
     *((f"ar1, {where}", 1, rho, -rho) for where in ("alone", "crossed") for rho in (-1, 1)),
     *((f"{name}, {where}", 1, 0, 1) for name in ("ou", "exp") for where in ("alone", "inside a factor")),
-    *((f"{name}, crossed", 0, 0, 1) for name in RELATIONS),
+    *((f"{name}, crossed", 0, 0, 0) for name in RELATIONS),
     ("mat, alone", 2, 0.1, 1),
     ("mat, alone", 2, 20, -100),
     ("pedigree, slopes", 0, 0, 1),
-    ("pedigree, slopes", 2, 0, 1),
+    ("pedigree, slopes", 2, 0, 0),
     *(("toep", place, end, -end) for place in (4, 5, 6) for end in (-1, 1)),
     ("rr", 0, 0, 1),
 ]
@@ -395,7 +396,8 @@ def test_value_and_slope_on_a_bound(layout, place, bound, inward, is_linear):
     devfun = model.lmer(True, model.dispersion) if is_linear else model.glmer(1)
     value, gradient = devfun.value_and_gradient(model.theta if is_linear else model.par(1))
     assert value == pytest.approx(values[-1], abs=1e-6)
-    assert gradient[place] == pytest.approx(np.dot([2, -9, 18, -11], values) / (6 * h), rel=1e-4, abs=1e-5)
+    slope = np.dot([2, -9, 18, -11], values) / (6 * h) if inward else 0
+    assert gradient[place] == pytest.approx(slope, rel=1e-4, abs=1e-5)
     check_modes(model, devfun)
 
 

@@ -1,5 +1,5 @@
-# Times one task for bench.py. Arguments: package, task, data file, factor columns, formula, family, nAGQ.
-arguments <- setNames(as.list(commandArgs(TRUE)), c("package", "task", "file", "factors", "formula", "family", "nAGQ"))
+# Times one task for bench.py. Arguments: package, task, data file, factor columns, formula, family, nAGQ, dispformula.
+arguments <- setNames(as.list(commandArgs(TRUE)), c("package", "task", "file", "factors", "formula", "family", "nAGQ", "disp"))
 with(arguments, {
   suppressMessages(library(package, character.only = TRUE))
   factors <- strsplit(factors, ",")[[1]]
@@ -7,7 +7,7 @@ with(arguments, {
   formula <- as.formula(formula)
   fit_once <- function() {
     fit <- if (package == "glmmTMB") {
-      glmmTMB(formula, data, family, REML = family == "gaussian")
+      glmmTMB(formula, data, family, dispformula = as.formula(disp), REML = family == "gaussian")
     } else if (family == "gaussian") {
       lmer(formula, data)
     } else {

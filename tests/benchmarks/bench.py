@@ -25,7 +25,10 @@ R_PACKAGES = ("lme4", "glmmTMB")
 EXTRAS = {
     "bootstrap": ("bootstrap", "contraception", ["merkit"]),
     "profile": ("profile", "cbpp", ["merkit", "lme4"]),
-    **{f"{name}_x10": ("tenfold", name, ["merkit"]) for name in ("one_factor", "random_slopes", "nested")},
+    **{
+        f"{name}_x10": ("tenfold", name, ["merkit"])
+        for name in ("one_factor", "random_slopes", "nested", "series", "pedigree")
+    },
 }
 
 
@@ -42,10 +45,13 @@ def fit_with(engine, workload, data):
 
         options = {"nagq": workload.nAGQ, "satterthwaite": False, "anova_test": "Wald"}
         return float(glmm.fit(data, workload.formula, workload.family, **options).loglik), None
+    options = {"dispformula": workload.dispformula}
+    if workload.pedigree:
+        options["relmat"] = {workload.pedigree[0]: mk.pedigree(*(data[name] for name in workload.pedigree))}
     if workload.family == "gaussian":
-        fit = mk.lmer(workload.formula, data)
+        fit = mk.lmer(workload.formula, data, **options)
     else:
-        fit = mk.glmer(workload.formula, data, workload.family, nAGQ=workload.nAGQ)
+        fit = mk.glmer(workload.formula, data, workload.family, nAGQ=workload.nAGQ, **options)
     fit.vcov()
     return fit.logLik(), fit
 
@@ -81,6 +87,7 @@ def measure_apart(engine, task, name, limit):
                 workload.formula,
                 workload.family,
                 str(workload.nAGQ),
+                workload.dispformula or "~ 1",
             ]
             command = ["Rscript", Path(__file__).with_suffix(".R"), engine, task, file.name, *model]
         try:
@@ -104,7 +111,7 @@ def cells(results):
 
 
 def main():
-    rows = {name: ("fit", name, None) for name in WORKLOADS} | EXTRAS
+    rows = {name: ("fit", name, workload.peers) for name, workload in WORKLOADS.items()} | EXTRAS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of: {', '.join(rows)}")
     parser.add_argument("--peers", default="glmm,lme4,glmmTMB")
@@ -121,7 +128,7 @@ def main():
         task, name, able = rows[row]
         results = [measure_apart("merkit", task, name, 3600)]
         results += [
-            measure_apart(peer, task, name, arguments.limit) if peer in (able or peers) else ""
+            measure_apart(peer, task, name, arguments.limit) if able is None or peer in able else ""
             for peer in peers
         ]
         print(f"| {' | '.join([row, *cells(results)])} |", flush=True)

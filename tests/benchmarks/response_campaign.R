@@ -21,9 +21,11 @@ fit_glmmTMB <- function(model, data) {
   # Before version 1.1.9 a Gaussian dispersion model is for the variance.
   is_variance <- model$family == "gaussian" && packageVersion("glmmTMB") < "1.1.9"
   covariances <- VarCorr(fit)
-  list(logLik = -fit$fit$objective, converged = fit$fit$convergence == 0, cond = I(found$beta),
+  answer <- list(logLik = -fit$fit$objective, converged = fit$fit$convergence == 0, cond = I(found$beta),
        zi = I(found$betazi), disp = I(found[[grep("^betad", names(found))]] / (1 + is_variance)), psi = I(found$psi),
        terms = c(describe_terms(covariances$cond, "cond"), describe_terms(covariances$zi, "zi")))
+  if (!is.null(data$point)) answer$points <- as.integer(data$point) - 1
+  answer
 }
 
 # In ordinal 2022.11-16 the code for one scalar term has the cloglog and loglog links the wrong way round.
@@ -49,9 +51,12 @@ fit_clmm2 <- function(model, data) {
 
 fit_model <- function(model) {
   data <- as.data.frame(model$data)
-  data[c("g", "h")] <- lapply(data[c("g", "h")], factor)
+  groups <- intersect(c("g", "h", "s"), names(data))
+  data[groups] <- lapply(data[groups], factor)
+  axes <- intersect(c("visit", "time", "east", "north"), names(data))
+  if (length(axes)) data$point <- do.call(numFactor, unname(data[axes]))
   if (!model$weighted) data$w <- 1
-  if (model$family == "gaussian" && packageVersion("glmmTMB") < "1.1.9") {
+  if (model$family == "gaussian" && !is.null(model$dispformula) && packageVersion("glmmTMB") < "1.1.9") {
     model$dispformula <- sub("offset(o)", "offset(2 * o)", model$dispformula, fixed = TRUE)
   }
   if (model$family != "cumulative") return(fit_glmmTMB(model, data))

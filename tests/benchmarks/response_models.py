@@ -80,9 +80,23 @@ class Model:
         return "|" in (self.dispformula or "")
 
     @property
-    def peer_dispformula(self):
+    def settings(self):
+        return {name: value for name, value in vars(self).items() if name not in ("data", "term")}
+
+    @property
+    def options(self):
+        """Further arguments for merkit."""
+        return {}
+
+    @property
+    def for_peer(self):
         """No peer has random effects in the dispersion, so it fits the nested model without them."""
-        return self.dispformula and self.dispformula.removesuffix(" + (1 | g)")
+        dispformula = self.dispformula and self.dispformula.removesuffix(" + (1 | g)")
+        return self.settings | {"dispformula": dispformula, "data": self.data.to_dict("list")}
+
+    def log_jacobian(self, rank):
+        """What the awkward units take from the log-likelihood, with that many fixed effects."""
+        return self.REML * np.log(self.x_unit)
 
 
 def choose(rng, weights):

@@ -15,6 +15,9 @@ class Workload:
     family: str
     data: Callable[..., pd.DataFrame]
     nAGQ: int = 1
+    dispformula: str | None = None
+    pedigree: tuple[str, str, str] | None = None  # the columns of the animal, its sire and its dam
+    peers: tuple[str, ...] | None = None  # those that have the model, unless all do
 
 
 def simulated(family, groups, covariates=4, slopes=0):
@@ -76,6 +79,41 @@ def local_overlap(n=200_000, count=20_000):
     return simulated("binomial", {"a": a, "b": labels[(a + levels(50, n)) % count]}, covariates=1)
 
 
+def series(n=100_000, groups=1):
+    """Counts about an autoregression, at even steps `t`, or at uneven times that are about as far apart."""
+    rng = np.random.default_rng(2026)
+    g, t = np.divmod(np.arange(n), n // groups)
+    state = np.convolve(rng.normal(0, 0.4, n + 99), 0.8 ** np.arange(100), "valid")
+    x = rng.normal(size=n)
+    y = rng.poisson(np.exp(1 + 0.2 * x + state)).astype(float)
+    time = t + rng.uniform(0, 0.8, n)
+    return pd.DataFrame({"y": y, "x1": x, "g": pd.Categorical(g), "t": pd.Categorical(t), "time": time})
+
+
+def herd(n=10_000, generations=10):
+    """One record for each animal. Each generation's sires are a fiftieth of the last, and mate at random."""
+    rng, size = np.random.default_rng(2026), n // generations
+    parents, merit = np.full((2, n), np.nan), rng.normal(size=n)
+    for first in range(size, n, size):
+        born = slice(first, first + size)
+        chosen = first - size + rng.integers([[0], [size // 2]], [[size // 50], [size]], (2, size))
+        parents[:, born] = chosen
+        merit[born] = merit[chosen].mean(axis=0) + merit[born] / np.sqrt(2)
+    x = rng.normal(size=n)
+    y = 0.3 * x + 0.7 * merit + rng.normal(size=n)
+    return pd.DataFrame({"y": y, "x1": x, "animal": np.arange(n), "sire": parents[0], "dam": parents[1]})
+
+
+def trial(subjects=1000, visits=8):
+    """Errors that wander from visit to visit, and a quarter of the subjects dropping out."""
+    rng = np.random.default_rng(2026)
+    subject, visit = np.divmod(np.arange(subjects * visits), visits)
+    errors = rng.normal(size=(subjects, 1)) + rng.normal(size=(subjects, visits)).cumsum(axis=1)
+    factors = {"subject": subject, "visit": visit, "arm": subject % 2}
+    table = pd.DataFrame(factors).astype("category").assign(y=0.1 * visit * (subject % 2) + errors.ravel())
+    return table[visit <= rng.integers(4 * (visits - 1), size=subjects)[subject]]
+
+
 def bundled(name, **columns):
     return datasets.load(name).assign(**columns)
 
@@ -101,6 +139,15 @@ WORKLOADS = {
     ),
     "wide": Workload("y ~ x1 + f + (1 | g)", "binomial", wide),
     "local_overlap": Workload("y ~ x1 + (1 | a) + (1 | b)", "binomial", local_overlap),
+    "panel": Workload("y ~ x1 + ar1(0 + t | g)", "poisson", partial(series, 20_000, 200), peers=("glmmTMB",)),
+    "series": Workload("y ~ x1 + ar1(0 + t | 1)", "poisson", series, peers=()),
+    "uneven_series": Workload("y ~ x1 + ou(time | 1)", "poisson", series, peers=()),
+    "pedigree": Workload(
+        "y ~ x1 + (1 | animal)", "gaussian", herd, pedigree=("animal", "sire", "dam"), peers=()
+    ),
+    "repeated": Workload(
+        "y ~ arm * visit + us(0 + visit | subject)", "gaussian", trial, dispformula="~ 0", peers=("glmmTMB",)
+    ),
     "verbagg": Workload(
         "y ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)",
         "binomial",

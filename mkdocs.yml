@@ -19,6 +19,10 @@ nav:
       - dispersion.md
       - ordinal.md
       - covariance.md
+      - series.md
+      - repeated.md
+      - related.md
+      - smooths.md
       - priors.md
       - quadrature.md
       - convergence.md

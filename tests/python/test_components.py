@@ -200,7 +200,7 @@ EDGES = DATA.assign(
 REFUSED = [
     ("count", "poisson", {"dispformula": "~ z"}, "Poisson family has no dispersion.*nbinom2"),
     ("count", mk.nbinom2(2), {"dispformula": "~ z"}, "theta is held at 2"),
-    ("y", "gaussian", {"dispformula": "~ 0"}, "no residual variance"),
+    ("y", "gaussian", {"dispformula": "~ 0"}, "leaves no residual"),
     ("y", "gaussian", {"ziformula": "~ 1"}, "does not apply to the gaussian"),
     ("rating", "cumulative", {"ziformula": "~ 1"}, "does not apply to the cumulative"),
     ("count", "poisson", {"ziformula": "count ~ z"}, "no left side"),

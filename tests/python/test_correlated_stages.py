@@ -198,3 +198,11 @@ def test_a_rate_that_the_data_cannot_give_is_explained():
 def test_effects_that_give_every_binary_outcome_are_reported(formula, rows, relmat):
     with pytest.warns(mk.SeparationWarning, match="divide successes from failures perfectly"):
         mk.glmer(formula, rows, "binomial", relmat=relmat)
+
+
+def test_an_outlier_does_not_hide_a_smooths_curve():
+    rng = np.random.default_rng(0)
+    x = rng.random(200)
+    rows = pd.DataFrame({"x": np.append(x[1:], 1e6), "y": np.append(np.sin(6 * x[1:]), 0)})
+    fit = mk.lmer('I(y + e) ~ s(x, bs = "cr")', rows.assign(e=rng.normal(0, 0.3, 200)))
+    assert np.abs(fit.fitted() - rows.y)[:-1].mean() < 0.1

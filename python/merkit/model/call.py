@@ -50,15 +50,6 @@ class Call:
         """False under ``dispformula="~ 0"``."""
         return self.dispformula is None or _constant(self.dispformula) != 0
 
-    def design(self, formula: str | Formula) -> Design:
-        """Build the design of one formula, as if the model had no other."""
-        return self._build([Side(formula)])[0]
-
-    def designs(self, formula: str | Formula, family: Family) -> tuple[Design, tuple[Submodel, ...]]:
-        """Build the design of a formula, and the further components on the same rows."""
-        cond, *further = self.submodels(formula, family)
-        return cond.design, tuple(further)
-
     def submodels(
         self, formula: str | Formula, family: Family, bases: Mapping[str, Any] | None = None
     ) -> tuple[Submodel, ...]:

@@ -18,7 +18,7 @@ from merkit.formula.data.values import Floats
 from merkit.formula.messages import ArgumentError
 
 MOST_KNOTS = 2_000
-_FEW_KNOTS = 400  # up to which all eigenvectors cost less than importing a way to find a few
+_FEW_KNOTS = 100  # up to which finding all eigenvectors is no dearer than finding a few
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 

@@ -103,6 +103,8 @@ def _unbiased(fit: Fit, model: LeastSquares, clusters: Clusters) -> Floats:
     random, rows = fit.problem.random, clusters.rows
     if random.has_relations:
         _require_few(int(np.bincount(related_sets(random)).max()), "correlated effects")
+    if fit.problem.known_sigma is not None and (random.residual is not None or np.ptp(fit.precisions[rows])):
+        _require_few(int(np.diff(clusters.starts).max()), "rows")
     Lambda = (
         random.Lambda(model.pp.theta)
         if random.residual is None and not random.has_relations
@@ -112,7 +114,6 @@ def _unbiased(fit: Fit, model: LeastSquares, clusters: Clusters) -> Floats:
     scales = np.ones((len(rows), 1))
     if fit.problem.call.sigma is not None and np.ptp(weights := fit.precisions[rows]):
         # A depends on how the rows are scaled, and a meta-analysis leaves them in their own units.
-        _require_few(int(np.diff(clusters.starts).max()), "rows of known variance")
         scales = np.sqrt(weights.max() / weights)[:, None]
         U = sparse.hstack([U.multiply(scales), sparse.diags(np.sqrt(scales[:, 0] ** 2 - 1))], "csr")
     U.eliminate_zeros()

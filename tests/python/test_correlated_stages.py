@@ -192,12 +192,27 @@ def test_a_rate_that_the_data_cannot_give_is_explained():
     ("formula", "rows", "relmat"),
     [
         ("I(abs(x) > 1) ~ s(x)", SERIES, None),
+        ("I(y > 3) ~ ar1(0 + visit | g)", VISITS, None),
         ("I(y > 1) ~ x + (1 | animal)", HERD[HERD.visit == 0], {"animal": A}),
     ],
 )
 def test_effects_that_give_every_binary_outcome_are_reported(formula, rows, relmat):
     with pytest.warns(mk.SeparationWarning, match="divide successes from failures perfectly"):
         mk.glmer(formula, rows, "binomial", relmat=relmat)
+
+
+@pytest.mark.parametrize(
+    ("terms", "cause"),
+    [("ou(time | g)", "correlates"), ("rr(0 + visit | g)", "reduced rank"), ("s(x) + (1 | g)", "a smooth")],
+)
+def test_quadrature_is_refused_with_the_term_that_rules_it_out(terms, cause):
+    with pytest.raises(mk.DataError, match=f"nAGQ = 3 .*{cause}"):
+        mk.glmer(f"count ~ {terms}", VISITS, "poisson", nAGQ=3)
+
+
+def test_a_linear_variogram_is_not_called_a_constant():
+    with pytest.warns(mk.SingularFitWarning, match="grows without limit as it nears a rate of zero"):
+        mk.lmer("yield ~ Block + exp(latitude + longitude | 1)", mk.datasets.load("Wheat2"))
 
 
 def test_an_outlier_does_not_hide_a_smooths_curve():

@@ -72,9 +72,7 @@ def _wishart_would_help(fit: Fit) -> bool:
     if not random.structured or any(term.rank or term.is_residual for term in random.terms):
         return False
     theta = estimates.joint("theta")
-    limits = (
-        term.positions and term.positions.describe_limit(theta[own][1:]) for term, own in random.structured
-    )
+    limits = (term.positions and term.positions.describe_limit(theta[own]) for term, own in random.structured)
     return not any(limits)
 
 

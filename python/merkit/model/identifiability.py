@@ -66,6 +66,8 @@ def require_distinct_from_residual(
         return
     if term.is_smooth or 0 < term.rank < term.width or (term.relation and term.positions is None):
         return
+    if term.structure == "toep" and term.width > 2 and not term.hom:  # unequal SDs tell it from a residual
+        return
     used = slice(None) if weights is None else weights > 0
     codes = design.codes[used]
     if term.positions is not None:  # which can be the residual only if no two rows share a group
@@ -123,9 +125,6 @@ class _Changes:
             return
         is_scale = np.array([parameter.is_scale for parameter in term.parameters])
         theta = np.where(is_scale, 1.0, 0.4 + 0.1 * np.cos(np.arange(len(is_scale))))
-
-        if term.structure == "toep":  # unequal SDs are all that tells its diagonal from a residual
-            theta[is_scale] += 0.5 * np.sin(np.arange(is_scale.sum()) ** 2)
 
         def covariance(place: int = 0, step: float = 0.0) -> Floats:
             template = term.template(theta + step * (np.arange(len(theta)) == place))

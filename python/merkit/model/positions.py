@@ -27,6 +27,7 @@ _PARAMETERS = {
     "mat": (_RATE, Parameter(False, 0, 0, 0.1, 20.0, "smoothness")),
 }
 _AT_LIMIT = 1e-4
+_STILL_VARYING = 1e-3  # the variance of a difference between effects, in the units of theta
 _ROUNDING = 1e-14  # of a coordinate, as a share of the largest
 
 
@@ -134,12 +135,20 @@ class Positions(Relation):
         grown = replace(self, groups=groups[kept], coordinates=coordinates[kept])
         return replace(grown, is_grid=False, is_extended=True), codes
 
-    def describe_limit(self, values: Floats) -> str:
-        """Say so if these parameters leave the effects of a group perfectly correlated."""
-        if self.name == "ar1":
-            return f"a correlation of {values[0]:.0f}" if 1 - abs(values[0]) < _AT_LIMIT else ""
-        is_flat = values[0] * self.longest_span() < _AT_LIMIT
-        return "a rate of zero, which correlates a group's effects perfectly" if is_flat else ""
+    def describe_limit(self, own: Floats) -> str:
+        """Say so if the term's parameters, an SD and then the relation's, have a correlation at its limit."""
+        sd, value = own[:2]
+        is_ar1 = self.name == "ar1"
+        decay = 1 - abs(value) if is_ar1 else value * self.longest_span()
+        if decay >= _AT_LIMIT:
+            return ""
+        limit = f"a correlation of {value:.0f}" if is_ar1 else "a rate of zero"
+        if sd**2 * decay > _STILL_VARYING:
+            return (
+                f"a variance that grows without limit as it nears {limit}, like a random walk's, so that the "
+                "data determine only the differences between its effects"
+            )
+        return limit if is_ar1 else f"{limit}, which correlates a group's effects perfectly"
 
     def longest_span(self) -> float:
         """Return the greatest extent of any group along any axis."""

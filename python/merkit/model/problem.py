@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from merkit import _core
-from merkit.errors import FitError
+from merkit.errors import DataError, FitError
 from merkit.formula import Design
 from merkit.model.arguments import Floats, one_of
 from merkit.model.call import Call
@@ -324,8 +324,27 @@ class Problem:
             penalties = self.prior_precisions, self.priors.cov is not None
         if isinstance(resp, _core.lmerResp):
             return _core.lmer_criterion(pp, resp, *penalties)
+        if self.nAGQ > 1:
+            self._require_small_integrals()
         is_observed = not self.is_plain or (self.depends_on_curvature and self.curvature == "observed")
         return _core.glmer_criterion(pp, resp, self.nAGQ, is_observed, self.control.tolPwrss, *penalties)
+
+    def _require_small_integrals(self) -> None:
+        """Name a term that rules out quadrature. The core judges how the grouping factors lie."""
+        terms = self.all_random.terms
+        for term in terms:
+            if term.relation is not None:
+                cause = "correlates its levels"
+            elif term.rank:
+                cause = "has a reduced rank"
+            elif term.is_smooth and len(terms) > 1:
+                cause = "is a smooth, which ties all the groups together"
+            else:
+                continue
+            raise DataError(
+                f"nAGQ = {self.nAGQ} needs a likelihood that splits into small integrals, and the term "
+                f"({term.label}) {cause}. Use nAGQ = 1, the Laplace approximation."
+            )
 
     def singular_terms(self, criterion: _core.Criterion, par: Floats, tolerance: float) -> list[bool]:
         """Say which terms of all components are on their boundary. A smooth that is straight is not."""

@@ -256,7 +256,7 @@ class Term:
 
     def describe_singular(self, own: Floats) -> str:
         """Say what is on the boundary, given that something is."""
-        if self.positions is not None and (limit := self.positions.describe_limit(own[1:])):
+        if self.positions is not None and (limit := self.positions.describe_limit(own)):
             return f"{self.structure}({self.label}) has {limit}"
         if self.width == 1:
             return f"the variance of ({self.label}) is zero"

@@ -75,6 +75,9 @@ def _binary_variance(fit: Fit, prefix: str, outcomes: tuple[str, str], is_binomi
             else:
                 continue
             return _described(cause, prefix, term, column)
+        has_effect_for_each_row = term.width > 1 and term.size >= fit.nobs
+        if has_effect_for_each_row and (found := _perfect_fit(fit, number, prefix, outcomes)):
+            return found
     return None
 
 
@@ -84,23 +87,28 @@ def _has_free_effects(term: Term) -> bool:
 
 
 def _perfect_fit(fit: Fit, number: int, prefix: str, outcomes: tuple[str, str]) -> Unbounded | None:
-    """Look for a smooth, or related effects, whose variance has grown until they give every row's outcome.
+    """Look for a term whose variance has grown until its effects give every row's outcome.
 
     With an effect for each row, Laplace's approximation can peak there when the likelihood does not.
     """
     random, data = fit.problem.random, fit.problem.response
-    y, term = data.y[data.counted], random.terms[number]
-    if not (_is_binary(y) and np.array_equal(fit.mu[data.counted] > 0.5, y == 1)):
+    (term, own), theta = random.structured[number], fit.estimates.theta
+    variances, rows, where = random.row_variances(theta, number), data.counted, ""
+    if term.rank:  # the loadings of some columns can run off alone
+        rows = rows & (variances > _HUGE_SD**2)
+        where = f" in {np.count_nonzero(rows):,} rows"
+    y = data.y[rows]
+    if len(y) < 2 or variances[rows].mean() < _HUGE_SD**2:
         return None
-    if random.row_variances(fit.estimates.theta, number).mean() < _HUGE_SD**2:
+    if not (_is_binary(y) and np.array_equal(fit.mu[rows] > 0.5, y == 1)):
         return None
-    name = prefix + term.reported_names()[0]
+    name = prefix + term.reported_names()[int(np.abs(theta * random.is_relative())[own].argmax())]
     advice = "Use a smaller k" if term.is_smooth else "Use more rows or trials for each level"
     return Unbounded(
         (name,),
-        f"Separation: the effects of ({term.label}) divide {' from '.join(outcomes)} perfectly, so there "
-        f"is no sound estimate of {name}. The values shown, and their tests, reflect only the approximation "
-        f"to the likelihood. {advice}, or fit a model without that term.",
+        f"Separation: the effects of ({term.label}) divide {' from '.join(outcomes)} perfectly{where}, so "
+        f"there is no sound estimate of {name}. The values shown, and their tests, reflect only the "
+        f"approximation to the likelihood. {advice}, or fit a model without that term.",
     )
 
 

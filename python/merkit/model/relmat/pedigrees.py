@@ -131,7 +131,8 @@ def _parent_codes(column: pd.Series[Any], levels: Labels) -> tuple[Codes, Labels
 def _is_unknown(labels: pd.Index) -> NDArray[np.bool_]:
     if labels.dtype.kind in "iuf":
         return labels.isin(_UNKNOWN_NUMBERS)
-    return np.asarray(labels.astype(str).str.strip().str.removesuffix(".0").isin(_UNKNOWN))
+    texts = labels.astype(str).str.strip().str.removesuffix(".0")
+    return np.asarray(texts.str.lstrip("0").isin([""]) | texts.isin(_UNKNOWN))
 
 
 def _name_parents(levels: Labels, pair: Codes) -> str:

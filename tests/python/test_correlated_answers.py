@@ -4,7 +4,7 @@ import merkit as mk
 import numpy as np
 import pandas as pd
 import pytest
-from correlated_cases import CASES, columns, fitted, new_rows
+from correlated_cases import CASES, columns, fitted, new_rows, pedigree
 from merkit.inference import prediction
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -124,3 +124,59 @@ def test_many_new_places_are_taken_in_turns(monkeypatch):
     monkeypatch.setattr(prediction, "_VALUES_AT_ONCE", 1)
     pd.testing.assert_frame_equal(fit.predict(new, **arguments), whole)
     assert whole.index[whole.fit.isna()].tolist() == [50]
+
+
+def test_a_residual_term_has_no_modes_to_choose():
+    with pytest.raises(mk.FormulaError, match="this model's residual"):
+        fitted("ou residual")[1].predict(re_form="~ ou(time | g)")
+
+
+def test_kenward_roger_is_exact_for_a_complete_trial_of_any_size():
+    """Then a difference at one visit has the t test of two samples."""
+    rng, subjects = np.random.default_rng(1), 2500
+    y = rng.normal(size=(subjects, 3)).cumsum(axis=1)
+    data = pd.DataFrame(
+        {"y": y.ravel(), "id": np.repeat(range(subjects), 3), "visit": list("abc") * subjects}
+    )
+    fit = mk.lmer("y ~ arm * visit + (0 + visit | id)", data.assign(arm=data.id < 900), dispformula="~ 0")
+    table = fit.emmeans("arm | visit", ddf="Kenward-Roger").pairs()
+    assert_allclose(table["t.ratio"], stats.ttest_ind(y[900:], y[:900]).statistic, rtol=1e-5)
+    assert_allclose(table["df"], subjects - 2)
+
+
+@pytest.mark.filterwarnings("ignore::merkit.SingularFitWarning")
+def test_a_known_sigma_with_no_other_variance_leaves_normal_tests_and_any_rate():
+    data = fitted("ou")[0]
+    fit = mk.lmer("y ~ x + arm + ou(time | g)", data.assign(y=np.cos(np.arange(len(data))) / 2), sigma=1)
+    assert np.isinf(fit.summary().coefficients["df"]).all()
+    assert np.isinf(fit.anova()["DenDF"]).all()
+    assert fit.confint(parm="rate|g").iloc[0].tolist() == [0, np.inf]
+
+
+def test_a_formula_simulates_relatives_and_a_residual_term():
+    data = fitted("pedigree")[0][:12]
+    spreads = {"sd": {"animal": 1.5, "g": 0.7}, "rate": 0.2, "fixef": [0]}
+    draws = mk.simulate(
+        "~ (1 | animal) + ou(time | g)",
+        data,
+        newparams=spreads,
+        nsim=1500,
+        seed=1,
+        relmat=pedigree(),
+        dispformula="~ 0",
+    )
+    expected = CASES["pedigree"].signal([1.5], data, data) + CASES["ou"].signal([0.7, 0.2], data, data)
+    assert_standard_normal(np.linalg.solve(np.linalg.cholesky(expected), draws))
+
+
+def test_power_makes_new_subjects_but_not_new_relatives():
+    curve = mk.power(
+        fitted("mmrm cs")[1], coef="arm", newparams={"fixef": {"arm": 3}}, along="id", n=[40], nsim=5, seed=1
+    )
+    assert curve.to_frame()[["power", "failed"]].iloc[0].tolist() == [1, 0]
+    with pytest.raises(mk.DataError, match="its relmat would not say"):
+        mk.power(fitted("pedigree")[1], coef="arm", along="animal", n=[200], nsim=2)
+    plan = {"newparams": {"fixef": [0, 5], "sd": 0.5}, "relmat": pedigree(), "sigma": 1, "nsim": 3, "seed": 1}
+    assert (
+        mk.power("~ x + (1 | animal)", fitted("pedigree")[0], coef="x", **plan).to_frame().power.item() == 1
+    )

@@ -12,7 +12,7 @@ import numpy as np
 
 from merkit.estimands.modes import mode_moves
 from merkit.estimands.smooths import all_smooth_effects, inverse_columns
-from merkit.estimands.variance_errors import search_covariance
+from merkit.estimands.variance_errors import given_some, search_covariance
 from merkit.fit.record import Fit, once_per_fit
 from merkit.model.arguments import Floats
 
@@ -33,6 +33,7 @@ def smooth_sizes(part: Fit) -> dict[str, SmoothSize]:
     """Return both measures for each of a component's smooths, by its label."""
     sizes = {}
     for smooth in part.problem.design.spec.smooths:
+        part.problem.require_formula_matrices("evaluate a smooth")
         effects = part.problem.random.effect_slices[smooth.number]
         first = np.searchsorted(all_smooth_effects(part.whole), part.effects.start + effects.start)
         shares = _shares(part.whole)[:, first : first + effects.stop - effects.start]
@@ -57,11 +58,7 @@ def _given_theta(fit: Fit) -> Floats:
         return vcov / fit.effect_scale**2
     if fit.problem.is_plain:
         return fit.at_optimum[0].unsc()
-    others, theta = search_covariance(fit), layout.all_theta.searched
-    sizes = np.sqrt(others.diagonal()[theta])
-    shared = others[:, theta] / np.where(sizes > 0, sizes, np.inf)
-    correlations = shared[theta] / np.where(sizes > 0, sizes, np.inf)[:, None]
-    others = others - shared @ np.linalg.pinv(correlations, 1e-10, hermitian=True) @ shared.T
+    others = given_some(search_covariance(fit), layout.all_theta.searched)
     if layout.beta.n_searched:
         places = np.r_[layout.beta.searched, : len(others)]
         return others[np.ix_(places, places)]

@@ -8,7 +8,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from merkit.estimands.gradients import gradients
+from merkit.estimands.gradients import gradients, holding_penalties
 from merkit.estimands.linear import LinearFunction
 from merkit.estimands.modes import through_modes
 from merkit.estimands.smooths import all_smooth_effects, folded, n_parameters
@@ -52,6 +52,7 @@ def estimate(fit: Fit, function: LinearFunction, uncertainty: Uncertainty) -> Es
     if function.has_modes:
         assert fit is fit.whole
         (moved, conditional), modes = through_modes(fit, function), all_modes(fit)
+        uncertainty = holding_penalties(fit, uncertainty)
     value = function.at(fit.estimates.beta, modes)
     variances = row_variances(*gradients(fit, moved, uncertainty)) + conditional
     error = standard_errors(np.where(np.isnan(value), np.nan, variances))

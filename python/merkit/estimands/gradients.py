@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from merkit.estimands.linear import LinearFunction
 from merkit.estimands.modes import mode_moves
 from merkit.estimands.sensitivity import sensitivity
-from merkit.estimands.smooths import all_smooth_effects, inverse_columns, n_parameters, smooth_scales
+from merkit.estimands.smooths import (
+    all_smooth_effects,
+    inverse_columns,
+    n_parameters,
+    smooth_scales,
+    smoothing_parameters,
+)
 from merkit.estimands.uncertainty import Uncertainty
-from merkit.estimands.variance_errors import search_covariance
+from merkit.estimands.variance_errors import given_some, search_covariance
 from merkit.fit.record import Fit, once_per_fit
 from merkit.model.arguments import Floats
 
@@ -33,8 +41,21 @@ def gradients(fit: Fit, function: LinearFunction, uncertainty: Uncertainty) -> t
         G[:, beta.searched] += S @ by_beta
     else:
         conditional = conditional + by_beta @ whole.estimates.vcov @ by_beta.T
-    L, covariance = _in_parameters(fit, X, G, uncertainty)
+    L, covariance = _in_parameters(fit, X, G, holding_penalties(fit, uncertainty))
     return np.hstack([L, S]), _side_by_side(covariance, conditional)
+
+
+def holding_penalties(fit: Fit, uncertainty: Uncertainty) -> Uncertainty:
+    """Take the smooths' penalties as known in a generalized model, for a function that holds its smooths.
+
+    A change of penalty moves a curve between its two parts. Beta's covariance counts one side of that alone.
+    """
+    if fit.whole.is_lmm or not len(all_smooth_effects(fit.whole)):
+        return uncertainty
+    joint = given_some(search_covariance(fit), smoothing_parameters(fit.whole.problem.all_random))
+    beta = fit.problem.layout.beta
+    vcov = joint[beta.searched, beta.searched] if beta.n_searched else uncertainty.vcov
+    return replace(uncertainty, vcov=vcov, joint=joint)
 
 
 def _in_parameters(fit: Fit, X: Floats, G: Floats, uncertainty: Uncertainty) -> tuple[Floats, Floats]:

@@ -57,6 +57,7 @@ class SmoothErrors(NamedTuple):
 @once_per_fit
 def smooth_errors(fit: Fit) -> SmoothErrors:
     """Return those of an LMM at its estimates."""
+    fit.problem.require_formula_matrices("evaluate a smooth")
     return SmoothErrors.of(fit.problem, fit.at_optimum[0], fit.precisions)
 
 
@@ -99,6 +100,7 @@ def with_smooths(part: Fit, function: LinearFunction, effects: NDArray[np.intp],
     """Add ``S @ b[effects]`` to a function, for some effects of smooths, counted from a component's first."""
     if not len(effects):
         return function
+    part.problem.require_formula_matrices("evaluate a smooth")
     whole, first, effects = part.whole, n_parameters(part), effects + part.effects.start
     everything = all_smooth_effects(whole)
     places = np.searchsorted(everything, effects)

@@ -36,6 +36,15 @@ def search_covariance(fit: Fit) -> Floats:
     return np.asarray(back @ np.nan_to_num(fit.estimates.covariance) @ back.T)
 
 
+def given_some(covariance: Floats, known: slice | list[int]) -> Floats:
+    """Return the covariance of some normal estimates, given a few of them."""
+    sizes = np.sqrt(covariance.diagonal()[known])
+    sizes = np.where(sizes > 0, sizes, np.inf)
+    shared = covariance[:, known] / sizes
+    inverse = np.linalg.pinv(shared[known] / sizes[:, None], 1e-10, hermitian=True)
+    return np.asarray(covariance - shared @ inverse @ shared.T)
+
+
 def n_others(fit: Fit) -> int:
     """Return the number of columns in `LinearFunction.G`."""
     return n_parameters(fit) + len(all_smooth_effects(fit.whole))

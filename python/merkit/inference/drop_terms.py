@@ -77,6 +77,7 @@ def _fit_without(fit: Fit, label: str, component: str) -> tuple[int, float, bool
     )
     own = problem.submodel(component)
     if curves := [smooth.number for smooth in own.design.spec.smooths if smooth.term == label]:
+        fit.problem.part(component).require_formula_matrices("drop a smooth")
         kept = (number for number in range(len(own.random.terms)) if number not in curves)
         problem = with_random(problem, component, own.random.keeping(kept))
     try:

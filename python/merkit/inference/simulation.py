@@ -71,15 +71,12 @@ class Simulator:
     ) -> Simulator:
         """Simulate from a fit. The arguments are those of `MerMod.simulate`."""
         problem, given = fit.problem, fit.parameters
-        modes = {part.component: part.b for part in fit.parts}
-        if newparams is not None:
-            new = read_parameters(newparams, problem.layout, "newparams", given)
-            given = given.overridden_by(new)
-            for part in fit.parts:
-                if (theta := new.of(part.component).theta) is not None:
-                    random = part.problem.random
-                    modes[part.component] = moved = random.times_Lambda(theta, part.estimates.u)
-                    moved[smooth_effects(random)] = part.b[smooth_effects(random)]  # the mean's own shape
+        new = (
+            Parameters()
+            if newparams is None
+            else read_parameters(newparams, problem.layout, "newparams", given)
+        )
+        given, modes = given.overridden_by(new), modes_under(fit, new)
         rows = select_rows(fit, newdata, re_form, allow_new_levels, offset, "groups", given=given)
         return cls(problem, rows, row_weights(problem, newdata, weights), given, modes)
 
@@ -108,6 +105,18 @@ class Simulator:
         draws = np.rint(draws * weights) if as_counts else np.where(weights > 0, draws, np.nan)
         table: pd.DataFrame = self.rows.label(draws, names)
         return table
+
+
+def modes_under(fit: Fit, new: Parameters) -> dict[str, Floats]:
+    """Return each component's modes, at any new theta. A smooth follows its own SD, and not sigma."""
+    modes = {part.component: part.b for part in fit.parts}
+    for part in fit.parts:
+        if (theta := new.of(part.component).theta) is not None:
+            random = part.problem.random
+            modes[part.component] = moved = random.times_Lambda(theta, part.estimates.u)
+            if part.problem.is_profiled:
+                moved[smooth_effects(random)] *= new.family.get(SIGMA.name, fit.sigma) / fit.sigma
+    return modes
 
 
 @explains_keywords

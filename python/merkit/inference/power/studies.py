@@ -13,7 +13,7 @@ from merkit.estimands.rows import row_weights, select_rows
 from merkit.fit.record import Fit
 from merkit.formula import Design, Formula, as_table, parse_formula
 from merkit.inference.power.resizing import Resized, Resizer
-from merkit.inference.simulation import Simulator, simulate, with_categories
+from merkit.inference.simulation import Simulator, modes_under, simulate, with_categories
 from merkit.model.arguments import Floats, flag
 from merkit.model.builtin_families import FamilyLike, as_family
 from merkit.model.control import Control
@@ -198,9 +198,7 @@ class Studies:
         call, weights = self._analysis.call_for(resized), self._weights[resized.rows]
         with silenced():
             rows = select_rows(self.pilot, call.table, "~0", True, call.offset, "groups", given=self.truth)
-        simulator = Simulator(
-            problem, rows, weights, self.truth, {part.component: part.b for part in self.pilot.parts}
-        )
+        simulator = Simulator(problem, rows, weights, self.truth, modes_under(self.pilot, self.truth))
 
         def draw(rng: np.random.Generator) -> Floats:
             y = simulator.draw(rng)

@@ -31,8 +31,9 @@ class Curve:
         # Taking the lowest value further out makes each interval span every point within its cutoff.
         rising = np.minimum.accumulate(zeta.clip(min=0)[::-1])[::-1]
         falling = np.maximum.accumulate(zeta.clip(max=0))
-        self.focal, self.zeta, self.estimate, self.bounds = focal, rising + falling, estimate, bounds
-        self._traced = zeta
+        is_finite = np.isfinite(focal)  # a rate may have a point at infinity
+        self.focal, self.zeta, self._traced = focal[is_finite], (rising + falling)[is_finite], zeta[is_finite]
+        self.estimate, self.bounds, self._at_infinity = estimate, bounds, zeta[~is_finite].min(initial=np.inf)
 
     def has_gap(self, cutoff: float) -> bool:
         """Whether the profile passes the cutoff and comes back."""
@@ -71,6 +72,8 @@ class Curve:
         for end in (0, -1):
             if np.isnan(limits[end]) and (self._is_on_bound(end) or self._is_flat(end)):
                 limits[end] = self.bounds[end]
+        if self._at_infinity < cutoff:
+            limits[-1] = np.inf
         return limits
 
     def _is_on_bound(self, end: int) -> bool:

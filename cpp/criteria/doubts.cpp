@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <functional>
 
 #include "criteria/other_starts.hpp"
 #include "criteria/starting_values.hpp"
@@ -14,6 +15,9 @@ namespace {
 constexpr double kOnBoundary = 0.5, kClearOfBoundary = 2, kClearOfManyPeaks = 4;
 /// For each of a term's effects.
 constexpr double kEnoughLevels = 12;
+
+/// The largest column's size over the fifth's, which is about 30 for a spline of an even variable.
+constexpr double kUnevenColumns = 100;
 
 // For a further linear predictor, on its own scale: a standard error, and a change.
 constexpr double kVague = 0.3, kFarAside = 2;
@@ -30,6 +34,8 @@ double costOfEvaluation(const Deviance& deviance) {
     cost += static_cast<double>(block.rows()) * (block.Z->isCostly() ? 4 : 1);
   for (const TermMap& term : deviance.covariance().terms()) {
     cost += static_cast<double>(term.levels * term.width() * term.rank() * term.rank()) / 16;
+    if (term.isReduced())
+      cost += static_cast<double>(predictor.layout->n * term.size()) / 20;  // the curvature
     if (!term.relation) continue;
     for (const DenseStep& step : term.relation->root().dense)
       cost += std::pow(step.size() * term.width(), 3) / 2000;
@@ -74,18 +80,44 @@ std::vector<const TermMap*> doubtfulTerms(const Deviance& deviance, const Vector
   std::vector<const TermMap*> doubtful;
   Array weights;
   for (const TermMap& term : deviance.covariance().terms()) {
-    const double clear = clearance(deviance, term, x, errors);
+    // Factors can take up different patterns in the data, however clear each is.
+    const double clear = term.rank() < term.width() ? 0 : clearance(deviance, term, x, errors);
     if (clear >= (hasManyPeaks(term) ? kClearOfManyPeaks : kClearOfBoundary)) continue;
     if (weights.size() == 0) weights = effectWeights(deviance.predictor());
-    // Where the range is in doubt, so is the number of independent levels.
+    // Related levels may amount to few independent ones.
     const bool hasFewLevels =
-        term.size() > term.templateSize ||
+        term.relation || term.isReduced() ||
         effectiveLevels(term, weights) < kEnoughLevels * static_cast<double>(term.width());
     const bool hidesCorrelation =
         clear < kOnBoundary && term.parameters.back().kind == CovarianceParameter::Kind::correlation;
     if (hasFewLevels || hidesCorrelation || costOfEvaluation(deviance) < kCheap) doubtful.push_back(&term);
   }
   return doubtful;
+}
+
+/// How many decades lie between the sizes of a term's columns, if they share one variance and the largest few
+/// dwarf the rest; otherwise 0. A spline's do when its variable is bunched: those few only span the gaps.
+int decadesOfColumns(const TermMap& term) {
+  if (term.size() > 1 || term.width() == 1) return 0;
+  Array sizes = term.basis.colwise().norm();
+  std::sort(sizes.begin(), sizes.end(), std::greater<>());
+  if (sizes[0] < kUnevenColumns * sizes[std::min<Index>(4, term.width() - 1)]) return 0;
+  return static_cast<int>(std::min(std::log10(sizes[0] / sizes[term.width() - 1]), 20.0)) + 2;
+}
+
+/// The peak with such a term's scale at the best of the other decades.
+Vector bestDecade(Deviance& deviance, const TermMap& term, const Vector& peak) {
+  const Index j = term.firstParameter;
+  Vector x = peak, best = peak;
+  double lowest = kInfinity;
+  for (int decade = 0; decade < decadesOfColumns(term); ++decade) {
+    x[j] = deviance.typicalSize()[j] * std::pow(10, decade);
+    if (x[j] < 10 * peak[j] && peak[j] < 10 * x[j]) continue;
+    const double value = deviance.evaluate(x, Need::value, 0).value;
+    if (value < lowest) best = x;
+    lowest = std::fmin(lowest, value);
+  }
+  return best;
 }
 
 std::vector<const TermMap*> allTerms(const Deviance& deviance) {
@@ -112,6 +144,9 @@ std::vector<Index> doubtfulCoefficients(const Deviance& deviance, const Vector& 
 
 Doubts::Doubts(const Deviance& deviance, const Vector& x, const Vector& errors, bool isPeak)
     : x_(x), isPeak_(isPeak), terms_(isPeak ? doubtfulTerms(deviance, x, errors) : allTerms(deviance)) {
+  for (const TermMap& term : deviance.covariance().terms()) {
+    if (decadesOfColumns(term) > 0) uneven_.push_back(&term);
+  }
   if (!deviance.usesDensity()) return;
   coefficients_ = doubtfulCoefficients(deviance, errors);
   doubtsFamily_ = !coefficients_.empty() || costOfEvaluation(deviance) < kCheap;
@@ -119,6 +154,7 @@ Doubts::Doubts(const Deviance& deviance, const Vector& x, const Vector& errors, 
 
 std::vector<Vector> Doubts::starts(Deviance& deviance) const {
   std::vector<Vector> all = doubtsFamily_ ? deviance.otherExplanations(x_) : std::vector<Vector>();
+  for (const TermMap* term : uneven_) all.push_back(bestDecade(deviance, *term, x_));
   if (terms_.empty() && coefficients_.empty()) return all;
   const Vector usual = deviance.start(0), typical = deviance.typicalSize();
   if (!terms_.empty()) {

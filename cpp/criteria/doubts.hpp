@@ -14,14 +14,14 @@ class Doubts {
   /// covariance parameters'. If the search has found no peak, every term is in doubt.
   Doubts(const Deviance& deviance, const Vector& x, const Vector& errors, bool isPeak);
 
-  bool empty() const { return terms_.empty() && !doubtsFamily_; }
+  bool empty() const { return terms_.empty() && uneven_.empty() && !doubtsFamily_; }
   /// The most promising first, and no more than are worth their cost. Replaces the predictor's state.
   std::vector<Vector> starts(Deviance& deviance) const;
 
  private:
   const Vector& x_;
   bool isPeak_;
-  std::vector<const TermMap*> terms_;
+  std::vector<const TermMap*> terms_, uneven_;
   std::vector<Index> coefficients_;
   bool doubtsFamily_ = false;
 };

@@ -91,7 +91,11 @@ class LmerDeviance final : public Deviance {
   bool isAlwaysExact() const override { return true; }
 
   /// Further on, the rounding of the residuals would pass for their variance.
-  bool isRunaway(const Vector& x) const override { return hasScaleAbove(x, 1e9); }
+  bool isRunaway(const Vector& x) const override {
+    const TermMap* residual = covariance().residual();
+    return hasScaleAbove(x, 1e9) ||
+           (residual != nullptr && residual->workingVariance(x) < 1e-12 * std::pow(etaScale(), 2));
+  }
 
   Evaluation evaluate(const Vector& x, Need need, double) override {
     const ThreadScope scope(predictor_.threads);

@@ -13,7 +13,7 @@ namespace {
 
 constexpr int kMaxRestartRounds = 3;
 constexpr int kTrialsBesidePole = 12;
-constexpr double kUninformative = 1e-4;
+constexpr double kUninformative = 1e-4, kBorneOut = 0.3;
 constexpr const char* kAtEdge =
     "stopped where a fitted mean reaches the edge of the family's domain, and the likelihood still rises; "
     "a link that allows any linear predictor has no such edge";
@@ -36,17 +36,20 @@ const char* breakdownOf(const Deviance& deviance) {
 
 /// The inverse within the directions that the data inform. Two terms may explain the same variance, or a
 /// correlation may belong to a variance of zero, and then the Hessian is singular though beta's errors are
-/// not.
-Matrix informedInverse(const Matrix& hessian, const Array& sizes, bool& identified) {
+/// not. A direction that is weak only beside very stiff ones still counts, if the Hessian there bears out the
+/// approximate curvature that `whitener` holds.
+Matrix informedInverse(const Matrix& hessian, const Matrix& whitener, const Array& sizes, bool& identified) {
   if (hessian.size() == 0) return hessian;
   const Array diagonal = hessian.diagonal();
   const Vector scale = (diagonal * sizes.abs().max(1).square() > kUninformative).select(diagonal.rsqrt(), 0);
   const Eigen::SelfAdjointEigenSolver<Matrix> eigen(scale.asDiagonal() * hessian * scale.asDiagonal());
   const Array values = eigen.eigenvalues();
-  identified = values.minCoeff() > kUninformative;
   const Matrix vectors = scale.asDiagonal() * eigen.eigenvectors();
-  return vectors * (values > kUninformative).select(values.inverse(), 0).matrix().asDiagonal() *
-         vectors.transpose();
+  const Array expected = (whitener * vectors).colwise().squaredNorm();
+  const Eigen::ArrayX<bool> isInformed =
+      values > kUninformative || values > (kBorneOut * expected).max(1e-14);
+  identified = isInformed.all();
+  return vectors * isInformed.select(values.inverse(), 0).matrix().asDiagonal() * vectors.transpose();
 }
 
 Matrix reportedCovariance(const Deviance& deviance, const Search& search, bool& identified) {
@@ -62,8 +65,9 @@ Matrix reportedCovariance(const Deviance& deviance, const Search& search, bool& 
   for (Index j = 0; j < n; ++j) jacobian.col(j) = search.scale()[j] * deviance.reportedDerivative(x, j);
 
   // The inverse by blocks, with the other parameters eliminated first.
-  const Matrix inverse = informedInverse(hessian(others, others), x.cwiseQuotient(search.scale())(others),
-                                         identified),
+  const Matrix inverse =
+                   informedInverse(hessian(others, others), search.whitener()(Eigen::seqN(0, n), others),
+                                   x.cwiseQuotient(search.scale())(others), identified),
                otherColumns = jacobian(Eigen::seqN(0, n), others);
   Matrix covariance = otherColumns * inverse * otherColumns.transpose();
   if (p > 0) {

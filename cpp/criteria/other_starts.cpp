@@ -4,18 +4,21 @@
 #include <cmath>
 #include <random>
 
+#include "runtime/checks.hpp"
+
 namespace merkit::detail {
 namespace {
 
 using Kind = CovarianceParameter::Kind;
 
 // Multiples of a scale's reference size.
-constexpr double kSmall = 0.05, kModerate = 1.5, kLarge = 4;
+constexpr double kSmall = 0.05, kModerate = 1.5, kLarge = 4, kVast = 100;
 /// As a share of a correlation's bound.
 constexpr double kStrong = 0.95;
 /// As a multiple of the usual range of a series or field.
 constexpr double kFarRange = 10;
 constexpr size_t kMostSingledOut = 8;
+constexpr int kReloadings = 8;
 
 bool has(const TermMap& term, Kind kind) {
   return std::any_of(term.parameters.begin(), term.parameters.end(),
@@ -43,7 +46,10 @@ class StartMaker {
     Vector x = peak_;
     for (size_t i = 0; i < scales_.size(); ++i) {
       const auto& [j, p, isUnstructured] = scales_[i];
-      x[j] = p.toFree(share(i) * std::max(p.toTheta(usual_[j]), p.toTheta(peak_[j])));
+      // A term that has taken over the residual would keep it, whatever its correlation.
+      const double usual = p.toTheta(usual_[j]), most = correlation != 0 ? kVast * usual : kInfinity;
+      const double atPeak = p.toTheta(peak_[j]);
+      x[j] = p.toFree(share(i) * (atPeak > most ? usual : std::max(usual, atPeak)));
     }
     for (const auto& [j, p, isUnstructured] : others_) {
       x[j] = p.kind == Kind::loading ? 0 : usual_[j];
@@ -77,6 +83,18 @@ class StartMaker {
     return x;
   }
 
+  /// The peak, with the loadings of each term of reduced rank drawn afresh, at their rows' usual sizes.
+  Vector reloaded(const std::vector<const TermMap*>& terms) {
+    Vector x = peak_;
+    for (const TermMap* term : terms) {
+      if (!term->isReduced()) continue;
+      const Vector sizes = term->structure->factor(term->templatePart(usual_)).rowwise().norm();
+      for (Index j = 0; j < term->templateSize; ++j)
+        x[term->firstParameter + j] = (2 * draw() - 1) * sizes[term->parameters[j].row];
+    }
+    return x;
+  }
+
  private:
   struct Slot {
     Index index;
@@ -101,16 +119,18 @@ bool hasManyPeaks(const TermMap& term) {
 
 std::vector<Vector> otherStarts(const std::vector<const TermMap*>& doubtful, const Vector& peak,
                                 const Vector& usual) {
-  bool correlated = false, loaded = false, manyPeaks = false;
+  bool correlated = false, loaded = false, manyPeaks = false, reduced = false;
   for (const TermMap* term : doubtful) {
     correlated |= has(*term, Kind::correlation) || has(*term, Kind::rate);
     loaded |= has(*term, Kind::loading);
+    reduced |= term->isReduced();
     manyPeaks |= hasManyPeaks(*term);
   }
   StartMaker maker(doubtful, peak, usual);
   std::vector<Vector> starts;
   // At a variance of zero, a term cannot see what the other sign of its correlation would bring.
   if (correlated) starts = {maker.uniform(kModerate, kStrong), maker.uniform(kModerate, -kStrong)};
+  for (int draw = 0; reduced && draw < kReloadings; ++draw) starts.push_back(maker.reloaded(doubtful));
   starts.push_back(maker.uniform(kLarge, 0));
   starts.push_back(maker.uniform(kSmall, 0));
   for (size_t which = 0; maker.scaleCount() > 1 && which < std::min(maker.scaleCount(), kMostSingledOut);

@@ -43,6 +43,8 @@ class Search {
 
   /// After finish() or judge(): the Hessian in y, and the parameters that no boundary pins.
   const Matrix& scaledHessian() const { return hessian_; }
+  /// R, for the approximate curvature R'R by which the Hessian's differences were scaled.
+  const Matrix& whitener() const { return whitener_; }
   const Vector& scale() const { return scale_; }
   const std::vector<Index>& free() const { return free_; }
 

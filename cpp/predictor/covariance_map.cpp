@@ -241,7 +241,7 @@ Vector CovarianceMap::startAt(const std::vector<TermStart>& starts) const {
     }
     if (term.relation) term.relationPart(x) = term.relation->start();
   }
-  return x;
+  return canonical(x);
 }
 
 Vector CovarianceMap::typicalSize(double scale) const {

@@ -221,3 +221,22 @@ def test_an_outlier_does_not_hide_a_smooths_curve():
     rows = pd.DataFrame({"x": np.append(x[1:], 1e6), "y": np.append(np.sin(6 * x[1:]), 0)})
     fit = mk.lmer('I(y + e) ~ s(x, bs = "cr")', rows.assign(e=rng.normal(0, 0.3, 200)))
     assert np.abs(fit.fitted() - rows.y)[:-1].mean() < 0.1
+
+
+def test_a_smooths_matrices_cannot_be_replaced():
+    parsed = mk.lFormula("y ~ s(x) + (1 | g)", SERIES)
+    parsed.X = parsed.X.assign(t=SERIES.t)
+    with pytest.raises(mk.DataError, match="neither can be replaced"):
+        mk.mkLmerDevfun(parsed)
+
+
+def test_a_version_1_file_keeps_the_exponential_of_a_disjunction(tmp_path):
+    fit = mk.load(rdata.FOLDER / "saved_v1" / "disjunction.merkit")
+    fit.save(tmp_path / "again.merkit")
+    new = {"a": [0, 2], "b": [0, 0], "c": [True, False], "x": [1.0, 2.0]}
+    for again in (fit, fit.update(), mk.load(tmp_path / "again.merkit")):
+        assert list(again.fixef().index) == ["(Intercept)", "exp(a | b)", "x:exp(c | b)"]
+        assert again.logLik() == pytest.approx(fit.logLik(), abs=1e-6)
+        assert_allclose(
+            again.predict(new, re_form="~0"), [[1, 1, np.e], [1, np.e, 2]] @ again.fixef().to_numpy()
+        )

@@ -265,6 +265,7 @@ def test_a_series_is_no_random_intercept(text, re_form):
 def test_the_exponential_of_a_condition_stays_a_fixed_term(text):
     design = build_design(f"y ~ {text}", DATA)
     assert not design.random
+    assert design.x_names[1] == design.term_labels[0] == text
     assert_allclose(design.X[:, 1], np.exp((DATA.a | DATA.b) * 1.0))
 
 

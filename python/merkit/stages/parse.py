@@ -145,6 +145,11 @@ class ParsedModel:
                 )
             REML, nAGQ = None, max(nAGQ, 1)
         own_X = self._replaced_X() if "X" in self.__dict__ else None
+        if design.spec.smooths and (own_X is not None or random.is_hand_made):
+            raise DataError(
+                f"The smooth {design.spec.smooths[0].label} has columns in both X and Zt, so neither can be "
+                "replaced. Write its basis as plain columns and a diag(..., hom = TRUE) term."
+            )
         nAGQ = nAGQ if REML is None else 0
         problem = Problem(
             self._call,

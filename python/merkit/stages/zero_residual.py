@@ -12,7 +12,8 @@ from merkit.model.problem import Problem
 
 # Only a search that ends beyond this is looked into, so that other fits pay nothing.
 _LARGE_RATIO = 1e4
-_LOST_SD = 1e-7  # beside the largest
+_LOST_SD = 1e-5  # beside the largest
+_LOST_RANK = 1e-7  # the least eigenvalue of the correlations
 _HOPELESS_ROUNDING = 2.0  # the core avoids that subtraction, and so lasts this long
 
 
@@ -78,7 +79,7 @@ def find_singular_residual(fit: Fit) -> str | None:
         )
     is_complete = np.bincount(own.codes[fit.problem.response.counted]).max() == term.width > 1
     if not fit.converged or (
-        is_alone and is_complete and np.linalg.eigvalsh(covariance / np.outer(sd, sd))[0] < _LOST_SD
+        is_alone and is_complete and np.linalg.eigvalsh(covariance / np.outer(sd, sd))[0] < _LOST_RANK
     ):
         return f"{subject} its covariance becomes singular. The groups may be too few for so many parameters"
     return None

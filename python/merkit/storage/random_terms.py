@@ -92,10 +92,9 @@ def _matches(saved: dict[str, Any], term: Term) -> bool:
 
 
 def _hand_made_term(saved: dict[str, Any], parsed: RandomEffects) -> Term:
-    alike = [term for term in parsed.terms if term.label == saved["label"]]
     if saved["levels"] is None:  # a term with a relation cannot have been changed
-        for term in alike:
-            if _matches(saved, term):
+        for term in parsed.terms:
+            if term.label == saved["label"] and _matches(saved, term):
                 return term
         raise ValueError("its formula does not give the saved random terms")
     return Term(
@@ -106,7 +105,6 @@ def _hand_made_term(saved: dict[str, Any], parsed: RandomEffects) -> Term:
         typed(saved["hom"], bool),
         typed(saved["label"], str),
         typed(saved.get("rank", 0), int),
-        is_smooth=any(term.is_smooth for term in alike),
     )
 
 

@@ -18,6 +18,7 @@ from merkit.fit.estimates import Estimates, OptInfo
 from merkit.fit.record import Fit
 from merkit.formula import Design, Table
 from merkit.formula.limits import MAX_COLUMNS
+from merkit.formula.text.disjunctions import marked
 from merkit.model.arguments import positive_number, whole_number
 from merkit.model.builtin_families import FAMILIES, FamilyLike, as_family
 from merkit.model.control import DEFAULT_OPTIMIZER, Control, glmerControl
@@ -160,6 +161,8 @@ class _Reader:
         self._arrays = CheckedArrays(arrays)
 
     def problem(self, saved: dict[str, Any], family: Family) -> Problem:
+        if saved["version"] < 3:
+            saved = _without_fields(saved)
         call = self._call(self._table(saved["data"]), saved["arguments"])
         with silenced():  # the user had the warnings when the model was fitted
             submodels = call.submodels(typed(saved["formula"], str), family, self._bases(saved))
@@ -310,6 +313,16 @@ class _Reader:
             for component, entry in entries.items()
             if entry.get("bases")
         }
+
+
+def _without_fields(saved: dict[str, Any]) -> dict[str, Any]:
+    """Before version 3 there were no fields, and the bar of ``exp(a | b)`` meant "or" whatever the data."""
+
+    def read(text: Any) -> Any:
+        return marked(text, lambda *_: True) if isinstance(text, str) else text
+
+    further = {key: read(saved["arguments"].get(key)) for key in ("ziformula", "dispformula")}
+    return saved | {"formula": read(saved["formula"]), "arguments": saved["arguments"] | further}
 
 
 def _array_names(column: dict[str, Any]) -> list[str]:

@@ -6,7 +6,7 @@ from collections.abc import Collection
 
 from merkit.fit.record import Fit
 from merkit.formula import Formula
-from merkit.formula.text.syntax import Call, Constant, Name, Node, quote_name, unwrap
+from merkit.formula.text.syntax import OR_MARK, Call, Constant, Name, Node, quote_name, unwrap
 from merkit.model.builtin_families import FAMILIES
 from merkit.model.problem import Problem
 
@@ -42,6 +42,8 @@ def oldest_version(fit: Fit) -> int:
 
 def _needs_third(problem: Problem) -> bool:
     if problem.call.relmat is not None or problem.known_sigma is not None:
+        return True
+    if any(OR_MARK in own.formula for own in problem.submodels):
         return True
     designs = [design for own in problem.submodels for design in own.design.random]
     # A smooth has one level, as a series may.

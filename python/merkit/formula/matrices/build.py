@@ -14,7 +14,7 @@ from merkit.formula.data.schemes import named_contrast
 from merkit.formula.data.table import Table, as_table
 from merkit.formula.data.values import Floats, Mask, Matrix, Positions, Variable
 from merkit.formula.matrices.checks import warn_of_lost_powers, warn_of_odd_data
-from merkit.formula.matrices.conditions import with_conditions_enclosed
+from merkit.formula.matrices.conditions import with_conditions_marked
 from merkit.formula.matrices.design import Design, Response
 from merkit.formula.matrices.matrix import layout_of
 from merkit.formula.matrices.model_frame import ModelFrame, model_frames
@@ -98,7 +98,7 @@ def build_designs(
         formulas.append(further_formula(side.formula, formulas[0], side.argument))
         powers.append(formulas[-1].idle_powers)
     for place, side in enumerate(sides):
-        formulas[place] = with_conditions_enclosed(formulas[place], table)
+        formulas[place] = with_conditions_marked(formulas[place], table)
         if side.omits_intercept:
             formulas[place] = with_intercept(formulas[place])
     with np.errstate(all="ignore"):

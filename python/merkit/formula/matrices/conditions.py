@@ -10,16 +10,17 @@ from merkit.formula.data.factors import Factor
 from merkit.formula.data.table import Table
 from merkit.formula.data.values import Value
 from merkit.formula.text.bars import bar_within
+from merkit.formula.text.disjunctions import marked
 from merkit.formula.text.formula import Formula, parse_formula
 from merkit.formula.text.syntax import Call
 
 
-def with_conditions_enclosed(formula: Formula, table: Table) -> Formula:
-    """Write ``exp((a | b))``, which is no field, if ``a`` is logical or both sides are only 0 and 1."""
-    for call in formula.terms.bars:
-        if isinstance(call, Call) and call.function == "exp" and _is_condition(call, table):
-            formula = parse_formula(str(formula).replace(call.text, f"exp(({call.children[0].text}))"))
-    return formula
+def with_conditions_marked(formula: Formula, table: Table) -> Formula:
+    """Mark ``exp(a | b)`` as no field if ``a`` is logical, or both sides are only 0 and 1."""
+    if not any(term.structure == "exp" for term in formula.random):
+        return formula
+    text = marked(str(formula), lambda call, _: _is_condition(call, table))
+    return formula if text == str(formula) else parse_formula(text)
 
 
 def _is_condition(call: Call, table: Table) -> bool:

@@ -15,7 +15,7 @@ from merkit.formula.data.factors import Factor
 from merkit.formula.data.schemes import POLYNOMIAL, TREATMENT
 from merkit.formula.data.values import Floats, Matrix, Variable
 from merkit.formula.limits import is_small, require_room
-from merkit.formula.text.syntax import Node
+from merkit.formula.text.syntax import Node, unmarked
 from merkit.formula.text.terms import Terms, is_smooth
 
 
@@ -184,7 +184,8 @@ def _column_names(block: _Block, suffixes: list[Sequence[str]]) -> list[str]:
     """Name a term's columns. Its first variable changes fastest."""
     names: list[str] = []
     for (text, _), endings in zip(block.parts, suffixes, strict=True):
-        own = [text + ending for ending in endings]
+        stem = unmarked(text)
+        own = [stem + ending for ending in endings]
         names = [f"{earlier}:{name}" for name in own for earlier in names] if names else own
     return names
 

@@ -11,6 +11,7 @@ from merkit.errors import DataWarning, FormulaError, MerkitWarning, warn
 from merkit.formula.limits import MAX_TERMS
 from merkit.formula.messages import suggestion
 from merkit.formula.text.bars import RandomTerm, bar_within, expand_bar
+from merkit.formula.text.disjunctions import cannot_be_field, marked
 from merkit.formula.text.parser import parse_sides
 from merkit.formula.text.smooths import SmoothTerm, read_smooths
 from merkit.formula.text.syntax import (
@@ -120,7 +121,7 @@ def parse_formula(text: str | Formula) -> Formula:
 
 @lru_cache(maxsize=256)
 def _parse(text: str) -> Formula:
-    response, right = parse_sides(text)
+    response, right = parse_sides(marked(text, cannot_be_field))
     if response is not None:
         if is_bar(right):
             right = _enclosed(right)

@@ -22,6 +22,7 @@ KEYWORDS: dict[str, bool | float | None] = {
     "NaN": math.nan,
     "Inf": math.inf,
 }
+OR_MARK = "exp(or = "  # see `disjunctions`
 ESCAPES = {"n": "\n", "t": "\t", "r": "\r"}
 
 _PLAIN_NAME = re.compile(NAME_PATTERN)
@@ -156,7 +157,12 @@ class Call(Node):
         )
         super().__init__(f"{function}({listed})", place, arguments)
         self.function = canonical_name(function)
-        self.keywords = tuple(keywords)
+        self.keywords = ("x", *keywords[1:]) if self.text.startswith(OR_MARK) else tuple(keywords)
+
+
+def unmarked(text: str) -> str:
+    """Return a variable's text as the names of columns and terms have it."""
+    return "exp(" + text.removeprefix(OR_MARK) if text.startswith(OR_MARK) else text
 
 
 def too_deep(place: Place) -> FormulaError:

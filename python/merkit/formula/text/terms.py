@@ -8,7 +8,18 @@ from functools import cached_property, reduce
 from operator import or_
 
 from merkit.formula.limits import MAX_PRODUCTS, MAX_TERMS
-from merkit.formula.text.syntax import Binary, Call, Constant, Name, Node, Parentheses, Sum, Unary, unwrap
+from merkit.formula.text.syntax import (
+    Binary,
+    Call,
+    Constant,
+    Name,
+    Node,
+    Parentheses,
+    Sum,
+    Unary,
+    unmarked,
+    unwrap,
+)
 from merkit.formula.text.vocabulary import FUNCTION_NAMES
 
 Term = tuple[Node, ...]
@@ -53,7 +64,7 @@ def is_offset(node: Node) -> bool:
 
 def term_label(term: Term) -> str:
     """Return R's label of a term."""
-    return ":".join(variable.text for variable in term)
+    return ":".join(unmarked(variable.text) for variable in term)
 
 
 def term_source(term: Term) -> str:

@@ -16,7 +16,6 @@ from merkit.model.keywords import explains_keywords
 from merkit.stages.deviance import DevianceFunction
 from merkit.stages.optimizers import Recorder, Trace, run_optimizer
 from merkit.stages.result import OptResult
-from merkit.stages.smooth_peaks import better_start
 from merkit.stages.start import has_fixed_effects, starting_point
 
 # Remaining decreases in the deviance: what the default optimizer must reach, and what any other must.
@@ -79,18 +78,8 @@ def _search(
     problem, trace = devfun._problem, _print_step if verbose > 1 else None
     if optimizer == DEFAULT_OPTIMIZER or not problem.layout.n_searched:
         limit = options.get("maxfun", _MAX_EVALUATIONS + 20 * len(problem.x_names))
-        criterion, tolerance = devfun._criterion, options.get("tol", _TOLERANCE)
-        optimum = criterion.optimize(par, tolerance, limit, rough, trace)
-        calls = optimum.evaluations
-        may_have_smooths = problem.design.spec.smooths or problem.further
-        if (
-            may_have_smooths
-            and calls < limit
-            and (par := better_start(problem, criterion, optimum)) is not None
-        ):
-            optimum = criterion.optimize(par, tolerance, limit - calls, rough, trace)
-            calls += optimum.evaluations
-        result = _result_of(devfun, optimum, DEFAULT_OPTIMIZER, calls)
+        optimum = devfun._criterion.optimize(par, options.get("tol", _TOLERANCE), limit, rough, trace)
+        result = _result_of(devfun, optimum, DEFAULT_OPTIMIZER, optimum.evaluations)
     else:
         result = _run_foreign(
             devfun, optimizer, devfun.start() if par is None else par, options, rough, trace

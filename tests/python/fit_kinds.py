@@ -144,7 +144,7 @@ def _simulated_correlated(base):
         return rng.multivariate_normal(np.zeros(len(covariance)), covariance, count, method="cholesky")
 
     series = drawn(0.7 ** np.abs(np.subtract.outer(day[:24], day[:24])), 10).ravel()
-    field = drawn((1 + apart) * np.exp(-apart))[0][subject]
+    field = drawn((1 + apart) * np.exp(-apart))[0][subject // 2]
     visits = drawn(0.6 ** np.abs(np.subtract.outer(visit[:4], visit[:4])), 80) * [0.8, 1, 1.1, 1.3]
     sires, dams = rng.integers(0, 5, 60), rng.integers(5, 20, 60)
     sires[30:], dams[30:] = rng.integers(20, 25, 30), rng.integers(25, 50, 30)
@@ -155,6 +155,7 @@ def _simulated_correlated(base):
     kinship = (markers @ rng.normal(size=9))[g]
     mean, intercept = 0.4 * x + 0.3 * (row % 3 == 2), 0.6 * rng.normal(size=20)[g]
     noise, wave = 0.5 * rng.normal(size=len(row)), np.sin(2 * z)
+    loadings = np.array([[0.6, 0], [0.2, 0.5], [-0.3, 0.3], [0.4, -0.4]])
     columns = {
         "site": site,
         "day": day,
@@ -162,8 +163,8 @@ def _simulated_correlated(base):
         "subject": subject,
         "visit": np.array(["v1", "v2", "v3", "v4"])[visit],
         "animal": subject + 21,
-        "east": places[subject, 0],
-        "north": places[subject, 1],
+        "east": places[subject // 2, 0],
+        "north": places[subject // 2, 1],
         "precision": precision,
         "attended": 1.0 * (row % 7 != 3),
         "serial": mean + series + noise,
@@ -172,8 +173,8 @@ def _simulated_correlated(base):
         "spatial": mean + field + noise,
         "repeated": mean + visits[subject, visit] + rng.normal(size=10)[site],
         "banded": mean + visits[60 + g, visit] + noise,
-        "abundance": rng.poisson(np.exp(1.2 + mean + 0.5 * visits[60 + g, visit])),
-        "weight": mean + genes[20 + subject, 0] + 0.5 * x * genes[20 + subject, 1] + noise,
+        "abundance": rng.poisson(np.exp(1.2 + mean + (genes[g] * loadings[visit]).sum(axis=1))),
+        "weight": mean + genes[20 + subject, 0] + 0.3 * x * genes[20 + subject, 1] + noise,
         "trait": mean + kinship + noise,
         "effect": mean + intercept + rng.normal(0, precision**-0.5),
         "curved": mean + intercept + wave + noise,
@@ -238,7 +239,7 @@ CORRELATED_KINDS = {
     "long ar1": (f"serial_count {_FIXED} + {_DAYS}", mk.poisson(), {}),
     "ou": (f"serial {_FIXED} + ou(when | site)", None, {"weights": "w"}),
     "exp": (f"spatial {_FIXED} + exp(east + north | 1)", None, {"REML": False}),
-    "mat": (f"spatial {_FIXED} + mat(east + north | 1)", None, {}),
+    "mat": (f"spatial {_FIXED} + mat(east + north | 1)", None, {"REML": False}),
     "toep": (f"banded {_FIXED} + toep(0 + visit | g)", None, {}),
     "rr": (f"abundance {_FIXED} + rr(0 + visit | g, d = 2)", mk.poisson(), {}),
     "pedigree": (f"weight {_FIXED} + (x | animal)", None, {"relmat": {"animal": PEDIGREE}}),
@@ -249,11 +250,11 @@ CORRELATED_KINDS = {
     "MMRM, long series": (f"drift {_FIXED} + {_DAYS}", None, {"dispformula": "~ 0"}),
     "smooth LMM": (f"curved {_TERMS} + s(z)", None, {}),
     "smooth GLMM": (f"curved_count {_TERMS} + s(z, bs = 'cr', k = 7)", mk.poisson(), {}),
-    "smooth alone": (f"curved {_FIXED} + s(z, by = f, k = 6)", None, {}),
+    "smooth alone": (f"curved {_FIXED} + s(z, by = f, bs = 'cr', k = 6)", None, {}),
     "inflated, smooth and related": (
         f"sparse {_TERMS}",
         mk.poisson(),
-        {"ziformula": "~ s(z, k = 6) + (1 | g)", "relmat": {"g": KINSHIP + 0.3 * np.eye(22)}},
+        {"ziformula": "~ s(z, bs = 'cr', k = 6) + (1 | g)", "relmat": {"g": KINSHIP + 0.3 * np.eye(22)}},
     ),
 }
 _ALL_KINDS = KINDS | WIDER_KINDS | CORRELATED_KINDS

@@ -1,5 +1,6 @@
-"""Every public method, on every model beyond one exponential predictor, works or gives its reason."""
+"""Every public method, on every model beyond lme4's, works or gives its reason."""
 
+import html
 import pickle
 import warnings
 from contextlib import nullcontext
@@ -9,14 +10,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from diagnostic_models import close_figures  # noqa: F401
-from fit_kinds import WIDER_DATA, WIDER_KINDS, assert_identical, components_of, fit_of
+from fit_kinds import CORRELATED_KINDS, WIDER_DATA, WIDER_KINDS, assert_identical, components_of, fit_of
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::merkit.SingularFitWarning", "ignore:With only 19 clusters", "ignore:With only 20 clusters"
+    "ignore::merkit.SingularFitWarning", "ignore:With only (10|19|20) clusters"
 )
 NEW_ROWS = WIDER_DATA.loc[["row34", "row35", "row100"]]
+ALL_KINDS = WIDER_KINDS | CORRELATED_KINDS
 CHECKS = {}
 
 
@@ -40,7 +42,12 @@ def errors(fit, component="cond"):
 
 
 def with_terms(fit, components):
-    return [name for name in components if len(fit.VarCorr(component=name))]
+    return [name for name in components if len(fit.ranef(component=name))]
+
+
+def parametric(fit, component="cond"):
+    """The fixed effects, less the columns of smooths."""
+    return fit.fixef(component=component).filter(regex=r"^(?!s\()")
 
 
 def prefixed(component, names):
@@ -66,7 +73,9 @@ def criteria(fit, components):
 @check("formula", "family", "summary", "tidy", "fixef", "vcov", "family_params")
 def reports(fit, components):
     table, summary = fit.tidy(conf_int=True), fit.summary()
-    assert len(table) == fit.npar() and ("component" in table) == (len(components) > 1)
+    times = sum(len(term.cov) for term in fit.VarCorr().terms if term.structure == "ar1")
+    assert len(table) == fit.npar() + (times and times * (times + 1) // 2 - 2)  # it lists every pair
+    assert ("component" in table) == (len(components) > 1)
     estimates = table.set_index(table.get("component", pd.Series("cond", table.index)))
     for name in components:
         rows, shown = estimates[estimates["effect"] == "fixed"].loc[[name]], summary.coefficients_of(name)
@@ -74,7 +83,7 @@ def reports(fit, components):
         assert_allclose([rows["std.error"], shown["Std. Error"]], [errors(fit, name)] * 2)
     own = fit.family_params()
     assert_allclose(summary.family_params["Estimate"][own.index], own)
-    for text in (str(fit), str(summary), fit._repr_html_()):
+    for text in (str(fit), str(summary), html.unescape(fit._repr_html_())):
         assert fit.formula in text and all(name in text for name in own.index)
     assert (
         len(mk.model_table(fit).to_frame().query("effect in ['fixed', 'ran_pars', 'family']")) == fit.npar()
@@ -85,14 +94,16 @@ def reports(fit, components):
 def effects(fit, components):
     for name in components:
         modes, coefficients = fit.ranef(component=name), fit.coef(component=name)
-        assert list(modes) == list(coefficients) == list(fit.rePCA(component=name))
+        groups = list(fit.rePCA(component=name))
+        assert list(modes) == list(coefficients) == groups[fit.sigma() == 0 :]  # the residual has no modes
         for group, table in modes.items():
-            variance = fit.VarCorr(component=name)[group].iloc[0, 0]
-            assert (modes.condVar[group] > 0).all() and modes.condVar[group].mean() < variance
-            intercept = fit.fixef(component=name).get("(Intercept)", 0)
-            assert_allclose(coefficients[group]["(Intercept)"], table["(Intercept)"] + intercept)
+            variances = np.einsum("lii->li", modes.condVar[group])
+            assert (variances > 0).all()
+            assert (variances.mean(axis=0) < np.diag(fit.VarCorr(component=name)[group])).all()
+            fixed = fit.fixef(component=name).reindex(table.columns, fill_value=0)
+            assert_allclose(coefficients[group][table.columns], table + fixed)
             assert name != "cond" or len(table) >= fit.ngrps()[group]
-        X = fit.model_matrix(component=name)
+        X = fit.model_matrix(component=name)[parametric(fit, name).index]
         assert set(X.columns) - {"(Intercept)", "fb", "fc"} <= set(fit.model_frame().columns)
     part = fit.getME("ALL")
     assert_allclose(part["X"] @ part["beta"] + part["Z"] @ part["b"] + part["offset"], part["eta"], atol=1e-9)
@@ -100,10 +111,12 @@ def effects(fit, components):
 
 @check()
 def factors(fit, components):
-    part, modes, spreads = fit.getME(["L", "RX", "RZX", "perm"]), fit.ranef(), fit.VarCorr()
+    part, modes = fit.getME(["L", "RX", "RZX", "perm", "Lambda", "Tlist"]), fit.ranef().to_frame()
     assert_finite(part["RX"])
-    shares = sum(modes.condVar[name].sum() / spreads[name].iloc[0, 0] for name in modes)
-    assert np.linalg.inv((part["L"] @ part["L"].T).toarray()).trace() == pytest.approx(shares)
+    scale = fit.VarCorr().terms[0].sd.iloc[0] / part["Tlist"][0][0, 0]
+    roots = scale * np.linalg.solve(part["L"].toarray(), part["Lambda"].toarray().T[part["perm"]])
+    errors = np.linalg.norm(roots, axis=0)[: len(modes)]  # any smooths come last
+    assert_allclose(np.sort(errors), np.sort(modes["condsd"]).astype(float), rtol=1e-6)
 
 
 @check("fitted", "residuals", "weights", "augment")
@@ -225,13 +238,18 @@ def nesting(fit, components):
 
 @check()
 def robust(fit, components):
-    table = fit.tidy(vcov="CR1", cluster="g").query("effect == 'fixed' and term == 'x'")
+    cluster = "site" if "| site" in fit.formula else "g"
+    table = fit.tidy(vcov="CR1", cluster=cluster).query("effect == 'fixed' and term == 'x'")
     assert 0.4 < table["std.error"].iloc[0] / np.sqrt(fit.vcov().loc["x", "x"]) < 2.5
 
 
 @check("emmeans", "emtrends")
 def means(fit, components):
-    assert_allclose(-fit.emmeans("f").pairs("none")["estimate"][:2], fit.fixef()[["fb", "fc"]])
+    differences = fit.fixef()[["fb", "fc"]]
+    if "by = f" in fit.formula:
+        cells = fit.predict({"f": ["a", "b", "c"], "x": 0, "z": WIDER_DATA["z"].mean()})
+        differences = cells[1:] - cells[0]
+    assert_allclose(-fit.emmeans("f").pairs("none")["estimate"][:2], differences)
     assert fit.emtrends(var="x").to_frame()["x.trend"].iloc[0] == pytest.approx(fit.fixef()["x"], rel=1e-5)
     table = fit.emmeans("f", component="response").to_frame()
     assert table["emmean"].between(table["lower.CL"], table["upper.CL"]).all()
@@ -253,7 +271,7 @@ def pooling(fit, components):
     fits = [fit, fit.refit(fit.simulate(seed=4, re_form=None)["sim_1"])]
     table = mk.pool(fits)
     for name in components:
-        pair = [each.fixef(component=name) for each in fits]
+        pair = [parametric(each, name) for each in fits]
         assert_allclose(table.loc[prefixed(name, pair[0].index), "estimate"], np.mean(pair, axis=0))
 
 
@@ -280,7 +298,9 @@ def overdispersion(fit, components):
 
 @check("r2")
 def r2(fit, components):
-    assert 0 < fit.r2().marginal < fit.r2().conditional < 1
+    shares = fit.r2()
+    assert 0 < shares.marginal <= shares.conditional < 1
+    assert (shares.marginal < shares.conditional) == bool(fit.ranef())
 
 
 @check("icc")
@@ -331,21 +351,37 @@ def plots(fit, components):
     for name in with_terms(fit, components):
         assert_finite(fit.plot_ranef(component=name, as_frame=True))
     forest = fit.plot_fixef(exponentiate=True, intercept=True, as_frame=True)
-    assert_allclose(np.log(forest["estimate"]), fit.fixef())
+    assert_allclose(np.log(forest["estimate"]), parametric(fit))
     curves = fit.plot_predictions("x", by="f", at={"x": [-1, 1]}, as_frame=True)
     assert_finite(curves["fit"])
-    assert curves["group"].notna().any() == bool(with_terms(fit, [n for n in components if n != "disp"]))
+    has_groups = bool(with_terms(fit, [n for n in components if n != "disp"]))
+    needs_place = {term.structure for term in fit.VarCorr().terms} & {"ou", "exp", "mat"}
+    assert curves["group"].notna().any() == (has_groups and not needs_place)
     assert_finite(fit.check_model(20, as_frame=True)["predictive"])
 
 
+@check("plot_smooths")
+def smooths(fit, components):
+    name = "zi" if "zi~s(z)" in fit.summary().smooths.index else "cond"
+    curves = fit.plot_smooths(component=name, as_frame=True)
+    assert prefixed(name, curves["smooth"].unique()) == list(fit.summary().smooths.index)
+    assert (curves["lower"] < curves["fit"]).all() and (curves["fit"] < curves["upper"]).all()
+    assert np.corrcoef(curves["fit"], np.sin(2 * curves["z"]))[0, 1] > 0.5
+
+
 def kinds(*beginnings):
-    return [kind for kind in WIDER_KINDS if kind.startswith(beginnings)]
+    return [kind for kind in ALL_KINDS if kind.startswith(beginnings)]
 
 
-WITH_ZEROS = [kind for kind in WIDER_KINDS if "zi" in components_of(kind)]
-COUPLED = [kind for kind in WIDER_KINDS if len(components_of(kind)) > 1 and kind != "unequal variances"]
+WITH_ZEROS = [kind for kind in ALL_KINDS if "zi" in components_of(kind)]
+COUPLED = [kind for kind in ALL_KINDS if len(components_of(kind)) > 1 and kind != "unequal variances"]
 DENSITIES = ["t", *kinds("trunc", "nbinom1", "compois", "beta", "ord", "tweedie", "t,", "own")]
-LINEAR, PENALIZED = kinds("unequal", "penalized LMM", "Wishart"), kinds("penalized", "Wishart")
+LINEAR = [
+    kind for kind, (_, family, _) in ALL_KINDS.items() if family is None and kind != "location and scale"
+]
+PENALIZED, SMOOTH = kinds("penalized", "Wishart"), kinds("smooth", "inflated, smooth")
+RELATED = kinds("pedigree", "singular relmat", "inflated, smooth")
+NO_MODES = ["MMRM", "MMRM, long series", "smooth alone"]
 DISPERSED = [
     *LINEAR,
     "t",
@@ -353,12 +389,14 @@ DISPERSED = [
 ]
 # For each check, the models that it refuses, by the reason.
 REFUSALS = {
-    factors: {"factorized together": COUPLED},
+    factors: {"factorized together": COUPLED, "no residual variance": kinds("MMRM")},
     leverage: {"no leverages": WITH_ZEROS + DENSITIES},
     overdispersion: {
         "estimates its dispersion": DISPERSED,
         "ordinal": kinds("ordinal"),
         "binary": ["penalized"],
+        "known sigma": ["known sigma"],
+        "residuals' covariance": kinds("MMRM"),
     },
     **{
         method: {
@@ -366,7 +404,10 @@ REFUSALS = {
             "variance is infinite": ["t, no variance"],
             "must define response_variance": ["own density"],
             **(
-                {"no random term": ["inflated, no random term", "random zeros alone"]}
+                {
+                    "no random term": ["inflated, no random term", "random zeros alone"],
+                    "no other random term": NO_MODES,
+                }
                 if method is icc
                 else {}
             ),
@@ -379,18 +420,29 @@ REFUSALS = {
     },
     check_laplace: {
         "exact": LINEAR,
-        "single scalar": kinds("inflated, by group", "inflated, no random", "three", "location"),
+        "single scalar": kinds("inflated, by group", "inflated, no random", "three", "location", "rr"),
+        "does not split": ["long ar1", "smooth GLMM", "inflated, smooth and related"],
     },
-    climb_nAGQ: {"exact": LINEAR, "no random term": ["inflated, no random term"]},
+    climb_nAGQ: {
+        "exact": LINEAR,
+        "no random term": ["inflated, no random term"],
+        "nAGQ = 3": ["long ar1", "rr", "smooth GLMM", "inflated, smooth and related"],
+    },
+    smooths: {"no smooth": [kind for kind in ALL_KINDS if kind not in SMOOTH]},
     prediction_limits: {"no prediction interval": kinds("ordinal")},
     ranova: {"no random term": ["inflated, no random term"]},
-    robust: {"no robust errors": PENALIZED, "finite estimates": ["inflated, at the limit"]},
-    proportional_odds: {"ordinal": [kind for kind in WIDER_KINDS if not kind.startswith("ordinal")]},
+    robust: {
+        "no robust errors": PENALIZED,
+        "finite estimates": ["inflated, at the limit"],
+        "not independent": [*RELATED, "exp", "mat"],
+        "shared by all clusters": ["smooth GLMM"],
+    },
+    proportional_odds: {"ordinal": [kind for kind in ALL_KINDS if not kind.startswith("ordinal")]},
 }
 
 
 @pytest.mark.parametrize("method", CHECKS, ids=lambda method: method.__name__)
-@pytest.mark.parametrize("kind", WIDER_KINDS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 def test_it_works_or_gives_its_reason(kind, method, tmp_path):
     if kind == "inflated, at the limit":  # where answers that involve zi rightly warn
         warnings.filterwarnings("ignore", "There is no finite estimate")
@@ -407,6 +459,6 @@ def test_the_grid_has_every_public_method():
     assert public == {name for names in CHECKS.values() for name in names}
 
 
-@pytest.mark.parametrize("kind", ["three components", "ordinal", "t, no variance"])
+@pytest.mark.parametrize("kind", ["three components", "ordinal", "t, no variance", "ou", "MMRM"])
 def test_the_overview_is_drawn(kind):
     assert isinstance(fit_of(kind).check_model(20), Figure)

@@ -148,7 +148,8 @@ def _draw_caterpillar(canvas: Canvas, ax: Axes, part: pd.DataFrame) -> None:
     ax.plot(part["condval"].to_numpy(), ranks, **points)
     if is_named:
         ax.hlines(ranks, part["lower"], part["upper"], **bars)
-        canvas.name_rows(ax, [canvas.labels.name(level) for level in part["grp"]], upward=True)
+        levels = [level if isinstance(level, tuple) else (level,) for level in part["grp"]]
+        canvas.name_rows(ax, canvas.labels.combinations(pd.DataFrame(levels)), upward=True)
         ax.set_ylabel(group)
     else:  # bars this close together would make a moiré pattern
         band = {"color": marks.SKY, "alpha": 0.45, "linewidth": 0, "rasterized": bars["rasterized"]}

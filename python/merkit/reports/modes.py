@@ -23,11 +23,11 @@ class RanEf(dict[str, pd.DataFrame]):
     """
 
     def __init__(self, fit: Fit, labels: str = "text") -> None:
-        self._keeps_labels = one_of(labels, ("text", "data"), "labels") == "data"
+        keeps_labels = one_of(labels, ("text", "data"), "labels") == "data"
         self._tables = mode_tables(fit)
         self._covariances = ConditionalCovariances(fit, self._tables)
         for name, table in self._tables.items():
-            self[name] = pd.DataFrame(fit.b[table.places], table.index(self._keeps_labels), table.names)
+            self[name] = pd.DataFrame(fit.b[table.places], table.index(keeps_labels), table.names)
 
     def __repr__(self) -> str:
         return "\n\n".join(
@@ -47,7 +47,7 @@ class RanEf(dict[str, pd.DataFrame]):
                 {
                     "grpvar": name,
                     "term": np.repeat(modes.columns, len(modes)),
-                    "grp": np.tile(self._row_labels(name).to_numpy(), modes.shape[1]),
+                    "grp": np.tile(modes.index.to_numpy(), modes.shape[1]),
                     "condval": modes.to_numpy().ravel("F"),
                     "condsd": standard_errors(self._covariances._variances(name).ravel("F")),
                 }
@@ -60,7 +60,3 @@ class RanEf(dict[str, pd.DataFrame]):
 
     def _is_points(self, name: str) -> bool:
         return name in self._tables and self._tables[name].points is not None
-
-    def _row_labels(self, name: str) -> pd.Index:
-        is_text = self._is_points(name) and not self._keeps_labels
-        return pd.Index(list(self._tables[name].levels)) if is_text else self[name].index

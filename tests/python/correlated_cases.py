@@ -162,6 +162,11 @@ CASES = {
         [1, 0.6, 0.4, 0.3, 1.5, 0.6, 0.4, 2, 0.6, 3],
         lambda p: unstructured(p, 4),
     ),
+    "mmrm us with one variance": repeated(
+        "us(0 + factor(visit) | id, hom = TRUE)",
+        [2, 0.6, 0.4, 0.3, 0.6, 0.4, 0.6],
+        lambda p: unstructured(p[[0, 1, 2, 3, 0, 4, 5, 0, 6, 0]], 4),
+    ),
     "mmrm toep": repeated(
         "toep(0 + factor(visit) | id)",
         [1, 1.5, 2, 3, 0.5, 0.1, -0.2],

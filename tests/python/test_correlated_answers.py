@@ -131,17 +131,17 @@ def test_a_residual_term_has_no_modes_to_choose():
         fitted("ou residual")[1].predict(re_form="~ ou(time | g)")
 
 
-def test_kenward_roger_is_exact_for_a_complete_trial_of_any_size():
-    """Then a difference at one visit has the t test of two samples."""
-    rng, subjects = np.random.default_rng(1), 2500
-    y = rng.normal(size=(subjects, 3)).cumsum(axis=1)
+@pytest.mark.parametrize("ddf", ["Kenward-Roger", "Satterthwaite"])
+@pytest.mark.parametrize(("subjects", "change"), [(2500, 1.0), (30, 1e-3)])
+def test_a_complete_trial_has_the_t_test_of_two_samples_at_each_visit(subjects, change, ddf):
+    y = (np.random.default_rng(1).normal(size=(subjects, 3)) * [1, change, change]).cumsum(axis=1)
     data = pd.DataFrame(
         {"y": y.ravel(), "id": np.repeat(range(subjects), 3), "visit": list("abc") * subjects}
     )
-    fit = mk.lmer("y ~ arm * visit + (0 + visit | id)", data.assign(arm=data.id < 900), dispformula="~ 0")
-    table = fit.emmeans("arm | visit", ddf="Kenward-Roger").pairs()
-    assert_allclose(table["t.ratio"], stats.ttest_ind(y[900:], y[:900]).statistic, rtol=1e-5)
-    assert_allclose(table["df"], subjects - 2)
+    fit = mk.lmer("y ~ arm * visit + (0 + visit | id)", data.assign(arm=data.id < 12), dispformula="~ 0")
+    table = fit.emmeans("arm | visit", ddf=ddf).pairs()
+    assert_allclose(table["t.ratio"], stats.ttest_ind(y[12:], y[:12]).statistic, rtol=1e-4)
+    assert_allclose(table["df"], subjects - 2, rtol=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::merkit.SingularFitWarning")

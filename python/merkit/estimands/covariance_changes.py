@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from merkit.estimands.sensitivity import is_unstructured, level_spread
 from merkit.model.arguments import Floats
 from merkit.model.random_effects import Term
 from merkit.model.relations import Relation
@@ -37,11 +38,10 @@ class Changes:
     values: Floats | None = None
 
     @staticmethod
-    def of(term: Term, theta: Floats, effects: slice) -> Changes:
-        """Describe a term, given its share of theta."""
-        return Changes(
-            effects, np.array(list(_of_template(term, theta))), term.relation, term.relation_values(theta)
-        )
+    def of(term: Term, theta: Floats, effects: slice, whitener: Floats) -> Changes:
+        """Describe a term, given its share of theta, in the columns that one of the `whiteners` makes."""
+        smalls = np.array(list(_of_template(term, theta, whitener)))
+        return Changes(effects, smalls, term.relation, term.relation_values(theta))
 
     def __len__(self) -> int:
         return len(self.smalls) + len(self._ends())
@@ -86,16 +86,16 @@ class Changes:
         return ends
 
 
-def _of_template(term: Term, theta: Floats) -> Iterator[Floats]:
+def _of_template(term: Term, theta: Floats, whitener: Floats) -> Iterator[Floats]:
     """Yield matrices that span the changes in TT', on the boundary too."""
-    if term.positions is not None:
-        yield np.eye(term.width)
+    if term.width == 1:
+        yield np.eye(1)
         return
-    if term.structure == "us":
+    if is_unstructured(term):
+        spread = level_spread(whitener, term.template(theta))
         for _, row, column, *_ in term.parameters:
-            unit = np.zeros((term.width, term.width))
-            unit[row, column] = unit[column, row] = 1
-            yield unit
+            product = np.outer(spread[:, row], spread[:, column])
+            yield product + product.T
         return
     is_scale = np.array([parameter.is_scale for parameter in term.parameters])
     # A zero SD hides its own derivative, so step off it.

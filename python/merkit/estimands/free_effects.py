@@ -21,19 +21,19 @@ class FreeLevels(NamedTuple):
     ----------
     term : Term
         With any new times or places.
-    count : int
+    n_levels : int
         Under a relation, they are all of the term's levels and then any unrelated ones.
     kriging : Kriging or None
         Where the fitted points are held at their modes, what those say of the new ones.
     """
 
     term: Term
-    count: int
+    n_levels: int
     kriging: Kriging | None = None
 
     def variances(self) -> Floats:
         """Return the variance of each effect, before the template acts."""
-        variances = self.term.level_variances(self.count) if self.count else np.empty(0)
+        variances = self.term.level_variances(self.n_levels) if self.n_levels else np.empty(0)
         if self.kriging is not None:
             variances[self.kriging.weights.shape[1] :] = self.kriging.variances
         return np.repeat(variances, self.term.width)
@@ -68,7 +68,7 @@ class FreeEffects:
             return self.Z @ random.Lambda(theta)
         pairs = zip(self.levels, random.structured, strict=True)
         templates = [own.term.template(theta[part]) for own, (_, part) in pairs]
-        return self.Z @ repeated_blocks(templates, [own.count for own in self.levels])
+        return self.Z @ repeated_blocks(templates, [own.n_levels for own in self.levels])
 
 
 class EffectSampler:
@@ -77,7 +77,7 @@ class EffectSampler:
     def __init__(self, free: FreeEffects, random: RandomEffects, theta: Floats, unit: float) -> None:
         self._factor, self._related, start = free.factor(random, theta).tocsr() * unit, [], 0
         for own, (_, part) in zip(free.levels or (), random.structured, strict=False):
-            effects = slice(start, start := start + own.count * own.term.width)
+            effects = slice(start, start := start + own.n_levels * own.term.width)
             if own.term.relation is not None and self._factor[:, effects].nnz:
                 self._related.append((effects, _RelatedLevels(own, own.term.relation_values(theta[part]))))
 

@@ -32,6 +32,7 @@ from merkit.model.random_effects import repeated_blocks
 
 MAX_EFFECTS = 4000
 _VALUES_AT_ONCE = 4_000_000
+_TOLERABLE_ROUNDING = 1e-5
 _ABSORBED = 1e-10  # the share of a direction's information that X leaves, below which that is rounding error
 
 Images = list[list[Floats]]
@@ -46,6 +47,12 @@ def kenward_roger(fit: Fit) -> tuple[Floats, Floats]:
     pairs, singles = derivatives.traces()
     # In the model's basis the plain covariance is the identity, and P = inv(V) - A A'.
     A = model.solve(model.X)
+    error = np.abs(model.X.T @ A - np.eye(A.shape[1])).max(initial=0)
+    if fit.problem.random.residual is not None and error > _TOLERABLE_ROUNDING:
+        raise FitError(
+            "Kenward-Roger tests would be lost in rounding errors, since the residual covariance is so "
+            "nearly singular. Use ddf='Satterthwaite'."
+        )
     images = derivatives.images(derivatives.Z.T @ A)
     moves, crossed = np.empty((len(pairs), A.shape[1], A.shape[1])), np.empty(pairs.shape)
     for j, unit in enumerate(np.eye(len(pairs))):
@@ -85,8 +92,8 @@ class _Derivatives:
         self._unwhiten = repeated_blocks(list(map(np.linalg.inv, changes)), counts).tocsr()
         self._sets = related_sets(random)
         self._terms = [
-            Changes.of(term, theta[own], effects)
-            for (term, own), effects in zip(random.structured, random.effect_slices, strict=True)
+            Changes.of(term, theta[own], effects, B)
+            for (term, own), effects, B in zip(random.structured, random.effect_slices, changes, strict=True)
             if not term.is_smooth
         ]
         if fit.has_zero_residual:

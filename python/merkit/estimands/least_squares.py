@@ -51,7 +51,8 @@ class LeastSquares:
 
         problem, data, pp = fit.problem, fit.problem.response, fit.at_optimum[0]
         random, root = problem.random, np.sqrt(fit.precisions)[:, None]
-        X, Z, basis = root * problem.X, random.Z().multiply(root).tocsr(), np.linalg.inv(pp.RX())
+        X, Z = root * problem.X, random.Z().multiply(root).tocsr()
+        basis = np.asarray(np.linalg.inv(pp.RX()), dtype=float)
         residuals = root[:, 0] * (data.y - data.full_offset() - problem.X @ fit.estimates.beta)
         Z.eliminate_zeros()
         if not random.smooths:

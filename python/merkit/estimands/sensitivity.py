@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from merkit.errors import FitError
 from merkit.estimands.smooths import SmoothErrors, smoothing_parameters
 from merkit.fit.record import Fit, once_per_fit
 from merkit.model.arguments import Floats
 from merkit.model.problem import Problem
+from merkit.model.random_effects import Term
 
 _STEP = 1e-3  # in standard errors
 _ILL_CONDITIONED = 1e-2
@@ -82,6 +84,11 @@ def sensitivity(fit: Fit) -> Sensitivity:
             for slope, after, before in zip(slopes, *ends, strict=True):
                 slope[number] = (after - before) / (2 * step)
         hessian = slopes[0] @ basis.T
+        if not np.isfinite(hessian).all():
+            raise FitError(
+                "The likelihood is undefined next to this fit's estimates, so Satterthwaite's method has no "
+                "curvature to go by. Pass ddf=None."
+            )
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         return curvatures, axes, slopes
 
@@ -135,7 +142,7 @@ def whiteners(fit: Fit) -> list[Floats]:
     """
     random, weights = fit.problem.random, fit.precisions
     result = [np.eye(term.width) for term in random.terms]
-    wide = [k for k, (term, _) in enumerate(random.structured) if term.structure == "us" and term.width > 1]
+    wide = [k for k, (term, _) in enumerate(random.structured) if is_unstructured(term)]
     if not wide:
         return result
     Z = random.Z().tocsc()
@@ -150,6 +157,19 @@ def whiteners(fit: Fit) -> list[Floats]:
     return result
 
 
+def is_unstructured(term: Term) -> bool:
+    """Whether a term has several effects, which may have any covariance matrix."""
+    return term.structure == "us" and term.width > 1 and not term.hom
+
+
+def level_spread(B: Floats, template: Floats) -> Floats:
+    """Return a lower triangular root of the covariance of one level's own estimates of its whitened effects.
+
+    A covariance is known about equally well along each of its columns, however near it is to singular.
+    """
+    return np.asarray(np.linalg.qr(np.vstack([np.eye(len(B)), np.linalg.solve(B, template).T]), mode="r").T)
+
+
 def _basis(fit: Fit, units: Floats) -> Floats:
     """Return a direction for each of the criterion's parameters, about one standard error long."""
     random, theta, basis = fit.problem.random, fit.estimates.theta, np.diag(units)
@@ -157,11 +177,10 @@ def _basis(fit: Fit, units: Floats) -> Floats:
         own, X = part.problem.layout.beta.searched, part.problem.X[fit.problem.response.counted]
         basis[own, own] = np.linalg.inv(np.linalg.qr(X, mode="r")).T / np.sqrt(2)
     for (term, own), B in zip(random.structured, whiteners(fit), strict=False):
-        if term.structure == "us" and term.width > 1:
+        if is_unstructured(term):
             rows, columns, _ = term.template_entries()
-            whitened = np.linalg.solve(B, term.template(theta[own]))
-            errors = np.sqrt((1 + np.square(whitened).sum(axis=1)) / len(term.levels))
-            basis[own, own] = (B * errors)[np.ix_(rows, rows)].T * (columns[:, None] == columns)
+            errors = B @ level_spread(B, term.template(theta[own])) / np.sqrt(len(term.levels))
+            basis[own, own] = errors[np.ix_(rows, rows)].T * (columns[:, None] == columns)
         else:  # whatever rounding has made of `units`, an SD is known no better than from observed effects
             least = theta[own] * random.is_sd()[own] / np.sqrt(2 * term.size)
             basis[own, own] = np.diag(np.maximum(units[own], least))

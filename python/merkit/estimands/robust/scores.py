@@ -100,13 +100,8 @@ def _scores(fit: Fit, clusters: Clusters) -> Iterator[Floats]:
         )
         response = ResponseData(data.y[rows], weights, trials, offset, covariate)
         part = replace(problem, response=response, further=further)
-        pp = _core.merPredictor(
-            X[rows],
-            terms,
-            1,
-            *((widths, owners) if further else ()),
-            **({"relations": relations} if random.has_relations else {}),
-        )
+        components = (widths, owners) if further else ([], [])
+        pp = _core.merPredictor(X[rows], terms, 1, *components, relations)
         criterion = part.criterion(pp, part.core_response())
         yield -criterion.value_and_gradient(fit.estimates.par)[1] / 2
 

@@ -129,6 +129,17 @@ def test_many_new_places_are_taken_in_turns(monkeypatch):
 def test_a_residual_term_has_no_modes_to_choose():
     with pytest.raises(mk.FormulaError, match="this model's residual"):
         fitted("ou residual")[1].predict(re_form="~ ou(time | g)")
+    with pytest.raises(mk.DataError, match="no residual for weights"):
+        fitted("ou residual")[1].simulate(newdata=new_rows(), weights=2)
+
+
+def test_only_a_lone_variance_has_a_mixture_p_value():
+    assert fitted("long ar1")[1].ranova()["Pr(mixture)"].isna().tolist() == [True, True, False]
+    data, fit, _ = fitted("related slopes")
+    intercepts = mk.lmer("y ~ x + arm + (1 | animal)", data, relmat=pedigree())
+    test = fit.ranova().iloc[1]
+    assert_allclose(test["LRT"], 2 * (fit.logLik() - intercepts.logLik()), rtol=1e-6)
+    assert_allclose(test["Pr(mixture)"], stats.chi2.sf(test["LRT"], [1, 2]).mean())
 
 
 @pytest.mark.parametrize("ddf", ["Kenward-Roger", "Satterthwaite"])

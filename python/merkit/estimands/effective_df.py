@@ -48,7 +48,7 @@ def _shares(fit: Fit) -> Floats:
     V = inverse_columns(fit.at_optimum[0], effects) + moves @ (_given_theta(fit) @ moves[effects].T)
     if (residual := fit.problem.random.residual) is not None:  # which has no coefficients
         V[fit.problem.random.effect_slices[residual]] = 0
-    return np.asarray(1 - np.array([V[effects].diagonal(), np.einsum("ij,ij->j", V, V)])).clip(0, 1)
+    return np.asarray(np.clip([1 - V[effects].diagonal(), 1 - np.einsum("ij,ij->j", V, V)], 0, 1))
 
 
 def _given_theta(fit: Fit) -> Floats:

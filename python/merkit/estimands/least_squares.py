@@ -31,7 +31,7 @@ class LeastSquares:
     basis : numpy.ndarray
         From that to beta and the smooths' coefficients.
     Z : scipy.sparse.csr_matrix
-        A smooth's columns hold only the rows of its penalty.
+        With zeros in the smooths' columns.
     residuals : numpy.ndarray
         From the mean, so with the other random effects in them.
     pp : merPredictor
@@ -64,15 +64,14 @@ class LeastSquares:
         X = np.block([[X, curves], [zeros, np.eye(len(effects))]])
         basis = np.block([[basis, zeros.T], [moves @ basis, np.linalg.cholesky(conditional)]])
         is_smooth = np.isin(np.arange(random.q), effects)
-        Z = sparse.vstack(
-            [Z @ sparse.diags(1.0 * ~is_smooth), sparse.identity(random.q, format="csr")[effects]]
-        )
+        Z = (Z @ sparse.diags(1.0 * ~is_smooth)).tocsr()
+        Z.resize(len(X), random.q)
         pp, theta = pp.copy(), fit.estimates.theta.copy()
         theta[smoothing_parameters(random)] = 0
         pp.setTheta(theta)
         pp.updateDecomp(fit.precisions)
         units = np.concatenate([np.ones(len(problem.x_names)), scales])[:, None]
-        return LeastSquares(X @ basis, units * basis, Z.tocsr(), np.r_[residuals - curves @ u, -u], pp)
+        return LeastSquares(X @ basis, units * basis, Z, np.r_[residuals - curves @ u, -u], pp)
 
     def effects_given(self, pulls: Floats) -> Floats:
         """Multiply by ``K = Lambda inv(H) Lambda'``, the covariance of the effects given the rows."""

@@ -277,6 +277,10 @@ def row_weights(problem: Problem, newdata: Any, weights: Any) -> Floats:
         values = _trials_in(problem, table)
     if (values < 0).any():
         raise DataError(f"weights cannot be negative, as {values[values < 0][0]} is.")
+    if problem.random.residual is not None and ((values > 0) & (values != 1)).any():
+        raise DataError(
+            "dispformula='~ 0' leaves no residual for weights to scale, so they can only be 0 or 1."
+        )
     return values
 
 

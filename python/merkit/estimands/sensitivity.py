@@ -167,7 +167,7 @@ def level_spread(B: Floats, template: Floats) -> Floats:
 
     A covariance is known about equally well along each of its columns, however near it is to singular.
     """
-    return np.asarray(np.linalg.qr(np.vstack([np.eye(len(B)), np.linalg.solve(B, template).T]), mode="r").T)
+    return np.asarray(np.linalg.qr(np.vstack([np.eye(len(B)), np.linalg.solve(B, template).T]), mode="r")).T
 
 
 def _basis(fit: Fit, units: Floats) -> Floats:

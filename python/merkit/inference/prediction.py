@@ -37,8 +37,8 @@ def predict(
     }
     frame, parts = newdata.to_frame(), []
     for rows in (slice(start, start + step) for start in range(0, len(frame), step)):
-        own = {name: None if values is None else values[rows] for name, values in arguments.items()}
-        parts.append(_predict(fit, uncertainty, newdata=frame.iloc[rows], **(options | own)))
+        options |= {name: None if values is None else values[rows] for name, values in arguments.items()}
+        parts.append(_predict(fit, uncertainty, newdata=frame.iloc[rows], **options))
     return pd.concat(parts)
 
 

@@ -37,8 +37,8 @@ def prediction_limits(
     etas = predictor_values(fit, {name: own.known for name, own in rows.items()})
     if fit.is_lmm:
         eta = estimate(fit, rows["cond"].known, uncertainty)
-        with np.errstate(divide="ignore"):
-            residual = fit.distribution(etas).dispersion ** 2 / weights
+        with np.errstate(divide="ignore", invalid="ignore"):
+            residual = np.where(weights == 0, np.inf, fit.distribution(etas).dispersion ** 2 / weights)
             margin = replace(eta, error=np.sqrt(eta.error**2 + free["cond"] + residual)).margin(level)
         return eta.value, eta.value - margin, eta.value + margin
     roots = _roots(fit, uncertainty, rows, free)

@@ -61,7 +61,7 @@ def _given_theta(fit: Fit) -> Floats:
     others = given_some(search_covariance(fit), layout.all_theta.searched)
     if layout.beta.n_searched:
         places = np.r_[layout.beta.searched, : len(others)]
-        return others[np.ix_(places, places)]
+        return np.asarray(others[np.ix_(places, places)])
     joint = np.pad(others, (len(vcov), 0))
     joint[: len(vcov), : len(vcov)] = vcov
     return joint

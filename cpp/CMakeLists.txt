@@ -18,7 +18,7 @@ add_library(merkit
   criteria/profiled_beta.cpp
   criteria/restarts.cpp
   criteria/starting_values.cpp
-  families/canonical_kernels.cpp
+  criteria/summed_deviance.cpp
   families/catalog.cpp
   families/compois.cpp
   families/counts.cpp
@@ -29,11 +29,15 @@ add_library(merkit
   families/series.cpp
   families/student.cpp
   families/tweedie.cpp
+  families/vector_kernels.cpp
+  fitted/many.cpp
   fitted/model.cpp
   fitted/prediction.cpp
+  fitted/stages.cpp
   jets/arithmetic.cpp
   jets/functions.cpp
   jets/jet_space.cpp
+  linalg/bundles.cpp
   linalg/cholesky.cpp
   linalg/dense.cpp
   linalg/dense_cholesky.cpp
@@ -42,6 +46,7 @@ add_library(merkit
   linalg/eigen_cholesky.cpp
   linalg/fill.cpp
   linalg/index_map.cpp
+  linalg/lanczos.cpp
   linalg/matrix_stack.cpp
   linalg/panels.cpp
   linalg/row_permutation.cpp
@@ -64,12 +69,14 @@ add_library(merkit
   optimize/finish.cpp
   predictor/covariance_map.cpp
   predictor/dense_congruence.cpp
+  predictor/factored_remainder.cpp
   predictor/fixed_design.cpp
   predictor/fixed_matrix.cpp
   predictor/general_blocks.cpp
   predictor/general_factorization.cpp
   predictor/general_layout.cpp
   predictor/general_products.cpp
+  predictor/iterative_remainder.cpp
   predictor/lay_out_sparse.cpp
   predictor/lay_out_terms.cpp
   predictor/partition.cpp

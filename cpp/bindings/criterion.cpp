@@ -51,6 +51,42 @@ Optimum optimize(BoundCriterion& self, const std::optional<Vector>& start, doubl
   return self.run([&](Criterion& criterion) { return criterion.optimize(options, start); });
 }
 
+BoundCriterion summed(BoundCriterion& pilot, const py::function& evaluate, double share) {
+  const auto parts = [function = py::handle(evaluate)](const Matrix& points, Matrix& gradients) {
+    const WithGil gil;
+    Vector values;
+    std::tie(values, gradients) =
+        callPython(py::reinterpret_borrow<py::object>(function), py::make_tuple(Matrix(points)))
+            .cast<std::pair<Vector, Matrix>>();
+    return values;
+  };
+  return bindTo(pilot.pp, pilot.resp, [&] { return summedCriterion(*pilot.criterion, parts, share); });
+}
+
+CriterionOptions criterionOptions(int nAGQ, bool observed, double tolPwrss,
+                                  const std::optional<Vector>& precisions, bool wishart) {
+  return {nAGQ,
+          observed ? Curvature::observed : Curvature::expected,
+          tolPwrss,
+          {precisions.value_or(Vector()), wishart}};
+}
+
+std::vector<ResponseFit> fitEach(const merPredictor& pp,
+                                 const std::vector<std::shared_ptr<glmResp>>& responses, int nAGQ,
+                                 bool observed, double tolPwrss, const std::optional<Vector>& precisions,
+                                 bool wishart, bool staged, double tolerance, int maxEvaluations) {
+  FitOptions options;
+  options.criterion = criterionOptions(nAGQ, observed, tolPwrss, precisions, wishart);
+  options.optimizer = {tolerance, maxEvaluations, false, {}};
+  options.nAGQ0initStep = staged;
+  std::vector<glmResp*> each;
+  each.reserve(responses.size());
+  for (const auto& resp : responses) each.push_back(resp.get());
+  std::vector<const void*> objects(each.begin(), each.end());
+  objects.push_back(&pp);
+  return compute(std::move(objects), [&] { return fitMany(pp, each, options); });
+}
+
 }  // namespace
 
 void bindCriterion(py::module_& module) {
@@ -100,10 +136,7 @@ void bindCriterion(py::module_& module) {
       "glmer_criterion",
       [](const std::shared_ptr<merPredictor>& pp, const std::shared_ptr<glmResp>& resp, int nAGQ,
          bool observed, double tolPwrss, const std::optional<Vector>& precisions, bool wishart) {
-        const CriterionOptions options{nAGQ,
-                                       observed ? Curvature::observed : Curvature::expected,
-                                       tolPwrss,
-                                       {precisions.value_or(Vector()), wishart}};
+        const CriterionOptions options = criterionOptions(nAGQ, observed, tolPwrss, precisions, wishart);
         return bindTo(pp, resp, [&] { return glmerCriterion(*pp, *resp, options); });
       },
       arg("pp"), arg("resp"), arg("nAGQ"), arg("observed"), arg("tolPwrss"), arg("precisions") = py::none(),
@@ -116,6 +149,21 @@ void bindCriterion(py::module_& module) {
                       [&] { return lmerCriterion(*pp, *resp, {precisions.value_or(Vector()), wishart}); });
       },
       arg("pp"), arg("resp"), arg("precisions") = py::none(), arg("wishart") = false);
+  module.def("summed_criterion", &summed, arg("pilot"), arg("evaluate"), arg("share"), py::keep_alive<0, 1>(),
+             py::keep_alive<0, 2>());
+
+  declare<ResponseFit>(module, "ResponseFit", py::is_final())
+      .def_readonly("error", &ResponseFit::error)
+      .def_readonly("optimum", &ResponseFit::optimum)
+      .def_property_readonly("beta", [](const ResponseFit& self) { return Vector(self.beta); })
+      .def_property_readonly("vcov", [](const ResponseFit& self) { return Matrix(self.vcov); })
+      .def_readonly("dispersion", &ResponseFit::dispersion)
+      .def_readonly("penalty", &ResponseFit::penalty)
+      .def_readonly("singular", &ResponseFit::singular)
+      .def_readonly("largest_eta", &ResponseFit::largestEta);
+  module.def("fit_many", &fitEach, arg("pp"), arg("responses"), arg("nAGQ") = 1, arg("observed") = false,
+             arg("tolPwrss") = 1e-10, arg("precisions") = py::none(), arg("wishart") = false,
+             arg("staged") = true, arg("tolerance") = 1e-5, arg("max_evaluations") = 10000);
   module.def(
       "pirls",
       [](merPredictor& pp, glmResp& resp, bool uOnly, double tolerance) {

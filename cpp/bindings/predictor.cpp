@@ -26,7 +26,8 @@ std::unique_ptr<merPredictor> build(const Arguments&... arguments) {
 
 std::unique_ptr<merPredictor> fromCodes(const MatrixView& X, std::vector<CodedTerm> coded, int threads,
                                         std::vector<Index> widths, const std::vector<Index>& predictors,
-                                        const Relations& relations, std::optional<size_t> residual) {
+                                        const Relations& relations, std::optional<size_t> residual,
+                                        bool iterative) {
   if (!predictors.empty() && predictors.size() != coded.size())
     throw InputError("`predictors` needs an entry for each term");
   if (widths.empty()) widths = {X.cols()};
@@ -37,7 +38,7 @@ std::unique_ptr<merPredictor> fromCodes(const MatrixView& X, std::vector<CodedTe
                      predictors.empty() ? 0 : predictors[terms.size()]});
   }
   relate(terms, relations, residual);
-  return build(X, widths, terms, threads);
+  return build(X, widths, terms, threads, iterative ? Solver::iterative : Solver::exact);
 }
 
 std::unique_ptr<merPredictor> fromSparse(const MatrixView& X, const SparseEntries& Z,
@@ -107,7 +108,7 @@ void bindPredictor(py::module_& module) {
                         py::is_final())
       .def(py::init(&fromCodes), arg("X"), arg("terms"), arg("threads") = 0,
            arg("widths") = std::vector<Index>(), arg("predictors") = std::vector<Index>(),
-           arg("relations") = py::tuple(), arg("residual") = py::none())
+           arg("relations") = py::tuple(), arg("residual") = py::none(), arg("iterative") = false)
       .def_static("from_sparse", &fromSparse, arg("X"), arg("Z"), arg("terms"), arg("threads") = 0,
                   arg("relations") = py::tuple(), arg("residual") = py::none())
       .def_static("from_pattern", &fromPattern, arg("X"), arg("Z"), arg("rows"), arg("columns"),
@@ -122,6 +123,8 @@ void bindPredictor(py::module_& module) {
       .def_property_readonly("lower", plain(&merPredictor::lower))
       .def_property_readonly("upper", plain(&merPredictor::upper))
       .def_property("threads", guarded(&merPredictor::threads), guarded(&merPredictor::setThreads))
+      .def_property("probes", guarded(&merPredictor::probes), guarded(&merPredictor::setProbes))
+      .def_property_readonly("flops", guarded(&merPredictor::flops))
       .def_property_readonly("theta", guarded(&merPredictor::theta))
       .def("setTheta", guarded(&merPredictor::setTheta), arg("theta"))
       .def("setBeta", guarded(&merPredictor::setBeta), arg("beta"))
@@ -139,6 +142,7 @@ void bindPredictor(py::module_& module) {
       .def("updateDecomp", guarded(&merPredictor::updateDecomp), arg("weights"))
       .def("solve", guarded(&merPredictor::solve), arg("score"), arg("uOnly") = false)
       .def("ldL2", guarded(&merPredictor::ldL2))
+      .def("ldL2Error", guarded(&merPredictor::ldL2Error))
       .def("ldRX2", guarded(&merPredictor::ldRX2))
       .def("RX", guarded(&merPredictor::RX))
       .def("unsc", guarded(&merPredictor::unsc))

@@ -120,4 +120,8 @@ Criterion lmerCriterion(merPredictor& pp, lmerResp& resp, const Priors& priors) 
   return Criterion(detail::makeLmerDeviance(pp.state(), resp.state(), resp.REML(), priors));
 }
 
+Criterion summedCriterion(Criterion& pilot, PartsEvaluator evaluate, double share) {
+  return Criterion(detail::makeSummedDeviance(*pilot.deviance_, std::move(evaluate), share));
+}
+
 }  // namespace merkit

@@ -139,6 +139,15 @@ Vector Deviance::publicGradient(const Vector& x, const Vector& gradient) const {
   return result;
 }
 
+Vector Deviance::workingGradient(const Vector& x, const Vector& gradient) const {
+  const Index m = covarianceSize(), k = family_.size();
+  Vector result(size());
+  result << covariance().workingGradient(x.head(m), gradient.head(m)),
+      betaToPublic().transpose() * gradient.segment(m, betaSize_),
+      gradient.tail(k).cwiseProduct(family_.each(&FamilyCoordinate::parSlope, x.tail(k)));
+  return result;
+}
+
 Vector Deviance::reported(const Vector& x) const {
   Vector values = toPublic(x);
   values.head(covarianceSize()) = covariance().deviationsAndCorrelations(x.head(covarianceSize()));

@@ -35,6 +35,8 @@ class Deviance : public Objective {
   bool mayHavePoles() const override { return usesDensity() && covarianceSize() > 0; }
   /// Whether the link can take a mean out of the family's domain, as far as is known.
   bool mayHaveEdges() const;
+  /// How many rows an evaluation passes over.
+  virtual double rowsEvaluated() const { return static_cast<double>(predictor_.layout->n); }
   virtual double penalty() const = 0;
   virtual Matrix profiledCovariance() const = 0;
 
@@ -52,6 +54,8 @@ class Deviance : public Objective {
   /// See CovarianceMap::nudgeInside.
   bool nudgeInside(Vector& x) const;
   Vector publicGradient(const Vector& x, const Vector& gradient) const;
+  /// The inverse of that.
+  Vector workingGradient(const Vector& x, const Vector& gradient) const;
   Vector reported(const Vector& x) const;
   /// Column j of reported()'s Jacobian.
   Vector reportedDerivative(const Vector& x, Index j) const;
@@ -96,5 +100,6 @@ std::unique_ptr<Deviance> makeGlmerDeviance(PredictorState& predictor, ResponseS
                                             const CriterionOptions& options, bool reml = false);
 std::unique_ptr<Deviance> makeLmerDeviance(PredictorState& predictor, ResponseState& response, bool reml,
                                            const Priors& priors = {});
+std::unique_ptr<Deviance> makeSummedDeviance(Deviance& pilot, PartsEvaluator evaluate, double share);
 
 }  // namespace merkit::detail

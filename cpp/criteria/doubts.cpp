@@ -40,7 +40,7 @@ double costOfEvaluation(const Deviance& deviance) {
     for (const DenseStep& step : term.relation->root().dense)
       cost += std::pow(step.size() * term.width(), 3) / 2000;
   }
-  return cost;
+  return cost * deviance.rowsEvaluated() / static_cast<double>(predictor.layout->n);
 }
 
 /// How many standard errors the nearest of a term's parameters is from its boundary.

@@ -12,6 +12,8 @@ namespace merkit::detail {
 namespace {
 
 constexpr int kMaxRestartRounds = 3;
+constexpr Index kMostProbes = 1024;
+constexpr double kWantedError = 0.2;  // of the criterion
 constexpr int kTrialsBesidePole = 12;
 constexpr double kUninformative = 1e-4, kBorneOut = 0.3;
 constexpr const char* kAtEdge =
@@ -163,6 +165,19 @@ Optimum searchToTheEnd(Deviance& deviance, const Search& first, const OptimizerO
   return optimum;
 }
 
+/// Nears the optimum, and gives the iterative solver as many probes as it needs there. Returns whether that
+/// has changed the criterion. An error found from few probes is itself rough, so it may take several rounds.
+bool addProbes(PredictorState& predictor, Search& search) {
+  if (!predictor.isIterative() || predictor.probes >= kMostProbes) return false;
+  search.descend(1);
+  const double shortfall = std::pow(predictor.ldL2Error() / kWantedError, 2);
+  if (!(shortfall > 1)) return false;
+  const double bundles =
+      std::ceil(std::min(1.3 * shortfall, 16.0) * static_cast<double>(predictor.probes) / 8);
+  predictor.setProbes(std::min(8 * static_cast<Index>(bundles), kMostProbes));
+  return true;
+}
+
 /// With no random term, a criterion that profiles out beta and the dispersion has no parameter left.
 Optimum onlyPoint(Deviance& deviance) {
   const double value = deviance.evaluate(deviance.start(0), Need::value, 0).value;
@@ -186,6 +201,11 @@ Optimum optimize(Deviance& deviance, const OptimizerOptions& options, const std:
     if (!search.isFeasible()) {
       if (options.rough) break;
       continue;
+    }
+    if (!options.rough && addProbes(deviance.predictor(), search)) {
+      Optimum optimum = optimize(deviance, options, search.point());
+      optimum.evaluations += search.evaluations();
+      return optimum;
     }
     if (!options.rough) return searchToTheEnd(deviance, search, options, trace);
     search.descend(roughTolerance);

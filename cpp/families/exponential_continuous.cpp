@@ -2,6 +2,8 @@
 #include <cmath>
 
 #include "families/catalog.hpp"
+#include "families/exponential_rows.hpp"
+#include "families/vector_kernels.hpp"
 #include "jets/functions.hpp"
 #include "linalg/vector_ops.hpp"
 #include "model/builtin_family.hpp"
@@ -21,7 +23,8 @@ class ScaleFamily : public BuiltinFamily {
   static double fill(const Rows& rows, const Derivatives& a, double phi, const RowTerms& out,
                      const AtRow& at) {
     const double precision = 1 / phi;
-    for (Index i = 0; i < rows.size; ++i) storeRow(at(i), a, i, rows.weights[i] * precision, out);
+    for (Index i = 0; i < rows.size; ++i)
+      storeRow(at(i), slopesAt(a, i), i, rows.weights[i] * precision, out);
     storeScaleRates(rows.size, phi, out);
     return sum(rows.size, out.logDensity);
   }
@@ -84,11 +87,9 @@ class Gamma final : public PositiveFamily {
 
   double evaluate(const glmLink& link, const Rows& rows, const double* eta, double phi,
                   const RowTerms& out) const override {
+    if (&link == &logLink()) return gammaLog(rows, eta, phi, out);
     const Derivatives a = link.logMean(rows.view(eta), rows.view(rows.covariate));
-    return fill(rows, a, phi, out, [&](Index i) -> UnitTerms {
-      const double logRatio = rows.prepared[i] - a.value[i], excess = std::expm1(logRatio);
-      return {logRatio - excess, excess, -1 - excess, 1 + excess, 1, 0};
-    });
+    return fill(rows, a, phi, out, [&](Index i) { return gammaTerms(rows.prepared[i] - a.value[i]); });
   }
 
   Saturated saturated(const Rows& rows, double phi) const override {

@@ -1,8 +1,9 @@
 // The binomial, Poisson and negative binomial families.
 #include <cmath>
 
-#include "families/canonical_kernels.hpp"
 #include "families/catalog.hpp"
+#include "families/exponential_rows.hpp"
+#include "families/vector_kernels.hpp"
 #include "linalg/vector_ops.hpp"
 #include "model/builtin_family.hpp"
 #include "model/links.hpp"
@@ -43,18 +44,11 @@ class Binomial final : public BuiltinFamily {
   double evaluate(const glmLink& link, const Rows& rows, const double* eta, double,
                   const RowTerms& out) const override {
     if (isCanonical(link)) return binomialLogit(rows, eta, out);
+    if (&link == &probitLink()) return binomialProbit(rows, eta, out);
+    if (&link == &cloglogLink()) return binomialCloglog(rows, eta, out);
     const Derivatives a = link.logMean(rows.view(eta), rows.view(rows.covariate));
     const Derivatives b = link.logComplement(rows.view(eta), rows.view(rows.covariate));
-    for (Index i = 0; i < rows.size; ++i) {
-      const double w = rows.weights[i], successes = w * rows.y[i], failures = w - successes;
-      out.logDensity[i] = successes * a.value[i] + failures * b.value[i] - w * rows.prepared[i];
-      out.score[i] = successes * a.first[i] + failures * b.first[i];
-      out.observed[i] = -(successes * a.second[i] + failures * b.second[i]);
-      out.expected[i] = -w * a.first[i] * b.first[i];
-      out.slope[i] = out.curvature == Curvature::expected
-                         ? -w * (a.second[i] * b.first[i] + a.first[i] * b.second[i])
-                         : -(successes * a.third[i] + failures * b.third[i]);
-    }
+    for (Index i = 0; i < rows.size; ++i) storeBinomialRow(rows, i, {slopesAt(a, i), slopesAt(b, i)}, out);
     return sum(rows.size, out.logDensity);
   }
 
@@ -118,7 +112,7 @@ class Poisson final : public CountFamily {
     const Derivatives a = logMean(link, rows, eta);
     for (Index i = 0; i < rows.size; ++i) {
       const double y = rows.y[i], mu = std::exp(a.value[i]);
-      storeRow({y * (a.value[i] - rows.prepared[i]) + (y - mu), y - mu, -mu, -mu, mu, mu}, a, i,
+      storeRow({y * (a.value[i] - rows.prepared[i]) + (y - mu), y - mu, -mu, -mu, mu, mu}, slopesAt(a, i), i,
                rows.weights[i], out);
     }
     return sum(rows.size, out.logDensity);
@@ -148,27 +142,10 @@ class NegativeBinomial final : public CountFamily {
   double evaluate(const glmLink& link, const Rows& rows, const double* eta, double dispersion,
                   const RowTerms& out) const override {
     const double alpha = alpha_.value_or(dispersion);
+    if (&link == &logLink() && rows.size > 0 && alpha * rows.view(rows.y).maxCoeff() < kManyTimesTheta)
+      return negativeBinomialLog(rows, eta, alpha, out);
     const Derivatives a = logMean(link, rows, eta);
-    Array mean(rows.size);
-    exponentiate(rows.size, a.value.data(), mean.data());
-    for (Index i = 0; i < rows.size; ++i) {
-      const double y = rows.y[i], w = rows.weights[i], mu = mean[i];
-      const double atY = 1 + alpha * y, shrink = 1 / (1 + alpha * mu), information = mu * shrink;
-      const double gap = (mu - y) / atY;
-      const Log1pRatio ratio(alpha * gap, (1 + alpha * mu) / atY);
-      const double l1 = (y - mu) * shrink, l2 = -information * shrink * atY;
-      // Where alpha y is large the plain form is a difference of terms of size y, and the other is not.
-      const double l = alpha * y < kManyTimesTheta
-                           ? y * (a.value[i] - rows.prepared[i]) - (mu - y) * ratio.value
-                           : -l1 * Log1pRatio(-l1 / y, information * atY / y).value - gap * ratio.value;
-      storeRow({l, l1, l2, l2 * (1 - alpha * mu) * shrink, information, information * shrink}, a, i, w, out);
-      const double a1 = a.first[i], l1Rate = -information * l1, l2Rate = -information * (y * shrink + 2 * l2);
-      out.logDensityRate()[i] = -w * gap * gap * ratio.slope;
-      out.crossWeight()[i] = -w * l1Rate * a1;
-      out.weightRate()[i] = out.curvature == Curvature::expected
-                                ? -information * out.expected[i]
-                                : -w * (l2Rate * a1 * a1 + l1Rate * a.second[i]);
-    }
+    for (Index i = 0; i < rows.size; ++i) storeNegativeBinomialRow<true>(rows, i, slopesAt(a, i), alpha, out);
     return sum(rows.size, out.logDensity);
   }
 
@@ -192,8 +169,6 @@ class NegativeBinomial final : public CountFamily {
   }
 
  private:
-  static constexpr double kManyTimesTheta = 1000;
-
   std::optional<double> alpha_;
 };
 

@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "fitted/model_state.hpp"
+#include "fitted/stages.hpp"
 #include "model/response_state.hpp"
 #include "predictor/predictor_state.hpp"
 #include "runtime/checks.hpp"
@@ -11,21 +12,6 @@ namespace merkit {
 namespace {
 
 using detail::ModelState;
-
-/// Of all the coefficients. Those that the criterion searches have theirs from its Hessian.
-Matrix coefficientCovariance(const ModelState& model, const Criterion& criterion) {
-  const FitOptions& options = model.recipe.options;
-  const bool isProfiled = model.recipe.REML || options.criterion.nAGQ == 0;
-  const Index m = model.fit.theta.size(), p = model.pp.p(),
-              searched = isProfiled ? p - model.firstColumn(1) : p;
-  const Matrix& ofPar = model.fit.optimum.covariance;
-  Matrix vcov = Matrix::Zero(p, p);
-  vcov.bottomRightCorner(searched, searched) = ofPar.size() > 0
-                                                   ? Matrix(ofPar.block(m, m, searched, searched))
-                                                   : Matrix::Constant(searched, searched, detail::kNaN);
-  if (isProfiled) vcov.topLeftCorner(p - searched, p - searched) = criterion.profiledCovariance();
-  return vcov;
-}
 
 std::vector<TermEstimate> termEstimates(ModelState& model, const Criterion& criterion) {
   merPredictor& pp = model.pp;
@@ -73,23 +59,21 @@ Vector fittedMeans(const merPredictor& pp, const glmResp& resp) {
   return resp.offset() + others.linPred();
 }
 
-/// Puts the predictor and the response at the optimum, and takes the estimates from them.
-void collect(ModelState& model, const glmResp& resp, Criterion& criterion) {
+/// Makes the fit, and takes the estimates from the predictor and the response.
+void collect(ModelState& model, glmResp&& resp) {
   Fit& fit = model.fit;
   merPredictor& pp = model.pp;
   const CriterionOptions& options = model.recipe.options.criterion;
-  fit.optimum.value = criterion(fit.optimum.par);
+  const auto [criterion, optimum, vcov] = detail::Minimized(pp, resp, model.recipe.options);
+  fit.optimum = optimum;
   fit.logLik = -(fit.optimum.value - criterion.penalty()) / 2;
   fit.theta = pp.theta();
   fit.dispersion = resp.state().knownSigma() == 0.0 ? 0 : resp.dispersion();
   fit.familyParameters = resp.parameters();
   fit.fitted = fittedMeans(pp, resp);
 
-  Matrix vcov = coefficientCovariance(model, criterion);
   pp.updateDecomp(model.effectVariance() * resp.workingWeights(options.curvature));
-  const bool hasHessian = options.nAGQ > 0 && fit.optimum.covariance.size() > 0;
-  if (!model.recipe.REML && !hasHessian && pp.predictors() == 1 && options.priors.precisions.size() == 0)
-    vcov = pp.unsc();  // for the weights that were asked for
+  fit.logLikError = pp.ldL2Error() / 2;
   model.joint = {pp.beta(), vcov.diagonal().cwiseSqrt(), vcov, termEstimates(model, criterion)};
 
   SubmodelEstimate own = estimateOf(model, Component::cond);
@@ -101,36 +85,11 @@ void collect(ModelState& model, const glmResp& resp, Criterion& criterion) {
   fit.disp = estimateOf(model, Component::disp);
 }
 
-void fitGlmer(ModelState& model) {
-  const FitOptions& options = model.recipe.options;
-  glmResp resp(model.y, model.recipe.family, model.recipe.link, options.response);
-  Criterion criterion = glmerCriterion(model.pp, resp, options.criterion);
-  std::optional<Vector> start;
-  if (options.nAGQ0initStep && options.criterion.nAGQ > 0 && !resp.state().usesDensity()) {
-    CriterionOptions fast = options.criterion;
-    fast.nAGQ = 0;
-    OptimizerOptions rough = options.optimizer;
-    rough.rough = true;
-    if (std::isfinite(glmerCriterion(model.pp, resp, fast).optimize(rough).value))
-      start = criterion.current();
-  }
-  model.fit.optimum = criterion.optimize(options.optimizer, start);
-  collect(model, resp, criterion);
-}
-
-void fitLmer(ModelState& model, bool reml) {
-  const FitOptions& options = model.recipe.options;
-  lmerResp resp(model.y, reml, options.response);
-  Criterion criterion = lmerCriterion(model.pp, resp, options.criterion.priors);
-  model.fit.optimum = criterion.optimize(options.optimizer);
-  collect(model, resp, criterion);
-}
-
 /// Joins the linear predictors into one merPredictor, and tells the response's options of them.
 merPredictor joinPredictors(const MatrixView& X, const std::vector<RandomTerm>& terms, FitOptions& options) {
   ResponseOptions& response = options.response;
   response.components = {Component::cond};
-  if (!options.zi && !options.disp) return {X, terms, options.threads};
+  if (!options.zi && !options.disp) return {X, {X.cols()}, terms, options.threads, options.solver};
   const Index n = X.rows();
   std::vector<Submodel> parts{{X, terms, response.offset}};
   for (const auto& [component, part] :
@@ -155,7 +114,7 @@ merPredictor joinPredictors(const MatrixView& X, const std::vector<RandomTerm>& 
     detail::requireLength(part.offset.size(), n, "an offset");
     response.offset.segment(n * predictor, n) = part.offset;
   }
-  return {allX, widths, allTerms, options.threads};
+  return {allX, widths, allTerms, options.threads, options.solver};
 }
 
 std::unique_ptr<ModelState> fitModel(const VectorView& y, const MatrixView& X,
@@ -181,9 +140,9 @@ Index ModelState::firstColumn(Index predictor) const {
 ModelState::ModelState(const merPredictor& predictor, const VectorView& response, ModelRecipe given)
     : pp(predictor), y(response), recipe(std::move(given)) {
   if (recipe.REML) {
-    fitLmer(*this, *recipe.REML);
+    collect(*this, lmerResp(y, *recipe.REML, recipe.options.response));
   } else {
-    fitGlmer(*this);
+    collect(*this, glmResp(y, recipe.family, recipe.link, recipe.options.response));
   }
   recipe.options.optimizer.trace = nullptr;  // it may refer to the caller's locals
 }

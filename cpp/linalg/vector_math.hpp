@@ -12,6 +12,7 @@
 #define MERKIT_VECTORIZED
 #endif
 #define MERKIT_INLINE inline __attribute__((always_inline))
+#define MERKIT_INLINE_LAMBDA __attribute__((always_inline))
 
 namespace merkit::detail {
 
@@ -25,8 +26,13 @@ MERKIT_INLINE To bitCast(From value) {
   return result;
 }
 
-/// exp(x) to two units in the last place, for x in [-708, 709] or NaN.
-MERKIT_INLINE double expInRange(double x) {
+/// exp(x) = (1 + rise) powerOfTwo
+struct SplitExp {
+  double rise, powerOfTwo;
+};
+
+/// For x in [-708, 709] or NaN.
+MERKIT_INLINE SplitExp splitExp(double x) {
   constexpr double kRounder = 0x1.8p52;  // adding it leaves the nearest integer in the low bits
   const double shifted = x * 1.4426950408889634 + kRounder;
   const double n = shifted - kRounder;
@@ -46,7 +52,20 @@ MERKIT_INLINE double expInRange(double x) {
   even = even * r2 + 0.5;
   odd = odd * r2 + 1.0 / 6;
   const auto powerOfTwo = bitCast<double>((bitCast<std::uint64_t>(shifted) + 1023) << 52);
-  return (1 + (r + r2 * (even + r * odd))) * powerOfTwo;
+  return {r + r2 * (even + r * odd), powerOfTwo};
+}
+
+/// exp(x) to two units in the last place, in that range.
+MERKIT_INLINE double expInRange(double x) {
+  const SplitExp parts = splitExp(x);
+  return (1 + parts.rise) * parts.powerOfTwo;
+}
+
+/// exp(x) - 1
+MERKIT_INLINE double fastExpm1(double x) {
+  const SplitExp parts = splitExp(x < -708 ? -708 : x);
+  const double value = parts.rise * parts.powerOfTwo + (parts.powerOfTwo - 1);
+  return x > 709 ? std::numeric_limits<double>::infinity() : value;
 }
 
 /// exp(x) for x <= 0, held at 3e-308 below that.

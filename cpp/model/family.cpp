@@ -112,7 +112,7 @@ double glmFamily::evaluate(const glmLink& link, const detail::Rows& rows, const 
                                   2 * v1 * precision - residual * (v2 - 2 * v1 * v1),
                                   precision,
                                   -v1 * precision};
-    storeRow(terms, mu, i, rows.weights[i] / phi, out);
+    storeRow(terms, detail::slopesAt(mu, i), i, rows.weights[i] / phi, out);
   }
   Eigen::Map<Array> logDensities(out.logDensity, rows.size);
   logDensities = (v.value > 0).select(density(phi), detail::kNaN);

@@ -5,7 +5,7 @@
 #include <map>
 
 #include "model/differentiate.hpp"
-#include "model/special_functions.hpp"
+#include "model/link_formulas.hpp"
 
 namespace merkit {
 namespace {
@@ -28,6 +28,8 @@ Derivatives tabulate(Index n, const AtRow& at) {
   }
   return result;
 }
+
+ValueAndSlopes listed(const detail::Slopes& a) { return {a.value, a.first, a.second, a.third}; }
 
 ValueAndSlopes logOf(const ValueAndSlopes& f) {
   const double value = f[0] == 0 ? 1e-300 : f[0];  // a probability that has rounded to its limit
@@ -61,11 +63,7 @@ struct Logit : Symmetric<Logit> {
 
 struct Probit : Symmetric<Probit> {
   static double link(double mu) { return detail::normalQuantile(mu); }
-  static ValueAndSlopes logMean(double eta) {
-    const detail::NormalTail t(eta);
-    const double second = -t.ratio * t.excess;
-    return {t.logProbability, t.ratio, second, -second * t.excess - t.ratio * (1 + second)};
-  }
+  static ValueAndSlopes logMean(double eta) { return listed(detail::probitLogs(eta).success); }
 };
 
 struct Cauchit : Symmetric<Cauchit> {
@@ -79,18 +77,8 @@ struct Cauchit : Symmetric<Cauchit> {
 
 struct Cloglog {
   static double link(double mu) { return std::log(-std::log1p(-mu)); }
-  static double hazard(double eta) { return std::exp(std::min(eta, 300.0)); }
-  static ValueAndSlopes logMean(double eta) {
-    const double t = hazard(eta);
-    if (eta < -18) return {eta - t / 2, 1 - t / 2, -t / 2, -t / 2};
-    const double first = t / std::expm1(t), second = first * (1 - t - first);
-    return {t < 1 ? std::log(-std::expm1(-t)) : std::log1p(-std::exp(-t)), first, second,
-            second * (1 - t - first) - first * (t + second)};
-  }
-  static ValueAndSlopes logComplement(double eta) {
-    const double t = hazard(eta);
-    return {-t, -t, -t, -t};
-  }
+  static ValueAndSlopes logMean(double eta) { return listed(detail::cloglogLogs(eta).success); }
+  static ValueAndSlopes logComplement(double eta) { return listed(detail::cloglogLogs(eta).failure); }
 };
 
 struct Log {
@@ -224,6 +212,16 @@ std::shared_ptr<const glmLink> makeLink(const std::string& name) {
 
 const glmLink& detail::logitLink() {
   static const glmLink* const link = makeLink("logit").get();
+  return *link;
+}
+
+const glmLink& detail::probitLink() {
+  static const glmLink* const link = makeLink("probit").get();
+  return *link;
+}
+
+const glmLink& detail::cloglogLink() {
+  static const glmLink* const link = makeLink("cloglog").get();
   return *link;
 }
 

@@ -2,7 +2,8 @@
 #pragma once
 
 #include "jets/jet_space.hpp"
-#include "linalg/columns.hpp"
+#include "linalg/vector_math.hpp"
+#include "linalg/vector_ops.hpp"
 #include "merkit/family.hpp"
 
 namespace merkit::detail {
@@ -85,9 +86,19 @@ struct UnitTerms {
   double l, l1, l2, l3, information, information1;
 };
 
+/// A function of eta in one row, and three derivatives.
+struct Slopes {
+  double value, first, second, third;
+};
+
+inline Slopes slopesAt(const Derivatives& a, Index i) {
+  return {a.value[i], a.first[i], a.second[i], a.third[i]};
+}
+
 /// Applies the chain rule from a to eta for row i, scaled by `weight`.
-inline void storeRow(const UnitTerms& t, const Derivatives& a, Index i, double weight, const RowTerms& out) {
-  const double a1 = a.first[i], a2 = a.second[i], a3 = a.third[i];
+MERKIT_INLINE void storeRow(const UnitTerms& t, const Slopes& a, Index i, double weight,
+                            const RowTerms& out) {
+  const double a1 = a.first, a2 = a.second, a3 = a.third;
   out.logDensity[i] = weight * t.l;
   out.score[i] = weight * t.l1 * a1;
   out.observed[i] = -weight * (t.l2 * a1 * a1 + t.l1 * a2);
@@ -100,12 +111,9 @@ inline void storeRow(const UnitTerms& t, const Derivatives& a, Index i, double w
 /// Fills the rates of a family whose log-density is proportional to 1 / phi.
 inline void storeScaleRates(Index n, double phi, const RowTerms& out) {
   const double* weight = out.curvature == Curvature::expected ? out.expected : out.observed;
-  const double rate = -1 / phi;
-  for (Index i = 0; i < n; ++i) {
-    out.logDensityRate()[i] = rate * out.logDensity[i];
-    out.crossWeight()[i] = -rate * out.score[i];
-    out.weightRate()[i] = rate * weight[i];
-  }
+  assignScaled(n, -1 / phi, out.logDensity, out.logDensityRate());
+  assignScaled(n, 1 / phi, out.score, out.crossWeight());
+  assignScaled(n, -1 / phi, weight, out.weightRate());
 }
 
 }  // namespace merkit::detail

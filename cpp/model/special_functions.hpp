@@ -3,6 +3,7 @@
 
 #include <cmath>
 
+#include "linalg/vector_math.hpp"
 #include "runtime/checks.hpp"
 
 namespace merkit::detail {
@@ -38,16 +39,19 @@ inline double factorialRemainder(double x) {
 
 /// log(1 + x) / x and its derivative. `onePlus` is 1 + x, for callers who know it better than x does.
 struct Log1pRatio {
-  Log1pRatio(double x, double onePlus) {
-    if (std::abs(x) < 0.01) {
-      value = 1 - x * (1.0 / 2 -
-                       x * (1.0 / 3 - x * (1.0 / 4 - x * (1.0 / 5 - x * (1.0 / 6 - x * (1.0 / 7 - x / 8))))));
-      slope = -1.0 / 2 +
-              x * (2.0 / 3 - x * (3.0 / 4 - x * (4.0 / 5 - x * (5.0 / 6 - x * (6.0 / 7 - x * 7 / 8)))));
-    } else {
-      value = (x > -0.5 ? std::log1p(x) : std::log(onePlus)) / x;
-      slope = (1 / onePlus - value) / x;
-    }
+  MERKIT_INLINE Log1pRatio(double x, double onePlus) {
+    const double series =
+        1 -
+        x * (1.0 / 2 - x * (1.0 / 3 - x * (1.0 / 4 - x * (1.0 / 5 - x * (1.0 / 6 - x * (1.0 / 7 - x / 8))))));
+    const double seriesSlope =
+        -1.0 / 2 +
+        x * (2.0 / 3 - x * (3.0 / 4 - x * (4.0 / 5 - x * (5.0 / 6 - x * (6.0 / 7 - x * (7.0 / 8))))));
+    const double perX = 1 / x, perOnePlus = 1 / onePlus;
+    const double lost = x > -0.5 ? (x - (onePlus - 1)) * perOnePlus : 0;  // to the rounding of 1 + x
+    const double direct = (logOfPositive(onePlus) + lost) * perX;
+    const bool isSmall = std::abs(x) < 0.01;
+    value = isSmall ? series : direct;
+    slope = isSmall ? seriesSlope : (perOnePlus - direct) * perX;
   }
 
   double value, slope;
@@ -55,22 +59,46 @@ struct Log1pRatio {
 
 /// log Phi(x), the ratio m = phi(x) / Phi(x), and x + m.
 struct NormalTail {
-  explicit NormalTail(double x) {
-    const double logDensity = -0.5 * x * x - kLogRootTwoPi;
-    if (x < -6) {  // Laplace's continued fraction, which gives x + m without cancellation
-      excess = 0;
-      for (int k = 24; k >= 1; --k) excess = k / (excess - x);
-      ratio = excess - x;
-      logProbability = logDensity - std::log(ratio);
-      return;
-    }
-    const double tail = 0.5 * std::erfc(std::abs(x) / std::sqrt(2.0));
-    logProbability = x < 0 ? std::log(tail) : std::log1p(-tail);
-    ratio = std::exp(logDensity) / (x < 0 ? tail : 1 - tail);
-    excess = x + ratio;
+  double logProbability, ratio, excess;
+};
+
+/// Those at x and at -x, without branches or calls.
+struct NormalTails {
+  MERKIT_INLINE explicit NormalTails(double x) {
+    const double z = std::abs(x), logDensity = -0.5 * x * x - kLogRootTwoPi,
+                 density = expOfNegative(logDensity);
+    const double excess = farExcess(z), ratio = z + excess;
+    const double tail = density / ratio, rest = 1 - tail, perRest = 1 / rest;
+    const double farLog = logDensity - logOfPositive(ratio);
+    const double nearLog = logOfPositive(rest) - (tail + (rest - 1)) * perRest, nearRatio = density * perRest;
+    const bool isFar = x < 0;
+    below = {isFar ? farLog : nearLog, isFar ? ratio : nearRatio, isFar ? excess : z + nearRatio};
+    above = {isFar ? nearLog : farLog, isFar ? nearRatio : ratio, isFar ? z + nearRatio : excess};
   }
 
-  double logProbability, ratio, excess;
+  NormalTail below, above;
+
+ private:
+  /// phi(z) / Phi(-z) - z for z >= 0. Times z + 4, it is smooth in (z - 4) / (z + 4) all the way to infinity,
+  /// and this is its Chebyshev interpolant there, good to 1e-15.
+  static MERKIT_INLINE double farExcess(double z) {
+    static constexpr double kSeries[] = {
+        1.804857155915768,      -1.1822045015192792,    0.40195670380644866,     0.06751792792265662,
+        -0.13822449149106505,   0.03370366766085787,    0.031656527751079556,    -0.020800454483315568,
+        -0.004488592869381738,  0.007961413170404778,   -0.00037356575928000895, -0.002485806198287187,
+        0.0005947679786218075,  0.0006655572509822367,  -0.0002890349979157957,  -0.0001505119796174784,
+        0.0001043747773562374,  2.5961055667509984e-05, -3.10058340101023e-05,   -1.9553370535132873e-06,
+        7.464075733573773e-06,  -6.640976331250119e-07, -1.3026750419347125e-06, 2.840160156567987e-07,
+        1.2092741813969258e-07, -3.906712967328505e-08};
+    const double scale = 1 / (z + 4), t = 1 - 8 * scale;
+    double even = 0, odd = 0;
+#pragma GCC unroll 13
+    for (int k = 24; k >= 0; k -= 2) {
+      even = even * (t * t) + kSeries[k];
+      odd = odd * (t * t) + kSeries[k + 1];
+    }
+    return (even + t * odd) * scale;
+  }
 };
 
 /// The inverse of Phi, by Newton's method on the concave log Phi.
@@ -79,7 +107,7 @@ inline double normalQuantile(double p) {
   const double target = std::log(std::min(p, 1 - p));
   double x = -std::sqrt(-2 * target);
   for (int iteration = 0; iteration < 8; ++iteration) {
-    const NormalTail tail(x);
+    const NormalTail tail = NormalTails(x).below;
     x += (target - tail.logProbability) / tail.ratio;
   }
   return p < 0.5 ? x : -x;

@@ -170,6 +170,19 @@ Vector CovarianceMap::thetaGradient(const VectorView& x, const VectorView& gradi
   return result;
 }
 
+Vector CovarianceMap::workingGradient(const VectorView& x, const VectorView& gradient) const {
+  Vector result =
+      Vector::NullaryExpr(size(), [&](Index j) { return gradient[j] * parameter(j).slope(x[j]); });
+  for (const TermMap& term : terms_) {
+    if (const Unstructured* us = term.unstructured) {
+      term.templatePart(result) =
+          us->lowerTriangle(term.basis.transpose().triangularView<Eigen::Upper>().solve(
+              us->factor(term.templatePart(gradient))));
+    }
+  }
+  return result;
+}
+
 Vector CovarianceMap::canonical(const VectorView& x) const {
   Vector result = Vector::NullaryExpr(size(), [&](Index j) {
     if (parameter(j).kind == Kind::loading) return x[j];

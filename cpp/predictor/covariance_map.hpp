@@ -45,6 +45,8 @@ class CovarianceMap {
   /// Moves x just off any bound at which theta's gradient cannot be had from x's. Returns whether it moved.
   bool nudgeInside(Eigen::Ref<Vector> x) const;
   Vector thetaGradient(const VectorView& x, const VectorView& gradient) const;
+  /// The inverse of that.
+  Vector workingGradient(const VectorView& x, const VectorView& gradient) const;
 
   /// The equivalent x whose theta is within its bounds.
   Vector canonical(const VectorView& x) const;

@@ -46,7 +46,7 @@ GeneralLayout::GeneralLayout(std::shared_ptr<const GeneralDesign> given, const S
 
   // Matrix products run about ten times as fast as a pass over the rows and a solve.
   const double pass = 15 * static_cast<double>(design->rows()) + cholesky->factorEntries();
-  costly = ofRows.pairs() + (cholesky->flops() + (congruence ? congruence->flops() : 0)) / 10 > 3 * pass;
+  costly = ofRows.pairs() + flops() / 10 > 3 * pass;
 }
 
 Index GeneralLayout::middleSlot(Index a, Index b) const {

@@ -59,6 +59,7 @@ struct GeneralLayout {
   /// Entries of `wanted`, among the effects that T multiplies, will have conditional covariances.
   GeneralLayout(std::shared_ptr<const GeneralDesign> design, const SparseMatrix& wanted = {});
 
+  double flops() const { return cholesky->flops() + (congruence ? congruence->flops() : 0); }
   /// Where D inv(K) D' has an entry, or -1.
   Index middleSlot(Index a, Index b) const;
 

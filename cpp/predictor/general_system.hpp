@@ -32,6 +32,7 @@ class GeneralSystem final : public RandomSystem {
   double logDeterminant() const override;
   void solveInPlace(double* v) override;
   bool isCostly() const override { return layout_->costly; }
+  double flops() const override { return layout_->flops(); }
   void invert() override;
   double largestVariance() const override;
   void leverages(const double* lambda, Columns out) const override;

@@ -126,12 +126,14 @@ Index placeTemplates(std::vector<MergedTerms>& merged, std::vector<TermMap>& map
 class BlockBuilder {
  public:
   BlockBuilder(const std::vector<MergedTerms>& merged, std::vector<Matrix> values,
-               const CovarianceMap& covariance, const Partition& partition, Predictors predictors)
+               const CovarianceMap& covariance, const Partition& partition, Predictors predictors,
+               Solver solver)
       : merged_(merged),
         values_(std::move(values)),
         covariance_(covariance),
         partition_(partition),
-        predictors_(predictors) {
+        predictors_(predictors),
+        solver_(solver) {
     IndexVector codeScratch;
     for (const MergedTerms& factor : merged) {
       localLevels_.emplace_back(factor.grouping.levels, -1);
@@ -151,7 +153,12 @@ class BlockBuilder {
     block.predictors = predictors_;
     std::vector<Factor> factors;
     for (size_t f = 0; f < merged_.size(); ++f) factors.push_back(buildFactor(f, block));
-    auto layout = std::make_shared<const StructuredLayout>(std::move(factors), predictors_);
+    auto layout = std::make_shared<StructuredLayout>(std::move(factors), predictors_, solver_);
+    if (auto& plan = layout->iterative) {
+      ThreadScratch scratch;
+      plan->seed = static_cast<unsigned>(index);
+      plan->weakDirections = StructuredSystem(layout, &scratch).findWeakDirections();
+    }
     block.system = std::make_unique<StructuredSystem>(layout, nullptr);
     return layout;
   }
@@ -194,6 +201,7 @@ class BlockBuilder {
   const CovarianceMap& covariance_;
   const Partition& partition_;
   Predictors predictors_;
+  Solver solver_;
   std::vector<std::vector<int>> localLevels_;
 };
 
@@ -205,14 +213,14 @@ struct Division {
 };
 
 Division divideStructured(const std::vector<MergedTerms>& merged, std::vector<Matrix> values,
-                          const CovarianceMap& covariance, Predictors predictors, Index n) {
+                          const CovarianceMap& covariance, Predictors predictors, Index n, Solver solver) {
   std::vector<Grouping> groupings;
   groupings.reserve(merged.size());
   for (const MergedTerms& factor : merged) groupings.push_back(factor.grouping);
   const Partition partition(groupings, n);
   std::vector<BlockLayout> blocks(partition.blocks());
   std::vector<char> nested(blocks.size());
-  BlockBuilder builder(merged, std::move(values), covariance, partition, predictors);
+  BlockBuilder builder(merged, std::move(values), covariance, partition, predictors, solver);
   parallelFor(partition.blocks(), [&](Index i, int) {
     const auto layout = builder.build(i, blocks[i]);
     nested[i] = static_cast<char>(merged.size() == 2 && merged[0].width == 1 && merged[1].width == 1 &&
@@ -266,7 +274,7 @@ Division divideGeneral(const std::vector<RandomTerm>& terms, const std::vector<M
 }  // namespace
 
 std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector<Index>& widths,
-                                          const std::vector<RandomTerm>& terms) {
+                                          const std::vector<RandomTerm>& terms, Solver solver) {
   const Index n = X.rows();
   require(n > 0 && n < std::numeric_limits<int>::max(), "a model cannot have ", n, " rows");
   if (terms.empty()) return layOutFixedOnly(X, widths);
@@ -289,17 +297,19 @@ std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector
     q += map.levels * map.width();
   }
   require(q <= kMaxEffects, "a model with ", q, " random effects is too large");
+  require(!isGeneral || solver == Solver::exact,
+          "the iterative solver is for crossed factors, and takes no related levels or reduced rank");
 
   std::vector<MergedTerms> merged = mergeTerms(terms, maps);
   const Index entries = placeTemplates(merged, maps);
   CovarianceMap covariance(std::move(maps), entries);
   auto [partition, blocks, nesting] =
       isGeneral ? divideGeneral(terms, merged, values, covariance, predictors)
-                : divideStructured(merged, std::move(values), covariance, predictors, n);
+                : divideStructured(merged, std::move(values), covariance, predictors, n, solver);
   FixedDesign fixed(X, widths, *partition.order, partition.starts);
   return std::make_shared<const ModelLayout>(
       ModelLayout{n, q, partition.order, std::move(blocks), std::move(fixed), std::move(covariance), nesting,
-                  merged.front().width, std::nullopt, hasOwnResiduals});
+                  merged.front().width, std::nullopt, hasOwnResiduals, solver});
 }
 
 }  // namespace merkit::detail

@@ -38,10 +38,11 @@ struct ModelLayout {
   /// Whether each row has an effect of the residual term to itself, with a value of 1. A fit needs that, but
   /// rows added for a prediction need not.
   bool hasOwnResiduals = false;
+  Solver solver = Solver::exact;
 };
 
 std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const std::vector<Index>& widths,
-                                          const std::vector<RandomTerm>& terms);
+                                          const std::vector<RandomTerm>& terms, Solver solver);
 std::shared_ptr<const ModelLayout> layOutFixedOnly(const MatrixView& X, const std::vector<Index>& widths);
 std::shared_ptr<const ModelLayout> layOut(const MatrixView& X, const SparseMatrix& Z,
                                           const std::vector<SparseTerm>& terms);

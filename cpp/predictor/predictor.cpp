@@ -62,8 +62,8 @@ merPredictor::merPredictor(const MatrixView& X, const std::vector<RandomTerm>& t
     : merPredictor(X, {X.cols()}, terms, threads) {}
 
 merPredictor::merPredictor(const MatrixView& X, const std::vector<Index>& widths,
-                           const std::vector<RandomTerm>& terms, int threads)
-    : state_(makeState(threads, X, widths, terms)) {}
+                           const std::vector<RandomTerm>& terms, int threads, Solver solver)
+    : state_(makeState(threads, X, widths, terms, solver)) {}
 
 merPredictor::merPredictor(const MatrixView& X, const SparseMatrix& Z, const std::vector<SparseTerm>& terms,
                            int threads)
@@ -78,6 +78,7 @@ merPredictor::merPredictor(const merPredictor& other)
   state_->covariance = other.state_->covariance;
   state_->lambda = other.state_->lambda;
   state_->beta = other.state_->beta;
+  state_->setProbes(other.probes());
   for (Index i = 0; i < state_->blockCount(); ++i) state_->blocks[i].u = other.state_->blocks[i].u;
 }
 
@@ -92,6 +93,20 @@ void merPredictor::setThreads(int threads) { state_->threads = resolveThreads(th
 Vector merPredictor::theta() const { return state_->layout->covariance.toTheta(state_->covariance); }
 Vector merPredictor::lower() const { return state_->layout->covariance.lower(); }
 Vector merPredictor::upper() const { return state_->layout->covariance.upper(); }
+
+Index merPredictor::probes() const { return state_->probes; }
+
+void merPredictor::setProbes(Index probes) {
+  detail::require(probes >= 8 && probes % 8 == 0 && probes <= 1 << 20,
+                  "the number of probes must be a positive multiple of 8, not ", probes);
+  state_->setProbes(probes);
+}
+
+double merPredictor::flops() const {
+  double total = 0;
+  for (const PredictorBlock& block : state_->blocks) total += block.Z->flops();
+  return total;
+}
 
 void merPredictor::setTheta(const VectorView& theta) {
   const detail::CovarianceMap& map = state_->layout->covariance;
@@ -219,9 +234,15 @@ double merPredictor::solve(const VectorView& score, bool uOnly) {
 
 double merPredictor::ldL2() const {
   requireDecomposition(*state_);
+  const detail::ThreadScope scope(threads());
   double total = 0;
   for (const PredictorBlock& block : state_->blocks) total += block.ldL2();
   return total;
+}
+
+double merPredictor::ldL2Error() const {
+  requireDecomposition(*state_);
+  return state_->ldL2Error();
 }
 
 double merPredictor::ldRX2() const {

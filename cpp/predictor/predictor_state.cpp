@@ -1,5 +1,6 @@
 #include "predictor/predictor_state.hpp"
 
+#include <cmath>
 #include <utility>
 
 namespace merkit::detail {
@@ -38,6 +39,19 @@ bool PredictorState::updateRX(const Vector& atLambda, const FixedSystem& fixed, 
     blocks[index].addSchurFromRows(atLambda, rowsOf(blocks[index], weights.data()), sum);
   });
   return RX.compute(fromRows.schur).info() == Eigen::Success;
+}
+
+void PredictorState::setProbes(Index count) {
+  probes = count;
+  for (PredictorBlock& block : blocks) block.Z->setProbes(count);
+}
+
+double PredictorState::ldL2Error() const {
+  const ThreadScope scope(threads);
+  double variance = 0;
+  for (const PredictorBlock& block : blocks)
+    variance += block.hasFactor ? std::pow(block.Z->logDeterminantError(), 2) : 0;
+  return std::sqrt(variance);
 }
 
 double PredictorState::ldRX2() const {

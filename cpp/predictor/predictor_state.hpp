@@ -40,10 +40,16 @@ struct PredictorState {
   bool updateRX(const Vector& atLambda, const FixedSystem& fixed, const Vector& weights);
   double ldRX2() const;
 
+  /// For the iterative solver. The error is that of the blocks' last factors.
+  bool isIterative() const { return layout->solver == Solver::iterative; }
+  void setProbes(Index count);
+  double ldL2Error() const;
+
   std::shared_ptr<const ModelLayout> layout;
   ThreadScratch scratch;
   std::vector<PredictorBlock> blocks;
   int threads;
+  Index probes = 8;
   Vector covariance, lambda, beta;  ///< in working coordinates
   Eigen::LLT<Matrix> RX;
   const void* owner = nullptr;

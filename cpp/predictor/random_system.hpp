@@ -54,6 +54,11 @@ class RandomSystem {
   virtual void solveInPlace(double* v) = 0;
   /// Whether forming and factorizing H costs several times a pass over the rows and a solve.
   virtual bool isCostly() const = 0;
+  /// The floating-point operations of the part of factorize() that can grow faster than the rows.
+  virtual double flops() const = 0;
+  /// Where logDeterminant() is estimated: its standard error, and the number of random probes to use.
+  virtual double logDeterminantError() const { return 0; }
+  virtual void setProbes(Index /*count*/) {}
 
   /// Finds S = inv(H) on the pattern of H, for the three that follow.
   virtual void invert() = 0;

@@ -2,34 +2,36 @@
 // complement H[remainder, remainder] - B'B. With R its inverse and D = B R,
 //
 //     inv(H)[lead, remainder] = -inv(L)' D,        inv(H)[lead, lead] = inv(L)' (I + D B') inv(L).
-#include <algorithm>
-
 #include "linalg/vector_ops.hpp"
+#include "predictor/iterative_remainder.hpp"
 #include "predictor/structured_system.hpp"
-#include "runtime/parallel.hpp"
 
 namespace merkit::detail {
-namespace {
-
-constexpr double kPairsWorthThreads = 1e5;
-
-/// Calls visit(entry, end) for each coupling entry in a column, with the end of that entry's level.
-template <typename Visit>
-void forEntriesOfColumn(const Coupling& coupling, Index column, const Visit& visit) {
-  for (int i = coupling.byColumn.starts[column]; i < coupling.byColumn.starts[column + 1]; ++i) {
-    const int entry = coupling.byColumn.items[i];
-    visit(entry, coupling.starts[coupling.level.code(entry) + 1]);
-  }
-}
-
-}  // namespace
 
 StructuredSystem::StructuredSystem(std::shared_ptr<const StructuredLayout> layout, ThreadScratch* scratch)
     : layout_(std::move(layout)),
       scratch_(scratch),
       cross_(layout_->pairs.size()),
-      inverse_(layout_->pairs.size()),
-      remainder_(layout_->remainder ? layout_->remainder->clone() : nullptr) {}
+      inverse_(layout_->pairs.size()) {
+  if (scratch == nullptr) return;
+  if (layout_->remainder) remainder_ = makeFactoredRemainder(*layout_, scratch);
+  if (layout_->iterative) remainder_ = std::make_unique<IterativeRemainder>(*layout_);
+}
+
+// The directions belong to the design alone, so that the criterion is one function whatever path a search
+// takes.
+Matrix StructuredSystem::findWeakDirections() {
+  const Index rows = layout_->rows, count = layout_->predictors.count;
+  Matrix weights = Matrix::Zero(rows, pairCount(count));
+  for (Index k = 0; k < count; ++k) weights.col(pairIndex(k, k)).setOnes();
+  const Factor& last = layout_->factors.back();
+  Vector lambda(last.firstEntry + last.width * last.width);
+  for (const Factor& f : layout_->factors)
+    Eigen::Map<Matrix>(lambda.data() + f.firstEntry, f.width, f.width).setIdentity();
+  setWeights({weights.data(), rows});
+  factorize(lambda.data());
+  return static_cast<IterativeRemainder&>(*remainder_).weakDirections();
+}
 
 void StructuredSystem::applyLeadRoot(Op op, Matrix& entries) const {
   const IndexMap& level = layout_->coupling.level;
@@ -52,7 +54,7 @@ bool StructuredSystem::factorize(const double* lambda) {
   if (!remainder_) return true;
 
   coupled_.resize(layout_->coupling.size(), layout_->lead().width);
-  Vector& schur = remainder_->matrix();
+  Vector& schur = remainder_->entries();
   schur.setZero();
   for (Index index = 1; index < static_cast<Index>(cross_.size()); ++index) {
     const FactorPair& pair = layout_->pairs[index];
@@ -69,44 +71,7 @@ bool StructuredSystem::factorize(const double* lambda) {
     }
   }
   applyLeadRoot(Op::plain, coupled_);
-  subtractCouplingProduct();
-  return remainder_->factorize();
-}
-
-void StructuredSystem::subtractCouplingProduct() {
-  const Coupling& coupling = layout_->coupling;
-  const Index size = remainder_->size(), levels = layout_->lead().levels;
-  const int* columns = coupling.column.codes().data();
-  double* schur = remainder_->matrix().data();
-  if (layout_->densePanel) {
-    if (panel_.size() == 0) panel_.setZero(layout_->leadSize(), size);
-    for (Index entry = 0; entry < coupling.size(); ++entry) {
-      for (Index a = 0; a < coupled_.cols(); ++a) {
-        panel_(coupling.level.code(entry) + levels * a, columns[entry]) = coupled_(entry, a);
-      }
-    }
-    addSymmetricProduct(-1, panel_, panel_, Eigen::Map<Matrix>(schur, size, size));
-    return;
-  }
-  const Pattern* pattern = remainder_->pattern();
-  parallelTiles(size, coupling.pairs < kPairsWorthThreads ? size : size / 16 + 1,
-                [&](Index first, Index count) {
-                  double* work = pattern != nullptr ? scratch_->local().values.take(size) : nullptr;
-                  for (Index j = first; j < first + count; ++j) {
-                    const int begin = pattern != nullptr ? pattern->starts[j] : 0;
-                    const int end = pattern != nullptr ? pattern->starts[j + 1] : 0;
-                    double* column = pattern != nullptr ? work : schur + j * size;
-                    for (int i = begin; i < end; ++i) column[pattern->rows[i]] = schur[i];
-                    for (Index a = 0; a < coupled_.cols(); ++a) {
-                      const double* b = coupled_.col(a).data();
-                      forEntriesOfColumn(coupling, j, [&](int entry, int stop) {
-                        const double scale = b[entry];
-                        for (int i = entry; i < stop; ++i) column[columns[i]] -= scale * b[i];
-                      });
-                    }
-                    for (int i = begin; i < end; ++i) schur[i] = column[pattern->rows[i]];
-                  }
-                });
+  return remainder_->factorize(coupled_);
 }
 
 double StructuredSystem::logDeterminant() const {
@@ -117,78 +82,8 @@ double StructuredSystem::logDeterminant() const {
 
 void StructuredSystem::solveInPlace(double* v) {
   multiplyTriangular(leadRoot_, Op::plain, v);
-  if (remainder_) {
-    const Coupling& coupling = layout_->coupling;
-    const Index leadSize = layout_->leadSize(), size = remainder_->size(), levels = layout_->lead().levels;
-    double* rest = v + leadSize;
-    double* negated = scratch_->local().values.take(std::max(leadSize, size) + coupling.size());
-    double* entries = negated + std::max(leadSize, size);
-    assignScaled(leadSize, -1, v, negated);
-    if (layout_->densePanel) {
-      addTransposeTimes(leadSize, size, panel_.data(), leadSize, negated, rest);
-    } else {
-      for (Index a = 0; a < coupled_.cols(); ++a) {
-        coupling.level.gather(negated + levels * a, coupled_.col(a).data(), a > 0 ? entries : nullptr,
-                              entries);
-      }
-      coupling.column.scatterAdd(entries, nullptr, rest);
-    }
-    remainder_->solveInPlace(rest);
-    assignScaled(size, -1, rest, negated);
-    if (layout_->densePanel) {
-      addMatrixTimes(leadSize, size, panel_.data(), leadSize, negated, v);
-    } else {
-      coupling.column.gather(negated, nullptr, nullptr, entries);
-      for (Index a = 0; a < coupled_.cols(); ++a) {
-        coupling.level.scatterAdd(entries, coupled_.col(a).data(), v + levels * a);
-      }
-    }
-  }
+  if (remainder_) remainder_->solveInPlace(v, v + layout_->leadSize());
   multiplyTriangular(leadRoot_, Op::transposed, v);
-}
-
-void StructuredSystem::multiplyCouplingByInverse(Matrix& out) {
-  const Coupling& coupling = layout_->coupling;
-  const Index size = remainder_->size(), levels = layout_->lead().levels;
-  const int* columns = coupling.column.codes().data();
-  const double* inverse = remainder_->inverse().data();
-  out.setZero(coupled_.rows(), coupled_.cols());
-  if (layout_->densePanel) {
-    Matrix& product = scratch_->local().panel;
-    product.resize(panel_.rows(), size);
-    parallelTiles(size, 128, [&](Index first, Index count) {
-      gemm(1, panel_, Op::plain, Eigen::Map<const Matrix>(inverse + first * size, size, count), Op::plain, 0,
-           product.middleCols(first, count));
-    });
-    for (Index entry = 0; entry < coupling.size(); ++entry) {
-      for (Index a = 0; a < out.cols(); ++a) {
-        out(entry, a) = product(coupling.level.code(entry) + levels * a, columns[entry]);
-      }
-    }
-    return;
-  }
-  const Pattern* pattern = remainder_->pattern();
-  double* work = scratch_->local().values.take(size);
-  for (Index j = 0; j < size; ++j) {
-    const double* column = pattern != nullptr ? work : inverse + j * size;
-    if (pattern != nullptr) {
-      for (int i = pattern->starts[j]; i < pattern->starts[j + 1]; ++i) work[pattern->rows[i]] = inverse[i];
-    }
-    for (Index a = 0; a < out.cols(); ++a) {
-      const double* b = coupled_.col(a).data();
-      double* d = out.col(a).data();
-      forEntriesOfColumn(coupling, j, [&](int entry, int stop) {
-        const double scale = b[entry];
-        double total = column[j] * scale;
-        for (int i = entry + 1; i < stop; ++i) {
-          const double value = column[columns[i]];
-          total += value * b[i];
-          d[i] += value * scale;
-        }
-        d[entry] += total;
-      });
-    }
-  }
 }
 
 void StructuredSystem::invert() {
@@ -196,10 +91,9 @@ void StructuredSystem::invert() {
     multiplyEach(leadRoot_, Op::transposed, leadRoot_, Op::plain, inverse_[0]);
     return;
   }
-  remainder_->invert();
   Scratch& scratch = scratch_->local();
   Matrix& d = scratch.entries;
-  multiplyCouplingByInverse(d);
+  const Vector& rest = remainder_->invert(d);
 
   const Index k = layout_->lead().width;
   MatrixStack& middle = scratch.blocks;
@@ -220,7 +114,7 @@ void StructuredSystem::invert() {
     MatrixStack& blocks = inverse_[index];
     blocks.resize(pair.count, layout_->factors[pair.first].width, layout_->factors[pair.second].width);
     if (pair.first > 0) {
-      for (Index i = 0; i < blocks.size(); ++i) blocks(0, 0)[i] = remainder_->inverse()[pair.slots[i]];
+      for (Index i = 0; i < blocks.size(); ++i) blocks(0, 0)[i] = rest[pair.slots[i]];
       continue;
     }
     for (Index b = 0; b < blocks.cols(); ++b) {

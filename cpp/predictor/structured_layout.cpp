@@ -10,6 +10,8 @@
 namespace merkit::detail {
 namespace {
 
+constexpr Index kLeastIterativeSize = 100;
+
 std::vector<std::pair<int, int>> nonzeroProducts(const Factor& first, const Factor& second, bool diagonal) {
   std::vector<std::pair<int, int>> products;
   for (int a = 0; a < first.width; ++a) {
@@ -122,22 +124,49 @@ std::optional<Pattern> remainderPattern(const Coupling& coupling, Index size) {
   return pattern;
 }
 
-void findRemainderSlots(StructuredLayout& layout) {
+/// Calls visit(pair, row, column) for each entry of the stacks within the remainder, as it lies in the lower
+/// triangle.
+template <typename Visit>
+void forRemainderEntries(StructuredLayout& layout, const Visit& visit) {
   for (FactorPair& pair : layout.pairs) {
     if (pair.first == 0) continue;
     const Factor& first = layout.factors[pair.first];
     const Factor& second = layout.factors[pair.second];
-    pair.slots.reserve(pair.count * first.width * second.width);
     for (Index b = 0; b < second.width; ++b) {
       for (Index a = 0; a < first.width; ++a) {
         for (Index block = 0; block < pair.count; ++block) {
           const Index i = first.effect(a) + (pair.isDiagonal() ? block : pair.firstLevel.code(block));
           const Index j = second.effect(b) + (pair.isDiagonal() ? block : pair.secondLevel.code(block));
-          pair.slots.push_back(
-              layout.remainder->slot(std::max(i, j) - layout.leadSize(), std::min(i, j) - layout.leadSize()));
+          visit(pair, std::max(i, j) - layout.leadSize(), std::min(i, j) - layout.leadSize());
         }
       }
     }
+  }
+}
+
+template <typename Slots>
+void findRemainderSlots(StructuredLayout& layout, const Slots& slots) {
+  forRemainderEntries(layout, [&](FactorPair& pair, Index row, Index column) {
+    pair.slots.push_back(slots.slot(row, column));
+  });
+}
+
+Pattern patternWithoutFill(StructuredLayout& layout) {
+  std::vector<Eigen::Triplet<double>> entries;
+  forRemainderEntries(
+      layout, [&](const FactorPair&, Index row, Index column) { entries.emplace_back(row, column, 1); });
+  SparseMatrix lower(layout.size - layout.leadSize(), layout.size - layout.leadSize());
+  lower.setFromTriplets(entries.begin(), entries.end());
+  return lowerPattern(lower);
+}
+
+std::unique_ptr<Cholesky> analyzeRemainder(const Coupling& coupling, Index size) {
+  try {
+    std::optional<Pattern> pattern = remainderPattern(coupling, size);
+    return pattern ? chooseCholesky(std::move(*pattern)) : makeDenseCholesky(size);
+  } catch (const InputError& tooLarge) {
+    throw InputError(
+        concat(tooLarge.what(), ". The iterative solver (solver=\"iterative\") needs no factorization"));
   }
 }
 
@@ -160,7 +189,7 @@ void weighCosts(StructuredLayout& layout) {
 
 }  // namespace
 
-StructuredLayout::StructuredLayout(std::vector<Factor> given, Predictors ofModel)
+StructuredLayout::StructuredLayout(std::vector<Factor> given, Predictors ofModel, Solver solver)
     : rows(given.front().levelOfRow.size()), predictors(ofModel), factors(std::move(given)) {
   for (Factor& factor : factors) {
     factor.firstEffect = size;
@@ -169,9 +198,13 @@ StructuredLayout::StructuredLayout(std::vector<Factor> given, Predictors ofModel
   findPairs(*this);
   if (factors.size() == 1) return;
   findCoupling(*this);
-  std::optional<Pattern> pattern = remainderPattern(coupling, size - leadSize());
-  remainder = pattern ? chooseCholesky(std::move(*pattern)) : makeDenseCholesky(size - leadSize());
-  findRemainderSlots(*this);
+  if (solver == Solver::iterative && size - leadSize() >= kLeastIterativeSize) {
+    iterative = {patternWithoutFill(*this), {}};
+    findRemainderSlots(*this, iterative->pattern);
+    return;
+  }
+  remainder = analyzeRemainder(coupling, size - leadSize());
+  findRemainderSlots(*this, *remainder);
   weighCosts(*this);
 }
 

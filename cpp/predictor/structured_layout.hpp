@@ -5,12 +5,14 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 #include <utility>
 #include <vector>
 
 #include "linalg/cholesky.hpp"
 #include "linalg/columns.hpp"
 #include "linalg/index_map.hpp"
+#include "merkit/predictor.hpp"
 
 namespace merkit::detail {
 
@@ -50,9 +52,16 @@ struct Coupling {
   Index size() const { return level.size(); }
 };
 
+/// What the iterative solver knows of the remainder.
+struct IterativePlan {
+  Pattern pattern;  ///< of H[remainder, remainder]
+  Matrix weakDirections;
+  unsigned seed = 0;
+};
+
 struct StructuredLayout {
-  /// Takes factors with all but `firstEffect` filled in.
-  StructuredLayout(std::vector<Factor> factors, Predictors predictors);
+  /// Takes factors with all but `firstEffect` filled in. A small remainder is factorized under any solver.
+  StructuredLayout(std::vector<Factor> factors, Predictors predictors, Solver solver);
 
   const Factor& lead() const { return factors.front(); }
   Index leadSize() const { return lead().levels * lead().width; }
@@ -65,8 +74,9 @@ struct StructuredLayout {
   std::vector<Factor> factors;
   std::vector<FactorPair> pairs;  ///< (0, 0), (0, 1), ..., (1, 1), ...
   Coupling coupling;
-  std::unique_ptr<Cholesky> remainder;  ///< analysed, to be cloned; null where there is one factor
-  bool densePanel = false;              ///< the coupling is full enough for matrix products
+  std::unique_ptr<Cholesky> remainder;     ///< analysed, to be cloned; null where there is one factor
+  std::optional<IterativePlan> iterative;  ///< in its place
+  bool densePanel = false;                 ///< the coupling is full enough for matrix products
   bool costly = false;
 };
 

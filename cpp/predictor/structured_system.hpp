@@ -2,8 +2,7 @@
 
 #include "linalg/matrix_stack.hpp"
 #include "predictor/random_system.hpp"
-#include "predictor/scratch.hpp"
-#include "predictor/structured_layout.hpp"
+#include "predictor/remainder.hpp"
 
 namespace merkit::detail {
 
@@ -30,11 +29,19 @@ class StructuredSystem final : public RandomSystem {
   double logDeterminant() const override;
   void solveInPlace(double* v) override;
   bool isCostly() const override { return layout_->costly; }
+  double flops() const override { return layout_->remainder ? layout_->remainder->flops() : 0; }
+  double logDeterminantError() const override { return remainder_ ? remainder_->logDeterminantError() : 0; }
+  void setProbes(Index count) override {
+    if (remainder_) remainder_->setProbes(count);
+  }
   void invert() override;
   double largestVariance() const override;
   void leverages(const double* lambda, Columns out) const override;
   void addTraceGradient(const double* lambda, double* lambdaBar) const override;
   void appendInverse(const std::vector<int>& effects, Triplets& out) override;
+
+  /// For an iterative layout to keep: see IterativeRemainder::weakDirections.
+  Matrix findWeakDirections();
 
   // Quadrature reads H, and adds its own derivative with respect to H to the inverse.
   const StructuredLayout& layout() const { return *layout_; }
@@ -49,8 +56,6 @@ class StructuredSystem final : public RandomSystem {
   }
   /// Applies inv(L), or its transpose, of each entry's lead level to a matrix with a row for each entry.
   void applyLeadRoot(Op op, Matrix& entries) const;
-  void subtractCouplingProduct();
-  void multiplyCouplingByInverse(Matrix& out);
 
   std::shared_ptr<const StructuredLayout> layout_;
   ThreadScratch* scratch_;
@@ -58,8 +63,7 @@ class StructuredSystem final : public RandomSystem {
   MatrixStack leadRoot_;
   Matrix coupled_;  // B = inv(L) H[lead, remainder]: a row for each coupling entry, a column for each lead
                     // column
-  Matrix panel_;    // B in full, where the layout asks for it
-  std::unique_ptr<Cholesky> remainder_;
+  std::unique_ptr<Remainder> remainder_;
 };
 
 }  // namespace merkit::detail

@@ -71,6 +71,10 @@ struct Profile {
   Matrix reported;  ///< a row for each point, in no particular order
 };
 
+/// Gives a criterion's value at each column of `points`, infinite where it is undefined, and its gradient in
+/// the same column of `gradients`.
+using PartsEvaluator = std::function<Vector(const Matrix& points, Matrix& gradients)>;
+
 class Criterion {
  public:
   explicit Criterion(std::unique_ptr<detail::Deviance> deviance);
@@ -116,6 +120,8 @@ class Criterion {
   Profile profile(const VectorView& par, Index index, double zetaMax, double zetaStep);
 
  private:
+  friend Criterion summedCriterion(Criterion& pilot, PartsEvaluator evaluate, double share);
+
   std::unique_ptr<detail::Deviance> deviance_;
 };
 
@@ -128,5 +134,10 @@ Criterion glmerCriterion(merPredictor& pp, glmResp& resp, const CriterionOptions
 /// out. Then theta is absolute, and `par` goes on with that predictor's coefficients, or else with sigma.
 /// With a known sigma, theta is absolute too, and is all of `par`.
 Criterion lmerCriterion(merPredictor& pp, lmerResp& resp, const Priors& priors = {});
+
+/// A criterion whose data lie elsewhere, such as a sum over the shards of a cluster. `pilot` is that of the
+/// same model on a sample of whole groups, with this share of the rows, and must outlive the result. It gives
+/// the start, the parameters' scales and a rough curvature; no value or gradient comes from it.
+Criterion summedCriterion(Criterion& pilot, PartsEvaluator evaluate, double share);
 
 }  // namespace merkit

@@ -25,6 +25,7 @@ struct FitOptions {
   bool nAGQ0initStep = true;
   int threads = 0;  ///< 0 for defaultThreads()
   std::optional<Submodel> zi = std::nullopt, disp = std::nullopt;
+  Solver solver = Solver::exact;
 };
 
 struct TermEstimate {
@@ -52,6 +53,7 @@ struct Fit {
   Optimum optimum;
   Vector familyParameters = {};  ///< those of glmFamily::parameters()
   SubmodelEstimate zi = {}, disp = {};
+  double logLikError = 0;  ///< its Monte Carlo standard error, under the iterative solver
 };
 
 Fit glmer(const VectorView& y, const MatrixView& X, const std::vector<RandomTerm>& terms,

@@ -8,6 +8,7 @@
 #include "merkit/fit.hpp"
 #include "merkit/jet.hpp"
 #include "merkit/link.hpp"
+#include "merkit/many.hpp"
 #include "merkit/model.hpp"
 #include "merkit/pirls.hpp"
 #include "merkit/predictor.hpp"

@@ -53,6 +53,14 @@ struct LambdaPattern {
   Vector lower;                           ///< for each parameter, 0 or minus infinity
 };
 
+enum class Solver {
+  exact,
+  /// For large crossed factors: conjugate gradients, and an estimate of log det H from fixed random probes.
+  /// That estimate is a smooth function with an exact gradient. Conditional variances and leverages are
+  /// estimates too.
+  iterative
+};
+
 class merPredictor {
  public:
   /// X must have full column rank. This form is the fast one, and the only one that allows quadrature,
@@ -60,7 +68,7 @@ class merPredictor {
   merPredictor(const MatrixView& X, const std::vector<RandomTerm>& terms, int threads = 0);
   /// The same with several linear predictors, whose matrices stand side by side in X with these widths.
   merPredictor(const MatrixView& X, const std::vector<Index>& widths, const std::vector<RandomTerm>& terms,
-               int threads = 0);
+               int threads = 0, Solver solver = Solver::exact);
   merPredictor(const MatrixView& X, const SparseMatrix& Z, const std::vector<SparseTerm>& terms,
                int threads = 0);
   merPredictor(const MatrixView& X, const SparseMatrix& Z, const LambdaPattern& Lambda, int threads = 0);
@@ -77,6 +85,13 @@ class merPredictor {
   /// 0 means defaultThreads(). The count never changes a result.
   void setThreads(int threads);
   int threads() const;
+
+  /// The number of the iterative solver's probes, a multiple of 8. Criterion::optimize raises it, up to
+  /// 1,024, until the log-likelihood has a standard error of about 0.1.
+  Index probes() const;
+  void setProbes(Index probes);
+  /// The floating-point operations of an exact factorization, less those that grow only as the rows do.
+  double flops() const;
 
   Vector theta() const;
   void setTheta(const VectorView& theta);
@@ -114,6 +129,8 @@ class merPredictor {
   /// log det H and log det RX'RX
   double ldL2() const;
   double ldRX2() const;
+  /// The Monte Carlo standard error of ldL2(), which is 0 where that is exact.
+  double ldL2Error() const;
   /// Upper triangular.
   Matrix RX() const;
   /// inv(RX'RX)

@@ -1,9 +1,9 @@
-#include "families/canonical_kernels.hpp"
+#include "families/vector_kernels.hpp"
 
 #include <algorithm>
 #include <cmath>
 
-#include "linalg/vector_math.hpp"
+#include "families/exponential_rows.hpp"
 
 namespace merkit::detail {
 namespace {
@@ -96,7 +96,51 @@ MERKIT_VECTORIZED double poissonTerms(Index n, const double* y, const double* w,
   return total;
 }
 
+/// Calls store(rows, i, eta, out) in a vector loop. The copies tell the compiler that no store changes them.
+template <typename Store>
+MERKIT_INLINE double forRowsAtOnce(const Rows rows, const double* eta, const RowTerms& given,
+                                   const Store& store) {
+  const auto loop = [&](Curvature curvature) MERKIT_INLINE_LAMBDA {
+    RowTerms out = given;
+    out.curvature = curvature;
+#pragma omp simd
+    for (Index i = 0; i < rows.size; ++i) store(rows, i, eta[i], out);
+  };
+  given.curvature == Curvature::expected ? loop(Curvature::expected) : loop(Curvature::observed);
+  return sum(rows.size, given.logDensity);
+}
+
 }  // namespace
+
+MERKIT_VECTORIZED double binomialProbit(const Rows& all, const double* etas, const RowTerms& terms) {
+  return forRowsAtOnce(all, etas, terms,
+                       [](const Rows& rows, Index i, double eta, const RowTerms& out)
+                           MERKIT_INLINE_LAMBDA { storeBinomialRow(rows, i, probitLogs(eta), out); });
+}
+
+MERKIT_VECTORIZED double binomialCloglog(const Rows& all, const double* etas, const RowTerms& terms) {
+  return forRowsAtOnce(all, etas, terms,
+                       [](const Rows& rows, Index i, double eta, const RowTerms& out)
+                           MERKIT_INLINE_LAMBDA { storeBinomialRow(rows, i, cloglogLogs(eta), out); });
+}
+
+MERKIT_VECTORIZED double negativeBinomialLog(const Rows& all, const double* etas, double alpha,
+                                             const RowTerms& terms) {
+  return forRowsAtOnce(all, etas, terms,
+                       [=](const Rows& rows, Index i, double eta, const RowTerms& out) MERKIT_INLINE_LAMBDA {
+                         storeNegativeBinomialRow<false>(rows, i, {eta, 1, 0, 0}, alpha, out);
+                       });
+}
+
+MERKIT_VECTORIZED double gammaLog(const Rows& all, const double* etas, double phi, const RowTerms& terms) {
+  const double total = forRowsAtOnce(
+      all, etas, terms,
+      [precision = 1 / phi](const Rows& rows, Index i, double eta, const RowTerms& out) MERKIT_INLINE_LAMBDA {
+        storeRow(gammaTerms(rows.prepared[i] - eta), {eta, 1, 0, 0}, i, rows.weights[i] * precision, out);
+      });
+  storeScaleRates(all.size, phi, terms);
+  return total;
+}
 
 double binomialLogit(const Rows& rows, const double* eta, const RowTerms& out) {
   if (rows.binary) {

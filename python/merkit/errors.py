@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_IS_SILENCED = ContextVar("merkit_is_silenced", default=False)
+_WITHHELD: ContextVar[list[str] | None] = ContextVar("merkit_withheld", default=None)
 
 
 class MerkitError(Exception):
@@ -55,7 +55,8 @@ class DataWarning(MerkitWarning):
 
 def warn(message: str, category: type[MerkitWarning]) -> None:
     """Give a warning that points at the first caller outside merkit."""
-    if _IS_SILENCED.get():
+    if (withheld := _WITHHELD.get()) is not None:
+        withheld.append(message)
         return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
@@ -64,10 +65,14 @@ def warn(message: str, category: type[MerkitWarning]) -> None:
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Withhold merkit's warnings in this thread. ``warnings.catch_warnings`` would act on all threads."""
-    token = _IS_SILENCED.set(True)
+def silenced() -> Iterator[list[str]]:
+    """Withhold merkit's warnings in this thread, and yield the list that takes their messages.
+
+    ``warnings.catch_warnings`` would act on all threads.
+    """
+    withheld: list[str] = []
+    token = _WITHHELD.set(withheld)
     try:
-        yield
+        yield withheld
     finally:
-        _IS_SILENCED.reset(token)
+        _WITHHELD.reset(token)

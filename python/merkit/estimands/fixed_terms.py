@@ -67,9 +67,10 @@ class FixedTerms:
         """Return X with its aliased columns."""
         return self.problem.design.spec.fixed.fill(self.variables, self.problem.design.n)
 
-    def without(self, term: Term) -> FixedMatrix:
-        """Return X less one term, on the same rows even if only that had missing values."""
-        terms = replace(self.terms, everything=tuple(t for t in self.terms.everything if t is not term))
+    def without(self, *dropped: Term) -> FixedMatrix:
+        """Return X less some terms, on the same rows even if only those had missing values."""
+        kept = (term for term in self.terms.everything if not any(term is own for own in dropped))
+        terms = replace(self.terms, everything=tuple(kept))
         layout = Layout(terms, self.variables, self._codings, "The fixed-effects matrix")
         X, weights = layout.fill(self.variables, self.problem.design.n), self.problem.response.weights
         counted = None if weights is None or weights.all() else weights > 0

@@ -30,7 +30,7 @@ from merkit.model.random_effects import RandomEffects
 from merkit.stages.refitting import fit_afresh, fit_from, maximum_likelihood_fit, refit_to_draw
 from merkit.tables import result_table
 
-_NOTABLE_DROP = 0.01
+NOTABLE_DROP = 0.01
 WITHOUT_PRIORS = "The tests are of fits without the priors, since penalized estimates maximize no likelihood."
 
 
@@ -134,7 +134,7 @@ def warn_of_unconverged(labels: Sequence[str], are_maxima: Iterable[bool]) -> No
 def warn_of_better(labels: Sequence[str], rises: Iterable[float]) -> None:
     """Say where the deviance fell when a term was dropped, which shows that the full fit is no maximum."""
     for label, rise in zip(labels, rises, strict=True):
-        if rise < -_NOTABLE_DROP:
+        if rise < -NOTABLE_DROP:
             warn(
                 f"The model without {label} fits better than the full one, by {-rise:.3g} in the deviance. "
                 "So that is a local optimum, and the tests are not to be trusted. Try allFit(), or start= "

@@ -11,6 +11,7 @@ import pandas as pd
 from merkit.errors import FitError, MerkitError
 from merkit.estimands.fixed_terms import FixedTerms
 from merkit.fit.record import Fit
+from merkit.formula import Design
 from merkit.inference.comparison import (
     WITHOUT_PRIORS,
     chi_squared_tail,
@@ -22,6 +23,7 @@ from merkit.inference.comparison import (
 )
 from merkit.inference.parallel import run_tasks
 from merkit.model.arguments import as_list, name_among
+from merkit.model.problem import Problem
 from merkit.stages.refitting import fit_afresh, maximum_likelihood_fit
 from merkit.tables import result_table
 
@@ -33,9 +35,9 @@ def drop1(
 ) -> pd.DataFrame:
     """Do the work of `MerMod.drop1`, for the terms of one component."""
     fit.problem.require_formula_X("drop terms")
-    labels, held = fit.problem.design.term_labels, fit.problem.design.spec.term_variables
+    labels = fit.problem.design.term_labels
     if scope is None:
-        chosen = [label for label, own in zip(labels, held, strict=True) if not any(own < o for o in held)]
+        chosen = droppable(fit.problem.design)
     else:
         chosen = list(dict.fromkeys(name_among(label, labels, "A term of scope") for label in as_list(scope)))
     full = maximum_likelihood_fit(unpenalized(fit.whole))
@@ -69,17 +71,30 @@ def drop1(
     )
 
 
-def _fit_without(fit: Fit, label: str, component: str) -> tuple[int, float, bool]:
-    """Return the smaller model's number of parameters, its deviance, and whether that is a minimum."""
-    fixed = FixedTerms(fit.problem.part(component), "drop terms")
-    problem = fit.problem.with_X(
-        *fixed.without(fixed.terms.fixed[fixed.terms.labels.index(label)]), component
-    )
+def droppable(design: Design) -> list[str]:
+    """Return the terms that no other contains."""
+    held = design.spec.term_variables
+    return [
+        label for label, own in zip(design.term_labels, held, strict=True) if not any(own < o for o in held)
+    ]
+
+
+def without_terms(whole: Problem, labels: Sequence[str], component: str) -> Problem:
+    """Return the model less some fixed terms of one component. A smooth takes its penalized part with it."""
+    fixed = FixedTerms(whole.part(component), "drop terms")
+    terms = (fixed.terms.fixed[fixed.terms.labels.index(label)] for label in labels)
+    problem = whole.with_X(*fixed.without(*terms), component)
     own = problem.submodel(component)
-    if curves := [smooth.number for smooth in own.design.spec.smooths if smooth.term == label]:
-        fit.problem.part(component).require_formula_matrices("drop a smooth")
+    if curves := [smooth.number for smooth in own.design.spec.smooths if smooth.term in labels]:
+        whole.part(component).require_formula_matrices("drop a smooth")
         kept = (number for number in range(len(own.random.terms)) if number not in curves)
         problem = with_random(problem, component, own.random.keeping(kept))
+    return problem
+
+
+def _fit_without(fit: Fit, label: str, component: str) -> tuple[int, float, bool]:
+    """Return the smaller model's number of parameters, its deviance, and whether that is a minimum."""
+    problem = without_terms(fit.problem, [label], component)
     try:
         reduced = fit_afresh(problem)
     except MerkitError as error:

@@ -36,7 +36,7 @@ def equation_table(
         raise DataError(
             f"A hypothesis is an equation such as 'x + z = 0', or a list of them, not {equations!r:.60}."
         )
-    forms = np.array([_read(text, fit.problem.x_names) for text in texts])
+    forms = np.array([read_equation(text, fit.problem.x_names) for text in texts])
     function = LinearFunction(forms[:, :-1], forms[:, -1], np.empty((len(forms), 0)))
     result = estimate(fit, function, uncertainty)
     warn_if_separated(fit)
@@ -74,7 +74,7 @@ def _joint_test(L: Floats, values: Floats, errors: Floats, uncertainty: Uncertai
     return uncertainty.joint_test(L[kept], values[kept])
 
 
-def _read(text: str, names: Sequence[str]) -> Floats:
+def read_equation(text: str, names: Sequence[str]) -> Floats:
     """Return the multiple of each coefficient in the left side less the right, and then the constant."""
     try:
         node = parse_sides("~" + _EQUALS.sub(lambda match: "==" if match[1] else match[0], text))[1]

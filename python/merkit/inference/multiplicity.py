@@ -23,6 +23,14 @@ def adjustment(name: Any) -> str:
     return one_of(_SPELLINGS.get(str(name).casefold(), name), ADJUSTMENTS, "adjust")
 
 
+def benjamini_hochberg(p: Floats) -> Floats:
+    """Return the least false discovery rate at which each test rejects. Missing ones do not count."""
+    order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]
+    adjusted, ranks = np.full(len(p), np.nan), np.arange(1, len(order) + 1)
+    adjusted[order] = np.minimum.accumulate((p[order] * len(order) / ranks)[::-1])[::-1]
+    return adjusted
+
+
 class TestFamily:
     """Two-sided t or z tests of ``L @ beta``, to be adjusted together.
 
@@ -43,11 +51,10 @@ class TestFamily:
         if self._method not in STEPWISE:
             return self._tail(np.abs(ratio), self._df).clip(max=1)
         p = two_sided_tail(ratio, self._df)
-        order, ranks = np.argsort(p), np.arange(1, self._count + 1)
-        if self._method == "holm":
-            p[order] = np.maximum.accumulate(p[order] * ranks[::-1])
-        else:
-            p[order] = np.minimum.accumulate((p[order] * self._count / ranks)[::-1])[::-1]
+        if self._method == "fdr":
+            return benjamini_hochberg(p)
+        order = np.argsort(p)
+        p[order] = np.maximum.accumulate(p[order] * np.arange(self._count, 0, -1))
         return p.clip(max=1)
 
     def critical_values(self, level: float) -> Floats:

@@ -42,44 +42,60 @@ def run_tasks(
     progress : bool or None
         None shows a bar, titled `label`, once the run has proved long.
     """
-    if n_jobs is not None and (
-        not isinstance(n_jobs, numbers.Integral) or isinstance(n_jobs, bool) or n_jobs == 0
-    ):
-        raise DataError(f"n_jobs must be a number of workers, or -1 for every core, not {n_jobs!r}.")
+    workers = Workers(n_jobs)
+    batches: Iterable[list[Result]]
     results: list[Result] = []
-    with _progress_bar(len(items), label, progress) as advance:
-        for batch in _finished_batches(task, fit, items, n_jobs):
+    with progress_bar(len(items), label, progress) as advance:
+        if workers.is_serial or not items:
+            batches = ([task(fit, item)] for item in items)
+        else:
+            size, lean = workers.batch_size(len(items)), _with_one_thread(fit)
+            firsts = range(0, len(items), size)
+            batches = workers.map(_run_batch, ((task, lean, items[first : first + size]) for first in firsts))
+        for batch in batches:
             results += batch
             advance(len(results))
     return results
 
 
-def _finished_batches(
-    task: Callable[[Fit, Item], Result], fit: Fit, items: Sequence[Item], n_jobs: int | None
-) -> Iterable[list[Result]]:
-    import joblib
+class Workers:
+    """Those of joblib's workers that ``n_jobs=`` and any ``parallel_config`` ask for."""
 
-    backend, configured = joblib.parallel.get_active_backend()
-    if n_jobs is None:
-        n_jobs = backend.default_n_jobs if configured is None else configured
-    workers = joblib.effective_n_jobs(n_jobs)
-    if n_jobs == 1 or not items:
-        return ([task(fit, item)] for item in items)
-    size = -(-len(items) // (max(workers, 1) * _BATCHES_PER_WORKER))
-    lean = _with_one_thread(fit)
-    with joblib.parallel_config() as config:
-        prefers_processes = config["prefer"] == "processes"
-    parallel = joblib.Parallel(
-        n_jobs,
-        prefer="processes" if prefers_processes else "threads",
-        batch_size=1,
-        return_as="generator" if backend.supports_return_generator else "list",
-    )
-    finished: Iterable[list[Result]] = parallel(
-        joblib.delayed(_run_batch)(task, lean, items[first : first + size])
-        for first in range(0, len(items), size)
-    )
-    return finished
+    def __init__(self, n_jobs: int | None) -> None:
+        import joblib
+
+        if n_jobs is not None and (
+            not isinstance(n_jobs, numbers.Integral) or isinstance(n_jobs, bool) or n_jobs == 0
+        ):
+            raise DataError(f"n_jobs must be a number of workers, or -1 for every core, not {n_jobs!r}.")
+        self._backend, configured = joblib.parallel.get_active_backend()
+        if n_jobs is None:
+            n_jobs = self._backend.default_n_jobs if configured is None else configured
+        self._n_jobs, self._count = n_jobs, max(int(joblib.effective_n_jobs(n_jobs)), 1)
+
+    @property
+    def is_serial(self) -> bool:
+        """Whether the work is to be done here, without joblib."""
+        return self._n_jobs == 1
+
+    def batch_size(self, total: int) -> int:
+        """Return how many of so many items to send at once."""
+        return -(-total // (self._count * _BATCHES_PER_WORKER))
+
+    def map(self, function: Callable[..., Result], arguments: Iterable[tuple[Any, ...]]) -> Iterable[Result]:
+        """Return the results in order. The arguments are drawn only a little ahead of the work."""
+        import joblib
+
+        with joblib.parallel_config() as config:
+            prefers_processes = config["prefer"] == "processes"
+        parallel = joblib.Parallel(
+            self._n_jobs,
+            prefer="processes" if prefers_processes else "threads",
+            batch_size=1,
+            return_as="generator" if self._backend.supports_return_generator else "list",
+        )
+        finished: Iterable[Result] = parallel(joblib.delayed(function)(*own) for own in arguments)
+        return finished
 
 
 def _run_batch(task: Callable[[Fit, Item], Result], fit: Fit, items: Sequence[Item]) -> list[Result]:
@@ -93,7 +109,7 @@ def _with_one_thread(fit: Fit) -> Fit:
 
 
 @contextmanager
-def _progress_bar(total: int, label: str, progress: bool | None) -> Iterator[Callable[[int], None]]:
+def progress_bar(total: int, label: str, progress: bool | None) -> Iterator[Callable[[int], None]]:
     """Yield a function to call with the count done so far. A short run never imports tqdm."""
     wait = _QUIET_SECONDS if progress is None else 0.0 if flag(progress, "progress") else float("inf")
     due = monotonic() + wait

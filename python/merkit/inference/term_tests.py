@@ -18,12 +18,18 @@ from merkit.tables import result_table
 _TYPES = {"1": 1, "2": 2, "3": 3, "I": 1, "II": 2, "III": 3}
 
 
+def read_type(type: Any) -> int:
+    """Return the kind of test that ``type=`` names."""
+    if (kind := _TYPES.get(str(type).upper())) is None:
+        raise DataError(f"type must be 1, 2 or 3, not {type!r:.60}.")
+    return kind
+
+
 def term_table(fit: Fit, type: Any, uncertainty: Uncertainty) -> pd.DataFrame:
     """Do the work of `MerMod.anova`."""
     if record_in(type) is not None:
         raise DataError("fit.anova() tests one fit's terms. To compare fits, use merkit.anova(fit, other).")
-    if (kind := _TYPES.get(str(type).upper())) is None:
-        raise DataError(f"type must be 1, 2 or 3, not {type!r:.60}.")
+    kind = read_type(type)
     smooths, tests = fit.problem.design.spec.smooths, dict[str, tuple[float, ...]]()
     for label, L in zip(fit.problem.design.term_labels, TermHypotheses(fit).of_type(kind), strict=True):
         if curves := [smooth for smooth in smooths if smooth.term == label]:

@@ -203,6 +203,21 @@ class Problem:
         is_canonical = self.family.link.name == self.family._canonical_link and not self.further
         return not (is_canonical or self.is_exact)
 
+    @property
+    def uses_observed_weights(self) -> bool:
+        """Whether the core must be asked for the observed curvature."""
+        return not self.is_plain or (self.depends_on_curvature and self.curvature == "observed")
+
+    @property
+    def is_staged(self) -> bool:
+        """Whether the search starts from a rough one with ``nAGQ=0``."""
+        return self.nAGQ > 0 and self.control.nAGQ0initStep and self.is_plain
+
+    @property
+    def penalties(self) -> tuple[Floats | None, bool]:
+        """The priors as the core takes them: `prior_precisions`, and whether there is a Wishart."""
+        return self.prior_precisions, self.priors is not None and self.priors.cov is not None
+
     @cached_property
     def layout(self) -> ParameterLayout:
         """Where each parameter stands."""
@@ -238,6 +253,25 @@ class Problem:
             self.further,
             self.priors,
         )
+
+    def with_response(self, response: ResponseData, family: Family) -> Problem:
+        """Return the model of a response that has been checked. It is quick enough to do by the thousand."""
+        problem = Problem(
+            self.call,
+            self.design,
+            family,
+            response,
+            self.random,
+            self.control,
+            self.REML,
+            self.nAGQ,
+            self.own_X,
+            self.further,
+            self.priors,
+        )
+        if family is self.family:
+            vars(problem)["layout"] = self.layout
+        return problem
 
     def with_control(self, **changes: Any) -> Problem:
         """Return the model with some other settings."""
@@ -319,14 +353,12 @@ class Problem:
 
     def criterion(self, pp: _core.merPredictor, resp: _core.glmResp) -> _core.Criterion:
         """Build the criterion over a predictor and a response of this problem."""
-        penalties: tuple[Any, ...] = ()
-        if self.priors is not None:
-            penalties = self.prior_precisions, self.priors.cov is not None
+        penalties = () if self.priors is None else self.penalties
         if isinstance(resp, _core.lmerResp):
             return _core.lmer_criterion(pp, resp, *penalties)
         if self.nAGQ > 1:
             self._require_small_integrals()
-        is_observed = not self.is_plain or (self.depends_on_curvature and self.curvature == "observed")
+        is_observed = self.uses_observed_weights
         return _core.glmer_criterion(pp, resp, self.nAGQ, is_observed, self.control.tolPwrss, *penalties)
 
     def _require_small_integrals(self) -> None:
@@ -348,7 +380,10 @@ class Problem:
 
     def singular_terms(self, criterion: _core.Criterion, par: Floats, tolerance: float) -> list[bool]:
         """Say which terms of all components are on their boundary. A smooth that is straight is not."""
-        singular = criterion.singular_terms(par, tolerance)
+        return self.without_straight_smooths(criterion.singular_terms(par, tolerance))
+
+    def without_straight_smooths(self, singular: list[bool]) -> list[bool]:
+        """Clear the core's verdict on each smooth."""
         if True in singular and (random := self.all_random).structured:
             for number in random.smooths:
                 singular[number] = False

@@ -224,6 +224,8 @@ class Term:
             return scale * own
         if self.positions is not None:
             return np.concatenate([[scale * abs(own[0])], own[1:] if own[0] else np.nan * own[1:]])
+        if len(own) == self.width == 1:
+            return scale * np.abs(own)
         template = self.template(own)
         covariance = template @ template.T
         sd, values = np.sqrt(covariance.diagonal()), []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,24 @@ from merkit.stages.zero_residual import (
 )
 
 
+class Found(NamedTuple):
+    """What the core holds at an optimum, for all components.
+
+    Attributes
+    ----------
+    profiled : tuple or None
+        If the criterion profiles cond's fixed effects out, all of beta and the covariance of those.
+    """
+
+    criterion: float
+    u: Floats
+    eta: Floats
+    dispersion: float
+    penalty: float
+    singular: list[bool]
+    profiled: tuple[Floats, Floats] | None
+
+
 def fit_parsed(parsed: ParsedModel, nAGQ: int, start: Any, control: Control | None, verbose: int) -> Fit:
     """Take a parsed model through the remaining stages."""
     if parsed.REML is None and parsed._family._is_linear and not parsed._has_random_dispersion:
@@ -39,14 +57,14 @@ def fit_parsed(parsed: ParsedModel, nAGQ: int, start: Any, control: Control | No
     if not parsed._is_mixed:
         nAGQ = 1  # likewise
     devfun = make_devfun(parsed, control, nAGQ)
-    _require_joint_search(devfun._problem)
+    require_joint_search(devfun._problem)
     return make_fit(devfun, optimize_in_stages(devfun, start, verbose))
 
 
 def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
     """Record an optimum. It gives no warnings, so workers may call it."""
     problem, criterion, pp, resp = devfun._problem, devfun._criterion, devfun.pp, devfun.resp
-    _require_joint_search(problem)
+    require_joint_search(problem)
     opt = _judged(devfun, opt)
     assert opt._judged is not None
     optimum = opt._judged[1]
@@ -60,15 +78,30 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
             "The deviance is undefined at the optimum found, which lies on the edge of the family's domain."
             + hint
         )
+    profiled = None if problem.nAGQ > 0 else (pp.beta(), _profiled_covariance(devfun))
+    penalty = 0.0 if problem.priors is None else criterion.penalty()
+    singular = problem.singular_terms(criterion, opt.par, SINGULAR_TOLERANCE)
+    found = Found(value, pp.u(), resp.eta, resp.dispersion, penalty, singular, profiled)
+    info = OptInfo(
+        opt.optimizer, opt.converged, opt.feval, opt.message, optimum.decrement, (), optimum.identified
+    )
+    return record_fit(problem, pp, optimum, info, found)
+
+
+def record_fit(
+    problem: Problem, pp: _core.merPredictor, optimum: _core.Optimum, info: OptInfo, found: Found
+) -> Fit:
+    """Make the record of an optimum, and judge it. `pp` may be in any state, and is left as it is."""
     layout, par, covariance = problem.layout, optimum.par, optimum.covariance
     vcov = [covariance[part.beta.searched, part.beta.searched] for part in layout.parts.values()]
-    if problem.nAGQ > 0:
+    if found.profiled is None:
         beta = par[layout.all_beta.searched]
     else:
-        beta, vcov[0] = pp.beta(), _profiled_covariance(devfun)
-    u, eta, dispersion = pp.u(), resp.eta, resp.dispersion
+        beta, vcov[0] = found.profiled
+    u, eta, dispersion = found.u, found.eta, found.dispersion
     if problem.random.residual is not None:
-        (u, eta), dispersion = _without_residual_term(problem, pp), 0.0
+        u, dispersion = problem.random.without_residual(u), 0.0
+        eta = _linear_predictor(problem, pp, par[layout.all_theta.searched], beta, u)
     estimates = Estimates.of_joint(
         layout,
         par=par,
@@ -77,15 +110,17 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
         eta=eta,
         vcov=vcov,
         dispersion=dispersion,
-        criterion=value,
+        criterion=found.criterion,
         covariance=covariance,
-        penalty=0.0 if problem.priors is None else criterion.penalty(),
-        singular=problem.singular_terms(criterion, opt.par, SINGULAR_TOLERANCE),
+        penalty=found.penalty,
+        singular=found.singular,
     )
-    info = OptInfo(
-        opt.optimizer, opt.converged, opt.feval, opt.message, optimum.decrement, (), optimum.identified
-    )
-    fit = Fit(problem, estimates, info, pp)
+    return _with_verdict(Fit(problem, estimates, info, pp))
+
+
+def _with_verdict(fit: Fit) -> Fit:
+    """Look for what the optimizer cannot see, such as separation."""
+    problem, info = fit.problem, fit.optinfo
     require_residual_variation(fit)
     cause = None if info.converged else find_exact_fit(fit)
     if (
@@ -110,11 +145,14 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
     return fit
 
 
-def _without_residual_term(problem: Problem, pp: _core.merPredictor) -> tuple[Floats, Floats]:
-    """Return u and eta with nothing for the term that is the residual."""
-    u, pp = problem.random.without_residual(pp.u()), pp.copy()
+def _linear_predictor(
+    problem: Problem, pp: _core.merPredictor, theta: Floats, beta: Floats, u: Floats
+) -> Floats:
+    pp = pp.copy()
+    pp.setTheta(theta)
+    pp.setBeta(beta)
     pp.setU(u)
-    return u, pp.linPred() + problem.response.full_offset()
+    return pp.linPred() + problem.response.full_offset()
 
 
 def _unbounded(fit: Fit) -> list[Unbounded]:
@@ -125,7 +163,8 @@ def _unbounded(fit: Fit) -> list[Unbounded]:
     return [separation, *boundaries] if separation else boundaries
 
 
-def _require_joint_search(problem: Problem) -> None:
+def require_joint_search(problem: Problem) -> None:
+    """Refuse ``nAGQ=0`` where its standard errors would be wrong."""
     if problem.nAGQ == 0 and not (problem.is_lmm or problem.is_plain):
         raise DataError(
             "nAGQ=0 is only for an exponential family with no ziformula or dispformula. Here its standard "

@@ -13,6 +13,7 @@ from merkit.errors import DataError, FitError
 from merkit.model.arguments import Floats, whole_number
 from merkit.model.control import DEFAULT_OPTIMIZER, Optimizer, check_optimizer, check_options
 from merkit.model.keywords import explains_keywords
+from merkit.model.problem import Problem
 from merkit.stages.deviance import DevianceFunction
 from merkit.stages.optimizers import Recorder, Trace, run_optimizer
 from merkit.stages.result import OptResult
@@ -67,6 +68,11 @@ def _level(verbose: int) -> int:
     return whole_number(int(verbose) if isinstance(verbose, bool) else verbose, "verbose", 0)
 
 
+def search_limits(problem: Problem, options: Mapping[str, Any]) -> tuple[float, int]:
+    """Return the default optimizer's tolerance, and its limit on evaluations."""
+    return options.get("tol", _TOLERANCE), options.get("maxfun", _MAX_EVALUATIONS + 20 * len(problem.x_names))
+
+
 def _search(
     devfun: DevianceFunction,
     optimizer: Optimizer,
@@ -77,8 +83,7 @@ def _search(
 ) -> OptResult:
     problem, trace = devfun._problem, _print_step if verbose > 1 else None
     if optimizer == DEFAULT_OPTIMIZER or not problem.layout.n_searched:
-        limit = options.get("maxfun", _MAX_EVALUATIONS + 20 * len(problem.x_names))
-        optimum = devfun._criterion.optimize(par, options.get("tol", _TOLERANCE), limit, rough, trace)
+        optimum = devfun._criterion.optimize(par, *search_limits(problem, options), rough, trace)
         result = _result_of(devfun, optimum, DEFAULT_OPTIMIZER, optimum.evaluations)
     else:
         result = _run_foreign(
@@ -112,8 +117,7 @@ def optimize_in_stages(devfun: DevianceFunction, start: Any = None, verbose: int
     """Minimize a deviance function, after a rough search with ``nAGQ=0`` wherever that helps."""
     problem, verbose = devfun._problem, _level(verbose)
     (first, second), options = problem.control.optimizer, problem.control.optCtrl
-    is_staged = problem.nAGQ > 0 and problem.control.nAGQ0initStep and problem.is_plain
-    if not is_staged or (start is not None and has_fixed_effects(start)):
+    if not problem.is_staged or (start is not None and has_fixed_effects(start)):
         return _search(
             devfun, second if problem.nAGQ else first, starting_point(devfun, start), verbose, options, False
         )

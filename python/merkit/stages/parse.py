@@ -69,7 +69,7 @@ class ParsedModel:
         if design.response is None:
             raise FormulaError(f"The formula {design.formula} has no response. Write it before the ~.")
         for submodel in submodels:
-            _warn_of_odd_terms(submodel.design, submodel.random)
+            warn_of_odd_terms(submodel.design, submodel.random)
         response = design.response
         if call.new_response is not None:
             values = call.new_response if design.rows is None else call.new_response[design.rows]
@@ -78,7 +78,7 @@ class ParsedModel:
                     "This model uses rows for which refit() gave no response. Put the response in the data."
                 )
             response = response._replace(values=values, levels=None)
-        family, checked = _read(design, response, family, further)
+        family, checked = read_for_family(design, response, family, further)
         self.__dict__.update(
             _call=call,
             _design=design,
@@ -180,7 +180,7 @@ class ParsedModel:
             raise DataError(f"An ordinal model's X has no intercept. To change to {family}, parse it again.")
         is_alike = (type(family), family.link.name) == (type(self._family), self._family.link.name)
         with silenced() if is_alike else nullcontext():  # then its warnings have been given
-            return _read(self._design, self.__dict__["_values"], family, self._further)
+            return read_for_family(self._design, self.__dict__["_values"], family, self._further)
 
     @property
     def _has_random_dispersion(self) -> bool:
@@ -309,16 +309,18 @@ def parse(
     return ParsedModel(formula, call, family, REML, as_priors(priors))
 
 
-def _warn_of_odd_terms(design: Design, random: RandomEffects) -> None:
+def warn_of_odd_terms(design: Design, random: RandomEffects) -> None:
+    """Warn of random terms that are unlikely to be what was meant."""
     warn_if_also_fixed(design)
     for term in random.terms:
         if term.structure == "ar1" and term.positions is None:
             warn_unless_serial(term)
 
 
-def _read(
+def read_for_family(
     design: Design, response: Response, family: Family, further: tuple[Submodel, ...]
 ) -> tuple[Family, ResponseData]:
+    """Return the family with what it learns from the response, and the response as it models it."""
     family = family_for(design, response, family) if family._is_ordinal else family
     has_zi = bool(further) and further[0].component == "zi"
     return family, read_response(design, response, family, has_zi)

@@ -103,7 +103,7 @@ def build_designs(
             formulas[place] = with_intercept(formulas[place])
     with np.errstate(all="ignore"):
         frames = model_frames(formulas, table, weights, offset, subset, na_action)
-        response = None if first.response is None else _response(first.response, frames[0].response)
+        response = None if first.response is None else response_of(first.response, frames[0].response)
         counted = _counted_rows(frames[0], response)
         chosen = {} if contrasts is None else _chosen_contrasts(contrasts, frames)
         in_random = chosen if isinstance(contrasts, str) else {}
@@ -119,7 +119,7 @@ def build_designs(
 def _counted_rows(frame: ModelFrame, response: Response | None) -> Mask | None:
     """Mark the rows that count, if not all do."""
     weights = frame.arguments.get("weights")
-    counted = None if weights is None else _positive_weights(weights, frame.rows, frame.table)
+    counted = None if weights is None else positive_weights(weights, frame.rows, frame.table)
     if response is not None and response.values.ndim == 2:
         has_trials = np.logical_or(response.values[:, 0], response.values[:, 1])
         if np.count_nonzero(has_trials) < frame.n:  # cbind(0, 0) is a weight of zero
@@ -198,7 +198,8 @@ def _assemble(
     )
 
 
-def _response(node: Node, value: Variable | None) -> Response:
+def response_of(node: Node, value: Variable | None) -> Response:
+    """Return the value of a left side as a response."""
     if isinstance(value, Factor):
         levels = None if value.kind == "logical" else tuple(value.levels)
         # Dropping unused levels has renumbered a logical column that is all true.
@@ -214,7 +215,7 @@ def _response(node: Node, value: Variable | None) -> Response:
     return Response(node.title, np.asfortranarray(value.values if width == 2 else value.values[:, 0]), None)
 
 
-def _positive_weights(weights: Floats, rows: Positions | None, table: Table) -> Mask | None:
+def positive_weights(weights: Floats, rows: Positions | None, table: Table) -> Mask | None:
     """Check the weights, and mark the rows that count if not all do."""
     if weights.min() > 0:
         return None

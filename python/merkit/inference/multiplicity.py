@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from merkit.estimands.estimate import critical_value, two_sided_tail
 from merkit.inference.studentized_range import range_tail
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats, one_of
 
 ADJUSTMENTS = ("tukey", "dunnettx", "mvt", "scheffe", "sidak", "bonferroni", "holm", "fdr", "none")

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from merkit.errors import FitError
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats
 from merkit.model.family import Family
 from merkit.model.links import apply_link

@@ -10,12 +10,13 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats
 from merkit.model.family_parameters import FamilyParameter
 from merkit.model.random_effects import RandomEffects, make_unique

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from merkit.errors import DataError
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats, float_vector, name_among
 from merkit.model.hand_made import HandMadeLambda, HandMadeZ, LambdaPattern
 from merkit.model.random_effects import RandomEffects, make_unique

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from merkit import _core
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats
 
 Kind = Literal["sd", "cor", "loading", "rate", "smoothness", "entry"]

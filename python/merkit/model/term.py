@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from merkit import _core
 from merkit.errors import DataError
 from merkit.formula import RandomDesign
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats
 from merkit.model.positions import Positions
 from merkit.model.relations import Kind, Parameter, Relation

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from merkit.errors import FitError
 from merkit.fit.record import Fit
 from merkit.formula.data.levels import Levels
+from merkit.lazy import cached_property
 from merkit.model.positions import Positions
 from merkit.model.random_effects import make_unique
 from merkit.model.term import Term

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from merkit.errors import FitError
 from merkit.fit.record import Fit
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats
 from merkit.reports.mode_layout import ModeTable
 

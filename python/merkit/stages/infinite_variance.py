@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from merkit.fit.record import Fit
 from merkit.formula import RandomDesign
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats
 from merkit.model.links import apply_link
 from merkit.model.term import Term

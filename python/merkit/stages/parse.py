@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from contextlib import nullcontext
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import pandas as pd
 
 from merkit.errors import DataError, FormulaError, silenced
 from merkit.formula import Design, Formula, Response, as_table, own_argument
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats, flag, name_among, positive_number
 from merkit.model.builtin_families import FamilyLike, as_family, gaussian
 from merkit.model.call import Call

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ from merkit.formula.data.values import (
 from merkit.formula.limits import MAX_COLUMNS
 from merkit.formula.messages import ArgumentError
 from merkit.formula.text.vocabulary import NUMPY_NAMES, SCIPY_NAMES
+from merkit.lazy import cached_property
 
 
 class Function:

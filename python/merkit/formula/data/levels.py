@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Hashable, Iterator, Sequence
-from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
@@ -12,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from merkit.formula.text.syntax import format_number
+from merkit.lazy import cached_property
 
 Codes = NDArray[np.signedinteger[Any]]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 from merkit.errors import DataWarning, FormulaError, MerkitWarning, warn
@@ -26,6 +26,7 @@ from merkit.formula.text.syntax import (
     unwrap,
 )
 from merkit.formula.text.terms import Terms, expand_terms, is_bar, is_offset, is_random, term_source
+from merkit.lazy import cached_property
 
 
 @dataclass(frozen=True, eq=False, repr=False)

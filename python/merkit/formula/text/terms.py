@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from operator import or_
 
 from merkit.formula.limits import MAX_PRODUCTS, MAX_TERMS
@@ -21,6 +21,7 @@ from merkit.formula.text.syntax import (
     unwrap,
 )
 from merkit.formula.text.vocabulary import FUNCTION_NAMES
+from merkit.lazy import cached_property
 
 Term = tuple[Node, ...]
 """The variables that an interaction multiplies, in the order of their first appearance in the formula."""

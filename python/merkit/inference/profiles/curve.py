@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats
 
 _BISECTIONS = 52

@@ -47,7 +47,8 @@ class Factor(NamedTuple):
         """Keep the levels at these positions, in this order. Rows at other levels become missing."""
         renumbered = np.full(len(self.levels) + 1, -1, dtype=np.int32)
         renumbered[positions] = np.arange(len(positions))
-        return Factor(renumbered[self.codes], self.levels.take(positions), self.kind, self.contrast)
+        codes = renumbered.take(self.codes)  # faster than indexing, for codes narrower than 64 bits
+        return Factor(codes, self.levels.take(positions), self.kind, self.contrast)
 
     def without_unused(self, *, complete: bool = False) -> Factor:
         """Drop the levels that no row has. `complete` promises that no row is missing."""

@@ -208,7 +208,7 @@ def response_of(node: Node, value: Variable | None) -> Response:
             node.title, value.codes.astype(np.float64) + is_all_true, levels, value.kind == "ordered"
         )
     if not isinstance(value, Matrix):
-        return Response(node.title, np.array(value), None)
+        return Response(node.title, np.asarray(value), None)
     width = len(value.suffixes)
     if width > 2:
         raise node.place.error(f"The response has {width} columns. Give one, or cbind(successes, failures).")

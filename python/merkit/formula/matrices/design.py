@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from merkit.formula.data.values import Floats, Matrix, Variable, take_rows
 from merkit.formula.matrices.random_design import RandomDesign
 from merkit.formula.matrices.spec import DesignSpec
 from merkit.formula.text.formula import Formula
+from merkit.lazy import cached_property
 
 
 class Response(NamedTuple):
@@ -28,7 +28,8 @@ class Response(NamedTuple):
     ----------
     name : str
     values : numpy.ndarray
-        Doubles of shape ``(n,)``, or ``(n, 2)`` for ``cbind``. Logical values are 0 and 1.
+        Doubles of shape ``(n,)``, or ``(n, 2)`` for ``cbind``. Logical values are 0 and 1. They may be the
+        table's own column, and must not be written to.
     levels : tuple of str or None
         For a factor or text, the levels that occur, of which `values` are the codes.
     is_ordered : bool

@@ -117,7 +117,7 @@ class Uncertainty:
 
 
 @dataclass(frozen=True, eq=False)
-class _Satterthwaite(Uncertainty):
+class Satterthwaite(Uncertainty):
     """`plain` is the fit's own covariance matrix, and `slopes` its derivatives, as in `Sensitivity`."""
 
     plain: Floats
@@ -145,7 +145,7 @@ class _Satterthwaite(Uncertainty):
         return 1.0, float(2 + len(L) / np.sum(1 / (df - 2))) if df.min() < np.inf else np.inf
 
 
-class _KenwardRoger(_Satterthwaite):
+class _KenwardRoger(Satterthwaite):
     """For a single quantity, the two methods' formulas for the degrees of freedom agree."""
 
     @property
@@ -185,7 +185,7 @@ def model_based(fit: Fit, ddf: str | None) -> Uncertainty:
     if fit.problem.random.smooths:
         plain = smooth_errors(fit).beside(vcov, fit.effect_scale**2)
     if ddf == SATTERTHWAITE:
-        return _Satterthwaite(plain, plain, sensitivity(fit).vcov, caveat=caveat).of_fixed_effects(len(vcov))
+        return Satterthwaite(plain, plain, sensitivity(fit).vcov, caveat=caveat).of_fixed_effects(len(vcov))
     adjusted, slopes = kenward_roger(fit)
     return _KenwardRoger(adjusted, plain, slopes).of_fixed_effects(len(vcov))
 

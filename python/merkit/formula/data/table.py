@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from merkit.formula.data.unused_labels import needed_labels, without_unused_labe
 from merkit.formula.data.values import Value
 from merkit.formula.messages import MissingColumnError, listing, suggestion
 from merkit.formula.text.syntax import normal_form
+from merkit.lazy import cached_property
 
 __all__ = ["Table", "as_table", "own_array"]
 
@@ -34,7 +34,12 @@ class Table:
     index : pandas.Index
         The data's index, or the row numbers if it had none.
     n_rows : int
+    learned : mapping
+        If these are only some of the data's rows, what a formula has learned from them all, as entries of an
+        evaluator's state.
     """
+
+    learned: Mapping[tuple[str, str], Any] = {}
 
     def __init__(self, names: list[str], index: pd.Index, arrays: list[Any]) -> None:
         self.names = names
@@ -91,6 +96,12 @@ class Table:
         position = self._positions.get(name, len(names))
         names[position : position + 1], arrays[position : position + 1] = [name], [array]
         return Table(names, self.index, arrays)
+
+    def keeping(self, names: Collection[str]) -> Table:
+        """Return a table of those of some columns that there are."""
+        stored = set(map(self.stored_name, names))
+        places = [place for place, name in enumerate(self.names) if name in stored]
+        return Table([self.names[at] for at in places], self.index, [self._arrays[at] for at in places])
 
     def to_state(self, mentioned: Collection[str] = ()) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         """Return a description that JSON can hold, and the arrays that it names, none of them of objects.

@@ -1,0 +1,1 @@
+"""One design fitted to each column of a matrix: the work of `fit_many`."""

@@ -260,7 +260,7 @@ def judge(model, theirs, rivals):
         "merkit": fit.logLik() + model.log_jacobian(len(fit.fixef())),
         "easy": easy.logLik(),
         "converged": fit.converged,
-        "identified": fit.optinfo.identified,
+        "flat": not (fit.optinfo.identified or fit.isSingular()),
         "separated": bool(fit.optinfo.separated) and not fit.converged,
         "message": fit.optinfo.message,
     }
@@ -292,7 +292,7 @@ def correlated_findings(table):
     return {
         "it converged, but the dense calculation fails there": (table["own_dense"].isna(), converged),
         "  or gives another logLik": ((table["own_dense"] - table["easy"]).abs() > MARGIN, converged),
-        "it warned of parameters that are not identified": (table["identified"].eq(False), converged),
+        "it found the criterion flat, off the boundary": (table["flat"].eq(True), converged),
         "the peer's logLik is higher": (below, both),
         "  and so is the dense one there": (table["dense"] > table["merkit"] + MARGIN, both & below),
         "the peer's is lower by 0.01": (table["merkit"] > table["peer"] + 0.01, both),

@@ -23,7 +23,7 @@ from merkit.fit.record import Fit
 from merkit.formula.data.factors import Factor
 from merkit.formula.data.levels import Levels
 from merkit.formula.data.values import as_factor
-from merkit.formula.matrices.spec import TrainedTerm
+from merkit.formula.matrices.random_terms import TrainedTerm
 from merkit.formula.text.recoding import recoded_columns
 from merkit.graphics.canvas import MAX_PANELS
 from merkit.graphics.marks import COLOURS

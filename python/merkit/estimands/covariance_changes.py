@@ -9,8 +9,8 @@ import numpy as np
 
 from merkit.estimands.sensitivity import is_unstructured, level_spread
 from merkit.model.arguments import Floats
-from merkit.model.random_effects import Term
 from merkit.model.relations import Relation
+from merkit.model.term import Term
 
 _STEP = 1e-6
 _RELATIVE_STEP = 1e-4

@@ -11,7 +11,8 @@ from merkit.errors import DataError
 from merkit.estimands.kriging import Kriging
 from merkit.model.arguments import Floats
 from merkit.model.describing import MOST_PLACES
-from merkit.model.random_effects import RandomEffects, Term, repeated_blocks
+from merkit.model.random_effects import RandomEffects, repeated_blocks
+from merkit.model.term import Term
 
 
 class FreeLevels(NamedTuple):
@@ -77,7 +78,8 @@ class EffectSampler:
     def __init__(self, free: FreeEffects, random: RandomEffects, theta: Floats, unit: float) -> None:
         self._factor, self._related, start = free.factor(random, theta).tocsr() * unit, [], 0
         for own, (_, part) in zip(free.levels or (), random.structured, strict=False):
-            effects = slice(start, start := start + own.n_levels * own.term.width)
+            effects = slice(start, start + own.n_levels * own.term.width)
+            start = effects.stop
             if own.term.relation is not None and self._factor[:, effects].nnz:
                 self._related.append((effects, _RelatedLevels(own, own.term.relation_values(theta[part]))))
 

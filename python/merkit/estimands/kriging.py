@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from merkit.model.arguments import Floats
+from merkit.model.decay import field_correlations
 from merkit.model.positions import Codes, Positions
-
-_INDEPENDENT_SHARE = 1e-9  # of a field's variance, as in the core
 
 
 class Kriging(NamedTuple):
@@ -50,10 +49,11 @@ def _in_series(positions: Positions, known: int, values: Floats) -> Kriging:
     lags = (times[sides] - times[new]) * [[-1], [1]]
     exists = (sides < known) & (groups[sides] == groups[new]) & (lags > 0)
     lags = np.where(exists, lags, 1.0)
-    with np.errstate(divide="ignore"):
-        rate, sign = (
-            (-np.log(abs(values[0])), np.sign(values[0])) if positions.name == "ar1" else (*values, 1)
-        )
+    if positions.name == "ar1":
+        with np.errstate(divide="ignore"):
+            rate, sign = -np.log(abs(values[0])), np.sign(values[0])
+    else:
+        rate, sign = values[0], 1.0
     correlations = exists * sign**lags * np.exp(-rate * lags)
     unexplained = np.where(exists, -np.expm1(-2 * rate * lags), 1.0)
     total = unexplained[0] + unexplained[1] * correlations[0] ** 2
@@ -79,28 +79,12 @@ def _in_fields(positions: Positions, known: int, values: Floats) -> Kriging:
     for start, stop in zip(starts, stops, strict=True):
         members: Codes = order[start:stop]
         old, new = members[members < known], members[members >= known]
-        among = _correlations(places[old], places[old], values)
-        np.fill_diagonal(among, 1.0)
+        among = field_correlations(positions.name, values, places[old])
         root = linalg.cholesky(among, lower=True, overwrite_a=True, check_finite=False)
-        whitened = linalg.solve_triangular(
-            root, _correlations(places[new], places[old], values).T, lower=True
-        )
+        across = field_correlations(positions.name, values, places[new], places[old])
+        whitened = linalg.solve_triangular(root, across.T, lower=True)
         variances[new - known] = (1 - np.einsum("ij,ij->j", whitened, whitened)).clip(min=0)
         slots = ends[new - known, None] + np.arange(len(old))
         entries[slots] = linalg.solve_triangular(root, whitened, trans="T", lower=True, overwrite_b=True).T
         columns[slots] = old
     return Kriging(sparse.csr_matrix((entries, columns, ends), (len(counts), known)), variances)
-
-
-def _correlations(some: Floats, others: Floats, values: Floats) -> Floats:
-    """Return those between distinct places: exponential given a rate, or Matern's given a smoothness too."""
-    from scipy import spatial, special
-
-    x = values[0] * spatial.distance.cdist(some, others)
-    if len(values) == 1:
-        return np.asarray((1 - _INDEPENDENT_SHARE) * np.exp(-x))
-    nu = values[1]
-    x *= np.sqrt(2 * nu)
-    with np.errstate(all="ignore"):
-        matern = np.exp(nu * np.log(x / 2) - x - special.gammaln(nu)) * 2 * special.kve(nu, x)
-    return np.asarray((1 - _INDEPENDENT_SHARE) * np.where(np.isfinite(matern), matern, x < 1))

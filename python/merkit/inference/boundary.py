@@ -9,7 +9,7 @@ import numpy as np
 
 from merkit.fit.record import Fit
 from merkit.model.arguments import Floats
-from merkit.model.random_effects import Term
+from merkit.model.term import Term
 
 MIXTURE = "Pr(mixture)"
 MIXTURE_NOTE = f"{MIXTURE} allows for the boundary, where a test is of one variance and its covariances."

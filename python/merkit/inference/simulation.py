@@ -173,10 +173,10 @@ def simulate(
             "offset or with ns(), or simulate from a fit."
         )
     call = make_call(data, weights, offset, None, contrasts, "exclude", ziformula, dispformula, relmat, sigma)
-    (_, design, random, _), *others = call.submodels(f"~{parsed.right.text}", family)
-    further = tuple(others)
+    submodels = call.submodels(f"~{parsed.right.text}", family)
+    design, random, further = submodels[0].design, submodels[0].random, submodels[1:]
     if call.relmat:
-        require_factors(call.relmat, [design, *(own.design for own in further)])
+        require_factors(call.relmat, [own.design for own in submodels])
     is_mixed_further = any(submodel.random.terms for submodel in further)
     if not (design.random or is_mixed_further):
         raise FormulaError(

@@ -53,9 +53,9 @@ def describe(
             f"relmat cannot apply to {design.structure}({design.label}), which is a long series or a field. "
             f"For independent groups in that term, give it a copy of {design.group!r} under another name."
         )
-    if design.times is not None and (
-        _suits_grid(design, len(design.times.levels)) if is_grid is None else is_grid
-    ):
+    if design.times is not None and is_grid is None:
+        is_grid = _suits_grid(design, len(design.times.levels))
+    if design.times is not None and is_grid:
         positions = Positions.grid(design.levels, design.times.levels, design.times.variable)
         codes = design.codes.astype(np.intp) * len(design.times.levels) + design.times.steps
     else:

@@ -47,7 +47,7 @@ def check_residual_term(random: RandomEffects, counted: NDArray[np.bool_]) -> No
     residual, own = random.grouped[random.residual]
     if residual.positions is not None:
         return
-    codes, columns = own.codes[counted], _effect_columns(own)[counted]
+    codes, columns = own.codes[counted], effect_columns(own)[counted]
     for term, rows in random.grouped:
         is_beside = term is not residual and term.group == residual.group and term.relation is None
         if is_beside and _is_absorbed(
@@ -91,7 +91,7 @@ def _warn_of_unseen_pairs(term: Term, codes: NDArray[np.int32], columns: NDArray
         )
 
 
-def _effect_columns(design: RandomDesign) -> NDArray[np.intp]:
+def effect_columns(design: RandomDesign) -> NDArray[np.intp]:
     """Return the column in which each row of a term of indicators has its 1."""
     return np.zeros(len(design.codes), np.intp) if design.values is None else design.values.argmax(axis=1)
 
@@ -110,7 +110,7 @@ def _fault(term: Term, own: RandomDesign, design: Design) -> str:
     values = own.values
     if values is not None and not ((np.count_nonzero(values, axis=1) == 1) & (values.sum(axis=1) == 1)).all():
         return f"The columns of {subject} are not the indicators of a factor. Write 0 + before a factor."
-    effects = own.codes.astype(np.intp) * term.width + _effect_columns(own)
+    effects = own.codes.astype(np.intp) * term.width + effect_columns(own)
     counts = np.bincount(effects)
     if counts.max() == 1:
         return ""
@@ -120,7 +120,7 @@ def _fault(term: Term, own: RandomDesign, design: Design) -> str:
     if term.positions is None and term.width == 1:
         return f"In {subject}, the level {term.levels[code]!r} has {len(shared):,} rows."
     if term.positions is None:
-        group, place = term.levels[code], term.names[_effect_columns(own)[shared[0]]]
+        group, place = term.levels[code], term.names[effect_columns(own)[shared[0]]]
     else:
         group = term.positions.group_levels[term.positions.groups[code]]
         place = "one place" if term.positions.is_field else "one time"

@@ -12,12 +12,11 @@ from merkit.errors import FitError
 from merkit.fit import residuals as by_row
 from merkit.fit.record import Fit, once_per_fit
 from merkit.model.arguments import Floats, one_of
+from merkit.model.decay import correlation_at, field_correlations
 from merkit.model.positions import Positions
-from merkit.reports.decay import correlation_at
+from merkit.model.residual_term import effect_columns
 
 RESIDUAL_KINDS = (*by_row.RESIDUAL_KINDS, "normalized")
-
-_FIELD_NOISE = 1e-9  # the share of a field's variance that the core takes to be independent
 
 Places = NDArray[np.intp]
 Entries = tuple[Places, Places, Floats]
@@ -51,10 +50,7 @@ def whitening(fit: Fit) -> Any:
     theta, codes = fit.estimates.theta[part], design.codes[rows]
     template = term.template(theta)
     if term.positions is None:
-        columns = (
-            np.zeros(len(rows), np.intp) if design.values is None else design.values[rows].argmax(axis=1)
-        )
-        pieces = _by_pattern(template, codes, columns, rows)
+        pieces = _by_pattern(template, codes, effect_columns(design)[rows], rows)
     else:
         decorrelate = _field_entries if term.positions.is_field else _series_entries
         order = np.argsort(codes)  # levels are numbered by group, and then by position
@@ -75,11 +71,8 @@ def _by_pattern(template: Floats, codes: Any, columns: Places, rows: Places) -> 
 
 
 def _field_entries(positions: Positions, values: Floats, codes: Any, rows: Places) -> Iterator[Entries]:
-    from scipy.spatial.distance import pdist, squareform
-
     for members in _runs(positions.groups[codes]):
-        pairs = correlation_at(positions.name, values, pdist(positions.coordinates[codes[members]]))
-        matrix = squareform((1 - _FIELD_NOISE) * pairs) + np.eye(len(members))
+        matrix = field_correlations(positions.name, values, positions.coordinates[codes[members]])
         yield _block_entries(matrix, rows[members][None])
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,11 @@ import pandas as pd
 
 from merkit.errors import DataError, FitError
 from merkit.formula.data.levels import PrefixedLevels
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats, float_vector
+from merkit.model.decay import correlation_at
 from merkit.model.keywords import explains_methods
 from merkit.model.term import Term
-from merkit.reports.decay import correlation_at
 
 _MOST_TIMES = 10_000  # whose matrix takes 800 MB
 

@@ -49,7 +49,8 @@ def variance_cells(
     for place in range(max((len(line.correlations) for line in lines), default=0)):
         cells = ["".join(line.correlations[place : place + 1]) for line in lines]
         columns.append(["" if place else "Corr", *_padded(cells)])
-    for title in sorted(dict.fromkeys(title for line in lines for title in line.further), key="".__eq__):
+    titles = dict.fromkeys(title for line in lines for title in line.further)
+    for title in sorted(titles, key=lambda title: not title):  # the structures' names come last, untitled
         columns.append([title, *_padded([line.further.get(title, "") for line in lines])])
     return [list(row) for row in zip(*columns, strict=True)]
 
@@ -62,8 +63,9 @@ def _lines(term: TermCovariance, digits: int) -> list[_Line]:
         _add_loadings(lines, term, max(2, digits - 1))
     elif term.structure in ("ou", "exp", "mat"):
         values = term.parameters
-        for name in filter(values.__contains__, ("range", "rate", "smoothness")):
-            lines[0].further[name.capitalize()] = format_numbers([values[name]], digits)[0]
+        for name in ("range", "rate", "smoothness"):
+            if name in values:
+                lines[0].further[name.capitalize()] = format_numbers([values[name]], digits)[0]
         lines[0].further[""] = f"({term.structure})"
     else:
         _add_correlations(lines, term, max(2, digits - 2))

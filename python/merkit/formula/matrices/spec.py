@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,8 +32,7 @@ from merkit.formula.matrices.smooth import Smooth, SmoothColumns
 from merkit.formula.text.formula import Formula, parse_formula
 from merkit.formula.text.recoding import dummied_columns, recoded_columns
 from merkit.formula.text.syntax import Node
-
-__all__ = ["DesignSpec", "NewDesign", "TrainedTerm"]
+from merkit.lazy import cached_property
 
 
 @dataclass(frozen=True, eq=False)

@@ -192,6 +192,15 @@ def test_times_out_of_order():
         serial(["8h", "9h", "10h"], "t")
 
 
+VISITS = ["Baseline", "Week 4", "Week 8", "Week 12"]
+
+
+@pytest.mark.parametrize("times", [VISITS, pd.Categorical(VISITS), ["Jan", "Feb", "Mar"]])
+def test_words_that_only_the_alphabet_orders(times):
+    with pytest.warns(DataWarning, match="order of text"):
+        serial(times, "t")
+
+
 def test_arithmetic_on_text_names_the_cause():
     with pytest.raises(FormulaError, match="decimal commas"):
         build_design("~ log(s)", {"s": ["1,5", "2,25"]})
@@ -203,6 +212,9 @@ def test_arithmetic_on_text_names_the_cause():
         [0, 7, 14, 21],
         [0, 0.33, 0.67, 1],
         ["day-1", "day-2", "day-3"],
+        ["visit A", "visit B", "visit C"],
+        pd.Categorical(VISITS, VISITS),
+        pd.Categorical(["early", "late", "past"]),
         pd.Categorical([0, 2, 4], range(10)),
         pd.Categorical([1, 2, 3], [3, 2, 1]),
         pd.Categorical(WORDS[1:], WORDS),

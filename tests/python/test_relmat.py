@@ -201,3 +201,18 @@ def test_update_keeps_a_private_copy_of_the_relmat(best):
     assert fit.update(relmat=None).logLik() == pytest.approx(mk.lmer(FORMULA, HERD).logLik())
     with pytest.raises(mk.DataError, match="not a grouping factor"):
         without.update(relmat={"animal": A})
+
+
+@pytest.mark.parametrize(("own", "as_parent"), [("7", "7.0"), ("007", "7"), ("ann", " ann")])
+def test_a_parent_that_is_spelt_unlike_its_id_is_named(own, as_parent):
+    with pytest.raises(mk.DataError, match=f"parent '{as_parent}', but has one for '{own}'"):
+        mk.pedigree([own, "calf"], [None, as_parent], [None, None])
+    both = mk.pedigree([own, as_parent, "calf"], [None, None, as_parent], [None] * 3)
+    assert_allclose(both.to_frame()["calf"], [0, 0.5, 1])
+
+
+def test_a_labelled_precision_is_matched_to_its_levels():
+    Q = pd.DataFrame(np.diag([1.0, 2.0, 4.0]), list("abc"), list("abc"))
+    assert_allclose(np.diag(mk.precision(Q, list("cab")).to_frame()), [0.25, 1, 0.5])
+    with pytest.raises(mk.DataError, match="levels= has others"):
+        mk.precision(Q, list("xyz"))

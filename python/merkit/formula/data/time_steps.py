@@ -104,6 +104,8 @@ def warn_unless_even(times: Levels, declared: Levels | None, variable: str, term
     """
     values, are_days = _values(times)
     if values is None:
+        if _is_merely_alphabetical(times.labels, is_declared=declared is not None):
+            _warn_of_order(times.labels, variable, term)
         if declared is None or ((positions := declared.locate(times)) < 0).any():
             return
         values = positions.astype(np.float64)
@@ -120,13 +122,27 @@ def warn_unless_even(times: Levels, declared: Levels | None, variable: str, term
             DataWarning,
         )
     if np.ptp(np.diff(order)):
-        labels = times.labels
-        which = "the order of text" if labels == sorted(labels) else "an order that is not that of time"
-        warn(
-            f"{term} takes its times in {which}: {listing([variable + label for label in labels])}. Make "
-            "them numbers and use factor(), or make them a Categorical with its categories in order of time.",
-            DataWarning,
-        )
+        _warn_of_order(times.labels, variable, term)
+
+
+def _is_merely_alphabetical(labels: list[str], is_declared: bool) -> bool:
+    """Whether words such as "Baseline", "Week 12" and "Week 4" owe their order to the alphabet alone."""
+    if len(labels) < 3 or labels != sorted(labels):
+        return False
+    if not is_declared:
+        return len({label[:-1] for label in labels}) > 1  # letters, as in "visit A", do count in that order
+    # Categories are sorted by default too, which shows only if some of them are numbered.
+    numbers = _as_numbers([label for label in labels if _NUMBERED.fullmatch(label)])
+    return numbers is not None and bool((np.diff(numbers) < 0).any())
+
+
+def _warn_of_order(labels: list[str], variable: str, term: str) -> None:
+    which = "the order of text" if labels == sorted(labels) else "an order that is not that of time"
+    warn(
+        f"{term} takes its times in {which}: {listing([variable + label for label in labels])}. Make "
+        "them numbers and use factor(), or make them a Categorical with its categories in order of time.",
+        DataWarning,
+    )
 
 
 def _is_even(steps: Floats, are_days: bool) -> bool:

@@ -84,7 +84,7 @@ def precision(Q: Any, levels: Any = None) -> Precision:
     Q : SciPy sparse matrix, array or DataFrame
         Symmetric and positive definite, with both triangles.
     levels : array_like
-        The label of each row. A DataFrame's own labels are the default.
+        The label of each row. A labelled DataFrame needs none, and is matched to any that are given.
 
     Returns
     -------
@@ -102,6 +102,8 @@ def precision(Q: Any, levels: Any = None) -> Precision:
     what = "The precision matrix"
     if levels is not None:
         labels = distinct_labels(levels, "The levels of a precision matrix")
+        if isinstance(Q, pd.DataFrame) and not _is_unlabelled(Q.index):
+            Q = _in_order_of(labels, Q, what)
     elif isinstance(Q, pd.DataFrame):
         labels, Q = _read_frame(Q, what)
     else:
@@ -147,9 +149,25 @@ def _read_frame(frame: pd.DataFrame, what: str) -> tuple[Labels, Floats]:
     if (places >= 0).all():
         return rows, matrix[:, places]
     for unlabelled, labels in ((frame.index, columns), (frame.columns, rows)):
-        if unlabelled.equals(pd.RangeIndex(len(frame))):
+        if _is_unlabelled(unlabelled):
             return labels, matrix
     raise DataError(f"{what} has a row but no column for {listing(rows.take(np.flatnonzero(places < 0)))}.")
+
+
+def _is_unlabelled(axis: pd.Index) -> bool:
+    return bool(axis.equals(pd.RangeIndex(len(axis))))
+
+
+def _in_order_of(levels: Labels, frame: pd.DataFrame, what: str) -> Floats:
+    """Return a labelled frame's values in the order of `levels`, which must be its own labels."""
+    own, matrix = _read_frame(frame, what)
+    places = own.locate(levels)
+    if len(own) != len(levels) or (places < 0).any():
+        raise DataError(
+            f"{what} has the labels {listing(own, 4)}, and levels= has others: {listing(levels, 4)}. Leave "
+            "levels= out, or pass Q.to_numpy() to label the rows by position."
+        )
+    return matrix[np.ix_(places, places)]
 
 
 def _at(levels: Labels, row: int, column: int) -> str:

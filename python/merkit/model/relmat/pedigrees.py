@@ -69,7 +69,7 @@ def pedigree(id: Any, sire: Any, dam: Any) -> Pedigree:
     Raises
     ------
     DataError
-        If an individual is its own ancestor, or two of its rows disagree.
+        If an individual is its own ancestor, two of its rows disagree, or a parent is spelt unlike its id.
 
     Examples
     --------
@@ -95,6 +95,7 @@ def pedigree(id: Any, sire: Any, dam: Any) -> Pedigree:
     for row in np.flatnonzero((parents[own] != rows).any(axis=1)):
         one, other = (_name_parents(levels, pair) for pair in (rows[row], parents[own[row]]))
         raise DataError(f"The pedigree has rows for {levels[own[row]]!r} that disagree: {one}, and {other}.")
+    _require_one_spelling(levels, count)
     result = Pedigree(levels, parents)
     _require_no_loop(result)
     if len(both := np.intersect1d(sires[sires >= count], dams)):
@@ -133,6 +134,24 @@ def _is_unknown(labels: pd.Index) -> NDArray[np.bool_]:
         return labels.isin(_UNKNOWN_NUMBERS)
     texts = labels.astype(str).str.strip().str.removesuffix(".0")
     return np.asarray(texts.str.lstrip("0").isin([""]) | texts.isin(_UNKNOWN))
+
+
+def _require_one_spelling(levels: Labels, count: int) -> None:
+    """Refuse a parent with no row that is one of the first `count` labels but for spaces or zeros.
+
+    It would be a founder of its own, and cut its children off from their relatives.
+    """
+    if count == len(levels) or not levels.may_be_text:
+        return
+    bare = levels.own_labels().str.strip().str.replace(r"^0*(\d+)(?:\.0+)?$", r"\1", regex=True)
+    if len(clashes := np.flatnonzero(bare[count:].isin(bare[:count]))):
+        parent = count + int(clashes[0])
+        individual = int((bare == bare[parent]).argmax())
+        raise DataError(
+            f"The pedigree has no row for the parent {levels[parent]!r}, but has one for "
+            f"{levels[individual]!r}. Write the three columns alike; or if these are two individuals, give "
+            "the parent a row."
+        )
 
 
 def _name_parents(levels: Labels, pair: Codes) -> str:

@@ -130,3 +130,10 @@ def test_the_tail_of_a_weighted_sum(statistic):
     # Two pairs of equal weights make a sum of two exponentials.
     expected = (2 * np.exp(-statistic / 4) - 0.3 * np.exp(-statistic / 0.6)) / 1.7
     assert_allclose(weighted_tail(statistic, np.array([2, 2, 0.3, 0.3]), np.inf), expected)
+
+
+@pytest.mark.parametrize("name", ["lmm", "mmrm"])
+def test_the_degrees_of_freedom_of_a_smooths_test_do_not_hang_on_rounding(name):
+    fit = fitted(name)
+    shuffled = fit.update(data=data().sample(frac=1, random_state=0))
+    assert_allclose(shuffled.anova()["DenDF"], fit.anova()["DenDF"], rtol=1e-4)

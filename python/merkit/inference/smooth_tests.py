@@ -72,7 +72,9 @@ def smooth_test(part: Fit, smooth: Smooth, uncertainty: Uncertainty) -> SmoothTe
         whitener, leading = whitener[::-1], max(math.ceil(weights.sum()), 1)  # the best determined first
     multiplier, denominator = 1.0, np.inf
     if uncertainty.with_smooths is not None and function.G is not None:
-        L = whitener[:leading] @ np.hstack([function.X, function.G[:, n_parameters(part) :]])
+        # Satterthwaite's df are averaged over principal axes, which whitened directions would not have.
+        directions = whitener[:leading] / np.linalg.norm(whitener[:leading], axis=1, keepdims=True)
+        L = directions @ np.hstack([function.X, function.G[:, n_parameters(part) :]])
         multiplier, denominator = uncertainty.with_smooths.correction(L)
     p = np.mean([weighted_tail(multiplier * statistic, weights, denominator) for statistic in statistics])
     return SmoothTest(multiplier * float(statistics.mean()) / rank, rank, denominator, float(p))

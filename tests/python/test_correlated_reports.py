@@ -300,6 +300,44 @@ def test_a_series_is_drawn_along_its_time():
     assert fit_of("exp").plot_ranef("caterpillar").axes[0].get_xlabel() == "Conditional mode"
 
 
+def test_a_long_ar1_keeps_the_shapes_of_a_short_one():
+    from matplotlib import pyplot
+
+    fit = fit_of("long ar1")
+    modes = fit.ranef()
+    assert type(modes.condVar) is dict
+    for frame in (fit.plot_ranef(as_frame=True), fit.check_model(20, as_frame=True)["ranef"]):
+        assert list(frame["term"]) == list(np.repeat(modes["site"].columns, len(modes["site"])))
+        assert_allclose(frame["condval"], np.sort(modes["site"], axis=0).ravel("F"))
+    panels = fit.plot_ranef(ax=pyplot.subplots(4, 6)[1]).axes
+    assert_allclose(panels[5].lines[-1].get_xdata(), np.sort(modes["site"]["factor(day)5"]))
+
+
+def test_a_smooth_of_dates_is_drawn_along_dates():
+    from matplotlib import dates
+
+    data = DATA.assign(date=pd.Timestamp("2021-03-01") + pd.to_timedelta(DATA["day"], "D"))
+    fit = mk.lmer("serial ~ s(date, k = 5)", data)
+    ends = [data["date"].min(), data["date"].max()]
+    assert list(fit.plot_smooths(as_frame=True)["date"].iloc[[0, -1]]) == ends
+    (panel,) = fit.plot_smooths().axes
+    assert isinstance(panel.xaxis.get_major_formatter(), dates.ConciseDateFormatter)
+    assert_allclose(panel.lines[-1].get_xdata()[[0, -1]], dates.date2num(ends))
+
+
+def test_whole_times_stay_apart_however_large():
+    data = DATA.assign(microsecond=1_700_000_000_000_000 + DATA["day"])
+    small, large = (mk.lmer(f"serial ~ x + ou({time} | site)", data) for time in ("day", "microsecond"))
+    assert_allclose(large.VarCorr().terms[0].parameters, small.VarCorr().terms[0].parameters, rtol=1e-6)
+
+
+def test_a_series_with_no_variance_is_not_blamed_on_its_rate():
+    noise = np.random.default_rng(0).normal(size=(12, 10))
+    data = {"t": np.repeat(np.arange(12), 10), "y": (noise - noise.mean(axis=1, keepdims=True)).ravel()}
+    with pytest.warns(mk.SingularFitWarning, match=r"the variance of \(t \| 1\) is zero"):
+        mk.lmer("y ~ ou(t | 1)", data, start={"theta": [0.0, 0.0]})
+
+
 def test_the_groups_curves_follow_a_series():
     fit = fit_of("ou")
     curves = fit.plot_predictions("when", at={"x": 0, "f": "a"}, as_frame=True)

@@ -18,7 +18,8 @@ from merkit.graphics.canvas import MAX_PANELS, Canvas
 from merkit.graphics.labels import GivenLabels, Labels
 from merkit.graphics.smoothing import normal_scores
 from merkit.model.arguments import confidence_level, flag, name_among, one_of
-from merkit.model.random_effects import Term, make_unique
+from merkit.model.random_effects import make_unique
+from merkit.model.term import Term
 from merkit.reports.mode_layout import ModeTable, mode_tables, require_group_terms
 from merkit.reports.modes import RanEf
 
@@ -41,6 +42,12 @@ class Effect(NamedTuple):
     name: str
     frame: pd.DataFrame
 
+    @property
+    def is_one_time(self) -> bool:
+        """Whether this is one column of an ar1."""
+        positions = self.term.positions
+        return positions is not None and positions.is_grid and self.name != _whole_name(self.term)
+
     def heading(self, labels: Labels) -> str:
         """Return the panel's title."""
         return f"{labels.term(self.name)} | {labels.term(self.term.group)}"
@@ -59,9 +66,11 @@ def plot_modes(
     """Do the work of `MerMod.plot_ranef`."""
     kind = None if kind is None else one_of(kind, ("caterpillar", "qq"), "kind")
     require_group_terms(fit, "modes to plot")
-    effects = effects_of(fit, level, group, term)
     if flag(as_frame, "as_frame"):
-        return joined(effects)
+        return joined(effects_of(fit, level, group, term, by_time=True))
+    effects = effects_of(fit, level, group, term)
+    if ax is not None and np.size(ax) > len(effects):
+        effects = effects_of(fit, level, group, term, by_time=True)
     if (count := sum(effect.term.rank > 0 for effect in effects)) > MAX_PANELS:
         raise DataError(
             f"The rr term has {count:,} effects, too many for a panel each. Choose one with term=, or use "
@@ -70,10 +79,9 @@ def plot_modes(
     canvas = Canvas(ax, labels, len(effects), (3.9 if len(effects) == 1 else 2.9, 2.8))
     for panel, effect in zip(canvas.axes, effects, strict=True):
         positions = effect.term.positions
-        is_one_time = positions is not None and positions.is_grid and term is not None
         if kind == "qq":
             draw_mode_qq(panel, effect.frame)
-        elif kind is None and positions is not None and can_be_placed(positions) and not is_one_time:
+        elif kind is None and positions is not None and can_be_placed(positions) and not effect.is_one_time:
             draw_positions(canvas, panel, positions, effect.frame)
         else:
             _draw_caterpillar(canvas, panel, effect.frame)
@@ -81,8 +89,13 @@ def plot_modes(
     return canvas.finish()
 
 
-def effects_of(fit: Fit, level: float, group: str | None = None, name: str | None = None) -> list[Effect]:
-    """Return the modes by panel: all, or those of one table, or of one column."""
+def effects_of(
+    fit: Fit, level: float, group: str | None = None, name: str | None = None, *, by_time: bool = False
+) -> list[Effect]:
+    """Return the modes by panel: all, or those of one table, or of one column.
+
+    With `by_time`, an ar1 in several groups has a panel for each time, if other tables show it so.
+    """
     multiple = NormalDist().inv_cdf(0.5 + confidence_level(level) / 2)
     modes, tables = RanEf(fit), mode_tables(fit)
     if group is not None:
@@ -97,7 +110,7 @@ def effects_of(fit: Fit, level: float, group: str | None = None, name: str | Non
     if name is not None:
         name = name_among(name, list(frame["term"].unique()), "term")
     effects, start = [], 0
-    for table in map(tables.__getitem__, modes):
+    for table in (tables[key] for key in modes):
         has_data = _has_data(table)
         for term in table.terms:
             own = frame.iloc[start : start + term.size]
@@ -107,7 +120,8 @@ def effects_of(fit: Fit, level: float, group: str | None = None, name: str | Non
             is_kept = np.tile(has_data, term.size // len(has_data))
             if name is not None:
                 is_kept &= (own["term"] == name).to_numpy()
-            effects += _panels(term, own.set_axis(places // term.width)[is_kept], is_whole=name is None)
+            is_split = name is not None or (by_time and len(has_data) > 1 and term.in_columns is not term)
+            effects += _panels(term, own.set_axis(places // term.width)[is_kept], is_split)
     return effects
 
 
@@ -127,9 +141,14 @@ def _has_data(table: ModeTable) -> NDArray[np.bool_]:
     return np.bincount(table.row_codes(), rows, len(table.levels)) > 0
 
 
-def _panels(term: Term, frame: pd.DataFrame, is_whole: bool) -> list[Effect]:
-    if term.positions is not None and is_whole:
-        parts = [(f"{term.structure}({', '.join(term.positions.axes)})", frame)]
+def _whole_name(term: Term) -> str:
+    assert term.positions is not None
+    return f"{term.structure}({', '.join(term.positions.axes)})"
+
+
+def _panels(term: Term, frame: pd.DataFrame, is_split: bool) -> list[Effect]:
+    if term.positions is not None and not is_split:
+        parts = [(_whole_name(term), frame)]
     else:
         parts = [(str(name), part) for name, part in frame.groupby("term", sort=False)]
     return [

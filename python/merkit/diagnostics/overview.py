@@ -52,20 +52,19 @@ def check_model(fit: Fit, nsim: int, seed: Seed, effects: str, as_frame: bool, l
     if len(inflation := variance_inflation(fit)) > 1:
         frames["vif"] = inflation
     frames["quantile_residuals"] = quantiles.to_frame()
-    modes = _effects(fit)
     if flag(as_frame, "as_frame"):
-        return frames | {"ranef": mode_plots.joined(modes)}
-    return _draw(fit, frames, modes[:_MAX_EFFECTS], quantiles.tests, labels)
+        return frames | {"ranef": mode_plots.joined(_effects(fit, by_time=True))}
+    return _draw(fit, frames, _effects(fit)[:_MAX_EFFECTS], quantiles.tests, labels)
 
 
-def _effects(fit: Fit) -> list[mode_plots.Effect]:
+def _effects(fit: Fit, by_time: bool = False) -> list[mode_plots.Effect]:
     """Return the modes of every component, with the effects of zi and disp named as in ``confint``."""
-    effects = mode_plots.effects_of(fit, 0.95)
+    effects = mode_plots.effects_of(fit, 0.95, by_time=by_time)
     for part in fit.parts[1:]:
         prefix = prefix_of(part.component)
         effects += [
             mode_plots.Effect(term, prefix + name, frame.assign(term=prefix + frame["term"]))
-            for term, name, frame in mode_plots.effects_of(part, 0.95)
+            for term, name, frame in mode_plots.effects_of(part, 0.95, by_time=by_time)
         ]
     return effects
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from merkit.formula.data.values import days_as_dates
 from merkit.graphics import marks
 from merkit.graphics.canvas import Canvas, legend_entry
 from merkit.model.arguments import Floats
@@ -62,7 +63,7 @@ def _lay_out(ax: Axes, positions: Positions, coordinates: Floats) -> tuple[Float
 
     times: Any
     if positions.times is None:
-        times = pd.to_datetime(coordinates, unit="D") if positions.are_dates[0] else coordinates
+        times = days_as_dates(coordinates) if positions.are_dates[0] else coordinates
     elif (own := positions.times.own_labels()).dtype.kind in "iufmM" and own.is_monotonic_increasing:
         times = own[coordinates.astype(np.intp)]
     else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from merkit.estimands.uncertainty import model_based
 from merkit.fit.concerns import warn_if_separated
 from merkit.fit.record import Fit
 from merkit.formula import Smooth
+from merkit.formula.data.values import days_as_dates
 from merkit.graphics import marks
 from merkit.graphics.canvas import MAX_PANELS, Canvas
 from merkit.graphics.labels import GivenLabels
 from merkit.inference.smooth_curves import smooth_curve
-from merkit.model.arguments import as_list, confidence_level, flag, name_among
+from merkit.model.arguments import Floats, as_list, confidence_level, flag, name_among
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -86,20 +88,30 @@ def _joined(smooths: list[Smooth], curves: list[pd.DataFrame]) -> pd.DataFrame:
     parts = []
     for smooth, curve in zip(smooths, curves, strict=True):
         names = [name + "_" * (name in ("smooth", *_RESULTS)) for name in smooth.variables]
-        parts.append(curve.set_axis([*names, *_RESULTS], axis=1).assign(smooth=smooth.label))
+        part = curve.set_axis([*names, *_RESULTS], axis=1).assign(smooth=smooth.label)
+        for name in compress(names, smooth.are_dates):
+            part[name] = days_as_dates(part[name].to_numpy())
+        parts.append(part)
     frame = pd.concat(parts, ignore_index=True)
     return frame[["smooth", *frame.columns.drop(["smooth", *_RESULTS]), *_RESULTS]]
 
 
 def _draw_curve(ax: Axes, smooth: Smooth, curve: pd.DataFrame, family: pd.DataFrame, level: float) -> None:
-    x, mean, _, lower, upper = curve.to_numpy().T
+    from merkit.graphics import time_axis
+
+    def placed(values: Any) -> Floats:
+        shown: Any = days_as_dates(values) if smooth.are_dates[0] else values
+        return time_axis.lay_out(ax, shown)[0]
+
+    points, mean, _, lower, upper = curve.to_numpy().T
+    x, family_x = placed(points), placed(family.iloc[:, 0].to_numpy())
     marks.reference(ax, y=0)
     ax.fill_between(x, lower, upper, color=marks.BLUE, alpha=0.25, linewidth=0)
     ax.plot(x, mean, color=marks.BLUE, linewidth=2)
     ticks = np.unique(smooth.points)
-    ticks = ticks[:: -(-len(ticks) // _MAX_TICKS)]
+    ticks = placed(ticks[:: -(-len(ticks) // _MAX_TICKS)])
     ax.vlines(ticks, 0, 0.025, color="black", linewidth=0.5, alpha=0.6, transform=ax.get_xaxis_transform())
-    ax.update_datalim([(family.iloc[:, 0].min(), 0), (family.iloc[:, 0].max(), 0)])
+    ax.update_datalim([(family_x.min(), 0), (family_x.max(), 0)])
     quantity = "Effect" if smooth.by is None or smooth.level is not None else "Coefficient"
     ax.set(ylim=marks.edges(family.iloc[:, -2:]), ylabel=f"{quantity}, with {100 * level:g}% limits")
 

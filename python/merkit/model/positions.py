@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from merkit import _core
 from merkit.formula import RandomDesign
 from merkit.formula.data.levels import CombinedLevels, Levels, PrefixedLevels
+from merkit.formula.data.values import days_as_dates
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats
 from merkit.model.relations import Parameter, Relation
 
@@ -52,6 +54,8 @@ class Positions(Relation):
     is_grid : bool
         Whether this is an ar1 in which every group has every time, so that level ``g * k + t`` is time t of
         group g, with or without rows.
+    is_extended : bool
+        Whether new data have added levels after the fitted ones.
     """
 
     name: str
@@ -75,11 +79,12 @@ class Positions(Relation):
         """Return the positions that a formula's term has rows at, and each row's level."""
         coordinates = coordinates_of(design)
         codes, firsts = distinct_points(design.codes, coordinates, np.abs(coordinates).max(axis=0))
-        common = design.structure, design.codes[firsts].astype(np.intp), coordinates[firsts], design.levels
+        groups = design.codes[firsts].astype(np.intp)
+        at_rows = partial(cls, design.structure, groups, coordinates[firsts], design.levels)
         if design.times is not None:
-            return cls(*common, (design.times.variable,), design.times.levels), codes
+            return at_rows(axes=(design.times.variable,), times=design.times.levels), codes
         assert design.coordinates is not None
-        return cls(*common, design.coordinates.names, None, design.coordinates.are_dates), codes
+        return at_rows(axes=design.coordinates.names, are_dates=design.coordinates.are_dates), codes
 
     def __len__(self) -> int:
         return len(self.groups)
@@ -114,7 +119,7 @@ class Positions(Relation):
             steps = self.coordinates[:, 0].astype(np.intp)
             return CombinedLevels([self.group_levels, self.times], [self.groups, steps], ":")
         parts = [
-            Levels(_as_dates(values) if is_date else values)
+            Levels(days_as_dates(values) if is_date else values)
             for values, is_date in zip(self.coordinates.T, self.are_dates, strict=True)
         ]
         return CombinedLevels([self.group_levels, *parts], [self.groups, *[each] * len(parts)], ":")
@@ -140,7 +145,7 @@ class Positions(Relation):
         sd, value = own[:2]
         is_ar1 = self.name == "ar1"
         decay = 1 - abs(value) if is_ar1 else value * self.longest_span()
-        if decay >= _AT_LIMIT:
+        if decay >= _AT_LIMIT or sd == 0:  # with no variance, the correlation means nothing
             return ""
         limit = f"a correlation of {value:.0f}" if is_ar1 else "a rate of zero"
         if sd**2 * decay > _STILL_VARYING:
@@ -194,20 +199,18 @@ def coordinates_of(design: RandomDesign) -> Floats:
     return design.coordinates.values
 
 
-def _as_dates(days: Floats) -> NDArray[np.datetime64]:
-    """Return days since 1970 as dates, to the millisecond, which is well above their rounding."""
-    return np.rint(days * 86_400_000).astype("datetime64[ms]")
-
-
 def distinct_points(groups: NDArray[np.integer], coordinates: Floats, sizes: Floats) -> tuple[Codes, Codes]:
     """Number the distinct points in order of group and position, and find the first row at each.
 
-    Coordinates are the same if they differ only by the rounding of numbers as large as `sizes`.
+    Coordinates are the same if they differ only by the rounding of numbers as large as `sizes`. Whole
+    numbers, such as microseconds since 1970, have none.
     """
     points = groups.astype(np.int64)
     for column, size in zip(coordinates.T, sizes, strict=True):
         values, places = np.unique(column, return_inverse=True)
-        ranks = np.concatenate([[0], np.cumsum(np.diff(values) > _ROUNDING * size)])
+        is_whole = values == np.rint(values)
+        is_apart = (np.diff(values) > _ROUNDING * size) | (is_whole[:-1] & is_whole[1:])
+        ranks = np.concatenate([[0], np.cumsum(is_apart)])
         _, firsts, points = np.unique(
             points * len(values) + ranks[places], return_index=True, return_inverse=True
         )

@@ -9,10 +9,13 @@ import pandas as pd
 
 from merkit.estimands.uncertainty import standard_errors
 from merkit.fit.record import Fit
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats, one_of
 from merkit.model.keywords import explains_methods
 from merkit.reports.mode_layout import mode_tables
 from merkit.reports.mode_variances import ConditionalCovariances
+
+_FEW_ENTRIES = 2_000_000
 
 
 @explains_methods
@@ -35,10 +38,15 @@ class RanEf(dict[str, pd.DataFrame]):
             for name, modes in self.items()
         )
 
-    @property
+    @cached_property
     def condVar(self) -> Mapping[str, Floats]:
-        """For each grouping factor, the conditional covariances, of shape (levels, effects, effects)."""
-        return self._covariances
+        """For each grouping factor, the conditional covariances, of shape (levels, effects, effects).
+
+        It is a dict, unless a long ``ar1`` would make that costly. Then each is worked out when it is read.
+        """
+        series = (own for own in self._tables.values() if any(term.positions for term in own.terms))
+        entries = sum(own.places.size * own.places.shape[1] for own in series)
+        return dict(self._covariances) if entries <= _FEW_ENTRIES else self._covariances
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each mode, with ``grpvar, term, grp, condval, condsd``."""

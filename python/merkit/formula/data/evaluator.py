@@ -70,7 +70,7 @@ class Evaluator:
 
     def __init__(self, table: Table, trained: State | None = None) -> None:
         self.table = table
-        self.state: State = {} if trained is None else dict(trained)
+        self.state: State = dict(table.learned if trained is None else trained)
         self.columns: dict[str, Value] = {}
         self._is_training = trained is None
 
@@ -175,6 +175,10 @@ class Evaluator:
             raise node.place.error(self.table.describe_absent(name), MissingColumnError)
         value = self.columns[name] = self._as_trained(node, self.table.column(name))
         return value
+
+    def is_date(self, node: Node) -> bool:
+        """Whether a variable was a column of dates in training."""
+        return bool(self.state.get((node.text, "kind"), ("",))[0] == "dates")
 
     def _as_trained(self, node: Node, value: Value) -> Value:
         """Note what kind of column a value is in training, and make it that kind in new data."""

@@ -59,6 +59,11 @@ def as_vector(value: Value) -> tuple[Any, ...]:
     return tuple(value)
 
 
+def days_as_dates(days: Floats) -> NDArray[np.datetime64]:
+    """Return days since 1970 as dates, to the millisecond, which is well above their rounding."""
+    return np.rint(days * 86_400_000).astype("datetime64[ms]")
+
+
 def as_numbers(value: Value) -> Any:
     """Return a value as doubles, one for each row or one for all. A date is the days since 1970."""
     if isinstance(value, np.ndarray):

@@ -113,11 +113,13 @@ def random_terms(
         if term.group not in groups:
             groups[term.group] = combined_groups([frame.groups[node.text] for node in term.factors], frame.n)
         trained.append(_trained(term, groups[term.group].levels, frame, contrasts))
-    if len(trained) > 1 and any(
-        len(first.levels) < len(second.levels) for first, second in pairwise(trained)
-    ):
+
+    def size(own: TrainedTerm) -> int:
+        return int(frame.table.learned.get((own.term.group, "levels in all"), len(own.levels)))
+
+    if len(trained) > 1 and any(size(first) < size(second) for first, second in pairwise(trained)):
         # lme4 reverses an increasing sort, which also reverses ties, and only if there is a need to sort.
-        trained = sorted(trained, key=lambda term: len(term.levels))[::-1]
+        trained = sorted(trained, key=size)[::-1]
     return trained, [term.design(groups[term.term.group], frame.variables) for term in trained]
 
 
@@ -169,7 +171,8 @@ def _axes(term: RandomTerm, frame: ModelFrame) -> Axes:
         values = as_coordinates(value, node.title)
         width = values.shape[1]
         names += [node.title] if width == 1 else [f"{node.title}{axis + 1}" for axis in range(width)]
-        are_dates += [_is_date(value, frame.evaluator.state.get((node.text, "kind")))] * width
+        is_date = _has_date_levels(value) if isinstance(value, Factor) else frame.evaluator.is_date(node)
+        are_dates += [is_date] * width
         varies = varies or bool(np.ptp(values, axis=0).any())
     if term.structure == "ou" and len(names) > 1:
         raise term.coordinates[-1].place.error(
@@ -182,7 +185,5 @@ def _axes(term: RandomTerm, frame: ModelFrame) -> Axes:
     return Axes(tuple(names), tuple(are_dates))
 
 
-def _is_date(value: Variable, kind: tuple[str, Any] | None) -> bool:
-    if isinstance(value, Factor):
-        return value.levels.array is not None and value.levels.array.dtype.kind == "M"
-    return kind is not None and kind[0] == "dates"
+def _has_date_levels(factor: Factor) -> bool:
+    return factor.levels.array is not None and factor.levels.array.dtype.kind == "M"

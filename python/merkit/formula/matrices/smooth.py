@@ -41,6 +41,8 @@ class Smooth:
         The call as written, which is among the design's ``term_labels``.
     variables : tuple of str
         Its arguments, such as ``"log(x)"``.
+    are_dates : tuple of bool
+        Which of those are dates, and so count days since 1970.
     columns : tuple of str
         The columns of the data that those read.
     by, level : str or None
@@ -56,6 +58,7 @@ class Smooth:
     label: str
     term: str
     variables: tuple[str, ...]
+    are_dates: tuple[bool, ...]
     columns: tuple[str, ...]
     by: str | None
     level: str | None
@@ -135,6 +138,7 @@ class FrameSmooths:
                 label=curve.label,
                 term=term.text,
                 variables=tuple(node.title for node in term.variables),
+                are_dates=tuple(map(frame.evaluator.is_date, term.variables)),
                 columns=tuple(dict.fromkeys(read)),
                 by=term.by.title if term.by else None,
                 level=level,

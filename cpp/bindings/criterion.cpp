@@ -40,8 +40,8 @@ auto through(Result (Criterion::*method)(Arguments...) const) {
 }
 
 Optimum optimize(BoundCriterion& self, const std::optional<Vector>& start, double tolerance,
-                 int maxEvaluations, bool rough, const py::object& trace) {
-  OptimizerOptions options{tolerance, maxEvaluations, rough, {}};
+                 int maxEvaluations, bool rough, const py::object& trace, bool covariance) {
+  OptimizerOptions options{tolerance, maxEvaluations, rough, {}, covariance};
   if (!trace.is_none()) {
     options.trace = [&trace](double value, const Vector& par) {
       const WithGil gil;
@@ -118,7 +118,7 @@ void bindCriterion(py::module_& module) {
       .def("penalty", through(&Criterion::penalty))
       .def("profiled_covariance", through(&Criterion::profiledCovariance))
       .def("optimize", &optimize, arg("start"), arg("tolerance"), arg("max_evaluations"), arg("rough"),
-           arg("trace"))
+           arg("trace"), arg("covariance") = true)
       .def("assess", through(&Criterion::assess), arg("par"), arg("tolerance"))
       .def("scaling", through(&Criterion::scaling), arg("par"))
       .def("reported", through(&Criterion::reported), arg("par"))
@@ -160,7 +160,7 @@ void bindCriterion(py::module_& module) {
       .def_readonly("dispersion", &ResponseFit::dispersion)
       .def_readonly("penalty", &ResponseFit::penalty)
       .def_readonly("singular", &ResponseFit::singular)
-      .def_readonly("largest_eta", &ResponseFit::largestEta);
+      .def_property_readonly("u", [](const ResponseFit& self) { return Vector(self.u); });
   module.def("fit_many", &fitEach, arg("pp"), arg("responses"), arg("nAGQ") = 1, arg("observed") = false,
              arg("tolPwrss") = 1e-10, arg("precisions") = py::none(), arg("wishart") = false,
              arg("staged") = true, arg("tolerance") = 1e-5, arg("max_evaluations") = 10000);

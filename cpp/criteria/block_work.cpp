@@ -69,15 +69,18 @@ Vector addAverageInformation(PredictorBlock& block, const Point& point, const Ve
     z.lambdaTimes(lambda, spherical.data(), directions.col(j).data());
     z.changeTimes(lambda, change, block.u.data(), effects.data());
     directions.col(j) += effects;
-    // Z' inv(V) Z = A - A Lambda inv(H) Lambda' A
     z.crossTimes(directions.col(j).data(), weighted.col(j).data());
-    z.lambdaTransposeTimes(lambda, weighted.col(j).data(), spherical.data());
-    z.solveInPlace(spherical.data());
-    block.crossTimesU(point.lambda, spherical.data(), effects);
-    weighted.col(j) -= effects;
   }
+  Vector alongScore = directions.transpose() * score;
+  // Z' inv(V) Z = A - A Lambda inv(H) Lambda' A
   addSymmetricProduct(1, directions, weighted, information);
-  return directions.transpose() * score;
+  for (Index j = 0; j < m; ++j) {
+    z.lambdaTransposeTimes(lambda, weighted.col(j).data(), directions.col(j).data());
+    weighted.col(j) = directions.col(j);
+    z.solveInPlace(weighted.col(j).data());
+  }
+  addSymmetricProduct(-1, directions, weighted, information);
+  return alongScore;
 }
 
 }  // namespace merkit::detail

@@ -19,13 +19,13 @@ Deviance::Deviance(PredictorState& predictor, ResponseState& response, Index bet
           "a term can be the residual only if each row has one of its effects to itself, with a value of 1");
 }
 
-void Deviance::setEtaScale(double scale) {
+void Deviance::setEtaScale(double scale, const Vector& ofResidual) {
   etaScale_ = scale;
   const FixedDesign& fixed = predictor_.layout->fixed;
   Vector ofBeta = (fixed.gram().diagonal().array() / static_cast<double>(predictor_.layout->n)).rsqrt();
   ofBeta.head(fixed.part(0).cols()) *= scale;
   typical_.setOnes(size());
-  typical_.head(firstOfFamily()) << covariance().typicalSize(scale), ofBeta.tail(betaSize_);
+  typical_.head(firstOfFamily()) << covariance().typicalSize(scale, ofResidual), ofBeta.tail(betaSize_);
 }
 
 bool Deviance::mayHaveEdges() const {

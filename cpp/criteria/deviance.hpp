@@ -68,7 +68,8 @@ class Deviance : public Objective {
  protected:
   Deviance(PredictorState& predictor, ResponseState& response, Index betaSize, bool searchesFamily);
 
-  void setEtaScale(double scale);
+  /// See CovarianceMap::typicalSize.
+  void setEtaScale(double scale, const Vector& ofResidual = {});
   /// Whether any scale in theta is more than `ratio` times its typical size.
   bool hasScaleAbove(const Vector& x, double ratio) const;
   /// `beta` has all the coefficients.

@@ -54,17 +54,6 @@ double clearance(const Deviance& deviance, const TermMap& term, const Vector& x,
   return least;
 }
 
-/// The diagonal of Z'WZ at the last evaluation.
-Array effectWeights(const PredictorState& predictor) {
-  Array all = Array::Zero(predictor.layout->q), local;
-  for (const PredictorBlock& block : predictor.blocks) {
-    local.resize(block.size());
-    block.Z->crossDiagonal(local.data());
-    for (Index i = 0; i < block.size(); ++i) all[block.layout->effects[i]] = std::abs(local[i]);
-  }
-  return all;
-}
-
 /// The number of equal levels that would say as much about a small variance, for the term's worst effect.
 /// Unequal groups and heavy-tailed covariates make it much less than the count.
 double effectiveLevels(const TermMap& term, const Array& weights) {
@@ -76,14 +65,22 @@ double effectiveLevels(const TermMap& term, const Array& weights) {
   return least;
 }
 
+/// Whether another peak is likely however clear this one is. Factors can take up different patterns in the
+/// data, and a model of zeros or of the dispersion can explain the swings of a negative correlation.
+bool hasRivals(const Deviance& deviance, const TermMap& term) {
+  const bool hasCorrelation = term.parameters.back().kind == CovarianceParameter::Kind::correlation;
+  return term.rank() < term.width() ||
+         (hasCorrelation && deviance.predictor().layout->predictors().count > 1 &&
+          costOfEvaluation(deviance) < 10 * kCheap);
+}
+
 std::vector<const TermMap*> doubtfulTerms(const Deviance& deviance, const Vector& x, const Vector& errors) {
   std::vector<const TermMap*> doubtful;
   Array weights;
   for (const TermMap& term : deviance.covariance().terms()) {
-    // Factors can take up different patterns in the data, however clear each is.
-    const double clear = term.rank() < term.width() ? 0 : clearance(deviance, term, x, errors);
+    const double clear = hasRivals(deviance, term) ? 0 : clearance(deviance, term, x, errors);
     if (clear >= (hasManyPeaks(term) ? kClearOfManyPeaks : kClearOfBoundary)) continue;
-    if (weights.size() == 0) weights = effectWeights(deviance.predictor());
+    if (weights.size() == 0) weights = deviance.predictor().effectWeights().abs();
     // Related levels may amount to few independent ones.
     const bool hasFewLevels =
         term.relation || term.isReduced() ||

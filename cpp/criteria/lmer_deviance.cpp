@@ -4,8 +4,9 @@
 //     log det H + d (1 + log(2 pi r2 / d)) - sum log w,
 //
 // and for REML d = n - p and log det RX'RX is added. The weights never change, so the cross-products are
-// formed once, and one step of PIRLS is exact. r2 still comes from the rows: from cross-products it would be
-// lost when the fit is close.
+// formed once, and one step of PIRLS is exact. During a search r2 comes from those too, unless the fit is so
+// close that it would lose its digits. Otherwise it comes from the rows, which also gives the response its
+// eta.
 //
 // With a known variance v, the middle term is d log(2 pi v) + r2 / v. Theta is then absolute, so Lambda is
 // divided by the root of v on the way in, and u on the way out.
@@ -22,6 +23,9 @@
 
 namespace merkit::detail {
 namespace {
+
+/// Of the least-squares residuals' sum of squares: an r2 below this comes from the rows.
+constexpr double kCloseFit = 1.0 / 30;
 
 /// The criterion's two parts, log det H (+ log det RX'RX) and r2, with their derivatives in lambda.
 struct LmerSums {
@@ -71,18 +75,24 @@ class LmerDeviance final : public Deviance {
     response.forUsedRuns(0, response.size(), [&](Index first, Index count) {
       logWeights_ += sumOfLogs(count, response.weights().data() + first);
     });
-    const double sigma = response.knownSigma().value_or(1),
-                 variance = sigma > 0 ? sigma * sigma : fixedOnly().family.dispersion;
-    setEtaScale(std::sqrt(variance * static_cast<double>(response.usedRows()) / response.weights().sum()));
+    const double unit = std::sqrt(static_cast<double>(response.usedRows()) / response.weights().sum());
+    const TermMap* residual = covariance().residual();
+    if (residual == nullptr) {
+      setEtaScale(unit * response.knownSigma().value_or(1));
+      return;
+    }
+    // Repeated measures may be in quite different units.
+    const Vector own = moments()[residual - covariance().terms().data()].deviations;
+    setEtaScale(unit * std::sqrt(leastSquaresVariance()), own);
+    leastWorkingVariance_ = 1e-12 * own.cwiseAbs2().minCoeff();
   }
 
   Vector start(int caution) override {
-    const FixedOnlyFit fit = fixedOnly();
-    std::vector<TermStart> starts = momentStarts(predictor_, response_, fit, predictor_.threads);
+    std::vector<TermStart> starts = moments();
     double explained = 0;
     for (const TermStart& start : starts)
       explained += start.deviations.squaredNorm() / std::pow(etaScale(), 2);
-    const double residual = std::max(fit.family.dispersion - explained, 0.2 * fit.family.dispersion);
+    const double residual = std::max(leastSquaresVariance() - explained, 0.2 * leastSquaresVariance());
     for (TermStart& start : starts)
       start.deviations *= std::ldexp(isProfiled() ? 1 / std::sqrt(residual) : 1, -caution);
     return covariance().startAt(starts);
@@ -94,14 +104,12 @@ class LmerDeviance final : public Deviance {
   bool isRunaway(const Vector& x) const override {
     const TermMap* residual = covariance().residual();
     return hasScaleAbove(x, 1e9) ||
-           (residual != nullptr && residual->workingVariance(x) < 1e-12 * std::pow(etaScale(), 2));
+           (residual != nullptr && residual->workingVariance(x) < leastWorkingVariance_);
   }
 
-  Evaluation evaluate(const Vector& x, Need need, double) override {
+  Evaluation evaluate(const Vector& x, Need need, double slack) override {
     const ThreadScope scope(predictor_.threads);
-    work_.resize(predictor_.threads);
-    response_.arrange(predictor_.layout->order, predictor_.layout->predictors());
-    if (!predictor_.claim(this) || !formed_) formCrossProducts();
+    prepare();
     const Point point = pointAt(x, need == Need::curvature, true);
     const double unit = isProfiled() ? 1 : std::sqrt(point.family.dispersion);
     if (!(unit > 0) || !solve(point.lambda)) return {kInfinity, {}, {}};
@@ -112,15 +120,23 @@ class LmerDeviance final : public Deviance {
     const Index p = predictor_.p();
     const Matrix unscaled =
         reml_ && need >= Need::gradient ? Matrix(predictor_.RX.solve(Matrix::Identity(p, p))) : Matrix();
+    const bool usesRows = slack == 0 || hasCancelled_ || !(squares_ > kCloseFit * leastSquaresSum_);
     const LmerSums zero(point);
     const Lanes lanes(predictor_.blockCount(), 2 * point.lambda.size() + zero.information.size());
     LmerSums total = lanes.sum(zero, [&](Index index, LmerSums& sums, int thread) {
       PredictorBlock& block = predictor_.blocks[index];
-      sums.squares += installStep(block, point.lambda, work_[thread]) + block.sqrL(0);
+      Workspace& work = work_[thread];
+      block.followBeta(delbeta_);
+      block.installPars(1);
+      if (usesRows) sums.squares += updateResiduals(block, point.lambda, work) + block.sqrL(0);
       sums.logDeterminant += block.ldL2();
-      if (need >= Need::gradient) differentiate(block, point, unscaled, work_[thread], sums);
+      if (need >= Need::gradient) {
+        projectResiduals(index, point.lambda, usesRows, work);
+        differentiate(block, point, unscaled, work, sums);
+      }
       if (unit != 1) block.u /= unit;
     });
+    if (!usesRows) total.squares = squares_;
     if (reml_) total.logDeterminant += predictor_.ldRX2();
     return conclude(x, point, need, total);
   }
@@ -138,13 +154,29 @@ class LmerDeviance final : public Deviance {
  private:
   bool isProfiled() const { return !response_.knownSigma(); }
 
-  FixedOnlyFit fixedOnly() const {
-    FixedOnlyFit fit(predictor_, response_, predictor_.threads);
+  void prepare() {
+    work_.resize(predictor_.threads);
+    response_.arrange(predictor_.layout->order, predictor_.layout->predictors());
+    if (!predictor_.claim(this) || !formed_) formCrossProducts();
+  }
+
+  double leastSquaresVariance() const {
+    return std::max(leastSquaresSum_ / static_cast<double>(response_.usedRows()),
+                    std::pow(response_.knownSigma().value_or(0), 2));
+  }
+
+  std::vector<TermStart> moments() {
+    const ThreadScope scope(predictor_.threads);
+    prepare();
     require(response_.knownSigma() > 0.0 ||
-                fit.family.dispersion * freedom_ > 1e-26 * response_.weights().dot(response_.y().cwiseAbs2()),
+                leastSquaresSum_ > 1e-26 * response_.weights().dot(response_.y().cwiseAbs2()),
             "the fixed effects fit the response exactly, so the residual variance is zero; "
             "check whether a predictor is a copy of the response");
-    return fit;
+    const double variance = leastSquaresVariance();
+    Array scores = Array::Zero(predictor_.layout->q);
+    for (Index index = 0; index < predictor_.blockCount(); ++index)
+      scores(predictor_.blocks[index].effects()) = projections_[index] / variance;
+    return momentStarts(covariance(), scores, predictor_.effectWeights() / variance, variance);
   }
 
   const double* weightsOf(const PredictorBlock& block) const {
@@ -163,49 +195,57 @@ class LmerDeviance final : public Deviance {
   /// Takes the least-squares fit out of y first, so that a large mean costs no accuracy.
   void formCrossProducts() {
     formed_ = false;
-    const auto scoreAt = [&](const Vector& beta, const PredictorBlock& block, Workspace& work) {
+    factorized_.resize(0);
+    const auto squaresAt = [&](const Vector& beta, const PredictorBlock& block, Workspace& work) {
       work.select(block, response_, Curvature::expected);
       work.setBase(block, response_, beta);
-      weighResiduals(block, work.base[0], work);
-      return work.etaBar[0];
+      return weighResiduals(block, work.base[0], work);
     };
     gram_ = predictor_.sumFixed([&](Index index, FixedSystem& sum, int thread) {
       PredictorBlock& block = predictor_.blocks[index];
-      block.X->addTransposeTimes(scoreAt(Vector::Zero(predictor_.p()), block, work_[thread]),
-                                 sum.score.data());
+      squaresAt(Vector::Zero(predictor_.p()), block, work_[thread]);
+      block.X->addTransposeTimes(work_[thread].etaBar, sum.score.data());
       block.Z->setWeights(weightsOf(block));
       block.weighFixed(weightsOf(block), sum);
     });
     leastSquares_ = gram_.schur.ldlt().solve(gram_.score);
-    const Lanes lanes(predictor_.blockCount(), predictor_.p());
-    gram_.score = lanes.sum(Vector(Vector::Zero(predictor_.p())), [&](Index index, Vector& sum, int thread) {
+    const FixedSystem left = predictor_.sumFixed([&](Index index, FixedSystem& sum, int thread) {
       const PredictorBlock& block = predictor_.blocks[index];
-      const double* score = scoreAt(leastSquares_, block, work_[thread]);
+      sum.squares += squaresAt(leastSquares_, block, work_[thread]);
       projections_[index].resize(block.size());
-      block.Z->transposeTimes(score, projections_[index].data());
-      block.X->addTransposeTimes(score, sum.data());
+      block.Z->transposeTimes(work_[thread].etaBar, projections_[index].data());
+      block.X->addTransposeTimes(work_[thread].etaBar, sum.score.data());
     });
+    gram_.score = left.score;
+    leastSquaresSum_ = left.squares;
     formed_ = true;
   }
 
-  /// The step from u = 0 and the least-squares beta. Sets beta, and leaves u to installStep().
+  /// The step from u = 0 and the least-squares beta. Sets beta and `squares_`, and leaves u to be installed.
   bool solve(const Vector& lambda) {
+    // A fit asks for its optimum once more, by way of the public parameters, which changes only the last
+    // digit.
+    const bool isFactorized = factorized_.size() > 0 &&
+                              ((lambda - factorized_).array().abs() <= 1e-15 * lambda.array().abs()).all();
+    if (!isFactorized) factorized_.resize(0);
     std::atomic<bool> feasible{true};
     FixedSystem fixed = predictor_.sumFixed([&](Index index, FixedSystem& sum, int) {
       PredictorBlock& block = predictor_.blocks[index];
-      if (!block.updateDecomp(lambda)) {
+      if (!isFactorized && !block.updateDecomp(lambda)) {
         feasible = false;
         return;
       }
       block.eliminate(lambda, sum);
       block.u.setZero();
-      block.solveProjected(lambda, projections_[index]);
+      sum.squares -= block.solveProjected(lambda, projections_[index]);
       block.addFixedScore(nullptr, block.gradient, sum.score);
     });
     fixed += gram_;
     if (!feasible || !predictor_.updateRX(lambda, fixed, response_.weights())) return false;
     delbeta_ = predictor_.RX.solve(fixed.score);
+    if (!isFactorized) factorized_ = lambda;
     predictor_.beta = leastSquares_ + delbeta_;
+    squares_ = leastSquaresSum_ + fixed.squares - fixed.score.dot(delbeta_);
     hasCancelled_ = fixed.hasCancelled();
     if (hasCancelled_) refine(lambda);
     return true;
@@ -215,7 +255,9 @@ class LmerDeviance final : public Deviance {
   void refine(const Vector& lambda) {
     const FixedSystem fixed = predictor_.sumFixed([&](Index index, FixedSystem& sum, int thread) {
       PredictorBlock& block = predictor_.blocks[index];
-      installStep(block, lambda, work_[thread]);
+      block.followBeta(delbeta_);
+      block.installPars(1);
+      updateResiduals(block, lambda, work_[thread]);
       block.solve(lambda, work_[thread].etaBar);
       block.addFixedScore(work_[thread].etaBar, block.gradient, sum.score);
     });
@@ -224,22 +266,29 @@ class LmerDeviance final : public Deviance {
   }
 
   /// Returns as weighResiduals() does.
-  double installStep(PredictorBlock& block, const Vector& lambda, Workspace& work) {
+  double updateResiduals(const PredictorBlock& block, const Vector& lambda, Workspace& work) {
     double* eta = response_.eta.data() + block.firstRow();
-    block.followBeta(delbeta_);
-    block.installPars(1);
     work.select(block, response_, Curvature::expected);
     work.setBase(block, response_, predictor_.beta);
     block.linPred(lambda, 0, work.base, eta);
     return weighResiduals(block, eta, work);
   }
 
+  /// Leaves Z'W times the residuals in the workspace's effectBar.
+  void projectResiduals(Index index, const Vector& lambda, bool usesRows, Workspace& work) const {
+    const PredictorBlock& block = predictor_.blocks[index];
+    Vector& projected = work.effectBar;
+    projected.resize(block.size());
+    if (usesRows) return block.Z->transposeTimes(work.etaBar, projected.data());
+    block.crossTimesU(lambda, block.u.data(), projected);
+    projected = projections_[index] - projected;
+    projected.noalias() -= block.coupling * delbeta_;
+  }
+
   void differentiate(PredictorBlock& block, const Point& point, const Matrix& unscaled, Workspace& work,
                      LmerSums& sums) const {
     RandomSystem& z = *block.Z;
     Vector& projected = work.effectBar;  // Z'W times the residuals of y, and then of each column of X
-    projected.resize(block.size());
-    z.transposeTimes(work.etaBar, projected.data());
     if (hasCancelled_) settleOnMode(block, point.lambda, block.u, projected);
     z.addOuter(point.lambda.data(), -2, projected.data(), block.u.data(), sums.squaresBar.data());
     z.invert();
@@ -291,11 +340,13 @@ class LmerDeviance final : public Deviance {
 
   Penalty penalty_;
   bool reml_, formed_ = false, hasCancelled_ = false;
-  double freedom_, logWeights_ = 0;
+  double freedom_, logWeights_ = 0, leastWorkingVariance_ = 0;
+  double leastSquaresSum_ = 0, squares_ = 0;  // r2 without the random effects, and from the last step
   std::vector<Workspace> work_;
   FixedSystem gram_;                 // X'WX, and X'W times the least-squares residuals
   std::vector<Vector> projections_;  // each block's Z'W times those
   Vector leastSquares_, delbeta_;
+  Vector factorized_;  // the lambda whose factors the blocks hold, or empty
 };
 
 }  // namespace

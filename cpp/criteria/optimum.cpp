@@ -146,7 +146,7 @@ void stepBackFromEdge(Deviance& deviance, const Vector& start, Optimum& optimum)
 Optimum searchToTheEnd(Deviance& deviance, const Search& first, const OptimizerOptions& options,
                        const Search::Trace& trace) {
   std::optional<Search> search(first);
-  search->finish();
+  if (options.covariance || !search->finishOnCurvature()) search->finish();
   Optimum optimum = summarize(deviance, *search, options.tolerance, false);
   int evaluations = search->evaluations();
   // The other starts are made from the peak at hand, so a new peak has new ones.

@@ -52,8 +52,8 @@ std::optional<Vector> findBetterPeak(Deviance& deviance, const Search& search, i
   if ((isPeak && search.isExhausted()) || examined == 0) return std::nullopt;
   const Matrix identity = Matrix::Identity(n, n);
   // A search that ended on an edge of the domain has no Hessian, and so nothing is taken to be known.
-  const bool hasHessian = search.scaledHessian().size() > 0;
-  const Matrix hessian = hasHessian ? withPositiveSpectrum(search.scaledHessian(), 1e-6) : 1e-6 * identity;
+  const bool hasHessian = search.finalCurvature().size() > 0;
+  const Matrix hessian = hasHessian ? withPositiveSpectrum(search.finalCurvature(), 1e-6) : 1e-6 * identity;
   const Matrix inverse = hessian.llt().solve(Matrix(identity.leftCols(examined)));
   const Vector errors =
       (2 * inverse.diagonal()).cwiseSqrt().cwiseProduct(search.scale().head(inverse.cols()));

@@ -256,39 +256,39 @@ FixedOnlyFit::FixedOnlyFit(PredictorState& predictor, ResponseState& response, i
 std::vector<TermStart> momentStarts(PredictorState& predictor, ResponseState& response,
                                     const FixedOnlyFit& fit, int threads) {
   predictor.claim(nullptr);
-  Array scores = Array::Zero(predictor.layout->q), weights = scores;
+  Array scores = Array::Zero(predictor.layout->q);
   GlmPass pass(predictor, response, threads);
   Lanes(predictor.blockCount(), 0).run([&](Index index, Index, int thread) {
     const PredictorBlock& block = predictor.blocks[index];
     pass.updateMu(block, fit.beta, fit.family, thread);
-    Array blockScores(block.size()), blockWeights(block.size());
-    block.Z->transposeTimes(pass.score(thread), blockScores.data());
+    Array own(block.size());
+    block.Z->transposeTimes(pass.score(thread), own.data());
+    scores(block.effects()) = own;
     block.Z->setWeights(pass.weights(thread));
-    block.Z->crossDiagonal(blockWeights.data());
-    for (Index i = 0; i < block.size(); ++i) {
-      scores[block.layout->effects[i]] = blockScores[i];
-      weights[block.layout->effects[i]] = blockWeights[i];
-    }
   });
-  const Array seen = (weights > 0).cast<double>(), excess = scores.square() / (weights + 1e-300) - seen;
+  return momentStarts(predictor.layout->covariance, scores, predictor.effectWeights(), fit.family.dispersion);
+}
 
-  const CovarianceMap& covariance = predictor.layout->covariance;
+std::vector<TermStart> momentStarts(const CovarianceMap& covariance, const Array& scores,
+                                    const Array& weights, double dispersion) {
+  const Array seen = (weights > 0).cast<double>(), squares = scores.square() / (weights + 1e-300);
   std::vector<TermStart> starts;
   double explained = 0;
   for (const TermMap& term : covariance.terms()) {
     const Vector variances = Vector::NullaryExpr(term.width(), [&](Index j) {
       const auto effects = effectsOfColumn(term, j, scores.size());
-      return std::max(excess(effects).sum(), 0.25 * seen(effects).sum()) / (weights(effects).sum() + 1e-300);
+      const double total = squares(effects).sum(), count = seen(effects).sum();
+      const double own =
+          term.isResidual ? std::max(total, 1e-20 * count) : std::max(total - count, 0.25 * count);
+      return own / (weights(effects).sum() + 1e-300);
     });
     starts.push_back({variances.cwiseSqrt(),
                       term.isReduced() ? principalLoadings(term, scores, weights, variances) : Matrix()});
     if (!term.isResidual) explained += variances.sum();
   }
-  if (const TermMap* residual = covariance.residual()) {
-    const double left = std::max(fit.family.dispersion - explained, 0.2 * fit.family.dispersion);
-    starts[residual - covariance.terms().data()].deviations.setConstant(
-        std::sqrt(left / static_cast<double>(residual->width())));
-  }
+  if (const TermMap* residual = covariance.residual())
+    starts[residual - covariance.terms().data()].deviations *=
+        std::sqrt(std::max(1 - explained / dispersion, 0.2));
   return starts;
 }
 

@@ -33,6 +33,9 @@ inline auto effectsOfColumn(const TermMap& term, Index column, Index q) {
 /// For each term and stored column, a moment estimate of the effects' size from the scores and weights
 /// that each level has under the fixed-only fit. It is kept large enough for the data to notice, since zero
 /// is a stationary point.
+std::vector<TermStart> momentStarts(const CovarianceMap& covariance, const Array& scores,
+                                    const Array& weights, double dispersion);
+/// The same, with a pass over the rows to find those.
 std::vector<TermStart> momentStarts(PredictorState& predictor, ResponseState& response,
                                     const FixedOnlyFit& fit, int threads);
 

@@ -24,7 +24,7 @@ ResponseFit fitOne(const merPredictor& shared, glmResp& resp, const FitOptions& 
     fit.dispersion = resp.dispersion();
     fit.penalty = found.criterion.penalty();
     fit.singular = found.criterion.singularTerms(found.optimum.par);
-    fit.largestEta = resp.state().eta.lpNorm<Eigen::Infinity>();
+    fit.u = pp.u();
     fit.optimum = std::move(found.optimum);
   } catch (const InputError& error) {
     fit.error = error.what();

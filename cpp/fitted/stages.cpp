@@ -16,13 +16,13 @@ Criterion criterionFor(merPredictor& pp, glmResp& resp, const CriterionOptions& 
                         : glmerCriterion(pp, resp, options);
 }
 
-/// Whether a rough search with nAGQ = 0 has left a start in the predictor and the response.
-bool searchRoughly(merPredictor& pp, glmResp& resp, FitOptions options) {
+/// A search with nAGQ = 0, where that helps. It leaves its result in the predictor and the response.
+std::optional<Optimum> searchRoughly(merPredictor& pp, glmResp& resp, FitOptions options) {
   if (isLinear(resp) || !options.nAGQ0initStep || options.criterion.nAGQ == 0 || resp.state().usesDensity())
-    return false;
+    return std::nullopt;
   options.criterion.nAGQ = 0;
   options.optimizer.rough = true;
-  return std::isfinite(glmerCriterion(pp, resp, options.criterion).optimize(options.optimizer).value);
+  return glmerCriterion(pp, resp, options.criterion).optimize(options.optimizer);
 }
 
 /// The coefficients that the criterion searches have theirs from its Hessian.
@@ -51,8 +51,10 @@ Matrix coefficientCovariance(merPredictor& pp, const glmResp& resp, const Minimi
 Minimized::Minimized(merPredictor& pp, glmResp& resp, const FitOptions& options)
     : criterion(criterionFor(pp, resp, options.criterion)) {
   std::optional<Vector> start;
-  if (searchRoughly(pp, resp, options)) start = criterion.current();
+  const std::optional<Optimum> rough = searchRoughly(pp, resp, options);
+  if (rough && std::isfinite(rough->value)) start = criterion.current();
   optimum = criterion.optimize(options.optimizer, start);
+  if (rough) optimum.evaluations += rough->evaluations;
   optimum.value = criterion(optimum.par);
   vcov = coefficientCovariance(pp, resp, *this, options.criterion);
 }

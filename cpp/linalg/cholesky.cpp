@@ -9,9 +9,12 @@ namespace merkit::detail {
 
 Cholesky::Cholesky(Index size, std::shared_ptr<const Pattern> pattern)
     : size_(size), pattern_(std::move(pattern)) {
-  const Index entries = pattern_ ? static_cast<Index>(pattern_->rows.size()) : size * size;
-  requireMemory(2 * static_cast<double>(entries), "the factorization of the crossed random effects");
-  matrix_.setZero(entries);
+  requireMemory(2 * static_cast<double>(entryCount()), "the factorization of the crossed random effects");
+}
+
+Vector& Cholesky::matrix() {
+  if (matrix_.size() == 0) matrix_.setZero(entryCount());
+  return matrix_;
 }
 
 Index Pattern::slot(Index row, Index column) const {

@@ -34,8 +34,8 @@ class Cholesky {
   /// Where entry (row, column), with row >= column, is kept in matrix() and inverse().
   Index slot(Index row, Index column) const;
 
-  /// The entries to factorize. Factorizing may overwrite them.
-  Vector& matrix() { return matrix_; }
+  /// The entries to factorize. Factorizing may overwrite them. They take no memory until first asked for.
+  Vector& matrix();
   /// False where the matrix is not positive definite.
   virtual bool factorize() = 0;
   virtual double logDeterminant() const = 0;
@@ -50,6 +50,8 @@ class Cholesky {
 
  protected:
   Cholesky(Index size, std::shared_ptr<const Pattern> pattern);
+
+  Index entryCount() const { return pattern_ ? static_cast<Index>(pattern_->rows.size()) : size_ * size_; }
 
   Index size_;
   std::shared_ptr<const Pattern> pattern_;

@@ -1,9 +1,11 @@
 #include "linalg/index_map.hpp"
 
+#include <algorithm>
 #include <numeric>
 #include <utility>
 
 #include "linalg/vector_math.hpp"
+#include "runtime/parallel.hpp"
 
 namespace merkit::detail {
 namespace {
@@ -64,9 +66,9 @@ MERKIT_VECTORIZED void gatherRuns(Index runs, const int* starts, const int* code
   }
 }
 
-MERKIT_VECTORIZED void gatherRows(Index n, const int* codes, const double* values, const double* z,
-                                  const double* base, double* out) {
-  combine(0, n, z, base, out, [=](Index i) { return values[codes[i]]; });
+MERKIT_VECTORIZED void gatherRows(Index first, Index end, const int* codes, const double* values,
+                                  const double* z, const double* base, double* out) {
+  combine(first, end, z, base, out, [=](Index i) { return values[codes[i]]; });
 }
 
 }  // namespace
@@ -83,21 +85,37 @@ IndexMap::IndexMap(std::vector<int> codes) : codes_(std::move(codes)) {
     runCodes_.push_back(codes_[i]);
   }
   runStarts_.push_back(static_cast<int>(size()));
+  isSorted_ = std::is_sorted(runCodes_.begin(), runCodes_.end());
+}
+
+template <typename Visit>
+void IndexMap::forRuns(bool mayShare, const Visit& visit) const {
+  const auto runs = static_cast<Index>(runCodes_.size());
+  if (!mayShare || size() <= kLongArray) return visit(0, runs);
+  parallelTiles(runs, runs * kArrayTile / size() + 1, visit);
 }
 
 void IndexMap::gather(const double* values, const double* z, const double* base, double* out) const {
   const auto runs = static_cast<Index>(runCodes_.size());
   if (runs > 0 && runs * kShortestVectorRun <= size()) {
-    gatherRuns(runs, runStarts_.data(), runCodes_.data(), values, z, base, out);
+    forRuns(true, [&](Index first, Index count) {
+      gatherRuns(count, runStarts_.data() + first, runCodes_.data() + first, values, z, base, out);
+    });
+  } else if (size() > kLongArray) {
+    parallelTiles(size(), kArrayTile, [&](Index first, Index count) {
+      gatherRows(first, first + count, codes_.data(), values, z, base, out);
+    });
   } else {
-    gatherRows(size(), codes_.data(), values, z, base, out);
+    gatherRows(0, size(), codes_.data(), values, z, base, out);
   }
 }
 
 void IndexMap::scatterAdd(const double* x, const double* z, double* out) const {
   const Index n = size();
   if (!runCodes_.empty()) {
-    scatterRuns(static_cast<Index>(runCodes_.size()), runStarts_.data(), runCodes_.data(), x, z, out);
+    forRuns(isSorted_, [&](Index first, Index count) {
+      scatterRuns(count, runStarts_.data() + first, runCodes_.data() + first, x, z, out);
+    });
   } else if (z == nullptr) {
     for (Index i = 0; i < n; ++i) out[codes_[i]] += x[i];
   } else {

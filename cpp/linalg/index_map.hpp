@@ -23,9 +23,14 @@ class IndexMap {
   void scatterAdd(const double* x, const double* z, double* out) const;
 
  private:
+  /// Calls visit(first, count) for tiles of runs, on several threads if there are many rows.
+  template <typename Visit>
+  void forRuns(bool mayShare, const Visit& visit) const;
+
   std::vector<int> codes_;
   std::vector<int> runStarts_;  // with one past the end; empty where runs are short
   std::vector<int> runCodes_;
+  bool isSorted_ = false;  // so that no two runs have one code
 };
 
 /// Positions grouped by key, in a stable order: key k owns items[starts[k]] up to items[starts[k + 1]].

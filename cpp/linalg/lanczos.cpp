@@ -31,7 +31,7 @@ Bundle scaledEach(const ByVector& scales, const Bundle& x) { return x * scales.m
 LanczosQuadrature::LanczosQuadrature(const Product& timesM, const Bundle& z)
     : values_(ByVector::Constant(kNaN)) {
   const ByVector lengths = dotEach(z, z).sqrt();
-  basis_.push_back(scaledEach((lengths > 0).select(lengths.inverse(), 0), z));
+  basis_.push_back(scaledEach(lengths.inverse(), z));
   if (!iterate(timesM)) return;
   for (int j = 0; j < kBundleWidth; ++j) {
     Tridiagonal& part = parts_[j];

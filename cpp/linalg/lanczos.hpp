@@ -17,7 +17,7 @@ class LanczosQuadrature {
   /// One term s u u' for each vector, with M u.
   using TermVisitor = std::function<void(const ByVector& s, const Bundle& u, const Bundle& mu)>;
 
-  /// Throws FitError if it does not converge.
+  /// No vector may be zero. Throws FitError if it does not converge.
   LanczosQuadrature(const Product& timesM, const Bundle& z);
 
   /// NaN if M is not positive definite, and then nothing else may be asked.

@@ -1,27 +1,53 @@
 #include "linalg/vector_ops.hpp"
 
 #include <cmath>
+#include <numeric>
+#include <vector>
 
 #include "linalg/vector_math.hpp"
+#include "runtime/parallel.hpp"
 
 namespace merkit::detail {
+namespace {
+
+constexpr Index kLargeMatrix = 1 << 19, kMatrixTile = 384;
+
+double longDot(Index n, const double* x, const double* y) {
+  std::vector<double> parts(n / kArrayTile + 1, 0.0);
+  parallelTiles(n, kArrayTile,
+                [&](Index i, Index count) { parts[i / kArrayTile] = dot(count, x + i, y + i); });
+  return std::accumulate(parts.begin(), parts.end(), 0.0);
+}
+
+}  // namespace
 
 MERKIT_VECTORIZED void addScaled(Index n, double a, const double* x, double* out) {
+  if (n > kLongArray)
+    return parallelTiles(n, kArrayTile, [=](Index i, Index count) { addScaled(count, a, x + i, out + i); });
 #pragma omp simd
   for (Index i = 0; i < n; ++i) out[i] += a * x[i];
 }
 
 MERKIT_VECTORIZED void assignScaled(Index n, double a, const double* x, double* out) {
+  if (n > kLongArray)
+    return parallelTiles(n, kArrayTile,
+                         [=](Index i, Index count) { assignScaled(count, a, x + i, out + i); });
 #pragma omp simd
   for (Index i = 0; i < n; ++i) out[i] = a * x[i];
 }
 
 MERKIT_VECTORIZED void multiply(Index n, const double* x, const double* y, double* out) {
+  if (n > kLongArray)
+    return parallelTiles(n, kArrayTile,
+                         [=](Index i, Index count) { multiply(count, x + i, y + i, out + i); });
 #pragma omp simd
   for (Index i = 0; i < n; ++i) out[i] = x[i] * y[i];
 }
 
 MERKIT_VECTORIZED void addProduct(Index n, double a, const double* x, const double* y, double* out) {
+  if (n > kLongArray)
+    return parallelTiles(n, kArrayTile,
+                         [=](Index i, Index count) { addProduct(count, a, x + i, y + i, out + i); });
 #pragma omp simd
   for (Index i = 0; i < n; ++i) out[i] += a * x[i] * y[i];
 }
@@ -29,6 +55,10 @@ MERKIT_VECTORIZED void addProduct(Index n, double a, const double* x, const doub
 // Both products take four columns at a time, which keeps four streams of memory in flight.
 MERKIT_VECTORIZED void addMatrixTimes(Index n, Index m, const double* a, Index stride, const double* x,
                                       double* out) {
+  if (n > kMatrixTile && n * m > kLargeMatrix) {
+    return parallelTiles(n, kMatrixTile,
+                         [=](Index i, Index count) { addMatrixTimes(count, m, a + i, stride, x, out + i); });
+  }
   Index j = 0;
   for (; j + 4 <= m; j += 4) {
     const double* column = a + j * stride;
@@ -44,6 +74,11 @@ MERKIT_VECTORIZED void addMatrixTimes(Index n, Index m, const double* a, Index s
 
 MERKIT_VECTORIZED void addTransposeTimes(Index n, Index m, const double* a, Index stride, const double* x,
                                          double* out) {
+  if (m > kMatrixTile && n * m > kLargeMatrix) {
+    return parallelTiles(m, kMatrixTile, [=](Index j, Index count) {
+      addTransposeTimes(n, count, a + j * stride, stride, x, out + j);
+    });
+  }
   Index j = 0;
   for (; j + 4 <= m; j += 4) {
     const double* column = a + j * stride;
@@ -72,6 +107,7 @@ void subtractWeighted(Index n, ConstColumns weights, const Predictors& predictor
 }
 
 MERKIT_VECTORIZED double dot(Index n, const double* x, const double* y) {
+  if (n > kLongArray) return longDot(n, x, y);
   const Index half = n / 2;  // two sums hide the latency of one
   double first = 0, second = 0;
 #pragma omp simd reduction(+ : first, second)

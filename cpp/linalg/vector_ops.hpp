@@ -1,5 +1,6 @@
 // Loops over raw arrays, in the vector instructions of the processor at hand. Eigen's own are fixed at
 // compile time, which in a portable build means SSE2. Outputs may coincide with inputs, but not overlap them.
+// Long arrays are shared among threads.
 #pragma once
 
 #include "linalg/columns.hpp"

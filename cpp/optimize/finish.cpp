@@ -18,11 +18,14 @@ constexpr double kIndifferent = 1e-7;  // a boundary that costs no more is taken
 
 // In units of the approximate curvature.
 constexpr double kDifferenceStep = 2e-5;
+constexpr double kSureStep = 2e-4;  // over so short a step the Hessian needs no checking
 constexpr double kFlat = 1e-6;
 constexpr double kClearlyNegative = -1e-4;
 
 constexpr int kMaxRounds = 40;
 constexpr double kNearBoundary = 0.1;
+/// Standard errors from a boundary, and a standard error as a share of a parameter's size.
+constexpr double kErrorsInside = 2.5, kWellDetermined = 0.3;
 
 /// inv(R') a inv(R), for an upper triangular R.
 Matrix whiten(const Matrix& a, const Matrix& root) {
@@ -127,6 +130,29 @@ Vector Search::newtonStep() {
   return step;
 }
 
+bool Search::isWellInside() const {
+  const Index n = y_.size();
+  const Eigen::LLT<Matrix> factor(curvature_);
+  const Vector errors = (2 * factor.solve(Matrix::Identity(n, n)).diagonal()).cwiseSqrt(), x = point();
+  for (Index j = 0; j < n; ++j) {
+    const double distance = std::abs(x[j] - objective_.nearestBoundary(x, j)) / scale_[j];
+    if (!(errors[j] < kWellDetermined * std::max(1.0, std::abs(y_[j]))) ||
+        distance < kErrorsInside * errors[j])
+      return false;
+  }
+  return factor.info() == Eigen::Success;
+}
+
+// The last step also brings a fresh curvature, since the updates may have lost sight of a flat direction.
+bool Search::finishOnCurvature() {
+  descend(kHandOver);
+  if (!(decrement_ < kHandOver) || !isWellInside()) return false;
+  restartAt(y_ - curvature_.llt().solve(gradient_), 0);
+  decrement_ = gradient_.dot(curvature_.llt().solve(gradient_)) / 2;
+  endedOnCurvature_ = decrement_ < kHandOver && isWellInside();
+  return endedOnCurvature_;
+}
+
 void Search::finish() {
   double before = kInfinity;
   for (int round = 0; round < kMaxRounds; ++round) {
@@ -141,6 +167,11 @@ void Search::finish() {
     }
     const Vector step = newtonStep();
     if (decrement_ < kDone || last) return;
+    if ((whitener_ * step).norm() < kSureStep && !objective_.mayHavePoles()) {
+      y_ += step;
+      value_ -= decrement_;
+      return;
+    }
     if (decrement_ < kSameHessian) {
       if (lineSearch(step, false)) newtonStep();
       return;

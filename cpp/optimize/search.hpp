@@ -24,6 +24,9 @@ class Search {
   void descendHolding(Index held, double tolerance);
   /// Descends, settles on boundaries, leaves saddle points, and ends with a Newton step.
   void finish();
+  /// Descends, and returns whether the objective's own curvature then leaves no doubt that this is a minimum
+  /// well inside the boundaries. If so there is no need to finish().
+  bool finishOnCurvature();
   /// Finds the Hessian and the decrement where the search stands, moving only onto a boundary that costs less
   /// than `slack`.
   void judge(double slack);
@@ -45,6 +48,8 @@ class Search {
   const Matrix& scaledHessian() const { return hessian_; }
   /// R, for the approximate curvature R'R by which the Hessian's differences were scaled.
   const Matrix& whitener() const { return whitener_; }
+  /// The Hessian where there is one, and otherwise the approximate curvature if the search ended on that.
+  const Matrix& finalCurvature() const { return endedOnCurvature_ ? curvature_ : hessian_; }
   const Vector& scale() const { return scale_; }
   const std::vector<Index>& free() const { return free_; }
 
@@ -54,6 +59,7 @@ class Search {
   bool lineSearch(const Vector& step, bool refresh);
   void updateCurvature(const Vector& step, const Vector& change);
   bool settleOnBoundaries(double allowance);
+  bool isWellInside() const;
   bool findHessian();
   bool leaveSaddle();
   Vector newtonStep();
@@ -61,7 +67,7 @@ class Search {
   Objective& objective_;
   Vector scale_, y_, gradient_;
   double value_ = 0, decrement_ = 0;
-  bool isNearPole_ = false;
+  bool isNearPole_ = false, endedOnCurvature_ = false;
   Matrix curvature_, hessian_;
   Matrix whitener_;  // the upper triangular root of the curvature in whose units the Hessian was differenced
   std::vector<Index> free_;

@@ -224,10 +224,9 @@ double CovarianceMap::scaleFor(const TermMap& term, const CovarianceParameter& p
   // A known covariance may be in any units.
   if (term.relation) deviation /= term.relation->typicalDeviation();
   if (term.unstructured != nullptr) return deviation;
-  const auto scales = std::count_if(term.parameters.begin(), term.parameters.end(),
-                                    [](const CovarianceParameter& p) { return p.isScale(); });
-  const double columnSize = scales > 1 ? term.basis.col(parameter.row).norm()
-                                       : term.basis.norm() / std::sqrt(static_cast<double>(term.width()));
+  const double columnSize = term.scaleCount() > 1
+                                ? term.basis.col(parameter.row).norm()
+                                : term.basis.norm() / std::sqrt(static_cast<double>(term.width()));
   return parameter.toFree(deviation / columnSize);
 }
 
@@ -247,7 +246,8 @@ Vector CovarianceMap::startAt(const std::vector<TermStart>& starts) const {
     const auto& [deviations, loadings] = starts[t];
     for (Index j = 0; j < term.templateSize; ++j) {
       const CovarianceParameter& p = term.parameters[j];
-      const double sd = term.unstructured != nullptr ? deviations[p.row] : deviations.mean();
+      const bool isOwn = term.unstructured != nullptr || (term.isResidual && term.scaleCount() > 1);
+      const double sd = isOwn ? deviations[p.row] : deviations.mean();
       double& own = x[term.firstParameter + j];
       own = p.isScale() ? scaleFor(term, p, sd) : p.toFree(0);
       if (loadings.size() > 0) own = scaleFor(term, p, sd) * loadings(p.row, p.column);
@@ -257,12 +257,13 @@ Vector CovarianceMap::startAt(const std::vector<TermStart>& starts) const {
   return canonical(x);
 }
 
-Vector CovarianceMap::typicalSize(double scale) const {
+Vector CovarianceMap::typicalSize(double scale, const Vector& ofResidual) const {
   return Vector::NullaryExpr(size(), [&](Index j) {
     const TermMap& term = terms_[termOf_[j]];
     const CovarianceParameter& p = parameter(j);
     if (p.kind == Kind::rate) return term.relation->start()[j - term.firstParameter - term.templateSize];
     if (p.isAngle()) return p.kind == Kind::correlation ? 0.3 : 0.1;
+    if (term.isResidual && ofResidual.size() > 0) return scaleFor(term, p, ofResidual[p.row]);
     return scaleFor(term, p, term.predictor == 0 ? scale : 1);
   });
 }

@@ -62,8 +62,8 @@ class CovarianceMap {
   Vector initial() const;
   Vector startAt(const std::vector<TermStart>& starts) const;
   /// The size of each parameter when the effects on the first linear predictor are of size `scale`, and
-  /// those on the others of size 1.
-  Vector typicalSize(double scale) const;
+  /// those on the others of size 1. The residual's columns may be given sizes of their own.
+  Vector typicalSize(double scale, const Vector& ofResidual = {}) const;
   /// The standard deviation or correlation that each parameter reports, unless it reports itself.
   Vector deviationsAndCorrelations(const VectorView& x) const;
 

@@ -1,6 +1,7 @@
 // The exact remainder: S is formed and factorized.
 #include <algorithm>
 
+#include "linalg/panels.hpp"
 #include "linalg/vector_ops.hpp"
 #include "predictor/remainder.hpp"
 #include "runtime/parallel.hpp"
@@ -9,6 +10,7 @@ namespace merkit::detail {
 namespace {
 
 constexpr double kPairsWorthThreads = 1e5;
+constexpr Index kInverseLanes = 4;
 
 /// Calls visit(entry, end) for each coupling entry in a column, with the end of that entry's level.
 template <typename Visit>
@@ -30,42 +32,70 @@ class FactoredRemainder final : public Remainder {
 
   bool factorize(const Matrix& b) override {
     b_ = &b;
-    subtractCouplingProduct();
+    layout_.densePanel ? subtractPanelProduct() : subtractCouplingProduct();
     return cholesky_->factorize();
   }
 
   const Vector& invert(Matrix& product) override {
     cholesky_->invert();
-    multiplyCouplingByInverse(product);
+    product.resize(b_->rows(), b_->cols());
+    layout_.densePanel ? multiplyPanelByInverse(product) : multiplyCouplingByInverse(product);
     return cholesky_->inverse();
   }
 
  private:
+  /// Calls visit(entry, column, row) for the entries of B that lie in one column of the panel.
+  template <typename Visit>
+  void forEntriesInPanel(Index column, const Visit& visit) const {
+    const Coupling& coupling = layout_.coupling;
+    const Index level = column % layout_.lead().levels, a = column / layout_.lead().levels;
+    for (int entry = coupling.starts[level]; entry < coupling.starts[level + 1]; ++entry)
+      visit(entry, a, coupling.column.code(entry));
+  }
+
+  void subtractPanelProduct();
+  void multiplyPanelByInverse(Matrix& out);
   void subtractCouplingProduct();
+  void addInverseColumns(Index lane, Index lanes, Matrix& out) const;
   void multiplyCouplingByInverse(Matrix& out);
 
   const StructuredLayout& layout_;
   ThreadScratch* scratch_;
   std::unique_ptr<Cholesky> cholesky_;
   const Matrix* b_ = nullptr;
-  Matrix panel_;  // B in full, where the layout asks for it
+  Matrix panel_;  // B' in full, where the layout asks for it
 };
+
+void FactoredRemainder::subtractPanelProduct() {
+  const Index size = cholesky_->size();
+  if (panel_.size() == 0) panel_.setZero(size, layout_.leadSize());
+  parallelTiles(panel_.cols(), tileHeight(panel_.cols()), [&](Index first, Index count) {
+    for (Index j = first; j < first + count; ++j)
+      forEntriesInPanel(j, [&](int entry, Index a, int row) { panel_(row, j) = (*b_)(entry, a); });
+  });
+  Eigen::Map<Matrix> schur(cholesky_->matrix().data(), size, size);
+  parallelTiles(size, size > 6 * kPanel ? 2 * kPanel : kPanel, [&](Index first, Index count) {
+    gemm(-1, panel_.bottomRows(size - first), Op::plain, panel_.middleRows(first, count), Op::transposed, 1,
+         schur.block(first, first, size - first, count));
+  });
+}
+
+void FactoredRemainder::multiplyPanelByInverse(Matrix& out) {
+  const Index size = cholesky_->size();
+  const Eigen::Map<const Matrix> inverse(cholesky_->inverse().data(), size, size);
+  parallelTiles(panel_.cols(), tileHeight(panel_.cols()), [&](Index first, Index count) {
+    Eigen::Map<Matrix> product(scratch_->local().values.take(size * count), size, count);
+    gemm(1, inverse, Op::plain, panel_.middleCols(first, count), Op::plain, 0, product);
+    for (Index j = 0; j < count; ++j)
+      forEntriesInPanel(first + j, [&](int entry, Index a, int row) { out(entry, a) = product(row, j); });
+  });
+}
 
 void FactoredRemainder::subtractCouplingProduct() {
   const Coupling& coupling = layout_.coupling;
-  const Index size = cholesky_->size(), levels = layout_.lead().levels;
+  const Index size = cholesky_->size();
   const int* columns = coupling.column.codes().data();
   double* schur = cholesky_->matrix().data();
-  if (layout_.densePanel) {
-    if (panel_.size() == 0) panel_.setZero(layout_.leadSize(), size);
-    for (Index entry = 0; entry < coupling.size(); ++entry) {
-      for (Index a = 0; a < b_->cols(); ++a) {
-        panel_(coupling.level.code(entry) + levels * a, columns[entry]) = (*b_)(entry, a);
-      }
-    }
-    addSymmetricProduct(-1, panel_, panel_, Eigen::Map<Matrix>(schur, size, size));
-    return;
-  }
   const Pattern* pattern = cholesky_->pattern();
   parallelTiles(size, coupling.pairs < kPairsWorthThreads ? size : size / 16 + 1,
                 [&](Index first, Index count) {
@@ -94,7 +124,7 @@ void FactoredRemainder::solveInPlace(double* lead, double* rest) {
   double* entries = negated + std::max(leadSize, size);
   assignScaled(leadSize, -1, lead, negated);
   if (layout_.densePanel) {
-    addTransposeTimes(leadSize, size, panel_.data(), leadSize, negated, rest);
+    addMatrixTimes(size, leadSize, panel_.data(), size, negated, rest);
   } else {
     for (Index a = 0; a < b_->cols(); ++a) {
       coupling.level.gather(negated + levels * a, b_->col(a).data(), a > 0 ? entries : nullptr, entries);
@@ -104,7 +134,7 @@ void FactoredRemainder::solveInPlace(double* lead, double* rest) {
   cholesky_->solveInPlace(rest);
   assignScaled(size, -1, rest, negated);
   if (layout_.densePanel) {
-    addMatrixTimes(leadSize, size, panel_.data(), leadSize, negated, lead);
+    addTransposeTimes(size, leadSize, panel_.data(), size, negated, lead);
   } else {
     coupling.column.gather(negated, nullptr, nullptr, entries);
     for (Index a = 0; a < b_->cols(); ++a) {
@@ -113,29 +143,26 @@ void FactoredRemainder::solveInPlace(double* lead, double* rest) {
   }
 }
 
+// A column of the inverse adds to entries all over, so each lane of columns has a sum of its own.
 void FactoredRemainder::multiplyCouplingByInverse(Matrix& out) {
+  const bool isCostly = layout_.coupling.pairs >
+                        std::max(kPairsWorthThreads, 10.0 * static_cast<double>(layout_.coupling.size()));
+  std::vector<Matrix> others(isCostly ? kInverseLanes - 1 : 0);
+  const auto lanes = static_cast<Index>(others.size()) + 1;
+  parallelFor(lanes, [&](Index lane, int) {
+    addInverseColumns(lane, lanes, (lane == 0 ? out : others[lane - 1]).setZero(b_->rows(), b_->cols()));
+  });
+  for (const Matrix& other : others) out += other;
+}
+
+void FactoredRemainder::addInverseColumns(Index lane, Index lanes, Matrix& out) const {
   const Coupling& coupling = layout_.coupling;
-  const Index size = cholesky_->size(), levels = layout_.lead().levels;
+  const Index size = cholesky_->size();
   const int* columns = coupling.column.codes().data();
   const double* inverse = cholesky_->inverse().data();
-  out.setZero(b_->rows(), b_->cols());
-  if (layout_.densePanel) {
-    Matrix& product = scratch_->local().panel;
-    product.resize(panel_.rows(), size);
-    parallelTiles(size, 128, [&](Index first, Index count) {
-      gemm(1, panel_, Op::plain, Eigen::Map<const Matrix>(inverse + first * size, size, count), Op::plain, 0,
-           product.middleCols(first, count));
-    });
-    for (Index entry = 0; entry < coupling.size(); ++entry) {
-      for (Index a = 0; a < out.cols(); ++a) {
-        out(entry, a) = product(coupling.level.code(entry) + levels * a, columns[entry]);
-      }
-    }
-    return;
-  }
   const Pattern* pattern = cholesky_->pattern();
   double* work = scratch_->local().values.take(size);
-  for (Index j = 0; j < size; ++j) {
+  for (Index j = lane; j < size; j += lanes) {
     const double* column = pattern != nullptr ? work : inverse + j * size;
     if (pattern != nullptr) {
       for (int i = pattern->starts[j]; i < pattern->starts[j + 1]; ++i) work[pattern->rows[i]] = inverse[i];

@@ -35,10 +35,6 @@ void forEachBlock(PredictorState& state, const Visit& visit) {
   detail::parallelFor(state.blockCount(), [&](Index i, int) { visit(state.blocks[i]); });
 }
 
-auto effectsOf(const PredictorBlock& block) {
-  return Eigen::Map<const IndexVector>(block.layout->effects.data(), block.size());
-}
-
 Vector workingBeta(const PredictorState& state, double step) {
   return state.delbeta.size() > 0 ? Vector(state.beta + step * state.delbeta) : state.beta;
 }
@@ -145,8 +141,8 @@ Vector merPredictor::beta(double step) const {
 Vector merPredictor::u(double step) const {
   Vector all = Vector::Zero(q());
   for (const PredictorBlock& block : state_->blocks) {
-    all(effectsOf(block)) = block.u;
-    if (stepOfU(*state_, step) != 0) all(effectsOf(block)) += step * block.delu;
+    all(block.effects()) = block.u;
+    if (stepOfU(*state_, step) != 0) all(block.effects()) += step * block.delu;
   }
   return all;
 }
@@ -178,7 +174,7 @@ void merPredictor::setBeta(const VectorView& beta) {
 void merPredictor::setU(const VectorView& u) {
   detail::requireVector(u, q(), "u");
   for (PredictorBlock& block : state_->blocks) {
-    block.u = u(effectsOf(block));
+    block.u = u(block.effects());
     block.lastMode.target.resize(0);
   }
   state_->hasDelu = false;
@@ -275,9 +271,9 @@ Matrix merPredictor::solveH(const MatrixView& rhs) {
   forEachBlock(*state_, [&](PredictorBlock& block) {
     for (Index j = 0; j < rhs.cols(); ++j) {
       detail::checkInterrupt();
-      Vector local = rhs.col(j)(effectsOf(block));
+      Vector local = rhs.col(j)(block.effects());
       block.Z->solveInPlace(local.data());
-      result.col(j)(effectsOf(block)) = local;
+      result.col(j)(block.effects()) = local;
     }
   });
   return result;
@@ -303,7 +299,7 @@ SparseMatrix merPredictor::condVar() {
   Vector unobserved = Vector::Ones(q());
   for (const PredictorBlock& block : state_->blocks) {
     block.Z->appendInverse(block.layout->effects, entries);
-    unobserved(effectsOf(block)).setZero();
+    unobserved(block.effects()).setZero();
   }
   for (Index i = 0; i < q(); ++i) {
     if (unobserved[i] != 0) entries.emplace_back(i, i, 1);

@@ -9,6 +9,7 @@ FixedSystem& FixedSystem::operator+=(const FixedSystem& other) {
   schur += other.schur;
   explained += other.explained;
   score += other.score;
+  squares += other.squares;
   return *this;
 }
 

@@ -30,6 +30,7 @@ struct FixedSystem {
   Matrix schur;      ///< RX'RX = X'WX - X'WU inv(H) U'WX, lower triangle
   Vector explained;  ///< the diagonal of the second term
   Vector score;
+  double squares = 0;  ///< a sum of squares, where the caller wants one carried along
 };
 
 /// What PIRLS keeps of one mode to start the search for the next.
@@ -49,6 +50,8 @@ class PredictorBlock {
   Index rows() const { return layout->rows; }
   const Predictors& predictors() const { return layout->predictors; }
   Index size() const { return u.size(); }
+  /// The public number of each effect.
+  Eigen::Map<const IndexVector> effects() const { return {layout->effects.data(), size()}; }
 
   /// Factorizes H, for new weights or for the last ones. False where it is not positive definite.
   bool updateDecomp(const Vector& lambda, ConstColumns weights);

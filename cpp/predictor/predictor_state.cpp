@@ -41,6 +41,16 @@ bool PredictorState::updateRX(const Vector& atLambda, const FixedSystem& fixed, 
   return RX.compute(fromRows.schur).info() == Eigen::Success;
 }
 
+Array PredictorState::effectWeights() const {
+  Array all = Array::Zero(layout->q), local;
+  for (const PredictorBlock& block : blocks) {
+    local.resize(block.size());
+    block.Z->crossDiagonal(local.data());
+    all(block.effects()) = local;
+  }
+  return all;
+}
+
 void PredictorState::setProbes(Index count) {
   probes = count;
   for (PredictorBlock& block : blocks) block.Z->setProbes(count);

@@ -39,6 +39,8 @@ struct PredictorState {
   /// it has cancelled, it is formed again from the rows, whose `weights` are in the stored order.
   bool updateRX(const Vector& atLambda, const FixedSystem& fixed, const Vector& weights);
   double ldRX2() const;
+  /// The diagonal of Z'WZ for the last weights, in the public order.
+  Array effectWeights() const;
 
   /// For the iterative solver. The error is that of the blocks' last factors.
   bool isIterative() const { return layout->solver == Solver::iterative; }

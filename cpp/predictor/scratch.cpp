@@ -16,8 +16,7 @@ std::atomic<Scratch*> spareScratch{nullptr};
 
 Index Scratch::capacity() const {
   return spherical.capacity() + effects.capacity() + column.capacity() + scaledCoupling.capacity() +
-         values.capacity() + blocks.capacity() + product.capacity() + halfProduct.capacity() +
-         entries.size() + panel.size();
+         values.capacity() + blocks.capacity() + product.capacity() + halfProduct.capacity() + entries.size();
 }
 
 ThreadScratch::ThreadScratch() {

@@ -29,7 +29,7 @@ struct alignas(64) Scratch {
   // For the RandomSystem that it calls.
   Buffer values;
   MatrixStack blocks, product, halfProduct;
-  Matrix entries, panel;
+  Matrix entries;
 };
 
 /// A predictor owns its threads' scratch, so that the memory goes when the model does. Only one small

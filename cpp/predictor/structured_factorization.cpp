@@ -7,6 +7,24 @@
 #include "predictor/structured_system.hpp"
 
 namespace merkit::detail {
+namespace {
+
+/// Calls visit(inBlock, entry) for each number in the blocks between the lead and a factor, and its place
+/// among the coupling's entries.
+template <typename Visit>
+void forCouplingEntries(const FactorPair& pair, MatrixStack& blocks, Matrix& entries, const Visit& visit) {
+  parallelTiles(pair.count, kArrayTile, [&](Index first, Index count) {
+    for (Index b = 0; b < blocks.cols(); ++b) {
+      const Index* slots = pair.slots.data() + pair.count * b;
+      for (Index a = 0; a < blocks.rows(); ++a) {
+        double *stack = blocks(a, b), *column = entries.col(a).data();
+        for (Index i = first; i < first + count; ++i) visit(stack[i], column[slots[i]]);
+      }
+    }
+  });
+}
+
+}  // namespace
 
 StructuredSystem::StructuredSystem(std::shared_ptr<const StructuredLayout> layout, ThreadScratch* scratch)
     : layout_(std::move(layout)),
@@ -63,12 +81,7 @@ bool StructuredSystem::factorize(const double* lambda) {
       for (Index i = 0; i < blocks.size(); ++i) schur[pair.slots[i]] = blocks(0, 0)[i];
       continue;
     }
-    for (Index b = 0; b < blocks.cols(); ++b) {
-      const Index* slots = pair.slots.data() + pair.count * b;
-      for (Index a = 0; a < blocks.rows(); ++a) {
-        for (Index i = 0; i < pair.count; ++i) coupled_(slots[i], a) = blocks(a, b)[i];
-      }
-    }
+    forCouplingEntries(pair, blocks, coupled_, [](const double& inBlock, double& entry) { entry = inBlock; });
   }
   applyLeadRoot(Op::plain, coupled_);
   return remainder_->factorize(coupled_);
@@ -117,12 +130,7 @@ void StructuredSystem::invert() {
       for (Index i = 0; i < blocks.size(); ++i) blocks(0, 0)[i] = rest[pair.slots[i]];
       continue;
     }
-    for (Index b = 0; b < blocks.cols(); ++b) {
-      const Index* slots = pair.slots.data() + pair.count * b;
-      for (Index a = 0; a < k; ++a) {
-        for (Index i = 0; i < pair.count; ++i) blocks(a, b)[i] = -d(slots[i], a);
-      }
-    }
+    forCouplingEntries(pair, blocks, d, [](double& inBlock, const double& entry) { inBlock = -entry; });
   }
 }
 

@@ -105,6 +105,11 @@ void findCoupling(StructuredLayout& layout) {
 /// Two columns that meet in a row also meet in that row's lead level, so the coupling gives the whole
 /// pattern. Returns nothing once the remainder is known to be dense.
 std::optional<Pattern> remainderPattern(const Coupling& coupling, Index size) {
+  for (size_t level = 1; level < coupling.starts.size(); ++level) {
+    if (isNearlyFull(size,
+                     static_cast<double>(pairCount(coupling.starts[level] - coupling.starts[level - 1]))))
+      return std::nullopt;
+  }
   Pattern pattern;
   std::vector<int> seenIn(size, -1);
   for (int j = 0; j < size; ++j) {

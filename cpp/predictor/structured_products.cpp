@@ -89,10 +89,14 @@ void StructuredSystem::crossTimes(const double* v, double* out) const {
       continue;
     }
     double* scratch = scratch_->local().values.take(pair.count);
-    for (const auto& [a, b] : pair.products) {
-      pair.secondLevel.gather(v + second.effect(b), cross(a, b), nullptr, scratch);
+    for (Index a = 0; a < first.width; ++a) {
+      for (Index b = 0; b < second.width; ++b)
+        pair.secondLevel.gather(v + second.effect(b), cross(a, b), b > 0 ? scratch : nullptr, scratch);
       pair.firstLevel.scatterAdd(scratch, nullptr, out + first.effect(a));
-      pair.firstLevel.gather(v + first.effect(a), cross(a, b), nullptr, scratch);
+    }
+    for (Index b = 0; b < second.width; ++b) {
+      for (Index a = 0; a < first.width; ++a)
+        pair.firstLevel.gather(v + first.effect(a), cross(a, b), a > 0 ? scratch : nullptr, scratch);
       pair.secondLevel.scatterAdd(scratch, nullptr, out + second.effect(b));
     }
   }

@@ -10,6 +10,7 @@
 // root of the second part. No result depends on c, so derivatives hold it fixed.
 #pragma once
 
+#include <algorithm>
 #include <memory>
 #include <vector>
 
@@ -34,6 +35,10 @@ struct TermMap {
   Index rank() const { return unstructured != nullptr ? unstructured->rank() : width(); }
   bool isReduced() const { return unstructured != nullptr && unstructured->isReduced(); }
   Index size() const { return static_cast<Index>(parameters.size()); }
+  Index scaleCount() const {
+    return std::count_if(parameters.begin(), parameters.end(),
+                         [](const CovarianceParameter& p) { return p.isScale(); });
+  }
   /// Whether the term's parameter j is reported as it is, and not as a standard deviation or correlation.
   bool reportsItself(Index j) const { return j >= templateSize || isReduced(); }
 

@@ -105,7 +105,8 @@ class Lineage {
       checkInterrupt();
       const auto end = std::find_if(first, order_.end(), [&](int i) { return family(i) != family(*first); });
       const int sire = animals_[*first].parents[0];
-      if (sire >= 0) relateToMates(sire, {first, end});
+      if (sire >= 0 && std::any_of(first, end, [&](int i) { return animals_[i].parents[1] >= 0; }))
+        relateToMates(sire, {first, end});
       for (; first != end; ++first) {
         Animal& animal = animals_[*first];
         if (sire >= 0 && animal.parents[1] >= 0)

@@ -45,6 +45,9 @@ void parallelTiles(Index size, Index tile, const Task& run) {
               [&](Index task, int) { run(task * tile, std::min(tile, size - task * tile)); });
 }
 
+/// A simple loop over an array is worth sharing among threads above the first length, in tiles of the second.
+constexpr Index kLongArray = 1 << 16, kArrayTile = 1 << 14;
+
 /// Throws if the computation has been interrupted. Cheap enough for any loop that does microseconds of work.
 void checkInterrupt();
 

@@ -49,6 +49,10 @@ struct OptimizerOptions {
   bool rough = false;
   /// Called with each accepted value and its parameters.
   std::function<void(double value, const Vector& par)> trace;
+  /// Whether Optimum::covariance is wanted. Without it, a fit whose parameters are all well determined and
+  /// clear of their bounds ends without the Hessian, which costs an evaluation for each. That covariance is
+  /// then NaN.
+  bool covariance = true;
 };
 
 struct Optimum {

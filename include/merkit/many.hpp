@@ -12,18 +12,17 @@ namespace merkit {
 struct ResponseFit {
   std::string error;  ///< why there is no fit; empty if there is one
   Optimum optimum;
-  Vector beta;
+  Vector beta, u;
   Matrix vcov;
   double dispersion = 1;
   double penalty = 0;          ///< the priors' part of the optimum's value
   std::vector<bool> singular;  ///< for each term
-  double largestEta = 0;       ///< in absolute value; a large one hints at separation
 };
 
 /// Fits each response as merkit::glmer would, or merkit::lmer if it is an lmerResp, on the predictor's
-/// threads. They share its matrices and symbolic analysis, and leave it as it was. No fit depends on another,
-/// and one that fails says so in its `error`. Of `options`, only the criterion, the optimizer and
-/// nAGQ0initStep are read.
+/// threads. They share its matrices and symbolic analysis, and leave it as it was; each response is left at
+/// its optimum. No fit depends on another, and one that fails says so in its `error`. Of `options`, only the
+/// criterion, the optimizer and nAGQ0initStep are read.
 std::vector<ResponseFit> fitMany(const merPredictor& pp, const std::vector<glmResp*>& responses,
                                  const FitOptions& options = {});
 

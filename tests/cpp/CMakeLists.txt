@@ -2,7 +2,7 @@ find_package(doctest REQUIRED)
 
 add_executable(merkit_tests main.cpp test_cholesky.cpp test_criteria.cpp test_densities.cpp test_extensions.cpp
                             test_fit.cpp test_jets.cpp test_kernels.cpp test_model.cpp test_relations.cpp
-                            test_runtime.cpp)
+                            test_runtime.cpp test_scale.cpp)
 target_include_directories(merkit_tests PRIVATE ${PROJECT_SOURCE_DIR}/cpp ${PROJECT_SOURCE_DIR}/docs/examples/cpp)
 target_link_libraries(merkit_tests PRIVATE merkit::merkit doctest::doctest)
 if(MERKIT_HAS_OPENBLAS)

@@ -167,7 +167,7 @@ def _in_order_of(levels: Labels, frame: pd.DataFrame, what: str) -> Floats:
             f"{what} has the labels {listing(own, 4)}, and levels= has others: {listing(levels, 4)}. Leave "
             "levels= out, or pass Q.to_numpy() to label the rows by position."
         )
-    return matrix[np.ix_(places, places)]
+    return np.asarray(matrix[np.ix_(places, places)])
 
 
 def _at(levels: Labels, row: int, column: int) -> str:

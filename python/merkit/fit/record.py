@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -17,6 +17,8 @@ from merkit.errors import DataError, FitError
 from merkit.fit import small_residual
 from merkit.fit.estimates import SINGULAR_TOLERANCE
 from merkit.fit.state import State
+from merkit.fit.totals import Totals
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats
 from merkit.model.family_parameters import reciprocal
 from merkit.model.problem import ComponentProblem
@@ -29,12 +31,31 @@ _TOLERABLE_ROUNDING = 2e-3
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(State):
-    """A model with its optimum: its components, the verdicts on it, its labelled estimates and criteria."""
+    """A model with its optimum: its components, the verdicts on it, its labelled estimates and criteria.
 
+    Attributes
+    ----------
+    totals : Totals or None
+        If the rows are on a cluster, what is known of them all. To read the rows themselves raises an error.
+    sample : Fit or None
+        In that case, the same estimates on some of the rows. See `examples`.
+    """
+
+    totals: Totals | None = None
+    sample: Fit | None = None
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fit, (self.problem, self.estimates, self.optinfo)
+        return Fit, (self.problem, self.estimates, self.optinfo, None, self.totals, self.sample)
+
+    @property
+    def examples(self) -> Fit:
+        """The fit on rows that have every level of its predictors and span X: itself, if it has its rows.
+
+        They show how the model is coded, and not how the data are distributed.
+        """
+        sample = self.whole.sample
+        return self if sample is None else sample.part(self.component)
 
     @property
     def whole(self) -> Fit:
@@ -98,18 +119,19 @@ class Fit(State):
         """Whether some variance or correlation is that close to its boundary."""
         if tolerance == SINGULAR_TOLERANCE:
             return self.is_singular
-        singular = self.whole.problem.singular_terms(self.new_criterion(), self.estimates.par, tolerance)
+        criterion = self.examples.new_criterion()
+        singular = self.whole.problem.singular_terms(criterion, self.estimates.par, tolerance)
         return self.has_zero_residual or any(singular)
 
     @cached_property
     def has_zero_residual(self) -> bool:
         """Whether the random effects take up all the variance, so that sigma is on its boundary."""
-        return small_residual.has_zero_residual(self)
+        return small_residual.has_zero_residual(self.examples)
 
     @cached_property
     def rounding(self) -> float:
         """The relative rounding error of an LMM's information, where it is found by subtraction."""
-        return small_residual.rounding(self)
+        return small_residual.rounding(self.examples)
 
     def require_digits_for(self, method: str) -> None:
         """Refuse a method that subtracts in that way, when too few digits would be left."""
@@ -176,7 +198,9 @@ class Fit(State):
     @property
     def deviance(self) -> float:
         """The sum of the squared deviance residuals; for an LMM or where there are none, `objective`."""
-        return self.objective if self.is_lmm or not self.problem.is_plain else self.at_optimum[1].resDev()
+        if self.is_lmm or not self.problem.is_plain:
+            return self.objective
+        return self.at_optimum[1].resDev() if self.totals is None else self.totals.deviance
 
     @property
     def nobs(self) -> int:
@@ -197,6 +221,8 @@ class Fit(State):
     def ngrps(self) -> dict[str, int]:
         """The number of levels of each grouping factor that have a row of positive weight."""
         random, data = self.problem.random, self.problem.response
+        if (totals := self.whole.totals) is not None:
+            return {term.group: totals.groups[term.group] for term in random.terms}
         counts = {term.group: len(term.levels) for term in random.terms if not term.is_smooth}
         for term, rows in random.grouped:
             if not term.is_smooth and (term.relation is not None or self.nobs < len(data.y)):

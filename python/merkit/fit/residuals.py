@@ -10,6 +10,7 @@ from merkit.model.arguments import Floats, one_of
 from merkit.model.links import apply_link
 
 RESIDUAL_KINDS = ("deviance", "pearson", "response", "working")
+QUARTILES = (0, 0.25, 0.5, 0.75, 1)
 
 
 def residuals(fit: Fit, kind: str | None) -> Floats:
@@ -29,6 +30,13 @@ def has_residuals(fit: Fit, kind: str) -> bool:
     except FitError:
         return False
     return True
+
+
+def scaled_residuals(fit: Fit) -> Floats | None:
+    """Return the counted rows' Pearson residuals over sigma, unless the response has no variance."""
+    if fit.family._is_ordinal or not has_residuals(fit, "pearson"):
+        return None
+    return residuals(fit, "pearson")[fit.problem.response.counted] / fit.sigma
 
 
 def _general_residuals(fit: Fit, kind: str) -> Floats:

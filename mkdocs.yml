@@ -26,12 +26,14 @@ nav:
       - priors.md
       - quadrature.md
       - convergence.md
+      - large.md
   - Fits:
       - fits.md
       - inference.md
       - diagnostics.md
       - saving.md
       - cluster.md
+      - many.md
   - Reporting:
       - means.md
       - robust.md

@@ -1,4 +1,4 @@
-"""Times merkit beside whichever of glmm, lme4 and glmmTMB are installed, and prints a Markdown table.
+"""Times merkit beside whichever of glmm, lme4, glmmTMB and GPBoost are installed, in a Markdown table.
 
 A fit is timed from the data frame to the estimates and their standard errors, with default settings, in a
 process of its own. Only the ratios within one run mean anything.
@@ -18,9 +18,11 @@ import warnings
 from pathlib import Path
 
 import merkit as mk
+import numpy as np
 from workloads import WORKLOADS
 
 R_PACKAGES = ("lme4", "glmmTMB")
+GENERAL_PEERS = ("glmm", *R_PACKAGES)
 # Beyond plain fits: each one's task, workload, and the engines that can do it.
 EXTRAS = {
     "bootstrap": ("bootstrap", "contraception", ["merkit"]),
@@ -39,13 +41,28 @@ def is_installed(engine):
     return bool(shutil.which("Rscript")) and subprocess.run(command, capture_output=True).returncode == 0
 
 
+def fit_with_gpboost(data):
+    """Fit the one model that it is asked for: a binary response, with two crossed intercepts."""
+    import gpboost
+
+    groups = np.column_stack([data[name].cat.codes for name in "ab"])
+    model = gpboost.GPModel(group_data=groups, likelihood="bernoulli_logit")
+    model.fit(y=data["y"].to_numpy(), X=np.column_stack([np.ones(len(data)), data["x1"]]))
+    model.get_coef(std_err=True)
+    return -float(model.get_current_neg_log_likelihood())
+
+
 def fit_with(engine, workload, data):
     if engine == "glmm":
         import glmm
 
         options = {"nagq": workload.nAGQ, "satterthwaite": False, "anova_test": "Wald"}
         return float(glmm.fit(data, workload.formula, workload.family, **options).loglik), None
+    if engine == "gpboost":
+        return fit_with_gpboost(data), None
     options = {"dispformula": workload.dispformula}
+    if workload.solver != "exact":
+        options["control"] = mk.glmerControl(solver=workload.solver)
     if workload.pedigree:
         options["relmat"] = {workload.pedigree[0]: mk.pedigree(*(data[name] for name in workload.pedigree))}
     if workload.family == "gaussian":
@@ -114,7 +131,7 @@ def main():
     rows = {name: ("fit", name, workload.peers) for name, workload in WORKLOADS.items()} | EXTRAS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of: {', '.join(rows)}")
-    parser.add_argument("--peers", default="glmm,lme4,glmmTMB")
+    parser.add_argument("--peers", default="glmm,lme4,glmmTMB,gpboost")
     parser.add_argument("--limit", type=float, default=120, help="seconds before a peer is stopped")
     parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -128,7 +145,9 @@ def main():
         task, name, able = rows[row]
         results = [measure_apart("merkit", task, name, 3600)]
         results += [
-            measure_apart(peer, task, name, arguments.limit) if able is None or peer in able else ""
+            measure_apart(peer, task, name, arguments.limit)
+            if peer in (GENERAL_PEERS if able is None else able)
+            else ""
             for peer in peers
         ]
         print(f"| {' | '.join([row, *cells(results)])} |", flush=True)

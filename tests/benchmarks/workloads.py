@@ -17,7 +17,8 @@ class Workload:
     nAGQ: int = 1
     dispformula: str | None = None
     pedigree: tuple[str, str, str] | None = None  # the columns of the animal, its sire and its dam
-    peers: tuple[str, ...] | None = None  # those that have the model, unless all do
+    peers: tuple[str, ...] | None = None  # those that have the model, unless all general ones do
+    solver: str = "exact"
 
 
 def simulated(family, groups, covariates=4, slopes=0):
@@ -61,6 +62,10 @@ def crossed(family, n=75_000):
     return simulated(
         family, {"student": levels(3000, n), "teacher": teacher, "school": teacher % 14}, covariates=1
     )
+
+
+def users_by_items(count, n):
+    return simulated("binomial", {"a": levels(count, n), "b": levels(count, n, 1)}, covariates=1)
 
 
 def crossed_slopes():
@@ -139,6 +144,20 @@ WORKLOADS = {
     ),
     "wide": Workload("y ~ x1 + f + (1 | g)", "binomial", wide),
     "local_overlap": Workload("y ~ x1 + (1 | a) + (1 | b)", "binomial", local_overlap),
+    **{
+        name: Workload(
+            "y ~ x1 + (1 | a) + (1 | b)",
+            "binomial",
+            partial(users_by_items, count, n),
+            peers=("gpboost",),
+            solver=solver,
+        )
+        for name, count, n, solver in [
+            ("crossed_5k_exact", 5000, 200_000, "exact"),
+            ("crossed_5k", 5000, 200_000, "iterative"),
+            ("crossed_50k", 50_000, 1_000_000, "iterative"),
+        ]
+    },
     "panel": Workload("y ~ x1 + ar1(0 + t | g)", "poisson", partial(series, 20_000, 200), peers=("glmmTMB",)),
     "series": Workload("y ~ x1 + ar1(0 + t | 1)", "poisson", series, peers=()),
     "uneven_series": Workload("y ~ x1 + ou(time | 1)", "poisson", series, peers=()),

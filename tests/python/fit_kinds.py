@@ -257,7 +257,36 @@ CORRELATED_KINDS = {
         {"ziformula": "~ s(z, bs = 'cr', k = 6) + (1 | g)", "relmat": {"g": KINSHIP + 0.3 * np.eye(22)}},
     ),
 }
-_ALL_KINDS = KINDS | WIDER_KINDS | CORRELATED_KINDS
+
+
+def _simulated_crossed(base):
+    """The same rows four times over, with two crossed factors that are large enough to be iterated on."""
+    rng, rows = np.random.default_rng(21), pd.concat([base] * 4)
+    user, item = (rng.permutation(len(rows)) % count for count in (120, 105))
+    users, items = rng.normal(0, 0.6, 120)[user], rng.normal(0, 0.5, (2, 105))[:, item]
+    eta = (0.4 * rows["x"] + 0.3 * (rows["f"] == "c")).to_numpy() + users + items[0]
+    is_kept = rng.random(len(rows)) > special.expit(-1 + 0.7 * rows["z"].to_numpy() + 2 * items[1])
+    return rows.set_axis([f"row{number}" for number in range(len(rows))]).assign(
+        user=user,
+        item=item,
+        score=rng.normal(eta, 0.7),
+        clicks=rng.poisson(np.exp(1 + eta)),
+        orders=is_kept * rng.poisson(np.exp(1.5 + eta)),
+    )
+
+
+CROSSED_DATA = _simulated_crossed(WIDER_DATA)
+_CROSSED, _ITERATIVE = "~ x + f + (1 | user) + (1 | item)", {"control": mk.glmerControl(solver="iterative")}
+ITERATIVE_KINDS = {
+    "iterative LMM": (f"score {_CROSSED}", None, _ITERATIVE),
+    "iterative GLMM": (f"clicks {_CROSSED}", mk.poisson(), _ITERATIVE),
+    "iterative, inflated": (
+        f"orders {_CROSSED}",
+        mk.poisson(),
+        {"ziformula": "~ z + (1 | item)", **_ITERATIVE},
+    ),
+}
+_ALL_KINDS = KINDS | WIDER_KINDS | CORRELATED_KINDS | ITERATIVE_KINDS
 
 
 def fit_to(data, kind):
@@ -271,7 +300,9 @@ def fit_to(data, kind):
 def fit_of(kind):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mk.MerkitWarning)
-        return fit_to(DATA if kind in KINDS else WIDER_DATA, kind)
+        return fit_to(
+            DATA if kind in KINDS else CROSSED_DATA if kind in ITERATIVE_KINDS else WIDER_DATA, kind
+        )
 
 
 def components_of(kind):

@@ -138,7 +138,7 @@ def test_progress_is_shown_on_long_runs_alone(herds, capsys, monkeypatch):
         (0, False, False),
         (1e9, True, True),
     ]:
-        monkeypatch.setattr(parallel, "_QUIET_SECONDS", quiet_seconds)
+        monkeypatch.setattr(parallel, "QUIET_SECONDS", quiet_seconds)
         mk.bootMer(herds, mk.MerMod.logLik, 3, progress=progress)
         assert ("3/3" in capsys.readouterr().err) == is_shown
 

@@ -10,15 +10,24 @@ import numpy as np
 import pandas as pd
 import pytest
 from diagnostic_models import close_figures  # noqa: F401
-from fit_kinds import CORRELATED_KINDS, WIDER_DATA, WIDER_KINDS, assert_identical, components_of, fit_of
+from fit_kinds import (
+    CORRELATED_KINDS,
+    CROSSED_DATA,
+    ITERATIVE_KINDS,
+    WIDER_DATA,
+    WIDER_KINDS,
+    assert_identical,
+    components_of,
+    fit_of,
+)
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::merkit.SingularFitWarning", "ignore:With only (10|19|20) clusters"
 )
-NEW_ROWS = WIDER_DATA.loc[["row34", "row35", "row100"]]
-ALL_KINDS = WIDER_KINDS | CORRELATED_KINDS
+NEW_ROWS = CROSSED_DATA.loc[["row34", "row35", "row100"]]
+ALL_KINDS = WIDER_KINDS | CORRELATED_KINDS | ITERATIVE_KINDS
 CHECKS = {}
 
 
@@ -133,7 +142,9 @@ def predictions(fit, components):
     for options in ({}, {"re_form": "~0"}, {"population_average": True}):
         options = {"type": "response", "se_fit": True, "interval": "confidence", **options}
         new = fit.predict(NEW_ROWS, **options)
-        assert_allclose(new, fit.predict(**options).loc[NEW_ROWS.index], rtol=1e-5)
+        # The iterative solver solves for a few rows' errors, and estimates those of many.
+        slack = 0.02 * new["se"].max() if fit.optinfo.probes else 0
+        assert_allclose(new, fit.predict(**options).loc[NEW_ROWS.index], rtol=1e-5, atol=slack)
         assert (new["lower"] < new["fit"]).all() and (new["fit"] < new["upper"]).all()
     assert_allclose(fit.predict(type="response"), fit.fitted())
 
@@ -389,7 +400,11 @@ DISPERSED = [
 ]
 # For each check, the models that it refuses, by the reason.
 REFUSALS = {
-    factors: {"factorized together": COUPLED, "no residual variance": kinds("MMRM")},
+    factors: {
+        "factorized together": COUPLED,
+        "no residual variance": kinds("MMRM"),
+        "no factorization": kinds("iterative LMM", "iterative GLMM"),
+    },
     leverage: {"no leverages": WITH_ZEROS + DENSITIES},
     overdispersion: {
         "estimates its dispersion": DISPERSED,
@@ -420,13 +435,27 @@ REFUSALS = {
     },
     check_laplace: {
         "exact": LINEAR,
-        "single scalar": kinds("inflated, by group", "inflated, no random", "three", "location", "rr"),
+        "single scalar": kinds(
+            "inflated, by group",
+            "inflated, no random",
+            "three",
+            "location",
+            "rr",
+            "iterative GLMM",
+            "iterative,",
+        ),
         "does not split": ["long ar1", "smooth GLMM", "inflated, smooth and related"],
     },
     climb_nAGQ: {
         "exact": LINEAR,
         "no random term": ["inflated, no random term"],
-        "nAGQ = 3": ["long ar1", "rr", "smooth GLMM", "inflated, smooth and related"],
+        "nAGQ = 3": [
+            "long ar1",
+            "rr",
+            "smooth GLMM",
+            "inflated, smooth and related",
+            *kinds("iterative GLMM", "iterative,"),
+        ],
     },
     smooths: {"no smooth": [kind for kind in ALL_KINDS if kind not in SMOOTH]},
     prediction_limits: {"no prediction interval": kinds("ordinal")},
@@ -434,7 +463,7 @@ REFUSALS = {
     robust: {
         "no robust errors": PENALIZED,
         "finite estimates": ["inflated, at the limit"],
-        "not independent": [*RELATED, "exp", "mat"],
+        "not independent": [*RELATED, "exp", "mat", *ITERATIVE_KINDS],
         "shared by all clusters": ["smooth GLMM"],
     },
     proportional_odds: {"ordinal": [kind for kind in ALL_KINDS if not kind.startswith("ordinal")]},

@@ -37,10 +37,10 @@ class Linearization:
         self.weights, self.X, self.Z = weights, problem.X[:, :p], problem.random.Z()
         self.precisions = np.zeros(p) if prior is None else prior[fit.columns][:p]
         if holds_beta or fit.whole.problem.further:
-            self.pp = problem.random.predictor(self.X, problem.control.threads or 0)
+            self.pp = problem.random.predictor(self.X, problem.control.for_variances)
             self.pp.setTheta(fit.estimates.theta)
         else:
-            self.pp = fit.new_predictor()
+            self.pp = fit.new_predictor(for_variances=True)
         self.pp.updateDecomp(weights)
         self._Zt = self.Z.T.tocsr()
         coupling = self.times_Ut(weights[:, None] * self.X)

@@ -18,10 +18,14 @@ from merkit.estimands.variance_errors import family_steps, n_others
 from merkit.fit.matrices import fixed_coupling, pirls_weights, times_U
 from merkit.fit.record import Fit, once_per_fit
 from merkit.model.arguments import Floats
+from merkit.model.random_effects import core_predictor
 
 _VALUES_AT_ONCE = 4_000_000
 _FEW_ROWS = 100
 _MANY_LEVELS = 30  # in one row, beyond which a solve for each row is cheaper than a new predictor
+# The iterative solver finds its weak directions from all rows, whatever their weights, and new rows that link
+# distant levels would hide them. Scaled by this, they do not.
+_FAINT = 2.0**-20
 
 
 def through_modes(fit: Fit, function: LinearFunction) -> tuple[LinearFunction, Floats]:
@@ -42,6 +46,11 @@ def through_modes(fit: Fit, function: LinearFunction) -> tuple[LinearFunction, F
 def _has_one_predictor(fit: Fit) -> bool:
     """Whether H is that of the component cond alone, as it is in any LMM."""
     return fit.is_lmm or not fit.problem.further
+
+
+def _takes_any_Z(fit: Fit) -> bool:
+    """Several components need grouped terms, and so does the iterative solver."""
+    return _has_one_predictor(fit) and not fit.problem.control.is_iterative
 
 
 def _pairs(count: int) -> list[tuple[int, int]]:
@@ -92,17 +101,17 @@ def _quadratic_forms(fit: Fit, Z: Any) -> Floats:
     """Return the diagonal of U inv(H) U'."""
     count, q = Z.shape
     is_few = count <= _FEW_ROWS and count * q <= _VALUES_AT_ONCE
-    if is_few or _most_levels(fit, Z) > (_MANY_LEVELS if _has_one_predictor(fit) else 1):
+    if is_few or _most_levels(fit, Z) > (_MANY_LEVELS if _takes_any_Z(fit) else 1):
         return _by_solves(fit, Z)
     # Rows of weight zero leave H as it is, and their leverages take one selected inverse, not a solve each.
-    n, pp = fit.problem.design.n, _with_more_rows(fit, Z)
+    scale = _FAINT if fit.problem.control.is_iterative else 1.0
+    n, pp = fit.problem.design.n, _with_more_rows(fit, scale * Z)
     pp.setTheta(fit.estimates.joint("theta"))
     runs = pirls_weights(fit).reshape(-1, n)
     pp.updateDecomp(np.pad(runs, ((0, 0), (0, count))).ravel())
     pairs = _pairs(1 if _has_one_predictor(fit) else len(fit.parts))
-    return np.asarray(
-        [2.0 - (row == column) for row, column in pairs] @ pp.leverages().reshape(len(runs), -1)[:, n:]
-    )
+    blocks = pp.leverages().reshape(len(runs), -1)[:, n:] / scale**2
+    return np.asarray([2.0 - (row == column) for row, column in pairs] @ blocks)
 
 
 def _most_levels(fit: Fit, Z: Any) -> int:
@@ -126,9 +135,9 @@ def _with_more_rows(fit: Fit, Z: Any) -> _core.merPredictor:
 
     problem, count = fit.problem, Z.shape[0]
     X, threads = np.empty((problem.design.n + count, 0)), problem.control.threads or 0
-    if _has_one_predictor(fit):
+    if _takes_any_Z(fit):
         return problem.random.predictor_for(sparse.vstack([problem.random.Z(), Z], "csr"), X, threads)
-    # Several components need grouped terms. A prediction has at most one level of each.
+    # A prediction has at most one level of each term.
     terms, random = [], problem.all_random
     for (term, design), own in zip(random.grouped, random.effect_slices, strict=True):
         entries = Z[:, own].tocoo()
@@ -139,7 +148,7 @@ def _with_more_rows(fit: Fit, Z: Any) -> _core.merPredictor:
         values[entries.row, columns] = entries.data
         fitted = np.ones((problem.design.n, 1)) if design.values is None else design.values
         terms.append((np.r_[design.codes, codes], levels, np.vstack([fitted, values]), term.core))
-    owners = [place for place, own in enumerate(problem.submodels) for _ in own.random.terms]
-    return _core.merPredictor(
-        X, terms, threads, [0] * len(problem.submodels), owners, **random.core_options()
-    )
+    submodels = problem.submodels[: 1 if _has_one_predictor(fit) else None]
+    owners = [place for place, own in enumerate(submodels) for _ in own.random.terms]
+    control, widths = problem.control.for_variances, [0] * len(submodels)
+    return core_predictor(X, terms, control, widths, owners, **random.core_options())

@@ -11,6 +11,7 @@ from merkit.fit.record import Fit
 from merkit.model.submodel import prefix_of
 
 _BLINDING = 1e-9  # rounding errors beyond this make the Hessian look flat
+_NOTABLE_ERROR = 0.25  # of a log-likelihood
 _MANY_RANGES = 7.0  # a correlation below 1e-3
 _ZERO_RESIDUAL = "the residual variance is zero, since the random effects can fit every row"
 _NOT_IDENTIFIED = (
@@ -28,6 +29,19 @@ class Concern(NamedTuple):
 
 def concerns(fit: Fit) -> list[Concern]:
     """Return all that the user should know."""
+    found, error, probes = optimum_concerns(fit), fit.optinfo.logLik_error, fit.optinfo.probes
+    if error > _NOTABLE_ERROR:
+        message = (
+            f"The iterative solver leaves logLik a Monte Carlo standard error of {error:.2f} with {probes:,} "
+            "probes, which blurs likelihood-ratio tests and AIC. Four times as many would halve it: give "
+            f"probes={4 * probes} in the control, or use solver='exact'."
+        )
+        found.append(Concern(message, MerkitWarning))
+    return found
+
+
+def optimum_concerns(fit: Fit) -> list[Concern]:
+    """Return what keeps the estimates from being at an ordinary optimum."""
     problem, info = fit.problem, fit.optinfo
     if info.separated and not info.converged:
         return [Concern(info.message, SeparationWarning)]
@@ -98,15 +112,21 @@ def _singularity(fit: Fit) -> str:
 
 def rows_left_out(fit: Fit) -> str:
     """Say how many of the data's rows the fit did not use, and why; or nothing if it used all."""
+    counts = zip(("with missing values", "outside the subset", "of weight zero"), _left_out(fit), strict=True)
+    parts = [f"{count:,} row{'s' * (count > 1)} {cause}" for cause, count in counts if count]
+    return f"Dropped: {', '.join(parts)}." if parts else ""
+
+
+def _left_out(fit: Fit) -> tuple[int, int, int]:
+    if (totals := fit.whole.totals) is not None:
+        return totals.left_out
     design = fit.problem.design
     _, subset, complete = design._selection
-    counts = {
-        "with missing values": 0 if complete is None else len(complete) - design.n,
-        "outside the subset": 0 if subset is None else design.table.n_rows - len(np.unique(subset)),
-        "of weight zero": design.n - fit.nobs,
-    }
-    parts = [f"{count:,} row{'s' * (count > 1)} {cause}" for cause, count in counts.items() if count]
-    return f"Dropped: {', '.join(parts)}." if parts else ""
+    return (
+        0 if complete is None else len(complete) - design.n,
+        0 if subset is None else design.table.n_rows - len(np.unique(subset)),
+        design.n - fit.nobs,
+    )
 
 
 def warn_if_separated(fit: Fit) -> None:

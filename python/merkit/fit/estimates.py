@@ -32,6 +32,10 @@ class OptInfo:
         a boundary, such as a zero probability of 0.
     identified : bool
         False if the likelihood is flat along some combination of the covariance parameters.
+    probes : int
+        The number of the iterative solver's random probes; 0 for the exact solver.
+    logLik_error : float
+        The Monte Carlo standard error that they leave in the log-likelihood.
     """
 
     optimizer: str
@@ -41,6 +45,8 @@ class OptInfo:
     decrement: float
     separated: tuple[str, ...]
     identified: bool
+    probes: int = 0
+    logLik_error: float = 0.0
 
 
 class PartEstimates(NamedTuple):

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from merkit import _core
 from merkit.fit.estimates import Estimates, OptInfo
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats
 from merkit.model.distribution import Distribution
 from merkit.model.family import Family
@@ -167,17 +167,20 @@ class State:
 
         In an LMM the predictor is that of its least-squares problem, and has the component cond alone.
         """
-        problem, pp, resp = self.problem, self.new_predictor(), self.new_response()
+        problem, pp, resp = self.problem, self.new_predictor(for_variances=True), self.new_response()
         resp.updateMu(pp.linPred())
         if self.is_lmm and problem.further:
-            pp = problem.random.predictor(problem.X, problem.control.threads or 0)
+            pp = problem.random.predictor(problem.X, problem.control.for_variances)
             _install(pp, self.estimates.theta, self.estimates.beta, self.estimates.u)
         pp.updateDecomp(self.precisions if self.is_lmm else problem.pirls_weights(resp))
         return pp, resp
 
-    def new_predictor(self) -> _core.merPredictor:
+    def new_predictor(self, for_variances: bool = False) -> _core.merPredictor:
         """Return a predictor of all components at the estimates, for the caller to use as it likes."""
         pp, estimates = self.whole._analysed.copy(), self.whole.estimates
+        control = self.problem.control.for_variances if for_variances else self.problem.control
+        if control.probes:  # a later search over the prototype may have added some
+            pp.probes = control.probes
         _install(pp, estimates.joint("theta"), estimates.joint("beta"), estimates.joint("u"))
         return pp
 

@@ -22,6 +22,7 @@ from merkit.inference.boundary import (
     boundary_note,
     mixture_p_value,
 )
+from merkit.inference.monte_carlo import monte_carlo_note, ratio_error
 from merkit.inference.parallel import run_tasks
 from merkit.inference.simulation import Simulator
 from merkit.model.arguments import Floats, Seed, as_list, flag
@@ -66,6 +67,7 @@ def compare_fits(
     table["Pr(>Chisq)"] = chi_squared_tail(table["Chisq"], table["Df"])
     pairs = list(pairwise(ordered))
     notes += [_nesting_note(*pair, label) for pair, label in zip(pairs, labels[1:], strict=True)]
+    notes.append(monte_carlo_note("Chisq", (ratio_error(*pair) for pair in pairs)))
     has_unmixed = any(not fit.problem.has_random_terms for fit in fits)
     if (
         has_unmixed or any(adds_zero_inflation(*pair) for pair in pairs)
@@ -131,10 +133,10 @@ def warn_of_unconverged(labels: Sequence[str], are_maxima: Iterable[bool]) -> No
             )
 
 
-def warn_of_better(labels: Sequence[str], rises: Iterable[float]) -> None:
+def warn_of_better(labels: Sequence[str], rises: Iterable[float], errors: Iterable[float]) -> None:
     """Say where the deviance fell when a term was dropped, which shows that the full fit is no maximum."""
-    for label, rise in zip(labels, rises, strict=True):
-        if rise < -NOTABLE_DROP:
+    for label, rise, error in zip(labels, rises, errors, strict=True):
+        if rise < -NOTABLE_DROP - 3 * error:
             warn(
                 f"The model without {label} fits better than the full one, by {-rise:.3g} in the deviance. "
                 "So that is a local optimum, and the tests are not to be trusted. Try allFit(), or start= "
@@ -212,6 +214,11 @@ def _require_same_data(first: Fit, second: Fit, pair: str, in_order: bool) -> No
     remedy = "Fit both to the same rows: drop those with a missing value in either model first."
     if first.nobs != second.nobs:
         raise DataError(f"{pair} were fitted to different rows: {first.nobs:,} and {second.nobs:,}. {remedy}")
+    if first.totals is not None and second.totals is not None:
+        if first.totals.checksum != second.totals.checksum:
+            raise DataError(f"{pair} were fitted to different rows, responses or weights. {remedy}")
+        if first.problem.family._support is second.problem.family._support:
+            return
     (ours, our_values), (theirs, their_values) = map(_observations, (first, second))
     is_moved = False
     if not ours.equals(theirs):

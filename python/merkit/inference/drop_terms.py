@@ -21,6 +21,7 @@ from merkit.inference.comparison import (
     warn_of_unconverged,
     with_random,
 )
+from merkit.inference.monte_carlo import monte_carlo_note, ratio_error
 from merkit.inference.parallel import run_tasks
 from merkit.model.arguments import as_list, name_among
 from merkit.model.problem import Problem
@@ -48,7 +49,8 @@ def drop1(
 
     npar = np.array([full.npar, *(row[0] for row in reduced)])
     deviance = np.array([full.estimates.criterion, *(row[1] for row in reduced)])
-    warn_of_better(chosen, deviance[1:] - deviance[0])
+    errors = [row[3] for row in reduced]
+    warn_of_better(chosen, deviance[1:] - deviance[0], errors)
     df, statistic = np.r_[np.nan, npar[0] - npar[1:]], np.r_[np.nan, (deviance[1:] - deviance[0]).clip(min=0)]
     table = pd.DataFrame(
         {
@@ -66,6 +68,7 @@ def drop1(
             WITHOUT_PRIORS * fit.is_penalized,
             "The REML fit was refitted by ML." * fit.whole.is_REML,
             _OF_SMOOTHS * has_smooth,
+            monte_carlo_note("LRT", errors),
         ],
         [f"Single terms{f' of {fit.component}' * (fit is not fit.whole)} dropped from {formulas_of(fit)}"],
     )
@@ -92,11 +95,11 @@ def without_terms(whole: Problem, labels: Sequence[str], component: str) -> Prob
     return problem
 
 
-def _fit_without(fit: Fit, label: str, component: str) -> tuple[int, float, bool]:
-    """Return the smaller model's number of parameters, its deviance, and whether that is a minimum."""
+def _fit_without(fit: Fit, label: str, component: str) -> tuple[int, float, bool, float]:
+    """Return the smaller model's size and deviance, whether that is a minimum, and the test's error."""
     problem = without_terms(fit.problem, [label], component)
     try:
         reduced = fit_afresh(problem)
     except MerkitError as error:
         raise FitError(f"The model without {label} could not be fitted: {error}") from error
-    return reduced.npar, reduced.estimates.criterion, reduced.is_maximum
+    return reduced.npar, reduced.estimates.criterion, reduced.is_maximum, ratio_error(reduced, fit)

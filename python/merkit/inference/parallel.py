@@ -12,12 +12,12 @@ from typing import Any, TypeVar
 from merkit.errors import DataError
 from merkit.fit.record import Fit
 from merkit.model.arguments import flag
+from merkit.stages.progress import QUIET_SECONDS, searches_hidden
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _BATCHES_PER_WORKER = 8  # enough to even out the load, and few enough that sending the fit costs little
-_QUIET_SECONDS = 3.0
 
 
 def run_tasks(
@@ -94,8 +94,13 @@ class Workers:
             batch_size=1,
             return_as="generator" if self._backend.supports_return_generator else "list",
         )
-        finished: Iterable[Result] = parallel(joblib.delayed(function)(*own) for own in arguments)
+        finished: Iterable[Result] = parallel(joblib.delayed(_unseen)(function, *own) for own in arguments)
         return finished
+
+
+def _unseen(function: Callable[..., Result], *arguments: Any) -> Result:
+    with searches_hidden():
+        return function(*arguments)
 
 
 def _run_batch(task: Callable[[Fit, Item], Result], fit: Fit, items: Sequence[Item]) -> list[Result]:
@@ -111,7 +116,7 @@ def _with_one_thread(fit: Fit) -> Fit:
 @contextmanager
 def progress_bar(total: int, label: str, progress: bool | None) -> Iterator[Callable[[int], None]]:
     """Yield a function to call with the count done so far. A short run never imports tqdm."""
-    wait = _QUIET_SECONDS if progress is None else 0.0 if flag(progress, "progress") else float("inf")
+    wait = QUIET_SECONDS if progress is None else 0.0 if flag(progress, "progress") else float("inf")
     due = monotonic() + wait
     bar: Any = None
 
@@ -126,7 +131,8 @@ def progress_bar(total: int, label: str, progress: bool | None) -> Iterator[Call
 
     try:
         advance(0)
-        yield advance
+        with searches_hidden():
+            yield advance
     finally:
         if bar is not None:
             bar.close()

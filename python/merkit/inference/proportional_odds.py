@@ -128,7 +128,7 @@ def _score_and_information(fit: Fit, X: Floats) -> tuple[Floats, Floats]:
     pairs = list(zip(moves, matrices, strict=True))
     information = np.block([[A.T @ (information_of(a, b)[:, None] * B) for b, B in pairs] for a, A in pairs])
     if problem.random.terms:
-        pp = problem.random.predictor(np.empty((len(X), 0)), problem.control.threads or 0)
+        pp = problem.random.predictor(np.empty((len(X), 0)), problem.control.for_variances)
         pp.setTheta(fit.estimates.theta)
         first = (by_row[2] - by_row[0]) / (2 * step[:, None])
         second = (by_row[2] - 2 * by_row[1] + by_row[0]) / step[:, None] ** 2

@@ -24,10 +24,12 @@ from merkit.inference.comparison import (
     warn_of_unconverged,
     with_random,
 )
+from merkit.inference.monte_carlo import monte_carlo_note, ratio_error
 from merkit.inference.parallel import run_tasks
 from merkit.model.arguments import flag
 from merkit.model.problem import Call, Problem
-from merkit.model.random_effects import RandomEffects, Term
+from merkit.model.random_effects import RandomEffects
+from merkit.model.term import Term
 from merkit.stages.refitting import fit_afresh
 from merkit.tables import result_table
 
@@ -62,7 +64,8 @@ def ranova(given: Fit, reduce_terms: bool, n_jobs: int | None, progress: bool | 
         ["the full model", *(f"the model without {label}" for label in reductions)],
         [each.is_maximum for each in fits],
     )
-    warn_of_better(list(reductions), (2 * (fit.logLik - each.logLik) for each in smaller))
+    errors = [ratio_error(each, fit) for each in smaller]
+    warn_of_better(list(reductions), (2 * (fit.logLik - each.logLik) for each in smaller), errors)
     table = pd.DataFrame(
         [(each.npar, each.logLik, each.AIC) for each in fits],
         pd.Index(["<none>", *reductions], dtype=object),
@@ -79,6 +82,7 @@ def ranova(given: Fit, reduce_terms: bool, n_jobs: int | None, progress: bool | 
             WITHOUT_PRIORS * given.is_penalized,
             MIXTURE_NOTE,
             _OF_SMOOTHS * bool(fit.problem.all_random.smooths),
+            monte_carlo_note("LRT", errors),
         ],
         [f"Tests of the random terms, by {criterion}, in {formulas_of(fit)}"],
     )

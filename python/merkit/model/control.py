@@ -17,6 +17,10 @@ Optimizer: TypeAlias = str | Callable[..., Any]
 
 DEFAULT_OPTIMIZER = "quasi_newton"
 OPTIMIZERS = (DEFAULT_OPTIMIZER, "bobyqa", "Nelder_Mead", "L-BFGS-B")
+SOLVERS = ("exact", "iterative")
+_BUNDLE = 8  # the core takes its probes so many at a time
+_MOST_PROBES = 65_536
+_PROBES_FOR_VARIANCES = 128
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,21 @@ class Control:
     curvature: str | None = None
     threads: int | None = None
     optCtrl: Mapping[str, Any] = field(default_factory=dict)
+    solver: str = "exact"
+    probes: int | None = None
+    progress: bool | None = None
+
+    @property
+    def is_iterative(self) -> bool:
+        """Whether the solver is the iterative one."""
+        return self.solver == "iterative"
+
+    @property
+    def for_variances(self) -> Control:
+        """The settings for the variances of single effects, which need more probes than a sum over all."""
+        if not self.is_iterative:
+            return self
+        return replace(self, probes=max(self.probes or 0, _PROBES_FOR_VARIANCES))
 
 
 DEFAULT_CONTROL = Control()
@@ -43,6 +62,9 @@ def glmerControl(
     curvature: str | None = None,
     threads: int | None = None,
     optCtrl: Mapping[str, Any] | None = None,
+    solver: str = "exact",
+    probes: int | None = None,
+    progress: bool | None = None,
 ) -> Control:
     """Choose how `glmer` searches, and which Laplace approximation it uses.
 
@@ -64,6 +86,15 @@ def glmerControl(
     optCtrl : mapping, optional
         ``maxfun``, the limit on evaluations, and ``tol``, the remaining decrease in the deviance below which
         a fit has converged. A callable optimizer gets the whole mapping as ``control``.
+    solver : {"exact", "iterative"}
+        ``"iterative"`` is for crossed factors with thousands of levels. It needs no factorization, and
+        estimates the log-determinant from fixed random probes, so logLik has a small Monte Carlo error.
+    probes : int, optional
+        The least number of those probes, rounded up to a multiple of 8. The search adds more, up to 1,024,
+        until logLik has a standard error of about 0.1.
+    progress : bool, optional
+        Whether the search reports on stderr. By default it does after three seconds, unless it runs in a
+        worker, and an exact fit that will take minutes says so first.
     """
     pair = tuple(optimizer) if isinstance(optimizer, tuple | list) else (optimizer, optimizer)
     if len(pair) != 2:
@@ -76,6 +107,9 @@ def glmerControl(
         None if curvature is None else one_of(curvature, ("expected", "observed"), "curvature"),
         None if threads is None else whole_number(threads, "threads", 1),
         check_options(optCtrl, free_form=callable(first) or callable(second)),
+        solver := one_of(solver, SOLVERS, "solver"),
+        None if probes is None else _check_probes(probes, solver),
+        None if progress is None else flag(progress, "progress"),
     )
 
 
@@ -85,9 +119,19 @@ def lmerControl(
     *,
     threads: int | None = None,
     optCtrl: Mapping[str, Any] | None = None,
+    solver: str = "exact",
+    probes: int | None = None,
+    progress: bool | None = None,
 ) -> Control:
     """Choose how `lmer` searches. The arguments are as in `glmerControl`."""
-    return glmerControl(check_optimizer(optimizer), threads=threads, optCtrl=optCtrl)
+    return glmerControl(
+        check_optimizer(optimizer),
+        threads=threads,
+        optCtrl=optCtrl,
+        solver=solver,
+        probes=probes,
+        progress=progress,
+    )
 
 
 def as_control(control: Control | None) -> Control:
@@ -119,6 +163,12 @@ def check_options(options: Mapping[str, Any] | None, free_form: bool) -> dict[st
         elif not free_form:
             name_among(key, ("maxfun", "tol"), "A key of optCtrl")
     return checked
+
+
+def _check_probes(probes: int, solver: str) -> int:
+    if solver != "iterative":
+        raise DataError("probes belongs to solver='iterative'. The exact solver has no use for any.")
+    return -(-whole_number(probes, "probes", 1, _MOST_PROBES) // _BUNDLE) * _BUNDLE
 
 
 def _private(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -12,7 +11,9 @@ from numpy.typing import NDArray
 
 from merkit import _core
 from merkit.formula import RandomDesign
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats
+from merkit.model.control import Control
 from merkit.model.random_effects import RandomEffects, sparse_entries
 from merkit.model.relations import Parameter
 from merkit.model.term import Term
@@ -44,9 +45,16 @@ class HandMadeZ(RandomEffects):
         """Return a copy of the matrix."""
         return self.matrix.copy()
 
-    def predictor(self, X: Floats, threads: int) -> _core.merPredictor:
-        """Build the core's predictor."""
-        return self.predictor_for(self.matrix, X, threads)
+    @property
+    def iterative_obstacle(self) -> str:
+        """What rules out the iterative solver."""
+        return "Z or Lambda was replaced between the stages"
+
+    def predictor(
+        self, X: Floats, control: Control, widths: Sequence[int] = (), owners: Sequence[int] = ()
+    ) -> _core.merPredictor:
+        """Build the core's predictor, for a model that has one component."""
+        return self.predictor_for(self.matrix, X, control.threads or 0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from merkit import _core
 from merkit.errors import DataError, FitError
 from merkit.formula import Design
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats, one_of
 from merkit.model.call import Call
 from merkit.model.control import Control
@@ -317,18 +317,24 @@ class Problem:
             family_values = {"sigma": sigma, **family_values}
         return Distribution(self.family, own, family_values, weights, covariate, trials)
 
+    @property
+    def iterative_obstacle(self) -> str:
+        """What rules out the iterative solver, if anything does."""
+        return self.all_random.iterative_obstacle
+
     def predictor(self) -> _core.merPredictor:
         """Build a new predictor of all components, with its symbolic analysis."""
-        threads = self.control.threads or 0
+        if self.control.is_iterative and (obstacle := self.iterative_obstacle):
+            raise DataError(
+                f"solver='iterative' is for grouping factors with independent levels, and here {obstacle}. "
+                "Use solver='exact'."
+            )
         if not self.further:
-            return self.random.predictor(self.X, threads)
+            return self.random.predictor(self.X, self.control)
         submodels = self.submodels
         widths = [len(own.x_names) for own in submodels]
         owners = [place for place, own in enumerate(submodels) for _ in own.random.terms]
-        random = self.all_random
-        return _core.merPredictor(
-            self.all_X, random.core_terms(), threads, widths, owners, **random.core_options()
-        )
+        return self.all_random.predictor(self.all_X, self.control, widths, owners)
 
     def core_response(self) -> _core.glmResp:
         """Build a new response."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import accumulate
 from typing import Any, ClassVar
 
@@ -14,12 +13,12 @@ from numpy.typing import NDArray
 from merkit import _core
 from merkit.errors import DataError
 from merkit.formula import RandomDesign
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats
+from merkit.model.control import Control
 from merkit.model.describing import describe
 from merkit.model.relations import Kind, Parameter, Relation
 from merkit.model.term import Term, partial_autocorrelations
-
-__all__ = ["RandomEffects", "Term", "make_unique", "repeated_blocks", "sparse_Z", "sparse_entries"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,9 +196,20 @@ class RandomEffects:
         """Return each term's T: its block of Lambda for one level, apart from any relation."""
         return [term.template(theta[part]) for term, part in self.structured]
 
-    def predictor(self, X: Floats, threads: int) -> _core.merPredictor:
-        """Build the core's predictor."""
-        return _core.merPredictor(X, self.core_terms(), threads, **self.core_options())
+    @property
+    def iterative_obstacle(self) -> str:
+        """What rules out the iterative solver, if anything does."""
+        for term in self.terms:
+            if term.relation is not None or term.rank:
+                cause = "has a reduced rank" if term.rank else "correlates its levels"
+                return f"the term ({term.label}) {cause}"
+        return ""
+
+    def predictor(
+        self, X: Floats, control: Control, widths: Sequence[int] = (), owners: Sequence[int] = ()
+    ) -> _core.merPredictor:
+        """Build the core's predictor. Several components need their `widths` in X, and each term's owner."""
+        return core_predictor(X, self.core_terms(), control, widths, owners, **self.core_options())
 
     def core_terms(self) -> list[tuple[Any, int, Floats | None, _core.CovarianceStructure]]:
         """Return the terms as the core's predictor takes them."""
@@ -263,6 +273,22 @@ class RandomEffects:
             for (term, part), is_singular in zip(self.structured, singular, strict=True)
             if is_singular
         ]
+
+
+def core_predictor(
+    X: Floats,
+    terms: Sequence[Any],
+    control: Control,
+    widths: Sequence[int],
+    owners: Sequence[int],
+    **options: Any,
+) -> _core.merPredictor:
+    """Build a predictor of grouped terms, with the solver that a control names."""
+    if not control.is_iterative:
+        return _core.merPredictor(X, terms, control.threads or 0, widths, owners, **options)
+    pp = _core.merPredictor(X, terms, control.threads or 0, widths, owners, **options, iterative=True)
+    pp.probes = control.probes or pp.probes
+    return pp
 
 
 def repeated_blocks(blocks: Sequence[Any], counts: Sequence[int]) -> Any:

@@ -13,8 +13,9 @@ from merkit.fit.matrices import fixed_coupling, pirls_weights, scaled_Z
 from merkit.fit.record import Fit
 from merkit.fit.residuals import residuals
 from merkit.model.arguments import Floats, name_among
-from merkit.model.random_effects import Term, make_unique
+from merkit.model.random_effects import make_unique
 from merkit.model.re_terms import ReTrms
+from merkit.model.term import Term
 from merkit.stages.deviance import DevianceFunction
 
 _MAX_UNORDERED = 4000
@@ -144,6 +145,9 @@ def _parameter_counts(fit: Fit) -> Any:
 
 def _deviance_components(fit: Fit) -> dict[str, pd.Series[Any]]:
     problem, (pp, _), p = fit.problem, fit.at_optimum, len(fit.problem.x_names)
+    if problem.control.is_iterative:  # with the criterion's own probes, so that the parts add up to it
+        pp = fit.new_predictor()
+        pp.updateDecomp(pirls_weights(fit))
     wrss, ussq = float(np.square(residuals(fit, "pearson")).sum()), float(fit.estimates.u @ fit.estimates.u)
     criterion, pwrss, has_scale = fit.objective, wrss + ussq, problem.family.has_dispersion
     sigmas = [np.sqrt(pwrss / count) if fit.is_lmm else np.nan for count in (fit.nobs, fit.nobs - p)]
@@ -249,6 +253,8 @@ def _obstacle(fit: Fit, name: str) -> str:
     problem = fit.whole.problem
     if name in ("L", "perm", "RX", "RZX") and problem.further and not fit.is_lmm:
         return "its components are factorized together. ranef() and vcov() have what follows from that"
+    if name in ("L", "perm", "RZX") and problem.control.is_iterative:
+        return "the iterative solver makes no factorization. update() with solver='exact' in its control does"
     if name in ("L", "perm", "RZX") and problem.random.residual is not None:
         return "with no residual variance, the weights in H are infinite"
     if name == "Lind" and (related := _related_terms(fit)):

@@ -7,6 +7,7 @@ import numpy as np
 from merkit.fit.concerns import concerns, rows_left_out
 from merkit.fit.record import Fit
 
+_ROUNDING = 1e-9
 _RELMATS = {"pedigree": "pedigree", "covariance": "covariance matrix", "precision": "precision matrix"}
 
 
@@ -26,6 +27,8 @@ def heading(fit: Fit, wrap: bool = True) -> list[str]:
         entries["Related"] = "; ".join(f"{group}, by {source}" for group, source in related.items())
     if problem.priors is not None and fit.is_penalized:
         entries["Priors"] = problem.priors.describe()
+    if solver := describe_solver(fit):
+        entries["Solver"] = solver
     given = {"Data": call.data_name, "Weights": call.weights, "Offset": call.offset, "Subset": call.subset}
     for label, value in given.items():
         if value is not None:
@@ -41,6 +44,16 @@ def describe_residual(fit: Fit) -> str:
         term = random.terms[random.residual]
         return f"{term.structure}({term.label})"
     return "" if sigma is None else f"known SD, {sigma:g}"
+
+
+def describe_solver(fit: Fit) -> str:
+    """Say that the solver was the iterative one, if it was, and how precise logLik is."""
+    info = fit.optinfo
+    if not info.probes:
+        return ""
+    if info.logLik_error < _ROUNDING:
+        return "iterative; logLik has no Monte Carlo error in this model"
+    return f"iterative, {info.probes:,} probes; Monte Carlo SE of logLik {info.logLik_error:.2g}"
 
 
 def related_groups(fit: Fit) -> dict[str, str]:

@@ -113,6 +113,8 @@ def glance(fit: Fit) -> pd.DataFrame:
     """Return the fit's overall figures as one row."""
     row = {"nobs": fit.nobs, "sigma": fit.shown_sigma, "logLik": fit.logLik, "AIC": fit.AIC, "BIC": fit.BIC}
     row |= {"REMLcrit" if fit.is_REML else "deviance": fit.deviance, "df.residual": fit.df_residual}
+    if fit.optinfo.probes:
+        row["logLik.error"] = fit.optinfo.logLik_error
     return pd.DataFrame([row | {"penalty": fit.estimates.penalty} if fit.is_penalized else row])
 
 

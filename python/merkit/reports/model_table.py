@@ -11,12 +11,18 @@ import pandas as pd
 
 from merkit.errors import ConvergenceWarning, DataError, SeparationWarning, SingularFitWarning
 from merkit.estimands.uncertainty import Uncertainty
-from merkit.fit.concerns import concerns
+from merkit.fit.concerns import optimum_concerns
 from merkit.fit.record import Fit
 from merkit.model.arguments import as_list, confidence_level, flag, name_among, whole_number
 from merkit.model.keywords import explains_methods
 from merkit.model.submodel import prefix_of
-from merkit.reports.descriptions import component_quantity, describe_residual, group_counts, related_groups
+from merkit.reports.descriptions import (
+    component_quantity,
+    describe_residual,
+    describe_solver,
+    group_counts,
+    related_groups,
+)
 from merkit.reports.estimates import (
     by_component,
     coefficient_estimates,
@@ -96,7 +102,10 @@ def side_by_side(
         [line for effect in effects for line in _lines(frame, effect, fits, conf_int, stars, digits)]
         for effects in _SECTIONS
     ]
-    kinds = {name: dict.fromkeys(concern.category for concern in concerns(fit)) for name, fit in fits.items()}
+    kinds = {
+        name: dict.fromkeys(concern.category for concern in optimum_concerns(fit))
+        for name, fit in fits.items()
+    }
     header = ["", *(" ".join([name, *(_MARKS[kind][0] for kind in kinds[name])]) for name in fits)]
     notes = [f"{100 * level:g}% Wald limits in brackets." if conf_int else "Standard errors in parentheses."]
     remarks = {name: _remarks(fit, uncertainties[name], conf_int or stars) for name, fit in fits.items()}
@@ -125,6 +134,8 @@ def _remarks(fit: Fit, uncertainty: Uncertainty, has_tests: bool) -> list[str]:
     if residual := describe_residual(fit):
         notes.append(f"Residual: {residual}.")
     notes += [f"{group} is related by {source}." for group, source in related_groups(fit).items()]
+    if solver := describe_solver(fit):
+        notes.append(f"Solver: {solver}.")
     if fit.problem.priors is not None and fit.is_penalized:
         notes.append(f"Priors, which logLik, AIC and BIC leave out: {fit.problem.priors.describe()}.")
     return list(filter(None, notes))

@@ -13,6 +13,7 @@ from merkit.model.keywords import explains_keywords, explains_methods
 from merkit.model.problem import Problem
 from merkit.model.quadrature import MAX_NODES
 from merkit.stages.parse import ParsedModel
+from merkit.stages.progress import announce_crossing
 
 
 @explains_methods
@@ -153,4 +154,5 @@ def check_nodes(nAGQ: int) -> int:
 def make_devfun(parsed: ParsedModel, control: Control | None, nAGQ: int = 0) -> DevianceFunction:
     """Build the criterion of a parsed model as it now stands."""
     problem, theta = parsed._to_problem(as_control(control), nAGQ)
+    announce_crossing(problem)
     return DevianceFunction(problem, problem.predictor(), problem.core_response(), theta)

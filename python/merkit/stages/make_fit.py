@@ -85,6 +85,11 @@ def make_fit(devfun: DevianceFunction, opt: Any) -> Fit:
     info = OptInfo(
         opt.optimizer, opt.converged, opt.feval, opt.message, optimum.decrement, (), optimum.identified
     )
+    if problem.control.is_iterative:
+        pp.updateDecomp(problem.pirls_weights(resp))
+        info = replace(info, probes=pp.probes, logLik_error=pp.ldL2Error() / 2)
+        # Models made from this one start with its probes, so that most of the error cancels in a comparison.
+        problem = problem.with_control(probes=pp.probes)
     return record_fit(problem, pp, optimum, info, found)
 
 

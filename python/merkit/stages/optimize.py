@@ -15,7 +15,8 @@ from merkit.model.control import DEFAULT_OPTIMIZER, Optimizer, check_optimizer, 
 from merkit.model.keywords import explains_keywords
 from merkit.model.problem import Problem
 from merkit.stages.deviance import DevianceFunction
-from merkit.stages.optimizers import Recorder, Trace, run_optimizer
+from merkit.stages.optimizers import Recorder, run_optimizer
+from merkit.stages.progress import Progress, Trace
 from merkit.stages.result import OptResult
 from merkit.stages.start import has_fixed_effects, starting_point
 
@@ -23,6 +24,7 @@ from merkit.stages.start import has_fixed_effects, starting_point
 _TOLERANCE = 1e-5
 FOREIGN_TOLERANCE = 1e-4
 _MAX_EVALUATIONS = 10_000
+_MANY_ROWS = 20_000
 _MAX_FOREIGN_EVALUATIONS = 100_000
 
 
@@ -61,7 +63,8 @@ def optimizeGlmer(
         problem.control.optimizer[devfun.nAGQ > 0] if optimizer is None else check_optimizer(optimizer)
     )
     options = problem.control.optCtrl if optCtrl is None else check_options(optCtrl, callable(optimizer))
-    return _search(devfun, optimizer, starting_point(devfun, start), _level(verbose), options, rough)
+    with Progress(problem, devfun.pp, _level(verbose)) as progress:
+        return _search(devfun, optimizer, starting_point(devfun, start), progress, options, rough)
 
 
 def _level(verbose: int) -> int:
@@ -77,22 +80,26 @@ def _search(
     devfun: DevianceFunction,
     optimizer: Optimizer,
     par: Floats | None,
-    verbose: int,
+    progress: Progress,
     options: Mapping[str, Any],
     rough: bool,
 ) -> OptResult:
-    problem, trace = devfun._problem, _print_step if verbose > 1 else None
+    problem, trace = devfun._problem, progress.trace
     if optimizer == DEFAULT_OPTIMIZER or not problem.layout.n_searched:
-        optimum = devfun._criterion.optimize(par, *search_limits(problem, options), rough, trace)
+        # A profiled LMM's errors need no Hessian, and with many rows it is most of the work.
+        covariance = not problem.is_profiled or problem.design.n < _MANY_ROWS
+        optimum = devfun._criterion.optimize(par, *search_limits(problem, options), rough, trace, covariance)
         result = _result_of(devfun, optimum, DEFAULT_OPTIMIZER, optimum.evaluations)
     else:
-        result = _run_foreign(
-            devfun, optimizer, devfun.start() if par is None else par, options, rough, trace
-        )
+        par = devfun.start() if par is None else par
+        if problem.control.is_iterative and not rough:
+            # Only the default optimizer adds the probes that the criterion needs. Its optimum is not used.
+            devfun._criterion.optimize(par, *search_limits(problem, options), False, trace)
+        result = _run_foreign(devfun, optimizer, par, options, rough, trace)
     if rough:
         result._judged = None
         result._beta = devfun.pp.beta() if devfun.nAGQ == 0 else None
-    if verbose:
+    if progress.verbose:
         stage = "" if problem.is_lmm else f"nAGQ = {devfun.nAGQ}, "
         print(
             f"{stage}{result.optimizer}: {result.fval:.6f} after {result.feval} evaluations; {result.message}"
@@ -115,19 +122,24 @@ def optimizeLmer(
 
 def optimize_in_stages(devfun: DevianceFunction, start: Any = None, verbose: int = 0) -> OptResult:
     """Minimize a deviance function, after a rough search with ``nAGQ=0`` wherever that helps."""
-    problem, verbose = devfun._problem, _level(verbose)
+    with Progress(devfun._problem, devfun.pp, _level(verbose)) as progress:
+        return _search_in_stages(devfun, start, progress)
+
+
+def _search_in_stages(devfun: DevianceFunction, start: Any, progress: Progress) -> OptResult:
+    problem = devfun._problem
     (first, second), options = problem.control.optimizer, problem.control.optCtrl
     if not problem.is_staged or (start is not None and has_fixed_effects(start)):
         return _search(
-            devfun, second if problem.nAGQ else first, starting_point(devfun, start), verbose, options, False
+            devfun, second if problem.nAGQ else first, starting_point(devfun, start), progress, options, False
         )
     profiled = DevianceFunction(problem.with_nodes(0), devfun.pp, devfun.resp, devfun._theta)
-    rough = _search(profiled, first, starting_point(profiled, start), verbose, options, True)
+    rough = _search(profiled, first, starting_point(profiled, start), progress, options, True)
     if math.isfinite(rough.fval) and rough._beta is not None:
         par: Floats | None = problem.layout.with_beta(rough.par, rough._beta)
     else:
         par = starting_point(devfun, None)
-    result = _search(devfun, second, par, verbose, options, False)
+    result = _search(devfun, second, par, progress, options, False)
     result.feval += rough.feval
     return result
 
@@ -177,7 +189,3 @@ def _result_of(devfun: DevianceFunction, optimum: _core.Optimum, name: str, call
         None,
         (devfun._criterion, optimum),
     )
-
-
-def _print_step(value: float, par: Floats) -> None:
-    print(f"{value:16.6f}: {' '.join(f'{x:.6g}' for x in par)}")

@@ -13,9 +13,8 @@ from merkit.errors import DataError, FitError
 from merkit.model.arguments import Floats, float_vector
 from merkit.model.control import Optimizer
 from merkit.stages.deviance import DevianceFunction
+from merkit.stages.progress import Trace
 from merkit.stages.result import parameters_in
-
-Trace = Callable[[float, Floats], None]
 
 _RESTARTS = 8
 _INFEASIBLE_PENALTY = 1e3

@@ -9,7 +9,7 @@ import numpy as np
 
 from merkit import _core
 from merkit.errors import DataError, FitError, silenced
-from merkit.fit.concerns import concerns
+from merkit.fit.concerns import optimum_concerns
 from merkit.fit.record import Fit
 from merkit.formula import update_formula
 from merkit.model.arguments import Floats, flag
@@ -58,7 +58,7 @@ def fit_from(fit: Fit, problem: Problem) -> Fit:
     pp = fit.new_predictor()
     pp.threads = problem.control.threads or 0
     devfun = DevianceFunction(problem, pp, problem.core_response())
-    return make_fit(devfun, optimizeGlmer(devfun, start=None if concerns(fit) else fit))
+    return make_fit(devfun, optimizeGlmer(devfun, start=None if optimum_concerns(fit) else fit))
 
 
 def fit_afresh(problem: Problem, pp: _core.merPredictor | None = None) -> Fit:

@@ -117,6 +117,11 @@ def rebuild(description: dict[str, Any], arrays: Arrays | StoredArrays, family: 
         texts(info["separated"]),
         typed(info["identified"], bool),
     )
+    if problem.control.is_iterative:
+        probes, error = typed(description["control"]["probes"], int), float(info["logLik_error"])
+        if probes != problem.control.probes or error < 0:
+            raise ValueError("its probes or their error are impossible")
+        optinfo = replace(optinfo, probes=probes, logLik_error=error)
     fit = Fit(problem, reader.estimates(description, problem), optinfo)
     is_sound = _gives_predictor(fit)
     if not is_sound and problem.all_random.has_relations:
@@ -347,6 +352,9 @@ def _control(saved: dict[str, Any], default_curvature: str) -> Control:
         curvature=None if is_default else saved["curvature"],
         threads=saved["threads"],
         optCtrl={key: value for key, value in options.items() if value is not None},
+        solver=saved.get("solver", "exact"),
+        probes=saved.get("probes"),
+        progress=saved.get("progress"),
     )
 
 

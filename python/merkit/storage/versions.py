@@ -41,7 +41,7 @@ def oldest_version(fit: Fit) -> int:
 
 
 def _needs_third(problem: Problem) -> bool:
-    if problem.call.relmat is not None or problem.known_sigma is not None:
+    if problem.call.relmat is not None or problem.known_sigma is not None or problem.control.is_iterative:
         return True
     if any(OR_MARK in own.formula for own in problem.submodels):
         return True

@@ -82,6 +82,7 @@ class _Writer:
                 "decrement": _number(info.decrement),
                 "separated": list(info.separated),
                 "identified": info.identified,
+                **({"logLik_error": _number(info.logLik_error)} if info.probes else {}),
             },
         }
 
@@ -240,6 +241,8 @@ def _control(problem: Problem) -> dict[str, Any]:
         "threads": control.threads,
         "maxfun": options.get("maxfun"),
         "tol": _number(options["tol"]) if "tol" in options else None,
+        **({"solver": control.solver, "probes": control.probes} if control.is_iterative else {}),
+        **({} if control.progress is None else {"progress": control.progress}),
     }
 
 

@@ -17,6 +17,7 @@ from merkit.estimands.variance_errors import search_covariance
 from merkit.fit.record import Fit
 from merkit.model.arguments import Floats
 from merkit.model.positions import Positions
+from merkit.model.random_effects import core_predictor
 from merkit.model.relations import Relation
 from merkit.model.response import ResponseData
 
@@ -78,7 +79,7 @@ def _scores(fit: Fit, clusters: Clusters) -> Iterator[Floats]:
     widths = [len(own.x_names) for own in problem.submodels]
     owners = [place for place, own in enumerate(problem.submodels) for _ in own.random.terms]
     offsets = problem.stacked_offset().reshape(len(widths), -1)
-    random = problem.all_random
+    random, control = problem.all_random, replace(problem.control, threads=1)
     restrictions = [None if term.relation is None else _restriction(term.relation) for term in random.terms]
     for start, stop in pairwise(starts):
         own = clusters.rows[start:stop]
@@ -101,7 +102,7 @@ def _scores(fit: Fit, clusters: Clusters) -> Iterator[Floats]:
         response = ResponseData(data.y[rows], weights, trials, offset, covariate)
         part = replace(problem, response=response, further=further)
         components = (widths, owners) if further else ([], [])
-        pp = _core.merPredictor(X[rows], terms, 1, *components, relations)
+        pp = core_predictor(X[rows], terms, control, *components, relations=relations)
         criterion = part.criterion(pp, part.core_response())
         yield -criterion.value_and_gradient(fit.estimates.par)[1] / 2
 

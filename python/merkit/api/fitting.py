@@ -6,15 +6,19 @@ from collections.abc import Mapping
 from typing import Any
 
 from merkit import storage
+from merkit.api.distributed import fit_dask_frame
 from merkit.api.mermod import MerMod, announced
+from merkit.distributed.cluster import is_dask_frame
+from merkit.distributed.reading import Arguments, Request
 from merkit.errors import DataError, FormulaError
 from merkit.formula import parse_formula
 from merkit.model.arguments import flag
-from merkit.model.builtin_families import FamilyLike, as_family, negative_binomial
+from merkit.model.builtin_families import FamilyLike, as_family, gaussian, negative_binomial
 from merkit.model.control import Control
 from merkit.model.keywords import explains_keywords, require_keywords
 from merkit.model.links import Link
 from merkit.model.priors import Priors
+from merkit.stages.caller import name_in_caller
 from merkit.stages.deviance import DevianceFunction, check_nodes
 from merkit.stages.make_fit import fit_parsed, make_fit
 from merkit.stages.parse import glFormula, lFormula, make_call, parse
@@ -49,6 +53,7 @@ def glmer(
     formula : str
         In R's language, such as ``"y ~ x + (1 + x | g)"``.
     data : pandas or Polars DataFrame, PyArrow Table, or dict of arrays
+        A Dask DataFrame is fitted over the current client's cluster, if all terms nest within one factor.
     family : str, Family or its class
         Gaussian with the identity link gives the ML fit of `lmer`.
     weights, offset, subset : str or array_like, optional
@@ -83,6 +88,12 @@ def glmer(
     MerMod
     """
     nAGQ = check_nodes(nAGQ)
+    if is_dask_frame(data):
+        given = Arguments(weights, offset, subset, contrasts, na_action, ziformula, dispformula, relmat)
+        request = Request(
+            formula, data, name_in_caller(data), as_family(family), None, nAGQ, control, priors, given
+        )
+        return fit_dask_frame(request, start, verbose)
     parsed = glFormula(
         formula,
         data,
@@ -135,6 +146,11 @@ def lmer(
     -------
     MerMod
     """
+    if is_dask_frame(data):
+        given = Arguments(weights, offset, subset, contrasts, na_action, None, dispformula, relmat, sigma)
+        REML = flag(REML, "REML")
+        request = Request(formula, data, name_in_caller(data), gaussian(), REML, 1, control, priors, given)
+        return fit_dask_frame(request, start, verbose)
     parsed = lFormula(
         formula,
         data,

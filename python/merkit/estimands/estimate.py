@@ -76,7 +76,9 @@ def _degrees_of_freedom(
         # Such a prediction rests on its neighbours, and not on the level of the whole series or field, whose
         # few degrees of freedom would say nothing of it.
         is_related = np.repeat([t.relation is not None for t in random.terms], [t.size for t in random.terms])
-        df = np.where(abs(function.Z) @ is_related > 0, fit.nobs - len(fit.estimates.beta), df)
+        df = np.where(
+            abs(function.Z) @ is_related > 0, (fit.totals or fit).nobs - len(fit.estimates.beta), df
+        )
     return df
 
 

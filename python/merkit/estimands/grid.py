@@ -68,7 +68,13 @@ class ReferenceGrid:
     def __init__(
         self, fit: Fit, at: Mapping[str, Any] | None, nesting: bool = True, is_whole: bool = False
     ) -> None:
+        self._totals, fit = fit.whole.totals, fit.examples
         problem, design = fit.problem, fit.problem.design
+        if self._totals is not None and self._totals.frequencies is None:
+            raise FitError(
+                "A reference grid needs the table of the model's factors, and a fit over a cluster keeps "
+                "none that is so large. A binned number counts as a factor with all its values."
+            )
         self.parts = fit.parts if is_whole else [fit]
         for part in self.parts:
             part.problem.require_formula_X("average over a grid of predictors")
@@ -266,7 +272,8 @@ class ReferenceGrid:
         column, levels = self.column(name), self.factor_levels.get(name)
         is_number = levels is None and not isinstance(column, Factor) and name not in self.binned_columns
         if is_number and _has_many_values(column):
-            self.values[name] = [pd.Series(column).mean()]
+            totals, stored = self._totals, self._fit.problem.design.table.stored_name(name)
+            self.values[name] = [pd.Series(column).mean() if totals is None else totals.means[stored]]
             return
         factor = as_factor(column).without_unused()
         self.values[name] = factor.levels.values if levels is None else levels
@@ -336,12 +343,10 @@ class ReferenceGrid:
         rows = self.positions_in_data(name for name in self.fixed_variables if name in self.discrete)
         if not keys:
             return np.ones(len(cells))
-        return (
-            cells[keys]
-            .merge(rows.value_counts(keys).rename(_WEIGHT).reset_index(), "left")[_WEIGHT]
-            .fillna(0)
-            .to_numpy()
-        )
+        copies = None if self._totals is None else self._totals.frequencies
+        rows = rows.assign(**{_WEIGHT: 1 if copies is None else copies[rows.index]})
+        counts = rows.groupby(keys, as_index=False)[[_WEIGHT]].sum()
+        return cells[keys].merge(counts, "left")[_WEIGHT].fillna(0).to_numpy()
 
     def _offsets(self, part: Fit, on_grid: Floats, kept: Sequence[str], given: Any) -> Floats:
         """Return the mean offset, unless the formula's depends on a variable whose values the user chose."""
@@ -349,6 +354,9 @@ class ReferenceGrid:
             return np.repeat(float_vector(given, 1, "offset"), len(on_grid))
         problem, design = part.problem, part.problem.design
         follows_grid = not {*kept, *self._chosen}.isdisjoint(self.columns_in(design.formula.terms.offsets))
+        if self._totals is not None:
+            whole, argument = self._totals.offsets[part.component]
+            return on_grid * follows_grid + (argument if follows_grid else whole)
         averaged = design._offset_argument if follows_grid else design.offset
         return on_grid * follows_grid + (
             0.0 if averaged is None else averaged[problem.response.counted].mean()
@@ -375,7 +383,7 @@ def _function_of(part: Fit, rows: Floats, offsets: Floats) -> LinearFunction:
 def in_own_zone(fit: Fit, name: str | None, values: Any) -> pd.Index:
     """Return values of a column to show. The model reads times in UTC, and these get the data's zone back."""
     index: pd.Index = pd.Index(values)
-    design = fit.problem.design
+    design = fit.examples.problem.design
     if not isinstance(index, pd.DatetimeIndex) or name is None or name not in design.table:
         return index
     zone = getattr(design.table.array(name)[0 if design.rows is None else design.rows[0]], "tzinfo", None)

@@ -112,7 +112,7 @@ def _null_space(fit: Fit) -> Floats:
 
     Each is scaled so that 1 is the most that an estimable row can give.
     """
-    problem = fit.problem
+    problem = fit.examples.problem
     aliased = problem.design.spec.aliased
     full = FixedTerms(problem, "judge what is estimable").unreduced_X()[problem.response.counted]
     full = _with_constant(fit, full)

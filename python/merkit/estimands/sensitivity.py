@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from merkit import _core
 from merkit.errors import FitError
 from merkit.estimands.smooths import SmoothErrors, smoothing_parameters
 from merkit.fit.record import Fit, once_per_fit
 from merkit.model.arguments import Floats
 from merkit.model.problem import Problem
-from merkit.model.random_effects import Term
+from merkit.model.term import Term
 
-_STEP = 1e-3  # in standard errors
-_ILL_CONDITIONED = 1e-2
+STEP = 1e-3  # in standard errors
+ILL_CONDITIONED = 1e-2
 _RIDGE = 1e-13  # keeps a term with aliased columns factorable
 _FLAT = 1e-6  # a curvature, in the same units, that is rounding error
 
@@ -48,6 +50,8 @@ def sensitivity(fit: Fit) -> Sensitivity:
     independent of theta's, and log(sigma) has variance 1 / (2 df). So only the criterion's own parameters
     need differences.
     """
+    if fit.totals is not None:
+        return Sensitivity(*fit.totals.sensitivity)
     problem, par = fit.problem, fit.estimates.par
     pp, resp = fit.new_predictor(), problem.core_response()
     criterion, weights = problem.criterion(pp, resp), problem.response.full_weights()
@@ -62,8 +66,7 @@ def sensitivity(fit: Fit) -> Sensitivity:
 
     def evaluate(at: Floats) -> tuple[Floats, Floats, Floats]:
         gradient = criterion.value_and_gradient(at)[1]
-        sigma, theta = np.sqrt(resp.dispersion), at[problem.layout.theta.searched]
-        spreads = np.append(problem.random.reported(theta, sigma if problem.is_profiled else 1.0), sigma)
+        spreads = spreads_at(problem, at, resp.dispersion)
         if not problem.random.smooths:
             return gradient, fixed_covariance(), spreads
         criterion.value(at := np.where(is_smoothing, par, at))
@@ -71,6 +74,20 @@ def sensitivity(fit: Fit) -> Sensitivity:
         joint = _smooth_errors_at(fit, at, resp.dispersion).beside(fixed_covariance(), variance)
         return gradient, joint, spreads
 
+    return differentiated(fit, criterion, evaluate)
+
+
+def spreads_at(problem: Problem, par: Floats, dispersion: float) -> Floats:
+    """Return the standard deviations and correlations, then sigma."""
+    sigma, theta = np.sqrt(dispersion), par[problem.layout.theta.searched]
+    return np.append(problem.random.reported(theta, sigma if problem.is_profiled else 1.0), sigma)
+
+
+def differentiated(
+    fit: Fit, criterion: _core.Criterion, evaluate: Callable[[Floats], tuple[Floats, Floats, Floats]]
+) -> Sensitivity:
+    """Take the differences. `evaluate` gives the criterion's gradient, beta's covariance and the spreads."""
+    problem, par = fit.problem, fit.estimates.par
     room = np.minimum(par - criterion.lower(), criterion.upper() - par)
     free = room > 0
     _, vcov, spreads = centre = evaluate(par)
@@ -79,7 +96,7 @@ def sensitivity(fit: Fit) -> Sensitivity:
         """Return the Hessian's eigenvalues and eigenvectors in a basis, and the slopes along the basis."""
         slopes = [np.zeros((len(basis), *part.shape)) for part in centre]
         for number, direction in enumerate(basis):
-            step = 1 / max(1 / _STEP, np.abs(direction[free] / room[free]).max())
+            step = 1 / max(1 / STEP, np.abs(direction[free] / room[free]).max())
             ends = evaluate(par + step * direction), evaluate(par - step * direction)
             for slope, after, before in zip(slopes, *ends, strict=True):
                 slope[number] = (after - before) / (2 * step)
@@ -92,12 +109,12 @@ def sensitivity(fit: Fit) -> Sensitivity:
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         return curvatures, axes, slopes
 
-    basis = _basis(fit, np.linalg.norm(criterion.scaling(par), axis=1))[free]
+    basis = _basis(fit.examples, np.linalg.norm(criterion.scaling(par), axis=1))[free]
     if fit.has_zero_residual and problem.is_profiled:
         # Theta is relative to sigma, so holding one of its scales holds sigma at zero.
         basis = np.delete(basis, _largest_scale(problem, par, free), axis=0)
     curvatures, axes, slopes = differentiate(basis)
-    if (curvatures < _ILL_CONDITIONED).any():
+    if (curvatures < ILL_CONDITIONED).any():
         # The differences' errors swamp the weak directions, so stretch those and try again.
         basis = (axes / np.sqrt(curvatures.clip(min=_FLAT))).T @ basis
         curvatures, axes, slopes = differentiate(basis)

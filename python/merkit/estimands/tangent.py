@@ -90,7 +90,7 @@ def all_modes(fit: Fit) -> Floats:
 def _slopes(part: Fit, smooth: Smooth, etas: Etas, family: Mapping[str, float]) -> Floats:
     """Differentiate in one predictor. The step follows its size, since an inverse link's may be tiny."""
     eta = etas[part.component]
-    step = _STEP * (np.abs(eta) + (min(float(np.abs(part.estimates.eta).mean()), 1.0) or 1.0))
+    step = _STEP * (np.abs(eta) + (min(float(np.abs(part.examples.estimates.eta).mean()), 1.0) or 1.0))
     if part.problem.family._is_ordinal:
         step = np.full(eta.shape, latent_step(part))
     after, before = (smooth({**etas, part.component: eta + sign * step}, family) for sign in (1, -1))

@@ -128,7 +128,7 @@ def response_transformation(fit: Fit) -> Transformation:
     As in emmeans, a mere change of units is taken to be what the user wants to see: ``log(y / 1000)`` leads
     to ``y / 1000``.
     """
-    design, node = fit.problem.design, fit.problem.design.formula.response
+    design, node = fit.examples.problem.design, fit.problem.design.formula.response
     if node is None:  # the component zi or disp
         return Transformation((), fit.problem.response_name)
     found = Transformation((), node.title)

@@ -71,6 +71,7 @@ def latent_step(fit: Fit) -> float:
     With an uncentred covariate their errors are large and cancel, as their slopes then must too. So they
     share one step, and it is a power of two, which is added without rounding.
     """
+    fit = fit.examples
     scales = np.exp(fit.etas["disp"][fit.problem.response.counted]) if "disp" in fit.etas else 1.0
     return float(2 ** np.round(np.log2(_STEP * np.median(scales))))
 

@@ -7,7 +7,6 @@ every level, so it does not depend on the fit's contrasts, and empty cells only 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ import numpy as np
 from merkit.errors import FitError
 from merkit.estimands.fixed_terms import FixedTerms
 from merkit.fit.record import Fit
+from merkit.lazy import cached_property
 from merkit.model.arguments import Floats
 
 _TOLERANCE = 1e-8
@@ -24,7 +24,8 @@ class TermHypotheses:
     """The terms' indicator columns, as combinations of X's columns scaled to unit length."""
 
     def __init__(self, fit: Fit) -> None:
-        problem, used = fit.problem, fit.problem.response.counted
+        problem = fit.examples.problem
+        used = problem.response.counted
         self._fit, self._fixed = fit, FixedTerms(problem, "test the terms")
         self._held, terms = problem.design.spec.term_variables, self._fixed.terms
         X, self._assign = problem.X if used.all() else problem.X[used], problem.design.assign
@@ -91,6 +92,8 @@ class TermHypotheses:
     @cached_property
     def _metric(self) -> Floats:
         """The root of the inner product: least squares in an LMM, and the information in a GLMM."""
+        if self._fit.totals is not None and self._fit.totals.triangle is not None:
+            return np.asarray(self._fit.totals.triangle / self._lengths)
         if self._fit.is_lmm:
             return np.asarray(self._least_squares[1])
         vcov, own = np.eye(len(self._lengths)), slice(self._added, None)

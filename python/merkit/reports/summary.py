@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from html import escape
 
 import numpy as np
@@ -11,8 +10,9 @@ import pandas as pd
 
 from merkit.estimands.uncertainty import Uncertainty
 from merkit.fit.record import Fit
-from merkit.fit.residuals import has_residuals, residuals
+from merkit.fit.residuals import QUARTILES, scaled_residuals
 from merkit.inference.smooth_tests import smooth_table
+from merkit.lazy import cached_property
 from merkit.model.arguments import flag
 from merkit.model.keywords import explains_methods
 from merkit.model.submodel import prefix_of
@@ -138,11 +138,13 @@ class Summary:
 
     def _quantiles(self) -> tuple[list[str], list[str]] | None:
         """Return the quartiles of the Pearson residuals, unless the response has no variance to scale by."""
-        fit = self._fit
-        if fit.family._is_ordinal or not has_residuals(fit, "pearson"):
+        if (totals := self._fit.totals) is not None:
+            quantiles = totals.quartiles
+        else:
+            scaled = scaled_residuals(self._fit)
+            quantiles = None if scaled is None else np.quantile(scaled, QUARTILES)
+        if quantiles is None:
             return None
-        scaled = residuals(fit, "pearson")[fit.problem.response.counted] / fit.sigma
-        quantiles = np.quantile(scaled, [0, 0.25, 0.5, 0.75, 1])
         decimals = round(5 - math.log10(max(np.abs(quantiles).max(), 1e-300)))
         return ["Min", "1Q", "Median", "3Q", "Max"], format_numbers(np.round(quantiles, min(decimals, 15)), 4)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from merkit import _core
 from merkit.fit.record import Fit
 from merkit.stages.infinite_variance import sd_bound
 
@@ -14,12 +15,15 @@ _MODEST_SD = 5.0
 _PAST_ROUNDING = 1e7  # an LMM's relative SD, beyond which that rise cannot be measured
 
 
-def find_runaway_variance(fit: Fit) -> str | None:
-    """Say which term has too few groups to hold its variance against the prior."""
+def find_runaway_variance(fit: Fit, criterion: _core.Criterion | None = None) -> str | None:
+    """Say which term has too few groups to hold its variance against the prior.
+
+    `criterion` is the fit's own, for one that does not hold all its rows.
+    """
     problem, par = fit.problem, fit.estimates.par
     if problem.priors is None or problem.priors.cov is None:
         return None
-    criterion, random = fit.new_criterion(), problem.all_random
+    criterion, random = criterion or fit.new_criterion(), problem.all_random
     is_scale = random.is_relative()
     for (term, part), rows in zip(random.structured, random.designs, strict=False):
         sd, wider = sd_bound(rows, par[part][is_scale[part]].tolist()), par.copy()

@@ -117,6 +117,8 @@ def _from_other_frame(data: Any) -> tuple[list[str], pd.Index, list[Any]]:
         frame = narwhals.from_native(data, eager_only=True)
     except TypeError:
         hint = " Call collect() on it first." if hasattr(data, "collect") else ""
+        if hasattr(data, "__dask_graph__"):
+            hint = " Only glmer and lmer take a Dask DataFrame. Call compute() on it first."
         raise DataError(
             "data must be a pandas or Polars DataFrame, a PyArrow Table or a dict of arrays, "
             f"not a {type(data).__name__}.{hint}"

@@ -16,6 +16,7 @@ add_library(merkit
   criteria/pirls.cpp
   criteria/profile.cpp
   criteria/profiled_beta.cpp
+  criteria/random_walks.cpp
   criteria/restarts.cpp
   criteria/starting_values.cpp
   criteria/summed_deviance.cpp

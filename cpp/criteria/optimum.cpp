@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "criteria/random_walks.hpp"
 #include "criteria/restarts.hpp"
 #include "optimize/search.hpp"
 #include "runtime/checks.hpp"
@@ -146,9 +147,14 @@ void stepBackFromEdge(Deviance& deviance, const Vector& start, Optimum& optimum)
 Optimum searchToTheEnd(Deviance& deviance, const Search& first, const OptimizerOptions& options,
                        const Search::Trace& trace) {
   std::optional<Search> search(first);
+  int evaluations = 0;
+  if (const std::optional<Vector> walk = findRandomWalk(deviance, *search, evaluations)) {
+    evaluations += search->evaluations();
+    search.emplace(deviance, *walk, 0, options.maxEvaluations, trace);
+  }
   if (options.covariance || !search->finishOnCurvature()) search->finish();
   Optimum optimum = summarize(deviance, *search, options.tolerance, false);
-  int evaluations = search->evaluations();
+  evaluations += search->evaluations();
   // The other starts are made from the peak at hand, so a new peak has new ones.
   for (int round = 0; round < kMaxRestartRounds; ++round) {
     const std::optional<Vector> better = findBetterPeak(deviance, *search, evaluations);

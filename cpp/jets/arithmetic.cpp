@@ -1,6 +1,7 @@
 // Every operation is a short list of loops over whole columns, so which derivatives are kept can be chosen at
 // run time, and costs nothing for each row.
 #include <algorithm>
+#include <utility>
 
 #include "jets/functions.hpp"
 #include "jets/jet_space.hpp"

@@ -6,6 +6,7 @@
 #include <array>
 #include <cmath>
 #include <numeric>
+#include <utility>
 
 #include "relations/rooted_relation.hpp"
 #include "runtime/checks.hpp"

@@ -22,6 +22,7 @@ from merkit.runtime import build_info
 _SUBPACKAGES = ("datasets", "diagnostics", "sklearn")
 _NAMES = {
     "api.fitting": ("glm", "glmer", "glmer_nb", "lmer", "load", "mkMerMod"),
+    "api.many": ("fit_many",),
     "api.mermod": ("MerMod",),
     "api.planning": ("power",),
     "api.reporting": ("model_table", "pool"),
@@ -62,6 +63,7 @@ _NAMES = {
 if TYPE_CHECKING:
     from merkit import datasets, diagnostics
     from merkit.api.fitting import glm, glmer, glmer_nb, lmer, load, mkMerMod
+    from merkit.api.many import fit_many
     from merkit.api.mermod import MerMod
     from merkit.api.planning import power
     from merkit.api.reporting import model_table, pool
@@ -140,6 +142,7 @@ __all__ = [
     "cumulative",
     "datasets",
     "diagnostics",
+    "fit_many",
     "gaussian",
     "glFormula",
     "glm",

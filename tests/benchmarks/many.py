@@ -16,6 +16,7 @@ from merkit import _core
 FORMULA = "y ~ treated + x + (1 | subject)"
 ROWS = {
     "nbinom2": ("nbinom2", {}),
+    "nbinom2, n_jobs=-1": ("nbinom2", {"n_jobs": -1}),
     "nbinom2, LRT": ("nbinom2", {"test": "LRT"}),
     "poisson": ("poisson", {}),
     "gaussian": ("gaussian", {"ddf": None}),
@@ -35,7 +36,7 @@ def genes(count, subjects=20, size=10):
     return data, rng.negative_binomial(theta, theta / (theta + np.exp(eta))).astype(float)
 
 
-def loop(data, Y, family, test=None, ddf="Satterthwaite"):
+def loop(data, Y, family, test=None, ddf="Satterthwaite", n_jobs=None):
     """Return the estimate, its error and the logLik for each response, with any slow test made as well."""
     first = data.assign(y=Y[:, 0])
     fit = mk.lmer(FORMULA, first) if family == "gaussian" else mk.glmer(FORMULA, first, family)
@@ -76,8 +77,8 @@ def measure(data, Y, family, options, clock):
     return [
         f"{together:.2f}",
         f"{apart:.2f} ({apart / together:.1f}×)",
-        f"{1e6 * clock.seconds / count:.0f}",
-        f"{1e6 * outside / count:.0f}",
+        # Among workers the two overlap, and the clock cannot tell them apart.
+        *("" if "n_jobs" in options else f"{1e6 * own / count:.0f}" for own in (clock.seconds, outside)),
         f"{np.nanmax(abs(table.estimate - estimate) / error):.0e}",
         f"{np.nanmax(logLik - table.logLik):.0e}",
         f"{(~table.converged).sum()}",

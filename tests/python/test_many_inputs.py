@@ -58,7 +58,9 @@ CONTAINERS = {
 
 
 @pytest.mark.parametrize("kind", CONTAINERS)
-def test_every_container_gives_the_same_table(kind):
+def test_every_container_gives_the_same_table(kind, monkeypatch):
+    if kind == "dask":  # another test's closed client may still be named as the scheduler
+        monkeypatch.setitem(pytest.importorskip("dask").config.config, "scheduler", "synchronous")
     assert_frame_equal(many(CONTAINERS[kind](), names=NAMES), many(FRAME), check_exact=True)
 
 

@@ -20,7 +20,7 @@ ARGUMENTS = {
     "influence": ["h"],
     "update": [". ~ . + (1 | g)"],
 }
-REFUSED = {"ranova", "check_laplace", "climb_nAGQ", "plot_ranef", "icc", "proportional_odds"}
+REFUSED = {"ranova", "check_laplace", "climb_nAGQ", "plot_ranef", "plot_smooths", "icc", "proportional_odds"}
 METHODS = [name for name, _ in inspect.getmembers(mk.MerMod, inspect.isfunction) if name[0] != "_"]
 
 
@@ -29,7 +29,7 @@ METHODS = [name for name, _ in inspect.getmembers(mk.MerMod, inspect.isfunction)
 def test_it_answers_or_gives_its_reason(name, kind):
     fit = fit_of(kind)
     if name in REFUSED or (name == "overdispersion" and fit.isLMM()):
-        with pytest.raises(mk.FitError, match=r"random term|exact|its dispersion|an ordinal model"):
+        with pytest.raises(mk.FitError, match=r"random term|exact|its dispersion|an ordinal model|no smooth"):
             getattr(fit, name)()
     else:
         result = getattr(fit, name)(*ARGUMENTS.get(name, []))

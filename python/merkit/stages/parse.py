@@ -293,7 +293,7 @@ def make_call(
 
 
 def _known_sigma(sigma: Any) -> float:
-    if np.ndim(sigma) > 0:
+    if isinstance(sigma, list | tuple) or np.ndim(sigma) > 0:
         raise DataError(
             "sigma must be one number. For an SD in each row, pass weights=1 / sd**2 and sigma=1."
         )

@@ -64,7 +64,7 @@ def require_variation_within_groups(problem: Problem) -> None:
 def find_singular_residual(fit: Fit) -> str | None:
     """Say so if the term that is the residual has lost rank, so that the likelihood grows without limit."""
     random = fit.problem.random
-    if random.residual is None or not fit.estimates.singular[random.residual]:
+    if random.residual is None or (fit.converged and not fit.estimates.singular[random.residual]):
         return None
     term, own = random.grouped[random.residual]
     subject = f"found no maximum: {term.structure}({term.label}) is the residual, and"
@@ -77,6 +77,8 @@ def find_singular_residual(fit: Fit) -> str | None:
             f"{subject} its variance runs to 0 at {term.names[sd.argmin()]}, where the model fits the "
             "response exactly. If that is the baseline of a change from baseline, leave its rows out"
         )
+    if not fit.estimates.singular[random.residual]:
+        return None
     is_complete = np.bincount(own.codes[fit.problem.response.counted]).max() == term.width > 1
     if not fit.converged or (
         is_alone and is_complete and np.linalg.eigvalsh(covariance / np.outer(sd, sd))[0] < _LOST_RANK

@@ -125,9 +125,11 @@ class Satterthwaite(Uncertainty):
 
     @property
     def method(self) -> str:
+        """The name that tables give it."""
         return SATTERTHWAITE
 
     def df(self, L: Floats) -> Floats:
+        """Return the degrees of freedom of each row of L."""
         with np.errstate(divide="ignore", invalid="ignore"):
             variances = row_variances(L, self.plain)
             squares = ((row_variances(L, slope) / variances) ** 2 for slope in self.slopes)

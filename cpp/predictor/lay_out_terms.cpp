@@ -154,7 +154,7 @@ class BlockBuilder {
     std::vector<Factor> factors;
     for (size_t f = 0; f < merged_.size(); ++f) factors.push_back(buildFactor(f, block));
     auto layout = std::make_shared<StructuredLayout>(std::move(factors), predictors_, solver_);
-    if (auto& plan = layout->iterative) {
+    if (IterativePlan* plan = layout->iterative.get()) {
       ThreadScratch scratch;
       plan->seed = static_cast<unsigned>(index);
       plan->weakDirections = StructuredSystem(layout, &scratch).findWeakDirections();

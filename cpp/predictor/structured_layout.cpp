@@ -205,7 +205,7 @@ StructuredLayout::StructuredLayout(std::vector<Factor> given, Predictors ofModel
   if (factors.size() == 1) return;
   findCoupling(*this);
   if (solver == Solver::iterative && size - leadSize() >= kLeastIterativeSize) {
-    iterative = {patternWithoutFill(*this), {}};
+    iterative = std::make_unique<IterativePlan>(IterativePlan{patternWithoutFill(*this), {}});
     findRemainderSlots(*this, iterative->pattern);
     return;
   }

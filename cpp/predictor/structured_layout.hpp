@@ -5,7 +5,6 @@
 #pragma once
 
 #include <memory>
-#include <optional>
 #include <utility>
 #include <vector>
 
@@ -74,9 +73,9 @@ struct StructuredLayout {
   std::vector<Factor> factors;
   std::vector<FactorPair> pairs;  ///< (0, 0), (0, 1), ..., (1, 1), ...
   Coupling coupling;
-  std::unique_ptr<Cholesky> remainder;     ///< analysed, to be cloned; null where there is one factor
-  std::optional<IterativePlan> iterative;  ///< in its place
-  bool densePanel = false;                 ///< the coupling is full enough for matrix products
+  std::unique_ptr<Cholesky> remainder;       ///< analysed, to be cloned; null where there is one factor
+  std::unique_ptr<IterativePlan> iterative;  ///< in its place
+  bool densePanel = false;                   ///< the coupling is full enough for matrix products
   bool costly = false;
 };
 

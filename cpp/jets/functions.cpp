@@ -11,10 +11,6 @@ namespace merkit {
 namespace detail {
 namespace {
 
-struct Expansion {
-  double value, first, second, third;
-};
-
 MERKIT_INLINE double logOrNaN(double x) {
   const double value = logOfPositive(x), inside = x < kInfinity ? value : x;
   return x > 0 ? inside : kNaN;
@@ -25,29 +21,29 @@ MERKIT_INLINE double logOnePlus(double x) {
   return logOrNaN(rounded) + (x - (rounded - 1)) / rounded;
 }
 
-MERKIT_INLINE Expansion expSlopes(double x) {
+MERKIT_INLINE Slopes expSlopes(double x) {
   const double e = fastExp(x);
   return {e, e, e, e};
 }
 
-MERKIT_INLINE Expansion logSlopes(double x) {
+MERKIT_INLINE Slopes logSlopes(double x) {
   const double r = 1 / x;
   return {logOrNaN(x), r, -r * r, 2 * r * r * r};
 }
 
-MERKIT_INLINE Expansion reciprocalSlopes(double x) {
+MERKIT_INLINE Slopes reciprocalSlopes(double x) {
   const double r = 1 / x, r2 = r * r;
   return {r, -r2, 2 * r2 * r, -6 * r2 * r2};
 }
 
-MERKIT_INLINE Expansion softplusSlopes(double x) {
+MERKIT_INLINE Slopes softplusSlopes(double x) {
   const double e = expOfNegative(-std::abs(x)), rounded = 1 + e, larger = 1 / rounded, smaller = e * larger;
   const double value = (x < 0 ? 0 : x) + (logOfPositive(rounded) + (e - (rounded - 1)) * larger);
   const double variance = larger * smaller, gap = larger - smaller;
   return {value, x < 0 ? smaller : larger, variance, variance * (x < 0 ? gap : -gap)};
 }
 
-MERKIT_INLINE Expansion log1mExpSlopes(double x) {
+MERKIT_INLINE Slopes log1mExpSlopes(double x) {
   double series = 1;  // of (exp(x) - 1) / x
 #pragma GCC unroll 12
   for (int k = 13; k >= 2; --k) series = 1 + series * x * (1.0 / k);
@@ -59,7 +55,7 @@ MERKIT_INLINE Expansion log1mExpSlopes(double x) {
 
 /// The derivatives obey x L[k] + k L[k - 1] = the k-th derivative of log(1 + x). That loses digits upwards
 /// for a small x, so there it is run downwards from a series.
-MERKIT_INLINE Expansion log1pRatioSlopes(double x) {
+MERKIT_INLINE Slopes log1pRatioSlopes(double x) {
   const double s = 1 / (1 + x), r = 1 / x;
   const double up0 = logOnePlus(x) * r, up1 = (s - up0) * r, up2 = (-s * s - 2 * up1) * r,
                up3 = (2 * s * s * s - 3 * up2) * r;
@@ -76,11 +72,11 @@ MERKIT_INLINE Expansion log1pRatioSlopes(double x) {
 constexpr int kStirlingFrom = 10;
 
 /// Stirling's series in r = 1 / x.
-MERKIT_INLINE Expansion stirlingSeries(double r) {
+MERKIT_INLINE Slopes stirlingSeries(double r) {
   constexpr double kCoefficients[] = {1.0 / 12,   -1.0 / 360,      1.0 / 1260, -1.0 / 1680,
                                       1.0 / 1188, -691.0 / 360360, 1.0 / 156,  -3617.0 / 122400};
   const double r2 = r * r;
-  Expansion sum{0, 0, 0, 0};
+  Slopes sum{0, 0, 0, 0};
 #pragma GCC unroll 7
   for (int k = 7; k >= 1; --k) {
     const double c = kCoefficients[k], power = 2 * k + 1;
@@ -91,10 +87,10 @@ MERKIT_INLINE Expansion stirlingSeries(double r) {
           sum.third};
 }
 
-MERKIT_INLINE Expansion logGammaSlopes(double x) {
+MERKIT_INLINE Slopes logGammaSlopes(double x) {
   // The product x (x + 1) ... that takes a small x up to the series, with its Taylor coefficients.
   const double small = x < kStirlingFrom ? x : 1;
-  Expansion p{small, 1, 0, 0};
+  Slopes p{small, 1, 0, 0};
 #pragma GCC unroll 9
   for (int k = 1; k < kStirlingFrom; ++k) {
     const double factor = small + k;
@@ -105,7 +101,7 @@ MERKIT_INLINE Expansion logGammaSlopes(double x) {
   const double c1 = p.first * scale, c2 = p.second * scale, c3 = p.third * scale;
 
   const double shifted = x + isShifted * kStirlingFrom, r = 1 / shifted, r2 = r * r, logX = logOrNaN(shifted);
-  const Expansion e = stirlingSeries(r);
+  const Slopes e = stirlingSeries(r);
   return {
       (shifted - 0.5) * logX - shifted + kLogRootTwoPi + e.value - isShifted * logOrNaN(x > 0 ? p.value : 0),
       logX - 0.5 * r - r2 * e.first - c1,
@@ -114,34 +110,34 @@ MERKIT_INLINE Expansion logGammaSlopes(double x) {
           (6 * c3 - 6 * c1 * c2 + 2 * c1 * c1 * c1)};
 }
 
-MERKIT_INLINE Expansion stirlingErrorSlopes(double r) {
+MERKIT_INLINE Slopes stirlingErrorSlopes(double r) {
   const bool isSmall = r <= 1.0 / kStirlingFrom;
   const double large = isSmall ? 1 : r, x = 1 / large, x2 = x * x, logX = logOrNaN(x);
-  const Expansion series = stirlingSeries(r), g = logGammaSlopes(x);
+  const Slopes series = stirlingSeries(r), g = logGammaSlopes(x);
   // The error's derivatives in x, each times that power of x.
   const double d1 = x * (g.first - logX) + 0.5, d2 = x2 * g.second - x - 0.5, d3 = x2 * x * g.third + x + 1;
-  const Expansion direct{g.value - (x - 0.5) * logX + x - kLogRootTwoPi, -x * d1, x2 * (2 * d1 + d2),
-                         -x2 * x * (6 * d1 + 6 * d2 + d3)};
+  const Slopes direct{g.value - (x - 0.5) * logX + x - kLogRootTwoPi, -x * d1, x2 * (2 * d1 + d2),
+                      -x2 * x * (6 * d1 + 6 * d2 + d3)};
   return {isSmall ? series.value : direct.value, isSmall ? series.first : direct.first,
           isSmall ? series.second : direct.second, isSmall ? series.third : direct.third};
 }
 
-template <Expansion (*function)(double)>
+template <Slopes (*function)(double)>
 MERKIT_INLINE void storeTaylor(Index i, Index n, const double* x, double* taylor) {
-  const Expansion f = function(x[i]);
+  const Slopes f = function(x[i]);
   taylor[i] = f.value;
   taylor[i + n] = f.first;
   taylor[i + 2 * n] = f.second / 2;
   taylor[i + 3 * n] = f.third * (1.0 / 6);
 }
 
-template <Expansion (*function)(double)>
+template <Slopes (*function)(double)>
 MERKIT_VECTORIZED void tabulateTaylor(Index n, const double* x, double* taylor) {
 #pragma omp simd
   for (Index i = 0; i < n; ++i) storeTaylor<function>(i, n, x, taylor);
 }
 
-template <Expansion (*function)(double)>
+template <Slopes (*function)(double)>
 Jet applied(const Jet& x) {
   Eigen::ArrayXXd taylor(x.size(), 4);
   tabulateTaylor<function>(x.size(), x.series().columns.data(), taylor.data());
@@ -153,7 +149,7 @@ Jet applied(const Jet& x) {
 Jet stirlingError(const Jet& r) { return applied<stirlingErrorSlopes>(r); }
 
 std::array<double, 4> logGammaDerivatives(double x) {
-  const Expansion g = logGammaSlopes(x);
+  const Slopes g = logGammaSlopes(x);
   return {g.value, g.first, g.second, g.third};
 }
 

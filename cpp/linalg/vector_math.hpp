@@ -19,6 +19,11 @@ namespace merkit::detail {
 constexpr double kLog2High = 0x1.62e42fee00000p-1;  // few enough bits that its multiples are exact
 constexpr double kLog2Low = 0x1.a39ef35793c76p-33;
 
+/// A function at one point, and three derivatives.
+struct Slopes {
+  double value, first, second, third;
+};
+
 template <typename To, typename From>
 MERKIT_INLINE To bitCast(From value) {
   To result;

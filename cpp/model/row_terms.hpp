@@ -86,11 +86,6 @@ struct UnitTerms {
   double l, l1, l2, l3, information, information1;
 };
 
-/// A function of eta in one row, and three derivatives.
-struct Slopes {
-  double value, first, second, third;
-};
-
 inline Slopes slopesAt(const Derivatives& a, Index i) {
   return {a.value[i], a.first[i], a.second[i], a.third[i]};
 }

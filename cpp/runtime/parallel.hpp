@@ -46,7 +46,7 @@ void parallelTiles(Index size, Index tile, const Task& run) {
 }
 
 /// A simple loop over an array is worth sharing among threads above the first length, in tiles of the second.
-constexpr Index kLongArray = 1 << 16, kArrayTile = 1 << 14;
+constexpr Index kLongArray = 1 << 17, kArrayTile = 1 << 14;
 
 /// Throws if the computation has been interrupted. Cheap enough for any loop that does microseconds of work.
 void checkInterrupt();

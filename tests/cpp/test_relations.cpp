@@ -114,7 +114,8 @@ TEST_CASE("related slopes beside a crossed term give the likelihood and variance
   Simulated data(60, {{kRelated, 2}, {4, 1}});
   const Matrix Z = data.Z(), t{{0.8, 0}, {0.2, 0.5}};
   for (const auto& [relation, own, C] : allRelations()) {
-    CAPTURE(relation->name());
+    const std::string name = relation->name();
+    CAPTURE(name);
     CHECK(largestGap(relation->variances(), C.diagonal()) < 1e-10);
     data.terms[0].relation = relation;
     merPredictor pp(data.X, data.terms);

@@ -152,9 +152,10 @@ void FixedMatrix::findGram(Index p) {
 
 /// Cholesky QR, repeated because one round leaves the square of the condition number times the rounding.
 void FixedMatrix::orthogonalize(Index width) {
+  if (width == 0) return;
   const Array sizes = gram_.diagonal().head(width).cwiseSqrt();
   Array pivots = Array::Ones(width);
-  for (int round = 0; round < 3 && width > 0; ++round) {
+  for (int round = 0; round < 3; ++round) {
     const Matrix root = correlationRoot(gram_.topLeftCorner(width, width));
     if (root.diagonal().minCoeff() > 0.02) return;
     const Matrix r = root * gram_.diagonal().head(width).cwiseSqrt().asDiagonal();

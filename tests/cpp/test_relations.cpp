@@ -194,10 +194,10 @@ TEST_CASE("a model forecasts the levels of a series that have no rows") {
   const Simulated data(120, {{30, 1}}, true);
   RandomTerm term{data.terms[0].groups, {}, nullptr};
   term.relation = seriesRelation("ar1", IndexVector::Zero(32), Vector::LinSpaced(32, 0, 31));
-  const Model model = Model::lmer(data.y, Matrix(120, 0), {term});
+  const Model model = Model::lmer(data.y, data.X.leftCols(1), {term});
   const Fit fit = model.estimates();
   const double rho = fit.theta[1], variance = fit.terms[0].covariance(0, 0);
-  const Prediction at = model.predict({Matrix(2, 0), {{Eigen::Vector2i(29, 31), {}}}, {}, {}});
+  const Prediction at = model.predict({Matrix::Zero(2, 1), {{Eigen::Vector2i(29, 31), {}}}, {}, {}});
   CHECK(at.eta[1] == doctest::Approx(rho * rho * at.eta[0]));
   CHECK(std::pow(at.etaSE[1], 2) ==
         doctest::Approx(variance + std::pow(rho, 4) * (std::pow(at.etaSE[0], 2) - variance)));

@@ -21,6 +21,7 @@ SHAPES = {
     "mcycle": (133, 2, {}),
     "lim2014": (170, 10, {"effect": (170, "1"), "species": (120, "Alectoris_rufa")}),
     "lim2014_phylogeny": (120, 120, {}),
+    "fhch2010": (7358, 8, {"id": (25, "L1"), "item": (600, "abide"), "frequency": (2, "low")}),
 }
 
 
@@ -34,6 +35,22 @@ def test_shape_factors_and_citation(name):
         levels = table[column].cat.categories
         assert (len(levels), levels[0]) == (count, first)
     assert "R package" in datasets.citation(name)
+
+
+@pytest.mark.parametrize("name", [name for name in SHAPES if name != "lim2014_phylogeny"])
+def test_every_column_is_described(name):
+    lines = datasets.describe(name).splitlines()
+    assert lines[0].startswith(f"{name}: ")
+    assert [line.split()[0] for line in lines if line.startswith("  ")] == list(datasets.load(name))
+
+
+def test_the_lexical_decisions():
+    trials = datasets.load("fhch2010")
+    assert trials["correct"].dtype == bool
+    assert trials["correct"].sum() == 7096
+    assert trials.query("correct and stimulus == 'word' and frequency == 'low'")[
+        "rt"
+    ].median() == pytest.approx(0.9685)
 
 
 def test_names():
@@ -72,7 +89,7 @@ def test_each_load_is_a_new_frame():
     assert datasets.load("cbpp").loc[0, "size"] == 14
 
 
-@pytest.mark.parametrize("read", [datasets.load, datasets.citation])
+@pytest.mark.parametrize("read", [datasets.load, datasets.describe, datasets.citation])
 def test_unknown_name_lists_the_known(read):
     with pytest.raises(DataError, match=r"'cbp'.*cbpp, Contraception"):
         read("cbp")

@@ -1,5 +1,5 @@
 """Public data sets for examples, with their factors declared as they are in R."""
 
-from merkit.datasets.catalog import citation, load, names
+from merkit.datasets.catalog import citation, describe, load, names
 
-__all__ = ["citation", "load", "names"]
+__all__ = ["citation", "describe", "load", "names"]

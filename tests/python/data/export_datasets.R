@@ -23,6 +23,12 @@ meta_analysis <- function() {
   list(lim2014 = studies, lim2014_phylogeny = data.frame(species = rownames(related), related, check.names = FALSE))
 }
 
+# The lexical decision task alone, without the column that is the logarithm of another.
+lexical_decisions <- function() {
+  trials <- fetch("fhch2010", "afex")
+  droplevels(subset(trials, task == "lexdec", select = -c(task, log_rt)))
+}
+
 export <- function(sources, folder, prepared = list()) {
   tables <- c(Map(fetch, names(sources), sources), prepared)
   factors <- list()
@@ -39,6 +45,7 @@ export <- function(sources, folder, prepared = list()) {
 export(c(cbpp = "lme4", Contraception = "mlmRev", toenail = "HSAUR3", sleepstudy = "lme4",
          grouseticks = "lme4", VerbAgg = "lme4", Salamanders = "glmmTMB", wine = "ordinal",
          Ovary = "nlme", Wheat2 = "nlme", mcycle = "MASS"),
-       "python/merkit/datasets/data", c(list(BtheB = long_trial()), meta_analysis()))
+       "python/merkit/datasets/data", c(list(BtheB = long_trial()), meta_analysis(),
+                                        list(fhch2010 = lexical_decisions())))
 export(c(Dyestuff = "lme4", Dyestuff2 = "lme4", Pastes = "lme4", Penicillin = "lme4", cake = "lme4",
          guImmun = "mlmRev", Owls = "glmmTMB", epil = "MASS"), "tests/python/data")

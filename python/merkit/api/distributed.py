@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from merkit.api.mermod import MerMod, announced
+from merkit.api.mermod import MerMod
 from merkit.distributed.answers import Remains, without_modes
 from merkit.distributed.cluster import is_dask_frame
 from merkit.distributed.fitting import fit_on_cluster
@@ -17,6 +17,7 @@ from merkit.distributed.record import refusal
 from merkit.errors import DataError, FitError
 from merkit.estimands.rows import chosen_effects
 from merkit.estimands.uncertainty import model_based
+from merkit.fit.concerns import announce
 from merkit.fit.record import Fit
 from merkit.formula import update_formula
 from merkit.inference.prediction import predict
@@ -50,8 +51,7 @@ _COMPONENTS = ("theta", "par", "beta", "fixef", "cnms", "lower", "sigma")
 def fit_dask_frame(request: Request, start: Any, verbose: int) -> MerMod:
     """Fit a model over the current Dask client's cluster, and warn of anything that its user should know."""
     record, remains = fit_on_cluster(request, start, verbose)
-    announced(record)
-    return DistributedMerMod(record, request, remains)
+    return DistributedMerMod(announce(record), request, remains)
 
 
 @explains_methods

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -25,25 +24,25 @@ from merkit.diagnostics.prediction_plot import plot_curves
 from merkit.diagnostics.quantile_residuals import QuantileResiduals
 from merkit.diagnostics.residual_plots import plot_residuals
 from merkit.diagnostics.smooth_plots import plot_smooths
-from merkit.errors import DataError, warn
 from merkit.estimands.robust import choose_uncertainty
-from merkit.estimands.uncertainty import model_based
+from merkit.estimands.uncertainty import Uncertainty, model_based
 from merkit.fit import residuals
-from merkit.fit.concerns import concerns
+from merkit.fit.concerns import announce
 from merkit.fit.estimates import SINGULAR_TOLERANCE, OptInfo
 from merkit.fit.record import Fit
 from merkit.graphics.labels import GivenLabels
+from merkit.inference.bootstrap import UserStatistic
 from merkit.inference.drop_terms import drop1
 from merkit.inference.equations import equation_table
 from merkit.inference.intervals import confint
 from merkit.inference.marginal_effects import marginal_effects
 from merkit.inference.marginal_means import MarginalMeans
-from merkit.inference.mean_requests import Subject, marginal_means, marginal_trends
+from merkit.inference.mean_requests import MeanRequest, Subject, marginal_means, marginal_trends
 from merkit.inference.prediction import predict
 from merkit.inference.profiles.tracing import Profile, profile
 from merkit.inference.proportional_odds import proportional_odds
 from merkit.inference.random_tests import ranova
-from merkit.inference.simulation import Simulator
+from merkit.inference.simulation import simulate_fit
 from merkit.inference.term_tests import term_table
 from merkit.model.arguments import Seed, flag, positive_number
 from merkit.model.builtin_families import as_family
@@ -127,9 +126,7 @@ class MerMod:
             A column, or a value for each row. By default, the outermost grouping factor.
         component : {"cond", "zi", "disp"}
         """
-        fit = self._record.part(component)
-        names, matrix = fit.fixed_index, choose_uncertainty(fit, None, type, cluster).vcov
-        return pd.DataFrame(matrix.copy(), names, names, copy=False)
+        return components.fixed_covariance(self._record.part(component), type, cluster)
 
     def logLik(self) -> float:
         """Return the log-likelihood, constants included; for REML, minus half its criterion."""
@@ -210,9 +207,7 @@ class MerMod:
         vcov, cluster
             For cluster-robust errors, as `type` and `cluster` in `vcov`.
         """
-        return summary.Summary(
-            self._record, choose_uncertainty(self._record, ddf, vcov, cluster), correlation
-        )
+        return summary.Summary(self._record, self._uncertainty(ddf, vcov, cluster), correlation)
 
     def tidy(
         self,
@@ -238,8 +233,9 @@ class MerMod:
         ddf, vcov, cluster
             As in `summary`.
         """
-        uncertainty = choose_uncertainty(self._record, ddf, vcov, cluster)
-        return flat_tables.tidy(self._record, uncertainty, conf_int, level, exponentiate, effects)
+        return flat_tables.tidy(
+            self._record, self._uncertainty(ddf, vcov, cluster), conf_int, level, exponentiate, effects
+        )
 
     def glance(self) -> pd.DataFrame:
         """Return the fit's overall figures as one row, as broom.mixed does."""
@@ -267,8 +263,7 @@ class MerMod:
         labelled as text, or with ``labels="data"`` by the data's own values, ready for a merge. Relatives
         with no records have modes too. Smooths, and a term that is the residual, have none.
         """
-        flag(condVar, "condVar")
-        return modes.RanEf(self._record.part(component), labels)
+        return modes.conditional_modes(self._record.part(component), condVar, labels)
 
     def coef(self, *, labels: str = "text", component: str = "cond") -> dict[str, pd.DataFrame]:
         """Return, for each grouping factor, each level's fixed plus random coefficients.
@@ -286,8 +281,7 @@ class MerMod:
 
     def fitted(self) -> pd.Series[float]:
         """Return the fitted means, given the conditional modes. They count structural zeros too."""
-        fit = self._record
-        return self._by_row(fit.mu if fit.problem.is_plain else fit.distribution().mean)
+        return self._by_row(residuals.fitted_means(self._record))
 
     def residuals(self, type: str | None = None, *, scaled: bool = False) -> pd.Series[float]:
         """Return the residuals.
@@ -431,8 +425,9 @@ class MerMod:
             and for an ordinal one, the categories' scores.
             Incomplete rows, and others of weight zero, hold NaN.
         """
-        simulator = Simulator.of(self._record, re_form, newdata, newparams, allow_new_levels, offset, weights)
-        return simulator.table(nsim, seed, as_counts=self._record.problem.response.trials is not None)
+        return simulate_fit(
+            self._record, nsim, seed, re_form, newdata, newparams, allow_new_levels, offset, weights
+        )
 
     def update(self, formula: str | None = None, **changes: Any) -> MerMod:
         """Fit again with changes.
@@ -523,8 +518,18 @@ class MerMod:
         -------
         pandas.DataFrame
         """
-        statistic = None if FUN is None else OnMerMod(FUN, self)
-        return confint(self._record, method, level, parm, nsim, boot_type, statistic, seed, n_jobs, progress)
+        return confint(
+            self._record,
+            method,
+            level,
+            parm,
+            nsim,
+            boot_type,
+            None if FUN is None else UserStatistic(FUN, self),
+            seed,
+            n_jobs,
+            progress,
+        )
 
     def drop1(
         self,
@@ -580,8 +585,7 @@ class MerMod:
         pandas.DataFrame
             ``NumDF, DenDF, F value, Pr(>F)``, or ``Chisq, Df, Pr(>Chisq)``.
         """
-        fit = self._record.part(component)
-        return term_table(fit, type, choose_uncertainty(fit, ddf, vcov, cluster))
+        return term_table(self._record.part(component), type, ddf, vcov, cluster)
 
     def emmeans(
         self,
@@ -638,9 +642,11 @@ class MerMod:
         MarginalMeans
             With ``to_frame()``, ``pairs()`` and ``contrast()``.
         """
-        subject = Subject.of(self._record, component, mode, type)
-        grid, uncertainty = subject.grid(at, nesting), choose_uncertainty(subject.fit, ddf, vcov, cluster)
-        return marginal_means(subject, grid, specs, by, offset, weights, uncertainty, level)
+        return marginal_means(
+            Subject.of(self._record, component, mode, type),
+            MeanRequest(specs, by, at, nesting, weights, level, ddf, vcov, cluster),
+            offset,
+        )
 
     def emtrends(
         self,
@@ -663,9 +669,11 @@ class MerMod:
         The other arguments, and the result, are as in `emmeans`. Its column is named like ``"x.trend"``.
         Where `component` or `mode` asks for a mean or a probability, the slope is of that.
         """
-        subject = Subject.of(self._record, component, mode, "link")
-        grid, uncertainty = subject.grid(at, nesting), choose_uncertainty(subject.fit, ddf, vcov, cluster)
-        return marginal_trends(subject, grid, specs, by, var, weights, uncertainty, level)
+        return marginal_trends(
+            Subject.of(self._record, component, mode, "link"),
+            MeanRequest(specs, by, at, nesting, weights, level, ddf, vcov, cluster),
+            var,
+        )
 
     def hypothesis(
         self,
@@ -696,9 +704,8 @@ class MerMod:
             For each equation, its left side less its right, as in ``contrast``. A joint test is printed
             below, and is ``attrs["joint"]``.
         """
-        fit = self._record.part(component)
         return equation_table(
-            fit, equations, exponentiate, choose_uncertainty(fit, ddf, vcov, cluster), level
+            self._record.part(component), equations, exponentiate, level, ddf, vcov, cluster
         )
 
     def marginal_effects(
@@ -737,8 +744,9 @@ class MerMod:
         pandas.DataFrame
             ``term``, ``contrast``, any ``by`` variables, and then the columns of ``contrast``.
         """
-        fit, uncertainty = self._record, choose_uncertainty(self._record, ddf, vcov, cluster)
-        return marginal_effects(fit, variables, by, comparison, type, uncertainty, level)
+        return marginal_effects(
+            self._record, variables, by, comparison, type, self._uncertainty(ddf, vcov, cluster), level
+        )
 
     def ranova(
         self, *, reduce_terms: bool = True, n_jobs: int | None = None, progress: bool | None = None
@@ -965,9 +973,9 @@ class MerMod:
         -------
         matplotlib.figure.Figure or pandas.DataFrame
         """
-        fit = self._record.part(component)
-        uncertainty = model_based(fit, ddf)
-        return plot_fixed_effects(fit, uncertainty, exponentiate, intercept, level, ax, as_frame, labels)
+        return plot_fixed_effects(
+            self._record.part(component), ddf, exponentiate, intercept, level, ax, as_frame, labels
+        )
 
     def plot_ranef(
         self,
@@ -1044,9 +1052,12 @@ class MerMod:
         -------
         matplotlib.figure.Figure or pandas.DataFrame
         """
-        fit = self._record.part(component)
-        curves = PredictionCurves(fit, x, by, panels, groups, at, type, ddf, level)
-        return curves.frame if flag(as_frame, "as_frame") else plot_curves(curves, ax, labels)
+        return plot_curves(
+            PredictionCurves(self._record.part(component), x, by, panels, groups, at, type, ddf, level),
+            ax,
+            as_frame,
+            labels,
+        )
 
     def plot_smooths(
         self,
@@ -1082,31 +1093,12 @@ class MerMod:
         return plot_smooths(self._record.part(component), smooth, level, ddf, ax, as_frame, labels)
 
     def _by_row(self, values: Any) -> pd.Series[float]:
-        labelled: pd.Series[float] = self._record.problem.design.label_rows(values)
-        return labelled
+        return components.by_row(self._record, values)
+
+    def _uncertainty(self, ddf: str | None, vcov: str | None, cluster: Any) -> Uncertainty:
+        return choose_uncertainty(self._record, ddf, vcov, cluster)
 
 
 def announced(record: Fit) -> MerMod:
     """Wrap a new fit, and warn of anything that its user should know."""
-    for message, category in concerns(record):
-        warn(message, category)
-    return MerMod(record)
-
-
-@dataclass(frozen=True)
-class OnMerMod:
-    """A user's function of a fit, as a function of its record that can be sent to a worker."""
-
-    function: Callable[[MerMod], Any]
-    original: MerMod
-
-    def __post_init__(self) -> None:
-        if not callable(self.function):
-            raise DataError(
-                "FUN must be a function of a fit, such as lambda fit: fit.fixef(), not "
-                f"{self.function!r:.60}."
-            )
-
-    def __call__(self, record: Fit) -> Any:
-        """Apply the function."""
-        return self.function(self.original if record is self.original._record else MerMod(record))
+    return MerMod(announce(record))

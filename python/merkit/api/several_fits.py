@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from merkit.api.mermod import MerMod, OnMerMod
+from merkit.api.mermod import MerMod
 from merkit.errors import DataError
 from merkit.fit.record import require_record
 from merkit.inference.all_fit import AllFit, fit_with_each
-from merkit.inference.bootstrap import Bootstrap, bootstrap
+from merkit.inference.bootstrap import Bootstrap, UserStatistic, bootstrap
 from merkit.inference.comparison import compare_fits
 from merkit.model.arguments import Seed
 from merkit.model.keywords import explains_keywords
@@ -100,7 +100,7 @@ def bootMer(
     Bootstrap
     """
     return bootstrap(
-        require_record(fit, "bootMer"), OnMerMod(FUN, fit), nsim, seed, re_form, n_jobs, progress
+        require_record(fit, "bootMer"), UserStatistic(FUN, fit), nsim, seed, re_form, n_jobs, progress
     )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from merkit.errors import DataError, FitError
 from merkit.estimands.scales import Scale
-from merkit.estimands.uncertainty import Uncertainty
+from merkit.estimands.uncertainty import Uncertainty, model_based
 from merkit.fit.concerns import warn_if_separated
 from merkit.fit.record import Fit
 from merkit.graphics import marks
@@ -28,7 +28,7 @@ _FARTHEST_LOG = math.log(1e30)  # a ratio beyond this is as good as infinite
 
 def plot_fixed_effects(
     fit: Fit,
-    uncertainty: Uncertainty,
+    ddf: str | None,
     exponentiate: bool,
     intercept: bool,
     level: float,
@@ -37,7 +37,7 @@ def plot_fixed_effects(
     labels: GivenLabels,
 ) -> Any:
     """Do the work of `MerMod.plot_fixef`."""
-    frame = _linear_frame(fit, uncertainty, flag(intercept, "intercept"), level)
+    frame = _linear_frame(fit, model_based(fit, ddf), flag(intercept, "intercept"), level)
     linear, exponentiate = frame.iloc[:, 1:].to_numpy(copy=True), flag(exponentiate, "exponentiate")
     if exponentiate:
         with np.errstate(over="ignore"):

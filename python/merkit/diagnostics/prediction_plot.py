@@ -11,15 +11,19 @@ from merkit.diagnostics.prediction_curves import PredictionCurves
 from merkit.graphics import marks
 from merkit.graphics.canvas import Canvas, legend_entry
 from merkit.graphics.labels import GivenLabels
-from merkit.model.arguments import Floats
+from merkit.model.arguments import Floats, flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def plot_curves(curves: PredictionCurves, ax: Any, labels: GivenLabels) -> Figure:
-    """Draw the curves and return their figure."""
+def plot_curves(
+    curves: PredictionCurves, ax: Any, as_frame: bool, labels: GivenLabels
+) -> Figure | pd.DataFrame:
+    """Draw the curves and return their figure, or else return their numbers."""
+    if flag(as_frame, "as_frame"):
+        return curves.frame
     x, by, panels = (curves.levels(role) for role in ("x", "by", "panels"))
     count = len(panels.values)
     size = (4.6, 3.1) if count == 1 else (3.2, 2.7) if count <= 9 else (2.4, 1.8)

@@ -27,6 +27,13 @@ class Concern(NamedTuple):
     category: type[MerkitWarning]
 
 
+def announce(fit: Fit) -> Fit:
+    """Warn of all that the user should know of a new fit, and return it."""
+    for message, category in concerns(fit):
+        warn(message, category)
+    return fit
+
+
 def concerns(fit: Fit) -> list[Concern]:
     """Return all that the user should know."""
     found, error, probes = optimum_concerns(fit), fit.optinfo.logLik_error, fit.optinfo.probes

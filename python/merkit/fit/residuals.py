@@ -1,4 +1,4 @@
-"""Residuals and weights, with an entry for each row used."""
+"""Fitted values, residuals and weights, with an entry for each row used."""
 
 from __future__ import annotations
 
@@ -11,6 +11,11 @@ from merkit.model.links import apply_link
 
 RESIDUAL_KINDS = ("deviance", "pearson", "response", "working")
 QUARTILES = (0, 0.25, 0.5, 0.75, 1)
+
+
+def fitted_means(fit: Fit) -> Floats:
+    """Return the response's means given the modes, with any truncation and structural zeros."""
+    return fit.mu if fit.problem.is_plain else fit.distribution().mean
 
 
 def residuals(fit: Fit, kind: str | None) -> Floats:

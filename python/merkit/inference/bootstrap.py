@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from statistics import NormalDist
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from merkit.errors import ConvergenceWarning, DataError, FitError, MerkitError, warn
-from merkit.fit.record import Fit
+from merkit.fit.record import Fit, record_in
 from merkit.inference.parallel import run_tasks
 from merkit.inference.parameters import interval_table
 from merkit.inference.simulation import Simulator
@@ -75,6 +76,26 @@ class Bootstrap:
                 limits = np.array([_quantiles(column, tail) for column in self.t.to_numpy().T])
                 limits = limits if kind == "percentile" else 2 * original - limits[:, ::-1]
         return interval_table(limits, self.t0.index, level)
+
+
+@dataclass(frozen=True)
+class UserStatistic:
+    """A user's function of a `MerMod`, as a function of its record that can be sent to a worker."""
+
+    function: Callable[[Any], Any]
+    original: Any  # the user's own fit, whose class wraps each refit
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise DataError(
+                "FUN must be a function of a fit, such as lambda fit: fit.fixef(), not "
+                f"{self.function!r:.60}."
+            )
+
+    def __call__(self, record: Fit) -> Any:
+        """Apply the function."""
+        is_original = record is record_in(self.original)
+        return self.function(self.original if is_original else type(self.original)(record))
 
 
 def bootstrap(

@@ -12,6 +12,7 @@ import pandas as pd
 from merkit.errors import DataError, FormulaError
 from merkit.estimands.estimate import estimate
 from merkit.estimands.linear import LinearFunction
+from merkit.estimands.robust import choose_uncertainty
 from merkit.estimands.scales import RATIO, UNCHANGED
 from merkit.estimands.uncertainty import JointTest, Uncertainty
 from merkit.fit.concerns import warn_if_separated
@@ -28,10 +29,16 @@ _EQUALS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|\w\([^()]*\)|[<>=!]=|(=)""")
 
 
 def equation_table(
-    fit: Fit, equations: Any, exponentiate: bool, uncertainty: Uncertainty, level: float
+    fit: Fit,
+    equations: Any,
+    exponentiate: bool,
+    level: float,
+    ddf: str | None,
+    vcov: str | None,
+    cluster: Any,
 ) -> pd.DataFrame:
     """Do the work of `MerMod.hypothesis`."""
-    texts = as_list(equations)
+    texts, uncertainty = as_list(equations), choose_uncertainty(fit, ddf, vcov, cluster)
     if isinstance(equations, Mapping) or not texts or not all(isinstance(text, str) for text in texts):
         raise DataError(
             f"A hypothesis is an equation such as 'x + z = 0', or a list of them, not {equations!r:.60}."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import pandas as pd
 from merkit.errors import DataError
 from merkit.estimands.grid import Margins, ReferenceGrid
 from merkit.estimands.quantities import Feature, cumulative_probabilities, mean_of, probabilities
+from merkit.estimands.robust import choose_uncertainty
 from merkit.estimands.scales import KINDS, Scale
 from merkit.estimands.uncertainty import Uncertainty
 from merkit.estimands.variance_errors import n_others
@@ -94,44 +95,50 @@ class Subject:
         return margins if self.heading is None else _by_run(margins, kept, self.heading, self.feature.columns)
 
 
-def marginal_means(
-    subject: Subject,
-    grid: ReferenceGrid,
-    specs: Any,
-    by: Any,
-    offset: Any,
-    weighting: str,
-    uncertainty: Uncertainty,
-    level: float,
-) -> MarginalMeans:
+class MeanRequest(NamedTuple):
+    """The arguments that ``emmeans`` and ``emtrends`` share, apart from those that name the `Subject`."""
+
+    specs: Any
+    by: Any
+    at: Mapping[str, Any] | None
+    nesting: bool
+    weights: str
+    level: float
+    ddf: str | None
+    vcov: str | None
+    cluster: Any
+
+    def uncertainty(self, fit: Fit) -> Uncertainty:
+        """Return the covariance and degrees of freedom that were asked for."""
+        return choose_uncertainty(fit, self.ddf, self.vcov, self.cluster)
+
+
+def marginal_means(subject: Subject, request: MeanRequest, offset: Any) -> MarginalMeans:
     """Do the work of `MerMod.emmeans`."""
-    scale, (kept, by) = subject.scale, read_specs(grid, specs, by, subject.heading)
-    means = subject.means(grid, kept, offset, weighting)
-    return MarginalMeans(subject.fit, grid, means, by, uncertainty, scale, level, remark=_remark(subject))
+    grid, uncertainty = subject.grid(request.at, request.nesting), request.uncertainty(subject.fit)
+    scale, (kept, by) = subject.scale, read_specs(grid, request.specs, request.by, subject.heading)
+    means = subject.means(grid, kept, offset, request.weights)
+    return MarginalMeans(
+        subject.fit, grid, means, by, uncertainty, scale, request.level, remark=_remark(subject)
+    )
 
 
-def marginal_trends(
-    subject: Subject,
-    grid: ReferenceGrid,
-    specs: Any,
-    by: Any,
-    var: str,
-    weighting: str,
-    uncertainty: Uncertainty,
-    level: float,
-) -> MarginalMeans:
+def marginal_trends(subject: Subject, request: MeanRequest, var: str) -> MarginalMeans:
     """Do the work of `MerMod.emtrends`."""
+    grid, uncertainty = subject.grid(request.at, request.nesting), request.uncertainty(subject.fit)
     if name_among(var, grid.fixed_variables, "var") in grid.factor_levels:
         raise DataError(
             f"{var!r} is a factor in this model, so it has no slope. Compare its levels with emmeans."
         )
     grid.treat_as_number(var)
-    kept, by = read_specs(grid, specs, by, subject.heading)
+    kept, by = read_specs(grid, request.specs, request.by, subject.heading)
     fit, feature = subject.fit, subject.feature
     of = Scale.of(fit, "link").quantity if feature is None else feature.untransformed_name
-    margins = grid.slopes(var, lambda moved: subject.margins(moved, kept, None, weighting))
+    margins = grid.slopes(var, lambda moved: subject.margins(moved, kept, None, request.weights))
     scale = Scale.undoing("identity", f"the slope of {of} in {var}")
-    return MarginalMeans(fit, grid, margins, by, uncertainty, scale, level, f"{var}.trend", _remark(subject))
+    return MarginalMeans(
+        fit, grid, margins, by, uncertainty, scale, request.level, f"{var}.trend", _remark(subject)
+    )
 
 
 def _by_run(margins: Margins, kept: list[str], heading: str, runs: tuple[str, ...]) -> Margins:

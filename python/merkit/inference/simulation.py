@@ -107,6 +107,22 @@ class Simulator:
         return table
 
 
+def simulate_fit(
+    fit: Fit,
+    nsim: int,
+    seed: Seed,
+    re_form: str | None,
+    newdata: Any,
+    newparams: Mapping[str, Any] | None,
+    allow_new_levels: bool,
+    offset: Any,
+    weights: Any,
+) -> pd.DataFrame:
+    """Do the work of `MerMod.simulate`."""
+    simulator = Simulator.of(fit, re_form, newdata, newparams, allow_new_levels, offset, weights)
+    return simulator.table(nsim, seed, as_counts=fit.problem.response.trials is not None)
+
+
 def modes_under(fit: Fit, new: Parameters) -> dict[str, Floats]:
     """Return each component's modes, at any new theta. A smooth follows its own SD, and not sigma."""
     modes = {part.component: part.b for part in fit.parts}

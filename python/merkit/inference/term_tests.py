@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from merkit.errors import DataError
-from merkit.estimands.uncertainty import Uncertainty
+from merkit.estimands.robust import choose_uncertainty
 from merkit.fit.concerns import warn_if_separated
 from merkit.fit.record import Fit, record_in
 from merkit.inference.smooth_tests import SMOOTH_NOTE, smooth_test
@@ -25,11 +25,11 @@ def read_type(type: Any) -> int:
     return kind
 
 
-def term_table(fit: Fit, type: Any, uncertainty: Uncertainty) -> pd.DataFrame:
+def term_table(fit: Fit, type: Any, ddf: str | None, vcov: str | None, cluster: Any) -> pd.DataFrame:
     """Do the work of `MerMod.anova`."""
     if record_in(type) is not None:
         raise DataError("fit.anova() tests one fit's terms. To compare fits, use merkit.anova(fit, other).")
-    kind = read_type(type)
+    kind, uncertainty = read_type(type), choose_uncertainty(fit, ddf, vcov, cluster)
     smooths, tests = fit.problem.design.spec.smooths, dict[str, tuple[float, ...]]()
     for label, L in zip(fit.problem.design.term_labels, TermHypotheses(fit).of_type(kind), strict=True):
         if curves := [smooth for smooth in smooths if smooth.term == label]:

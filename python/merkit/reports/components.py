@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from merkit.errors import FitError
+from merkit.estimands.robust import choose_uncertainty
 from merkit.fit.matrices import fixed_coupling, pirls_weights, scaled_Z
 from merkit.fit.record import Fit
 from merkit.fit.residuals import residuals
@@ -26,6 +27,18 @@ _FROM_LAMBDA = ("A", "Lambda", "Lambdat", "L", "perm", "RZX")
 def fixed_effects(fit: Fit) -> pd.Series[float]:
     """Return beta, labelled."""
     return pd.Series(fit.estimates.beta, index=fit.fixed_index, copy=True)
+
+
+def fixed_covariance(fit: Fit, kind: str | None, cluster: Any) -> pd.DataFrame:
+    """Return the covariance of beta, labelled: the model's own, or the robust one that `kind` names."""
+    matrix = choose_uncertainty(fit, None, kind, cluster).vcov
+    return pd.DataFrame(matrix.copy(), fit.fixed_index, fit.fixed_index, copy=False)
+
+
+def by_row(fit: Fit, values: Floats) -> pd.Series[float]:
+    """Return a value for each row used, under the data's index."""
+    labelled: pd.Series[float] = fit.problem.design.label_rows(values)
+    return labelled
 
 
 def model_matrix(fit: Fit) -> pd.DataFrame:

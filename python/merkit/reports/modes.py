@@ -10,7 +10,7 @@ import pandas as pd
 from merkit.estimands.uncertainty import standard_errors
 from merkit.fit.record import Fit
 from merkit.lazy import cached_property
-from merkit.model.arguments import Floats, one_of
+from merkit.model.arguments import Floats, flag, one_of
 from merkit.model.keywords import explains_methods
 from merkit.reports.mode_layout import mode_tables
 from merkit.reports.mode_variances import ConditionalCovariances
@@ -68,3 +68,9 @@ class RanEf(dict[str, pd.DataFrame]):
 
     def _is_points(self, name: str) -> bool:
         return name in self._tables and self._tables[name].points is not None
+
+
+def conditional_modes(fit: Fit, condVar: bool, labels: str) -> RanEf:
+    """Do the work of `MerMod.ranef`. The variances wait until they are read, so `condVar` is only checked."""
+    flag(condVar, "condVar")
+    return RanEf(fit, labels)

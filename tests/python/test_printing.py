@@ -1,9 +1,12 @@
 import re
 
 import merkit as mk
+import numpy as np
+import pandas as pd
 import pytest
 import rdata
 from lme4_fits import HERDS, LME4, fitted
+from merkit.tables import result_table
 from numpy.testing import assert_allclose
 
 NUMBER = re.compile(r"-?\d+\.\d+")
@@ -91,3 +94,31 @@ def test_a_fit_repeats_its_warnings_when_printed():
     with pytest.warns(mk.SingularFitWarning):
         fit = mk.lmer("Yield ~ 1 + (1 | Batch)", rdata.load("Dyestuff2"))
     assert "Singular fit: the variance of (1 | Batch) is zero" in str(fit)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "shown"),
+    [
+        ("AIC", [1763.939344, 1754.000695], ["1763.94", "1754.00"]),
+        ("estimate", [0.687832, -0.258284, -1e-17], ["0.6878", "-0.2583", "0.0000"]),
+        ("estimate", [251.40510, 0.0012345], ["251.4051", "0.0012"]),
+        ("estimate", [251.40510, 1.23456e-7, np.nan], ["251.4", "1.235e-07", "NaN"]),
+        ("Df", [np.nan, 2.0, np.inf], ["NaN", "2", "inf"]),
+        ("dose", [0.5, 10.0], ["0.5", "10.0"]),
+        ("SE", [np.nan, 0.0], ["NaN", "0"]),
+        ("Pr(>Chisq)", [np.nan, 0.50004, 2.894503e-32], ["NaN", "0.500", "2.89e-32"]),
+    ],
+)
+def test_a_table_shows_the_digits_that_matter_and_keeps_the_rest(name, values, shown):
+    table = result_table(pd.DataFrame({name: values}))
+    assert repr(table).split() == [name, *shown]
+    assert re.findall("<td>(.*)</td>", table._repr_html_()) == shown
+    np.testing.assert_array_equal(table[name], values)
+
+
+def test_a_table_follows_the_users_precision():
+    table = result_table(pd.DataFrame({"AIC": [1763.93934412]}))
+    with pd.option_context("display.precision", 8):
+        assert "1763.93934412" in repr(table)
+    with pd.option_context("display.float_format", "{:.1f}".format):
+        assert repr(table).endswith("1763.9")

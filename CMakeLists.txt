@@ -17,6 +17,7 @@ include(GNUInstallDirs)
 list(APPEND CMAKE_MODULE_PATH "${CMAKE_CURRENT_SOURCE_DIR}/cpp/cmake")
 include(MerkitDependencies)
 include(MerkitCompilerOptions)
+include(MerkitKernels)
 
 add_subdirectory(cpp)
 if(MERKIT_BUILD_PYTHON)

@@ -30,7 +30,6 @@ add_library(merkit
   families/series.cpp
   families/student.cpp
   families/tweedie.cpp
-  families/vector_kernels.cpp
   fitted/many.cpp
   fitted/model.cpp
   fitted/prediction.cpp
@@ -38,6 +37,7 @@ add_library(merkit
   jets/arithmetic.cpp
   jets/functions.cpp
   jets/jet_space.cpp
+  kernels/kernels.cpp
   linalg/bundles.cpp
   linalg/cholesky.cpp
   linalg/dense.cpp
@@ -97,9 +97,11 @@ add_library(merkit
   relations/root.cpp
   relations/rooted_relation.cpp
   relations/time_series.cpp
-  runtime/control_groups.cpp
+  runtime/checks.cpp
   runtime/machine.cpp
-  runtime/parallel.cpp)
+  runtime/parallel.cpp
+  system/control_groups.cpp
+  system/library_threads.cpp)
 add_library(merkit::merkit ALIAS merkit)
 
 set_target_properties(merkit PROPERTIES POSITION_INDEPENDENT_CODE ON VERSION ${PROJECT_VERSION}
@@ -128,8 +130,22 @@ endif()
 if(MERKIT_HAS_BLAS)
   target_link_libraries(merkit PRIVATE BLAS::BLAS)
 endif()
-foreach(feature MERKIT_HAS_CHOLMOD MERKIT_HAS_BLAS MERKIT_HAS_OPENBLAS MERKIT_HAS_TARGET_CLONES)
-  if(${feature})
-    target_compile_definitions(merkit PRIVATE ${feature})
+foreach(feature CHOLMOD BLAS OPENBLAS MKL ACCELERATE WIDE_KERNELS)
+  if(MERKIT_HAS_${feature})
+    target_compile_definitions(merkit PRIVATE MERKIT_HAS_${feature})
   endif()
 endforeach()
+
+if(WIN32)
+  target_sources(merkit PRIVATE system/windows.cpp)
+  set_source_files_properties(system/windows.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
+else()
+  target_sources(merkit PRIVATE system/posix.cpp)
+endif()
+
+merkit_add_kernels(baseline "${MERKIT_BASELINE_NAME}")
+if(MERKIT_HAS_WIDE_KERNELS)
+  target_sources(merkit PRIVATE system/processor.cpp)
+  merkit_add_kernels(avx2 AVX2 ${MERKIT_AVX2_FLAGS})
+  merkit_add_kernels(avx512 AVX-512 ${MERKIT_AVX512_FLAGS})
+endif()

@@ -7,7 +7,7 @@ pybind11_add_module(_core NO_EXTRAS criterion.cpp families.cpp interpreter.cpp m
 target_link_libraries(_core PRIVATE merkit::merkit)
 merkit_compiler_options(_core)
 merkit_unity_build(_core 1)
-target_compile_options(_core PRIVATE $<$<CONFIG:Release>:-O1>)
+merkit_optimize_less(_core 1)
 # The extension exports its entry point alone, so that its Eigen cannot be confused with another's.
 set_target_properties(merkit PROPERTIES CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
 install(TARGETS _core LIBRARY DESTINATION merkit COMPONENT python)

@@ -55,8 +55,9 @@ void forgetOtherThreads() {
 
 void watchInterpreter() {
   mainThread = py::module_::import("threading").attr("main_thread")().attr("ident").cast<unsigned long>();
-  py::module_::import("os").attr("register_at_fork")(py::arg("after_in_child") =
-                                                         py::cpp_function(forgetOtherThreads));
+  const py::module_ os = py::module_::import("os");
+  if (py::hasattr(os, "register_at_fork"))
+    os.attr("register_at_fork")(py::arg("after_in_child") = py::cpp_function(forgetOtherThreads));
   Py_AtExit(stopComputations);
 }
 

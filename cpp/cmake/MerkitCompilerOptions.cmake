@@ -1,19 +1,20 @@
-include(CheckCXXSourceCompiles)
-
-# Choosing vector instructions at run time takes GCC 12 on x86-64, and a C library with indirect functions.
-if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND NOT MERKIT_SANITIZE)
-  check_cxx_source_compiles([[
-    __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default"))) int zero() { return 0; }
-    int main() { return zero(); }]] MERKIT_HAS_TARGET_CLONES)
-endif()
-
 function(merkit_compiler_options target)
-  # None of these changes a computed value; the last two let loops with square roots and choices vectorize.
-  target_compile_options(${target} PRIVATE -Wall -Wextra -fopenmp-simd -fno-math-errno -fno-trapping-math)
-  # The hot loops are vectorized by hand, so -O3 would only lengthen the build.
-  target_compile_options(${target} PRIVATE $<$<CONFIG:Release>:-O2>)
+  if(MSVC)
+    # Indices are narrowed on purpose (4244, 4267), and getenv is only read (4996).
+    target_compile_options(${target} PRIVATE /permissive- /Zc:inline /bigobj /utf-8 /W3 /wd4244 /wd4267 /wd4996)
+    set(as_errors /WX)
+  else()
+    # None of these changes a computed value; the last two let loops with square roots and choices vectorize.
+    target_compile_options(${target} PRIVATE -Wall -Wextra -fopenmp-simd -fno-math-errno -fno-trapping-math)
+    # The hot loops are vectorized by hand, so -O3 would only lengthen the build.
+    target_compile_options(${target} PRIVATE $<$<CONFIG:Release>:-O2>)
+    set(as_errors -Werror)
+  endif()
+  if(MINGW AND CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+    target_compile_options(${target} PRIVATE -Wa,-mbig-obj) # a unity source has too many sections otherwise
+  endif()
   if(MERKIT_WERROR)
-    target_compile_options(${target} PRIVATE -Werror)
+    target_compile_options(${target} PRIVATE ${as_errors})
   endif()
   if(MERKIT_SANITIZE)
     set(sanitizers address,undefined)
@@ -22,6 +23,13 @@ function(merkit_compiler_options target)
     endif()
     target_compile_options(${target} PRIVATE -fsanitize=${sanitizers} -fno-sanitize-recover=all)
     target_link_options(${target} PUBLIC -fsanitize=${sanitizers})
+  endif()
+endfunction()
+
+# For code that takes longer to optimize than to run.
+function(merkit_optimize_less target level)
+  if(NOT MSVC)
+    target_compile_options(${target} PRIVATE $<$<CONFIG:Release>:-O${level}>)
   endif()
 endfunction()
 

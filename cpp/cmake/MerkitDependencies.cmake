@@ -1,4 +1,4 @@
-# Finds Eigen and threads, and sets MERKIT_HAS_CHOLMOD, MERKIT_HAS_BLAS and MERKIT_HAS_OPENBLAS.
+# Finds Eigen and threads, and sets MERKIT_HAS_CHOLMOD, MERKIT_HAS_BLAS and a MERKIT_HAS_ for its vendor.
 find_package(Threads REQUIRED)
 
 if(NOT TARGET Eigen3::Eigen)
@@ -27,7 +27,6 @@ endif()
 
 # Unless asked for by name, only an optimized BLAS will do: Eigen is faster than the reference one.
 set(MERKIT_HAS_BLAS OFF)
-set(MERKIT_HAS_OPENBLAS OFF)
 if(MERKIT_USE_BLAS)
   if(NOT BLA_VENDOR AND APPLE)
     set(BLA_VENDOR Apple)
@@ -38,6 +37,10 @@ if(MERKIT_USE_BLAS)
   set(MERKIT_HAS_BLAS ${BLAS_FOUND})
   if(BLAS_FOUND AND BLA_VENDOR STREQUAL "OpenBLAS")
     set(MERKIT_HAS_OPENBLAS ON)
+  elseif(BLAS_FOUND AND BLA_VENDOR MATCHES "^Intel")
+    set(MERKIT_HAS_MKL ON)
+  elseif(BLAS_FOUND AND BLA_VENDOR STREQUAL "Apple")
+    set(MERKIT_HAS_ACCELERATE ON)
   elseif(NOT BLAS_FOUND AND NOT MERKIT_USE_BLAS STREQUAL "AUTO")
     message(FATAL_ERROR "No ${BLA_VENDOR} BLAS was found. On Debian, OpenBLAS is in libopenblas-dev.")
   endif()

@@ -3,7 +3,7 @@
 #include <array>
 #include <cmath>
 
-#include "linalg/vector_math.hpp"
+#include "kernels/kernels.hpp"
 #include "runtime/checks.hpp"
 
 namespace merkit::detail {
@@ -11,24 +11,6 @@ namespace {
 
 /// Stands for log 0, with which differences stay finite.
 constexpr double kLogOfNothing = -1e300;
-/// A node that is this much less likely than the best adds nothing, and its score may have overflowed.
-constexpr double kNegligibleWeight = 1e-200;
-
-/// Of the new term and the largest so far, one has the weight 1, so a single exponential serves for both.
-MERKIT_VECTORIZED void addLogWeights(Index n, const double* logWeight, double* largest, double* total,
-                                     double* weight, double* rescale) {
-#pragma omp simd
-  for (Index i = 0; i < n; ++i) {
-    const double offered = logWeight[i], before = largest[i],
-                 ratio = expOfNegative(-std::abs(offered - before));
-    const double smaller = ratio < kNegligibleWeight ? 0 : ratio;
-    const double ofNew = offered > before ? 1 : smaller, ofOld = offered > before ? smaller : 1;
-    largest[i] = offered > before ? offered : before;
-    total[i] = total[i] * ofOld + ofNew;
-    weight[i] = ofNew;
-    rescale[i] = ofOld;
-  }
-}
 
 /// Multiplies each row by its level's scale.
 void scaleRows(const IndexMap& levelOfRow, const Array& scale, Matrix& rows) {
@@ -51,7 +33,8 @@ void AdaptiveQuadrature::RunningWeights::reset(Index count) {
 void AdaptiveQuadrature::RunningWeights::add(const Array& logWeight) {
   weight.resize(total.size());
   rescale.resize(total.size());
-  addLogWeights(total.size(), logWeight.data(), largest.data(), total.data(), weight.data(), rescale.data());
+  kernels().addLogWeights(total.size(), logWeight.data(), largest.data(), total.data(), weight.data(),
+                          rescale.data());
 }
 
 AdaptiveQuadrature::AdaptiveQuadrature(const GaussHermiteRule& rule)

@@ -13,8 +13,11 @@ using detail::kInfinity;
 using detail::Need;
 
 Vector checkedWorking(const detail::Deviance& deviance, const VectorView& par) {
-  detail::require(deviance.admits(par), "the parameters must be finite and within their bounds, but are ",
-                  par.transpose());
+  if (!deviance.admits(par)) {
+    std::string values;
+    for (const double value : par) values += detail::concat(' ', value);
+    detail::refuse({"the parameters must be finite and within their bounds, but are", values});
+  }
   return deviance.toWorking(par);
 }
 

@@ -3,8 +3,8 @@
 
 #include "families/catalog.hpp"
 #include "families/exponential_rows.hpp"
-#include "families/vector_kernels.hpp"
 #include "jets/functions.hpp"
+#include "kernels/kernels.hpp"
 #include "linalg/vector_ops.hpp"
 #include "model/builtin_family.hpp"
 #include "model/links.hpp"
@@ -87,7 +87,7 @@ class Gamma final : public PositiveFamily {
 
   double evaluate(const glmLink& link, const Rows& rows, const double* eta, double phi,
                   const RowTerms& out) const override {
-    if (&link == &logLink()) return gammaLog(rows, eta, phi, out);
+    if (&link == &logLink()) return kernels().gammaLog(rows, eta, phi, out);
     const Derivatives a = link.logMean(rows.view(eta), rows.view(rows.covariate));
     return fill(rows, a, phi, out, [&](Index i) { return gammaTerms(rows.prepared[i] - a.value[i]); });
   }

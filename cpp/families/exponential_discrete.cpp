@@ -3,7 +3,7 @@
 
 #include "families/catalog.hpp"
 #include "families/exponential_rows.hpp"
-#include "families/vector_kernels.hpp"
+#include "kernels/kernels.hpp"
 #include "linalg/vector_ops.hpp"
 #include "model/builtin_family.hpp"
 #include "model/links.hpp"
@@ -43,9 +43,9 @@ class Binomial final : public BuiltinFamily {
 
   double evaluate(const glmLink& link, const Rows& rows, const double* eta, double,
                   const RowTerms& out) const override {
-    if (isCanonical(link)) return binomialLogit(rows, eta, out);
-    if (&link == &probitLink()) return binomialProbit(rows, eta, out);
-    if (&link == &cloglogLink()) return binomialCloglog(rows, eta, out);
+    if (isCanonical(link)) return kernels().binomialLogit(rows, eta, out);
+    if (&link == &probitLink()) return kernels().binomialProbit(rows, eta, out);
+    if (&link == &cloglogLink()) return kernels().binomialCloglog(rows, eta, out);
     const Derivatives a = link.logMean(rows.view(eta), rows.view(rows.covariate));
     const Derivatives b = link.logComplement(rows.view(eta), rows.view(rows.covariate));
     for (Index i = 0; i < rows.size; ++i) storeBinomialRow(rows, i, {slopesAt(a, i), slopesAt(b, i)}, out);
@@ -108,7 +108,7 @@ class Poisson final : public CountFamily {
 
   double evaluate(const glmLink& link, const Rows& rows, const double* eta, double,
                   const RowTerms& out) const override {
-    if (isCanonical(link)) return poissonLog(rows, eta, out);
+    if (isCanonical(link)) return kernels().poissonLog(rows, eta, out);
     const Derivatives a = logMean(link, rows, eta);
     for (Index i = 0; i < rows.size; ++i) {
       const double y = rows.y[i], mu = std::exp(a.value[i]);
@@ -143,7 +143,7 @@ class NegativeBinomial final : public CountFamily {
                   const RowTerms& out) const override {
     const double alpha = alpha_.value_or(dispersion);
     if (&link == &logLink() && rows.size > 0 && alpha * rows.view(rows.y).maxCoeff() < kManyTimesTheta)
-      return negativeBinomialLog(rows, eta, alpha, out);
+      return kernels().negativeBinomialLog(rows, eta, alpha, out);
     const Derivatives a = logMean(link, rows, eta);
     for (Index i = 0; i < rows.size; ++i) storeNegativeBinomialRow<true>(rows, i, slopesAt(a, i), alpha, out);
     return sum(rows.size, out.logDensity);

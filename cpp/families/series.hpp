@@ -8,7 +8,7 @@
 #include <array>
 #include <cmath>
 
-#include "linalg/vector_math.hpp"
+#include "kernels/vector_math.hpp"
 #include "merkit/jet.hpp"
 
 namespace merkit::detail {

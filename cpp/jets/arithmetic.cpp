@@ -5,7 +5,7 @@
 
 #include "jets/functions.hpp"
 #include "jets/jet_space.hpp"
-#include "linalg/vector_math.hpp"
+#include "kernels/kernels.hpp"
 #include "linalg/vector_ops.hpp"
 #include "runtime/checks.hpp"
 
@@ -98,15 +98,6 @@ Series productOf(const Series& a, const Series& b, Index from) {
   return std::move(out.series());
 }
 
-MERKIT_VECTORIZED void copyWhere(Index n, const bool* mask, bool wanted, const double* x, double* out) {
-  const auto* flags = reinterpret_cast<const std::uint8_t*>(mask);  // a loop over bools does not vectorize
-#pragma omp simd
-  for (Index i = 0; i < n; ++i) {
-    const double offered = x[i], present = out[i];
-    out[i] = (flags[i] != 0) == wanted ? offered : present;
-  }
-}
-
 }  // namespace
 
 Jet detail::compose(const Jet& x, ConstColumns taylor) {
@@ -175,7 +166,8 @@ Jet where(const Mask& mask, const Jet& a, const Jet& b) {
   for (const bool wanted : {true, false}) {
     const Series& source = (wanted ? a : b).series();
     for (Index j = 0; j < source.columns.cols(); ++j)
-      copyWhere(mask.size(), mask.data(), wanted, columnOf(source, j), out.column(source.monomials[j]));
+      detail::kernels().copyWhere(mask.size(), mask.data(), wanted, columnOf(source, j),
+                                  out.column(source.monomials[j]));
   }
   return Jet(std::move(out.series()));
 }

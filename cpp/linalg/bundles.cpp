@@ -2,8 +2,8 @@
 
 #include <utility>
 
+#include "kernels/kernels.hpp"
 #include "linalg/index_map.hpp"
-#include "linalg/vector_math.hpp"
 #include "runtime/parallel.hpp"
 
 namespace merkit::detail {
@@ -31,49 +31,20 @@ void addRowsTimesVector(double scale, const SparseRows a, Index first, Index end
   }
 }
 
-MERKIT_VECTORIZED void addRowsTimesBundle(double scale, const SparseRows a, Index first, Index end,
-                                          const double* values, const double* __restrict x,
-                                          double* __restrict out) {
-  for (Index row = first; row < end; ++row) {
-    double sums[kBundleWidth] = {};
-    for (int entry = a.starts[row]; entry < a.starts[row + 1]; ++entry) {
-      const double* other = x + Index{kBundleWidth} * a.columns[entry];
-#pragma GCC unroll 8
-      for (int j = 0; j < kBundleWidth; ++j) sums[j] += values[entry] * other[j];
-    }
-#pragma GCC unroll 8
-    for (int j = 0; j < kBundleWidth; ++j) out[kBundleWidth * row + j] += scale * sums[j];
-  }
-}
-
-MERKIT_VECTORIZED void addSampledRows(const SparseRows a, Index first, Index end, const double* left,
-                                      const double* right, double* __restrict values) {
-  constexpr int kHalf = kBundleWidth / 2;
-  for (Index row = first; row < end; ++row) {
-    const double* own = left + kBundleWidth * row;
-    for (int entry = a.starts[row]; entry < a.starts[row + 1]; ++entry) {
-      const double* other = right + Index{kBundleWidth} * a.columns[entry];
-      double parts[kHalf];
-#pragma GCC unroll 4
-      for (int j = 0; j < kHalf; ++j) parts[j] = own[j] * other[j] + own[j + kHalf] * other[j + kHalf];
-      values[entry] += (parts[0] + parts[2]) + (parts[1] + parts[3]);
-    }
-  }
-}
-
 }  // namespace
 
 void addSparseProduct(double scale, const SparseRows& a, const double* values, int width, const double* x,
                       double* out) {
   forRowTiles(a, [&](Index first, Index end) {
     width == 1 ? addRowsTimesVector(scale, a, first, end, values, x, out)
-               : addRowsTimesBundle(scale, a, first, end, values, x, out);
+               : kernels().addRowsTimesBundle(scale, a, first, end, values, x, out);
   });
 }
 
 void addSampledProduct(const SparseRows& a, const Bundle& left, const Bundle& right, double* values) {
-  forRowTiles(
-      a, [&](Index first, Index end) { addSampledRows(a, first, end, left.data(), right.data(), values); });
+  forRowTiles(a, [&](Index first, Index end) {
+    kernels().addSampledRows(a, first, end, left.data(), right.data(), values);
+  });
 }
 
 ByVector dotEach(const Bundle& a, const Bundle& b) {

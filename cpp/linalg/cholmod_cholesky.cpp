@@ -11,35 +11,10 @@
 #include "linalg/index_map.hpp"
 #include "linalg/supernodal_factor.hpp"
 #include "runtime/checks.hpp"
-
-#if defined(__ELF__)
-// Weak, so that they are null where CHOLMOD was built without OpenMP.
-extern "C" __attribute__((weak)) int omp_get_max_active_levels();
-extern "C" __attribute__((weak)) void omp_set_max_active_levels(int levels);
-#endif
+#include "system/library_threads.hpp"
 
 namespace merkit::detail {
 namespace {
-
-/// CHOLMOD asks OpenMP for four threads whatever the machine has, and in a forked child they hang.
-class WithoutOpenMp {
-#if defined(__ELF__)
- public:
-  WithoutOpenMp() {
-    if (omp_set_max_active_levels == nullptr) return;
-    before_ = omp_get_max_active_levels();
-    omp_set_max_active_levels(0);
-  }
-  ~WithoutOpenMp() {
-    if (omp_set_max_active_levels != nullptr) omp_set_max_active_levels(before_);
-  }
-  WithoutOpenMp(const WithoutOpenMp&) = delete;
-  WithoutOpenMp& operator=(const WithoutOpenMp&) = delete;
-
- private:
-  int before_ = 1;
-#endif
-};
 
 /// A factor and the CHOLMOD workspace that owns it.
 struct OwnedFactor {
@@ -137,7 +112,7 @@ class CholmodCholesky final : public SparseCholesky {
       numeric_.factor = cholmod_copy_factor(symbolic_->factor, &numeric_.common);
       numeric_.check();
     }
-    [[maybe_unused]] const WithoutOpenMp serial;
+    const WithoutOpenMp serial;
     const bool isSupernodal = numeric_.factor->is_super != 0;
     if (!permuted_)
       permuted_.emplace(*pattern_, static_cast<const int*>(numeric_.factor->Perm), isSupernodal);

@@ -1,9 +1,6 @@
 #include "linalg/dense.hpp"
 
-#include <pthread.h>
-
 #include <limits>
-#include <mutex>
 
 #include "linalg/vector_ops.hpp"
 #include "runtime/checks.hpp"
@@ -15,11 +12,6 @@ void dgemm_(const char* opA, const char* opB, const void* m, const void* n, cons
             const double* alpha, const double* a, const void* lda, const double* b, const void* ldb,
             const double* beta, double* c, const void* ldc);
 #endif
-#if defined(MERKIT_HAS_OPENBLAS)
-int openblas_get_num_threads();
-void openblas_set_num_threads(int threads);
-char* openblas_get_config();
-#endif
 }
 
 namespace merkit::detail {
@@ -27,51 +19,6 @@ namespace {
 
 constexpr Index kTile = 64;
 constexpr Index kFewColumns = 24;
-
-#if defined(MERKIT_HAS_OPENBLAS)
-/// Counts the threads that are computing. OpenBLAS's setting belongs to the whole process, so the first of
-/// them saves it and the last restores it.
-class BlasThreads {
- public:
-  /// Never destroyed, since a thread may be computing at exit.
-  static BlasThreads& instance() {
-    static auto* const threads = new BlasThreads;
-    return *threads;
-  }
-
-  void hold() {
-    if (ownHolds++ > 0) return;
-    const std::lock_guard lock(mutex_);
-    if (holders_++ > 0) return;
-    before_ = openblas_get_num_threads();
-    if (before_ > 1) openblas_set_num_threads(1);
-  }
-
-  void release() {
-    if (--ownHolds > 0) return;
-    const std::lock_guard lock(mutex_);
-    dropTo(holders_ - 1);
-  }
-
- private:
-  BlasThreads() {
-    const auto inChild = [] {  // where the other holders do not exist
-      instance().dropTo(ownHolds > 0 ? 1 : 0);
-      instance().mutex_.unlock();
-    };
-    pthread_atfork([] { instance().mutex_.lock(); }, [] { instance().mutex_.unlock(); }, inChild);
-  }
-
-  void dropTo(int holders) {
-    if (holders == 0 && holders_ > 0 && before_ > 1) openblas_set_num_threads(before_);
-    holders_ = holders;
-  }
-
-  static inline thread_local int ownHolds = 0;
-  std::mutex mutex_;
-  int holders_ = 0, before_ = 1;
-};
-#endif
 
 }  // namespace
 
@@ -120,28 +67,6 @@ void addSymmetricProduct(double alpha, const MatrixView& a, const MatrixView& b,
 
 void mirrorLower(Eigen::Ref<Matrix> a) {
   for (Index j = 1; j < a.cols(); ++j) a.col(j).head(j) = a.row(j).head(j).transpose();
-}
-
-std::string blasName() {
-#if defined(MERKIT_HAS_OPENBLAS)
-  return openblas_get_config();
-#elif defined(MERKIT_HAS_BLAS)
-  return "the system's BLAS";
-#else
-  return "Eigen";
-#endif
-}
-
-void holdBlasThreads() {
-#if defined(MERKIT_HAS_OPENBLAS)
-  BlasThreads::instance().hold();
-#endif
-}
-
-void releaseBlasThreads() {
-#if defined(MERKIT_HAS_OPENBLAS)
-  BlasThreads::instance().release();
-#endif
 }
 
 }  // namespace merkit::detail

@@ -2,10 +2,10 @@
 #pragma once
 
 #include <cstdint>
-#include <string>
 #include <type_traits>
 
 #include "merkit/types.hpp"
+#include "system/compiler.hpp"
 
 namespace merkit::detail {
 
@@ -13,7 +13,7 @@ enum class Op { plain, transposed };
 
 /// A BLAS may have been built for integers of 32 bits or of 64, under the same name. Where the low bytes come
 /// first, a wide integer that holds a narrow value is right for both.
-using BlasInteger = std::conditional_t<__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, std::int64_t, std::int32_t>;
+using BlasInteger = std::conditional_t<kIsLittleEndian, std::int64_t, std::int32_t>;
 /// Refuses a size that needs more than 32 bits.
 BlasInteger toBlasInteger(Index size);
 
@@ -26,11 +26,5 @@ void addSymmetricProduct(double alpha, const MatrixView& a, const MatrixView& b,
 
 /// Copies the lower triangle over the upper.
 void mirrorLower(Eigen::Ref<Matrix> a);
-
-std::string blasName();
-
-/// Between these calls, which nest, OpenBLAS keeps to one thread: ours divide the work in fixed tiles.
-void holdBlasThreads();
-void releaseBlasThreads();
 
 }  // namespace merkit::detail

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "jets/jet_space.hpp"
-#include "linalg/vector_math.hpp"
+#include "kernels/vector_math.hpp"
 #include "linalg/vector_ops.hpp"
 #include "merkit/family.hpp"
 
@@ -104,7 +104,7 @@ MERKIT_INLINE void storeRow(const UnitTerms& t, const Slopes& a, Index i, double
 }
 
 /// Fills the rates of a family whose log-density is proportional to 1 / phi.
-inline void storeScaleRates(Index n, double phi, const RowTerms& out) {
+MERKIT_INLINE void storeScaleRates(Index n, double phi, const RowTerms& out) {
   const double* weight = out.curvature == Curvature::expected ? out.expected : out.observed;
   assignScaled(n, -1 / phi, out.logDensity, out.logDensityRate());
   assignScaled(n, 1 / phi, out.score, out.crossWeight());

@@ -3,7 +3,7 @@
 
 #include <cmath>
 
-#include "linalg/vector_math.hpp"
+#include "kernels/vector_math.hpp"
 #include "runtime/checks.hpp"
 
 namespace merkit::detail {
@@ -92,7 +92,7 @@ struct NormalTails {
         1.2092741813969258e-07, -3.906712967328505e-08};
     const double scale = 1 / (z + 4), t = 1 - 8 * scale;
     double even = 0, odd = 0;
-#pragma GCC unroll 13
+    MERKIT_UNROLL(13)
     for (int k = 24; k >= 0; k -= 2) {
       even = even * (t * t) + kSeries[k];
       odd = odd * (t * t) + kSeries[k + 1];

@@ -1,17 +1,17 @@
 #include "runtime/parallel.hpp"
 
-#include <pthread.h>
-
 #include <atomic>
 #include <chrono>
 #include <condition_variable>
 #include <exception>
 #include <mutex>
+#include <system_error>
 #include <thread>
 #include <utility>
 
-#include "linalg/dense.hpp"
 #include "merkit/runtime.hpp"
+#include "system/library_threads.hpp"
+#include "system/operating_system.hpp"
 
 namespace merkit {
 namespace {
@@ -128,6 +128,7 @@ class Pool {
 
   [[noreturn]] void serve(int id) {
     workerNumber = id;
+    detail::holdWorkersBlasThreads();
     for (unsigned seen = 0;;) {
       const auto began = Clock::now();
       while (generation_ == seen && Clock::now() - began < kSpinTime) std::this_thread::yield();
@@ -157,7 +158,8 @@ Pool& pool() {
   static Pool* instance = nullptr;
   static const bool ready = [] {
     instance = new Pool;
-    return pthread_atfork(nullptr, nullptr, [] { instance = new Pool; }) == 0;
+    detail::watchForks(nullptr, nullptr, [] { instance = new Pool; });
+    return true;
   }();
   static_cast<void>(ready);
   return *instance;

@@ -3,23 +3,55 @@
 
 #include <cmath>
 
-#include "linalg/vector_ops.hpp"
+#include "kernels/kernels.hpp"
 #include "merkit/merkit.hpp"
+#include "model/row_terms.hpp"
 
 namespace merkit::testing {
 namespace {
 
-TEST_CASE("the vectorized exp and log are accurate over their whole range") {
+TEST_CASE("exp and log are accurate over their whole range, in every instruction set") {
   const Array x = Array::LinSpaced(20001, -700, 700);
-  Array y(x.size());
-  detail::exponentiate(x.size(), x.data(), y.data());
-  double worstExp = 0, worstLog = 0;
-  for (Index i = 0; i < x.size(); ++i) {
-    worstExp = std::max(worstExp, std::abs(y[i] / std::exp(x[i]) - 1));
-    if (y[i] != 1) worstLog = std::max(worstLog, std::abs(detail::sumOfLogs(1, &y[i]) / std::log(y[i]) - 1));
+  for (const detail::Kernels* kernels : detail::usableKernels()) {
+    INFO(std::string(kernels->instructions));
+    Array y(x.size());
+    kernels->exponentiate(x.size(), x.data(), y.data());
+    double worstExp = 0, worstLog = 0;
+    for (Index i = 0; i < x.size(); ++i) {
+      worstExp = std::max(worstExp, std::abs(y[i] / std::exp(x[i]) - 1));
+      if (y[i] != 1)
+        worstLog = std::max(worstLog, std::abs(kernels->sumOfLogs(1, &y[i]) / std::log(y[i]) - 1));
+    }
+    CHECK(worstExp < 5e-16);
+    CHECK(worstLog < 5e-16);
   }
-  CHECK(worstExp < 5e-16);
-  CHECK(worstLog < 5e-16);
+}
+
+TEST_CASE("products and binomial kernels are right in every instruction set") {
+  constexpr Index n = 37;  // whole vectors and a remainder
+  const Array eta = Array::LinSpaced(n, -3, 2), y = (3 * eta).sin().max(0).ceil(), ones = Array::Ones(n),
+              zeros = Array::Zero(n);
+  const Matrix a = Matrix::Random(n, 7);
+  const auto logLikelihood = [&](const Array& mu) { return (y * mu.log() + (1 - y) * (1 - mu).log()).sum(); };
+  const Array normal = eta.unaryExpr([](double x) { return std::erfc(-x / std::sqrt(2.0)) / 2; });
+  for (const detail::Kernels* kernels : detail::usableKernels()) {
+    INFO(std::string(kernels->instructions));
+    Vector across = Vector::Zero(7), down = Vector::Zero(n);
+    kernels->addTransposeTimes(n, 7, a.data(), n, eta.data(), across.data());
+    kernels->addMatrixTimes(n, 7, a.data(), n, across.data(), down.data());
+    CHECK(down.isApprox(a * (a.transpose() * eta.matrix()), 1e-14));
+
+    const detail::RowLayout layout;
+    Matrix storage(n, layout.arrays());
+    const detail::RowTerms out = layout.in(storage, Curvature::expected, detail::Depth::all);
+    const detail::Rows rows{n, y.data(), ones.data(), zeros.data()};
+    const auto agrees = [&](detail::Kernels::Family family, const Array& mu) {
+      return family(rows, eta.data(), out) == doctest::Approx(logLikelihood(mu)).epsilon(1e-13);
+    };
+    CHECK(agrees(kernels->binomialLogit, 1 / (1 + (-eta).exp())));
+    CHECK(agrees(kernels->binomialProbit, normal));
+    CHECK(agrees(kernels->binomialCloglog, 1 - (-eta.exp()).exp()));
+  }
 }
 
 TEST_CASE("log-probabilities stay accurate far into the tails") {

@@ -1,22 +1,28 @@
 // Threads, interruption, and what the process is left with.
 #include <doctest/doctest.h>
 
+#if !defined(_WIN32)
 #include <pthread.h>
 #include <sys/wait.h>
 #include <unistd.h>
+#endif
 
 #include <atomic>
 #include <filesystem>
 #include <fstream>
+#include <random>
 #include <thread>
 
-#include "runtime/control_groups.hpp"
 #include "runtime/parallel.hpp"
 #include "simulated.hpp"
+#include "system/control_groups.hpp"
+#include "system/operating_system.hpp"
 
 #if defined(MERKIT_HAS_OPENBLAS)
 extern "C" int openblas_get_num_threads();
 extern "C" void openblas_set_num_threads(int threads);
+#elif defined(MERKIT_HAS_MKL)
+extern "C" int MKL_Get_Max_Threads();
 #endif
 
 namespace merkit::testing {
@@ -93,7 +99,9 @@ TEST_CASE("concurrent computations give OpenBLAS its threads back") {
   CHECK(openblas_get_num_threads() == asked);
   openblas_set_num_threads(before);
 }
+#endif
 
+#if defined(MERKIT_HAS_OPENBLAS) && !defined(_WIN32)
 TEST_CASE("a child forked during a computation gets OpenBLAS's threads back") {
   const int before = openblas_get_num_threads();
   std::atomic<bool> computing{false}, forked{false};
@@ -112,6 +120,28 @@ TEST_CASE("a child forked during a computation gets OpenBLAS's threads back") {
   CHECK(status == 0);
 }
 #endif
+
+#if defined(MERKIT_HAS_MKL)
+TEST_CASE("MKL keeps to one thread on each of ours, and then gets its threads back") {
+  const int before = MKL_Get_Max_Threads();
+  std::atomic<int> begun{0}, threads{0};
+  {
+    const detail::ThreadScope scope(2);
+    detail::parallelFor(2, [&](Index, int) {
+      for (++begun; begun < 2;) std::this_thread::yield();
+      threads += MKL_Get_Max_Threads();
+    });
+  }
+  CHECK(threads == 2);
+  CHECK(MKL_Get_Max_Threads() == before);
+}
+#endif
+
+TEST_CASE("the machine's memory and processors are known") {
+  CHECK(detail::availableProcessors() > 0);
+  CHECK_NOTHROW(detail::requireMemory(1e6, "a small array"));
+  CHECK_THROWS_AS(detail::requireMemory(1e16, "a vast array"), InputError);
+}
 
 // The sanitizers cannot follow the unwinding of pthread_exit through a handler.
 #if defined(__GLIBC__) && !defined(__SANITIZE_ADDRESS__) && !defined(__SANITIZE_THREAD__)
@@ -138,14 +168,15 @@ TEST_CASE("a thread that is ended inside a computation leaves the pool usable") 
 #endif
 
 TEST_CASE("the tightest limit of a control group or its ancestors counts, in either version") {
-  const auto root = std::filesystem::temp_directory_path() / ("merkit-groups-" + std::to_string(getpid()));
+  const auto root =
+      std::filesystem::temp_directory_path() / ("merkit-groups-" + std::to_string(std::random_device()()));
   const auto write = [&](const char* file, const char* text) {
     std::filesystem::create_directories((root / file).parent_path());
     std::ofstream(root / file) << text;
   };
   const auto limitsOf = [&](const char* membership) {
     write("membership", membership);
-    return detail::readGroupLimits(root / "membership", root);
+    return detail::readGroupLimits((root / "membership").string(), root.string());
   };
   write("job/cpu.max", "250000 100000\n");
   write("job/step/cpu.max", "max 100000\n");

@@ -1,11 +1,12 @@
-#include "families/vector_kernels.hpp"
+// glmFamily::evaluate for the pairs of family and link that most fits use, for compiled.cpp alone.
+#pragma once
 
-#include <algorithm>
 #include <cmath>
 
 #include "families/exponential_rows.hpp"
+#include "kernels/array_loops.hpp"
 
-namespace merkit::detail {
+namespace merkit::detail::MERKIT_INSTRUCTIONS {
 namespace {
 
 struct Logistic {
@@ -27,14 +28,14 @@ struct Logistic {
 };
 
 // Each factor 1 + e is at most 2, so a thousand of them can share one logarithm.
-MERKIT_VECTORIZED double bernoulliTerms(Index n, const double* y, const double* eta, double* score,
-                                        double* weight, double* slope) {
+double bernoulliTerms(Index n, const double* y, const double* eta, double* score, double* weight,
+                      double* slope) {
   constexpr Index kFactors = 992;
   double total = 0;
   for (Index first = 0; first < n; first += kFactors) {
-    const Index end = std::min(n, first + kFactors);
+    const Index end = first + kFactors < n ? first + kFactors : n;
     double linear = 0, product = 1;
-#pragma omp simd reduction(+ : linear) reduction(* : product)
+    MERKIT_SIMD(reduction(+ : linear) reduction(* : product))
     for (Index i = first; i < end; ++i) {
       const Logistic p(eta[i]);
       linear += y[i] * eta[i] - p.positivePart;
@@ -48,11 +49,10 @@ MERKIT_VECTORIZED double bernoulliTerms(Index n, const double* y, const double* 
   return total;
 }
 
-MERKIT_VECTORIZED double binomialTerms(Index n, const double* y, const double* w, const double* entropy,
-                                       const double* eta, double* logDensity, double* score, double* weight,
-                                       double* slope) {
+double binomialTerms(Index n, const double* y, const double* w, const double* entropy, const double* eta,
+                     double* logDensity, double* score, double* weight, double* slope) {
   double total = 0;
-#pragma omp simd reduction(+ : total)
+  MERKIT_SIMD(reduction(+ : total))
   for (Index i = 0; i < n; ++i) {
     const Logistic p(eta[i]);
     const double term = w[i] * (y[i] * eta[i] - p.positivePart - p.logDenominator() - entropy[i]);
@@ -66,10 +66,9 @@ MERKIT_VECTORIZED double binomialTerms(Index n, const double* y, const double* w
 }
 
 /// At a node of quadrature.
-MERKIT_VECTORIZED double bernoulliScores(Index n, const double* y, const double* eta, double* logDensity,
-                                         double* score) {
+double bernoulliScores(Index n, const double* y, const double* eta, double* logDensity, double* score) {
   double total = 0;
-#pragma omp simd reduction(+ : total)
+  MERKIT_SIMD(reduction(+ : total))
   for (Index i = 0; i < n; ++i) {
     const Logistic p(eta[i]);
     const double term = y[i] * eta[i] - p.positivePart - p.logDenominator();
@@ -80,11 +79,10 @@ MERKIT_VECTORIZED double bernoulliScores(Index n, const double* y, const double*
   return total;
 }
 
-MERKIT_VECTORIZED double poissonTerms(Index n, const double* y, const double* w, const double* logY,
-                                      const double* eta, double* logDensity, double* score, double* weight,
-                                      double* slope) {
+double poissonTerms(Index n, const double* y, const double* w, const double* logY, const double* eta,
+                    double* logDensity, double* score, double* weight, double* slope) {
   double total = 0;
-#pragma omp simd reduction(+ : total)
+  MERKIT_SIMD(reduction(+ : total))
   for (Index i = 0; i < n; ++i) {
     const double mu = fastExp(eta[i]);
     const double term = w[i] * (y[i] * (eta[i] - logY[i]) + (y[i] - mu));
@@ -103,36 +101,33 @@ MERKIT_INLINE double forRowsAtOnce(const Rows rows, const double* eta, const Row
   const auto loop = [&](Curvature curvature) MERKIT_INLINE_LAMBDA {
     RowTerms out = given;
     out.curvature = curvature;
-#pragma omp simd
+    MERKIT_SIMD()
     for (Index i = 0; i < rows.size; ++i) store(rows, i, eta[i], out);
   };
   given.curvature == Curvature::expected ? loop(Curvature::expected) : loop(Curvature::observed);
   return sum(rows.size, given.logDensity);
 }
 
-}  // namespace
-
-MERKIT_VECTORIZED double binomialProbit(const Rows& all, const double* etas, const RowTerms& terms) {
+double binomialProbit(const Rows& all, const double* etas, const RowTerms& terms) {
   return forRowsAtOnce(all, etas, terms,
                        [](const Rows& rows, Index i, double eta, const RowTerms& out)
                            MERKIT_INLINE_LAMBDA { storeBinomialRow(rows, i, probitLogs(eta), out); });
 }
 
-MERKIT_VECTORIZED double binomialCloglog(const Rows& all, const double* etas, const RowTerms& terms) {
+double binomialCloglog(const Rows& all, const double* etas, const RowTerms& terms) {
   return forRowsAtOnce(all, etas, terms,
                        [](const Rows& rows, Index i, double eta, const RowTerms& out)
                            MERKIT_INLINE_LAMBDA { storeBinomialRow(rows, i, cloglogLogs(eta), out); });
 }
 
-MERKIT_VECTORIZED double negativeBinomialLog(const Rows& all, const double* etas, double alpha,
-                                             const RowTerms& terms) {
+double negativeBinomialLog(const Rows& all, const double* etas, double alpha, const RowTerms& terms) {
   return forRowsAtOnce(all, etas, terms,
                        [=](const Rows& rows, Index i, double eta, const RowTerms& out) MERKIT_INLINE_LAMBDA {
                          storeNegativeBinomialRow<false>(rows, i, {eta, 1, 0, 0}, alpha, out);
                        });
 }
 
-MERKIT_VECTORIZED double gammaLog(const Rows& all, const double* etas, double phi, const RowTerms& terms) {
+double gammaLog(const Rows& all, const double* etas, double phi, const RowTerms& terms) {
   const double total = forRowsAtOnce(
       all, etas, terms,
       [precision = 1 / phi](const Rows& rows, Index i, double eta, const RowTerms& out) MERKIT_INLINE_LAMBDA {
@@ -156,4 +151,5 @@ double poissonLog(const Rows& rows, const double* eta, const RowTerms& out) {
                       out.observed, out.slope);
 }
 
-}  // namespace merkit::detail
+}  // namespace
+}  // namespace merkit::detail::MERKIT_INSTRUCTIONS

@@ -5,14 +5,7 @@
 #include <cstring>
 #include <limits>
 
-// A function so marked is compiled for each instruction set, and the loader picks one for the processor.
-#if defined(MERKIT_HAS_TARGET_CLONES) && !defined(__clang__)
-#define MERKIT_VECTORIZED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
-#else
-#define MERKIT_VECTORIZED
-#endif
-#define MERKIT_INLINE inline __attribute__((always_inline))
-#define MERKIT_INLINE_LAMBDA __attribute__((always_inline))
+#include "system/compiler.hpp"
 
 namespace merkit::detail {
 

@@ -1,96 +1,166 @@
-"""The manual's scripts run, make every figure that it shows, and reproduce the paper's numbers."""
+"""The tutorials' results against R's, and the paper's examples against its printed numbers.
 
-import re
+test_manual.py runs the pages themselves. data/tutorial_answers.R prints the values from R.
+"""
+
 import runpy
 import sys
 from pathlib import Path
 
 import merkit as mk
+import numpy as np
 import pandas as pd
 import pytest
-from diagnostic_models import close_figures  # noqa: F401
+from merkit.datasets import load
 from numpy.testing import assert_allclose
 
 ROOT = Path(__file__).resolve().parents[2]
-DOCS = ROOT / "docs"
+EXAMPLES = ROOT / "docs" / "examples"
 CBPP2 = ROOT.parent / "shared" / "reference" / "data" / "cbpp2.csv"
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch):
-    """Run a script, check its figures against its tutorial's, and return a reader of its tables."""
+def sdcor(fit):
+    return fit.VarCorr().to_frame()["sdcor"].to_numpy()
 
-    def run_script(name, *arguments):
-        monkeypatch.syspath_prepend(DOCS / "examples")
-        monkeypatch.setattr(sys, "argv", [name, str(tmp_path), "--dpi", "40", *arguments])
-        runpy.run_path(str(DOCS / "examples" / f"{name}.py"), run_name="__main__")
-        page = DOCS / "tutorials" / f"{name}.md"
-        shown = (
-            set(re.findall(r"figures/(\w+\.png)", page.read_text(encoding="utf-8")))
-            if page.exists()
-            else set()
+
+class TestTutorials:
+    def test_reaction_times_against_lmertest_and_emmeans(self):
+        trials = load("fhch2010").query("correct")
+        fit = mk.lmer("log(rt) ~ stimulus + length + (1 + stimulus | id) + (1 | item)", trials)
+        assert_allclose(sdcor(fit), [0.09321286, 0.23521548, 0.10001724, -0.15548, 0.34864739], atol=2e-5)
+        means = fit.emmeans("stimulus", type="response")
+        assert_allclose(means.to_frame()["emmean"], [0.99120331, 1.04830721], rtol=1e-6)
+        ratio = means.contrast("revpairwise")
+        assert_allclose(
+            ratio[["estimate", "lower.CL", "upper.CL"]], [[1.0576107, 1.0091123, 1.1084399]], rtol=1e-5
         )
-        assert {path.name for path in tmp_path.glob("*.png")} == shown
-        assert all((DOCS / "figures" / figure).exists() for figure in shown)
-        return lambda table: pd.read_csv(tmp_path / f"{name}_{table}.csv", index_col=0)
+        assert_allclose(ratio["df"], 30.169246, rtol=1e-4)
 
-    return run_script
+    def test_salamanders_against_glmmtmb_and_emmeans(self):
+        plain = mk.glmer("count ~ mined + spp + (1 | site)", load("Salamanders"), "poisson")
+        changes = {
+            1795.5285: {"ziformula": "~ mined"},
+            1672.4044: {"family": "nbinom2"},
+            1668.8367: {"family": "nbinom2", "ziformula": "~ mined"},
+            1650.2031: {"family": "nbinom1"},
+            1656.0640: {"family": "truncated_nbinom1", "ziformula": "~ mined + spp + (1 | site)"},
+        }
+        assert_allclose(
+            [plain.update(**change).AIC() for change in changes.values()], list(changes), atol=1e-3
+        )
+        fit = plain.update(". ~ . + mined:spp", family="nbinom1")
+        ratios = fit.emmeans("mined | spp", type="response").contrast("pairwise")
+        estimates = [0.0162577, 0.2396770, 0.1586175, 0.1228312, 0.1014646, 0.1408041, 0.3006385]
+        errors = [0.0167578, 0.1635109, 0.0651443, 0.0801509, 0.0425550, 0.0533888, 0.1133437]
+        assert_allclose(ratios[["estimate", "SE"]].T, [estimates, errors], rtol=1e-3)
+
+    def test_wine_against_clmm_and_emmeans(self):
+        fit = mk.glmer("rating ~ temp + contact + (1 | judge)", load("wine"), "cumulative")
+        table = fit.summary().coefficients[["Estimate", "Std. Error"]]
+        assert_allclose(table, [[3.0629966, 0.5953788], [1.8348849, 0.5125303]], atol=1e-4)
+        chances = fit.predict({"temp": ["cold", "warm"], "contact": ["no", "yes"]}, type="prob", re_form="~0")
+        assert_allclose(chances.iloc[:, 3:].sum(axis=1), [0.0143645, 0.6613587], atol=2e-5)
+
+    def test_the_trial_against_gls_and_emmeans(self):
+        trial = load("BtheB")
+        fixed = "bdi ~ treatment * visit + bdi.pre * visit + drug + length"
+        fit = mk.lmer(f"{fixed} + us(0 + visit | subject)", trial, dispformula="~ 0")
+        assert fit.logLik() == pytest.approx(-924.83253, abs=1e-5)
+        baseline = trial.drop_duplicates("subject")["bdi.pre"].mean()
+        means = fit.emmeans("treatment | visit", at={"bdi.pre": baseline})
+        assert_allclose(means.to_frame()["emmean"].iloc[[0, -1]], [18.433721, 12.035372], atol=1e-4)
+        estimates = [-3.1579987, -2.6167083, -1.7263341, -0.7411962]
+        errors = [1.7854846, 2.1562936, 2.2478820, 2.1735171]
+        assert_allclose(means.contrast("revpairwise")[["estimate", "SE"]].T, [estimates, errors], atol=1e-4)
+
+    def test_the_phylogeny_against_metafor(self):
+        fit = mk.lmer(
+            "yi ~ 1 + (1 | effect) + (1 | article) + (1 | phylo)",
+            load("lim2014"),
+            weights="1 / vi",
+            sigma=1,
+            relmat={"phylo": load("lim2014_phylogeny")},
+        )
+        assert_allclose(sdcor(fit)[:3], [0.0962075, 0.3724713, 0.2391963], atol=1e-5)
+        assert_allclose(fit.confint("Wald").loc["(Intercept)"], [-0.4067314, 0.0939868], atol=1e-5)
+        assert fit.ranova().loc["(1 | phylo)", "LRT"] == pytest.approx(8.6429248, abs=1e-5)
+
+    def test_toenail_against_lme4(self):
+        fit = mk.glmer("outcome ~ treatment * time + (1 | patientID)", load("toenail"), "binomial")
+        assert fit.logLik() == pytest.approx(-627.8089345, abs=1e-4)
 
 
-def test_cbpp(run):
-    table = run("cbpp", "--nsim", "5")
-    assert table("models").loc["herd", "logLik"] == pytest.approx(
-        -92.02628, abs=1e-5
-    )  # lme4, tolPwrss = 1e-13
-    assert_allclose(table("optimizers")["sd_(Intercept)|herd"], 0.6421, atol=3e-4)  # the paper
+class TestThePapersNumbers:
+    def test_m1(self):
+        m1 = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", load("cbpp"), "binomial")
+        assert m1.logLik() == pytest.approx(-92.02628, abs=1e-5)  # lme4, tolPwrss = 1e-13
+        assert_allclose([m1.logLik(), m1.AIC(), m1.BIC()], [-92.0266, 194.0531, 204.1799], rtol=0, atol=7e-4)
+        assert_allclose(m1.fixef(), [-1.3983, -0.9919, -1.1282, -1.5797], atol=7e-4)
+        assert_allclose(mk.allFit(m1).summary().sdcor["sd_(Intercept)|herd"], 0.6421, atol=3e-4)
+
+    def test_the_quadrature_rule(self):
+        assert_allclose(mk.GHrule(5).iloc[-1], [2.856970, 0.01125741, -5.0000774], rtol=5e-7)
+
+    def test_the_six_models_of_contraception(self):
+        printed = {  # parameters, and the distances from the best logLik and AIC
+            "age_s * ch + (1 | district:urban)": [7, 0.472, 0],
+            "age_s * ch + (1 | district/urban)": [8, 0.467, 1.99],
+            "age_s * ch + (1 + urban | district)": [9, 0, 3.06],
+            "age_s * ch + (1 | district)": [7, 5.825, 10.71],
+            "ch + (1 | district)": [6, 9.828, 16.71],
+            "livch + (1 | district)": [8, 9.599, 20.25],
+        }
+        women = load("Contraception")
+        fits = [mk.glmer(f"use ~ age_s + I(age_s^2) + urban + {rest}", women, "binomial") for rest in printed]
+        table = mk.anova(*fits, names=list(printed)).loc[list(printed)]
+        ours = np.c_[
+            table["npar"], table["logLik"].max() - table["logLik"], table["AIC"] - table["AIC"].min()
+        ]
+        assert (abs(ours - list(printed.values())) <= [0, 0.001, 0.006]).all()
+
+    def test_structured_covariances(self):
+        ar1 = mk.glmer("incidence/size ~ ar1(1 + herd | period)", load("cbpp"), "binomial", weights="size")
+        assert_allclose(sdcor(ar1)[[0, 15]], [0.78959, -0.041], atol=7e-4)
+        formula = "use ~ age*ch + I(age^2) + urban + cs(1 + urban | district)"
+        gaps = abs(sdcor(mk.glmer(formula, load("Contraception"), "binomial")) - [0.615, 0.725, -0.79])
+        assert (gaps < [5e-4, 5e-4, 5e-3]).all()  # half of the last digit printed
 
 
-def test_contraception(run):
-    models = run("contraception", "--nsim", "3")("models")
-    printed = [
-        [7, 0.472, 0],
-        [8, 0.467, 1.99],
-        [9, 0, 3.06],
-        [7, 5.825, 10.71],
-        [6, 9.828, 16.71],
-        [8, 9.599, 20.25],
-    ]
-    assert list(models.index) == ["cm6", "cm5", "cm4", "cm3", "cm2", "cm1"]
-    assert (abs(models.to_numpy() - printed) <= [0, 0.001, 0.006]).all()
+def test_the_quick_start_prints_its_fit(capsys):
+    runpy.run_path(str(EXAMPLES / "quick_start.py"), run_name="__main__")
+    assert "Number of obs: 56, groups:  herd, 15" in capsys.readouterr().out
 
 
-def test_toenail(run):
-    assert run("toenail")("nodes").loc[1, "logLik"] == pytest.approx(-627.8089345, abs=1e-4)  # lme4
-
-
-def test_residual_tests(run):
-    assert len(run("residual_tests", "--nsim", "1")("rates")) == 16
-
-
-def test_the_papers_printed_numbers(run):
-    table = run("paper")("numbers")
-    gaps = (table["merkit"] - table["paper"]).abs()
-    assert gaps.drop("cm.cs").max() < 7e-4
-    assert (gaps["cm.cs"] < [5e-4, 5e-4, 5e-3]).all()  # half of the last digit printed
+def test_the_study_of_residual_tests_writes_its_table(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    monkeypatch.setattr(sys, "argv", ["residual_tests", str(tmp_path), "--nsim", "1"])
+    runpy.run_path(str(EXAMPLES / "residual_tests.py"), run_name="__main__")
+    assert len(pd.read_csv(tmp_path / "residual_tests_rates.csv")) == 16
 
 
 @pytest.mark.skipif(
     not CBPP2.exists(), reason="cbpp2 is not carried; it is read from ../shared beside the repository"
 )
 class TestCbpp2:
-    def test_gm1_is_close_to_the_printed_summary(self, run):
-        gm1 = run("paper", "--cbpp2", str(CBPP2))("numbers").loc["gm1"].set_index("quantity")
-        errors = gm1.index.str.startswith("SE")
-        assert_allclose(gm1["merkit"][errors], gm1["paper"][errors], rtol=0.011)
-        assert_allclose(gm1["merkit"][~errors], gm1["paper"][~errors], atol=5e-4, rtol=3e-4)
-
-    def test_gm1_to_gm3(self):
-        # From lme4 2.1-0 with tolPwrss = 1e-14.
+    @pytest.fixture
+    def gm1(self):
         data = pd.read_csv(CBPP2, dtype={"period": str})
         data["treatment"] = pd.Categorical(data["treatment"], ["Partial/null", "Complete", "Unknown"])
-        gm1 = mk.glmer(
+        return mk.glmer(
             "incidence/size ~ period + treatment + avg_size + (1 | herd)", data, "binomial", weights="size"
         )
+
+    def test_gm1_is_close_to_the_printed_summary(self, gm1):
+        table, residuals = gm1.summary().coefficients, gm1.residuals("pearson")
+        overall = [gm1.logLik(), gm1.AIC(), gm1.BIC(), sdcor(gm1)[0], residuals.min(), residuals.max()]
+        assert_allclose(overall, [-90.9, 197.8, 214.0, 0.5582, -2.2311, 2.7557], atol=5e-4, rtol=3e-4)
+        estimates = [-1.005623, -0.986283, -1.125147, -1.561098, -0.376225, -0.683246, -0.006135]
+        errors = [0.708418, 0.303381, 0.323142, 0.422631, 0.503000, 0.645179, 0.045608]
+        assert_allclose(table["Estimate"], estimates, atol=5e-4, rtol=3e-4)
+        assert_allclose(table["Std. Error"], errors, rtol=0.011)
+
+    def test_gm1_to_gm3(self, gm1):
+        # From lme4 2.1-0 with tolPwrss = 1e-14.
         with pytest.warns(mk.SingularFitWarning, match="herd"):
             gm2 = gm1.update(". ~ . + (1 | obs)")
         gm3 = gm1.update(". ~ . - (1 | herd) + (1 | obs)")

@@ -14,39 +14,42 @@ _WITHHELD: ContextVar[list[str] | None] = ContextVar("merkit_withheld", default=
 
 
 class MerkitError(Exception):
-    """Base of every error that merkit raises on purpose."""
+    """The base of every error that merkit raises on purpose."""
 
 
 class FormulaError(MerkitError, ValueError):
-    """A formula that cannot be read, or that describes no model."""
+    """A formula that cannot be read, or that describes no model. It is a ``ValueError`` too."""
 
 
 class DataError(MerkitError, ValueError):
-    """Data or arguments that do not suit the model."""
+    """Data or arguments that do not suit the model. It is a ``ValueError`` too.
+
+    For an unknown keyword or a missing argument, it is also a ``TypeError``.
+    """
 
 
 class FitError(MerkitError, RuntimeError):
-    """A fit, or a computation on one, that cannot be made."""
+    """A fit, or a computation on one, that cannot be made. It is a ``RuntimeError`` too."""
 
 
 class MerkitWarning(UserWarning):
-    """Base of every warning that merkit gives."""
+    """The base of every warning that merkit gives. It is a ``UserWarning``."""
 
 
 class ConvergenceWarning(MerkitWarning):
-    """The optimizer stopped short of an optimum."""
+    """A search stopped short of an optimum, or some of many refits failed."""
 
 
 class SingularFitWarning(MerkitWarning):
-    """A random-effects covariance matrix was estimated on its boundary."""
+    """The best fit lies on a boundary, such as a variance of zero, or leaves a parameter unidentified."""
 
 
 class RankDeficiencyWarning(MerkitWarning):
-    """Aliased fixed-effect columns were dropped."""
+    """Some columns of the fixed effects were combinations of the others, and were dropped."""
 
 
 class SeparationWarning(MerkitWarning):
-    """Some parameters have no finite estimate."""
+    """Some parameters have no finite estimate, as when a level of a factor has only zeros."""
 
 
 class DataWarning(MerkitWarning):

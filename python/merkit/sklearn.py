@@ -125,22 +125,34 @@ class MerRegressor(RegressorMixin, _MerEstimator):
         In the columns of X, which hold the groups too: ``"~ x + (1 | g)"``. An array's columns are ``x0``,
         ``x1`` and so on. A left side may name y and transform it, as in ``"log(y) ~ ..."``, which
         `predict` undoes.
-    family : str, Family or its class
+    family
+        As in `glmer`.
     REML : bool
-        For the Gaussian family with the identity link.
+        As in `lmer`, for the Gaussian family with the identity link.
     nAGQ : int
-        For the others.
-    contrasts, control, ziformula, dispformula, priors, relmat : optional
-        As in `merkit.glmer`. A level of `relmat` that training lacks is predicted from its relatives.
+        As in `glmer`, for any other model.
+    contrasts, control, ziformula, dispformula, priors, relmat
+        As in `glmer`. A level of `relmat` that training lacks is predicted from its relatives.
     sigma : float, optional
         A known residual SD, as in `merkit.lmer`.
 
     Attributes
     ----------
     model_ : MerMod
+        The whole fit.
     n_features_in_ : int
+        The number of columns of X.
     feature_names_in_ : numpy.ndarray
-        If X had names.
+        Their names, if they had any.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import cross_val_score
+    >>> sleep = mk.datasets.load("sleepstudy")
+    >>> X, y = sleep[["Days", "Subject"]], sleep["Reaction"]
+    >>> model = mk.sklearn.MerRegressor("~ Days + (Days | Subject)")
+    >>> cross_val_score(model, X, y, cv=3, scoring="neg_mean_absolute_error").round(1)
+    array([-50.2, -37.2, -25.7])
     """
 
     def __init__(
@@ -164,12 +176,54 @@ class MerRegressor(RegressorMixin, _MerEstimator):
         self.relmat, self.sigma = relmat, sigma
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> MerRegressor:
-        """Fit the model. `sample_weight` is the ``weights`` of `merkit.lmer` and `merkit.glmer`."""
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : data frame or array_like
+            The predictors and the grouping factors, with no missing value.
+        y : array_like
+            The response. For the binomial family, proportions.
+        sample_weight : array_like, optional
+            The `weights` of `lmer` and `glmer`.
+
+        Returns
+        -------
+        MerRegressor
+            This estimator.
+
+        Examples
+        --------
+        >>> sleep = mk.datasets.load("sleepstudy")
+        >>> model = mk.sklearn.MerRegressor("~ Days + (1 | Subject)").fit(sleep, sleep["Reaction"])
+        >>> model.model_.fixef().round(2)
+        (Intercept)    251.41
+        Days            10.47
+        dtype: float64
+        """
         family, REML = as_family(self.family), flag(self.REML, "REML")
         return self._fit(X, _one_column(y), sample_weight, family, REML, self.ziformula, self.sigma)
 
     def predict(self, X: Any) -> Floats:
-        """Return each row's mean, given the conditional modes of the groups that training had."""
+        """Return each row's mean, given the conditional modes of the groups that training had.
+
+        Parameters
+        ----------
+        X : data frame or array_like
+            New rows, with the columns that the formula uses.
+
+        Returns
+        -------
+        numpy.ndarray
+            A mean for each row, with any transformation of the response undone.
+
+        Examples
+        --------
+        >>> sleep = mk.datasets.load("sleepstudy")
+        >>> model = mk.sklearn.MerRegressor("~ Days + (1 | Subject)").fit(sleep, sleep["Reaction"])
+        >>> model.predict(pd.DataFrame({"Days": [5, 5], "Subject": ["308", "new"]})).round(1)
+        array([344.5, 303.7])
+        """
         return self._predicted(X)
 
 
@@ -189,11 +243,18 @@ class MerClassifier(ClassifierMixin, _MerEstimator):
     Attributes
     ----------
     model_ : MerMod
+        The whole fit.
     classes_ : numpy.ndarray
-        The labels, sorted.
-    n_features_in_ : int
-    feature_names_in_ : numpy.ndarray
-        If X had names.
+        The labels of the classes, sorted.
+    n_features_in_, feature_names_in_
+        As in `MerRegressor`.
+
+    Examples
+    --------
+    >>> women = mk.datasets.load("Contraception")
+    >>> model = mk.sklearn.MerClassifier("~ urban + livch + (1 | district)").fit(women, women["use"])
+    >>> print(round(model.score(women, women["use"]), 2))
+    0.66
     """
 
     def __init__(
@@ -221,7 +282,29 @@ class MerClassifier(ClassifierMixin, _MerEstimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> MerClassifier:
-        """Fit the model. `sample_weight` multiplies each row's log-likelihood."""
+        """Fit the model.
+
+        Parameters
+        ----------
+        X
+            As in `MerRegressor.fit`.
+        y : array_like
+            Each row's class: one of two labels, or for ``"cumulative"``, whole numbers or an ordered
+            categorical.
+        sample_weight : array_like, optional
+            Multiplies each row's log-likelihood.
+
+        Returns
+        -------
+        MerClassifier
+            This estimator.
+
+        Examples
+        --------
+        >>> women = mk.datasets.load("Contraception")
+        >>> mk.sklearn.MerClassifier("~ urban + (1 | district)").fit(women, women["use"]).classes_.tolist()
+        ['N', 'Y']
+        """
         family, left = as_family(self.family), parse_formula(self.formula).response
         is_binary = family._limits == (0.0, 1.0) and family._support.is_discrete is not False
         if not (is_binary or family._is_ordinal):
@@ -240,7 +323,26 @@ class MerClassifier(ClassifierMixin, _MerEstimator):
         return self
 
     def predict_proba(self, X: Any) -> Floats:
-        """Return the probability of each class, in the order of ``classes_``."""
+        """Return the probability of each class.
+
+        Parameters
+        ----------
+        X
+            As in `MerRegressor.predict`.
+
+        Returns
+        -------
+        numpy.ndarray
+            A row for each row of `X`, and a column for each class, in the order of ``classes_``.
+
+        Examples
+        --------
+        >>> women = mk.datasets.load("Contraception")
+        >>> model = mk.sklearn.MerClassifier("~ urban + (1 | district)").fit(women, women["use"])
+        >>> model.predict_proba(pd.DataFrame({"urban": ["N", "Y"], "district": "new"})).round(2)
+        array([[0.67, 0.33],
+               [0.51, 0.49]])
+        """
         check_is_fitted(self, "model_")
         family: Any = self.model_.family
         if family._is_ordinal:  # a class that has no weight is no category of the model's
@@ -249,7 +351,25 @@ class MerClassifier(ClassifierMixin, _MerEstimator):
         return np.column_stack([1 - second, second])
 
     def predict(self, X: Any) -> NDArray[Any]:
-        """Return each row's most probable class."""
+        """Return each row's most probable class.
+
+        Parameters
+        ----------
+        X
+            As in `MerRegressor.predict`.
+
+        Returns
+        -------
+        numpy.ndarray
+            A label for each row.
+
+        Examples
+        --------
+        >>> women = mk.datasets.load("Contraception")
+        >>> model = mk.sklearn.MerClassifier("~ urban + (1 | district)").fit(women, women["use"])
+        >>> model.predict(pd.DataFrame({"urban": ["N", "Y"], "district": "new"})).tolist()
+        ['N', 'N']
+        """
         likelier = self.predict_proba(X).argmax(axis=1)
         return np.asarray(self.classes_[likelier])
 

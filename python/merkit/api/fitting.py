@@ -51,34 +51,44 @@ def glmer(
     Parameters
     ----------
     formula : str
-        In R's language, such as ``"y ~ x + (1 + x | g)"``.
+        The model in R's language, such as ``"y ~ x + (1 + x | g)"``. Each term in parentheses gives the
+        effects before the bar a random value for each level of the factor after it.
     data : pandas or Polars DataFrame, PyArrow Table, or dict of arrays
-        A Dask DataFrame is fitted over the current client's cluster, if all terms nest within one factor.
+        The columns that the formula names. A Dask DataFrame is fitted over the current client's cluster, if
+        all the random terms nest within one factor.
     family : str, Family or its class
-        Gaussian with the identity link gives the ML fit of `lmer`.
-    weights, offset, subset : str or array_like, optional
-        A column's name, an expression such as ``"1 / v"``, or a value for each row.
+        The response's distribution and link, such as ``"poisson"`` or ``merkit.binomial("probit")``. The
+        Gaussian with the identity link gives the maximum-likelihood fit of `lmer`.
+    weights : str or array_like, optional
+        A column's name, an expression such as ``"1 / v"``, or a value for each row. Each family says what its
+        weights mean. A row of weight zero takes no part in the fit.
+    offset : str or array_like, optional
+        A known part of the linear predictor, such as ``"log(days)"``, given in any of those ways.
+    subset : str or array_like, optional
+        Which rows to use, given in any of those ways.
     nAGQ : int
-        1 is the Laplace approximation. From 2 to 100 is adaptive Gauss-Hermite quadrature, for one grouping
-        factor or two nested scalar terms. 0 is faster and rougher.
+        How the random effects are integrated out. 1 is the Laplace approximation. From 2 to 100 is adaptive
+        Gauss-Hermite quadrature with that many nodes, for one grouping factor or two nested scalar terms. 0
+        is faster and rougher.
     start : dict or MerMod, optional
-        Any of ``sd`` and ``cor`` (or ``theta``), ``fixef``, and the family's parameters by name, such as
-        ``sigma`` or ``nb_theta``, with dicts of the same kind under ``zi`` and ``disp``; or a fit.
+        Where the search begins: an earlier fit, or some of the parameters, named as in `newparams` of
+        `merkit.simulate`.
     contrasts : dict or str, optional
         For a fixed factor's name, its contrasts; or one scheme, such as ``"sum"``, for every factor.
     na_action : {"omit", "exclude", "fail"}
-        ``"exclude"`` drops incomplete rows too, but gives them NaN in fitted values and residuals.
+        What to do with a row that has a missing value. ``"omit"`` drops it. ``"exclude"`` drops it too, but
+        gives it NaN in fitted values and residuals. ``"fail"`` raises an error.
     control : Control, optional
-        From `glmerControl`.
+        The settings of the search, from `glmerControl`.
     verbose : int
-        1 prints each stage's outcome, and 2 each improvement as well.
+        1 prints the outcome of each stage of the search, and 2 each improvement as well.
     ziformula : str, optional
-        Such as ``"~ z + (1 | g)"``, for the logit of the probability of a structural zero. With a family
-        that has no zeros of its own, this is a hurdle model. ``"~."`` repeats the formula's terms.
+        A formula such as ``"~ z + (1 | g)"`` for the logit of the probability of a structural zero. With a
+        family that has no zeros of its own, this is a hurdle model. ``"~."`` repeats the formula's terms.
     dispformula : str, optional
-        Likewise, for the logarithm of the family's dispersion.
+        Such a formula for the logarithm of the family's dispersion.
     priors : Priors, optional
-        From `priors`. The fit then maximizes a penalized likelihood.
+        From `merkit.priors`. The fit then maximizes a penalized likelihood.
     relmat : dict, optional
         For a grouping factor's name, the known covariance among its levels, matched by label: a DataFrame, or
         the result of `pedigree` or `precision`. It applies to all of that factor's terms, in any component.
@@ -86,6 +96,33 @@ def glmer(
     Returns
     -------
     MerMod
+        The fit. It comes with a warning if it is singular, or did not converge.
+
+    Raises
+    ------
+    FormulaError
+        If the formula cannot be read, or has no random term.
+    DataError
+        If the data or the arguments do not suit the model.
+
+    References
+    ----------
+    Ly, A., Christensen, R. H. B., Bates, D., Mächler, M. and Bolker, B. M. (2026). Fitting generalized linear
+    mixed-effects models using lme4. Manuscript.
+
+    Brooks, M. E. and others (2017). glmmTMB balances speed and flexibility among packages for zero-inflated
+    generalized linear mixed modeling. *The R Journal* 9(2), 378-400.
+
+    Examples
+    --------
+    >>> cbpp = mk.datasets.load("cbpp")
+    >>> fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+    >>> fit.fixef().round(2)
+    (Intercept)   -1.40
+    period2       -0.99
+    period3       -1.13
+    period4       -1.58
+    dtype: float64
     """
     nAGQ = check_nodes(nAGQ)
     if is_dask_frame(data):
@@ -130,21 +167,53 @@ def lmer(
     relmat: Mapping[str, Any] | None = None,
     sigma: float | None = None,
 ) -> MerMod:
-    """Fit a linear mixed model, by REML or, with ``REML=False``, by maximum likelihood.
-
-    The other arguments are as in `glmer`. Weights are precisions, and `control` comes from `lmerControl`.
+    """Fit a linear mixed model, by restricted or ordinary maximum likelihood.
 
     Parameters
     ----------
+    formula, data
+        As in `glmer`.
+    REML : bool
+        Whether to maximize the restricted likelihood, whose variances allow for the estimation of the fixed
+        effects. False gives maximum likelihood.
+    weights : str or array_like, optional
+        Precisions: a row's residual variance is ``sigma**2 / weight``.
+    control : Control, optional
+        The settings of the search, from `lmerControl`.
     dispformula : str, optional
-        A model for the logarithm of the residual SD; random effects in it need ``REML=False``. With
+        A formula for the logarithm of the residual SD. Random effects in it need ``REML=False``. With
         ``"~ 0"``, a term that has an effect for each row, such as ``us(0 + visit | id)``, is the residual.
     sigma : float, optional
         A residual SD that is known. With ``sigma=1`` the weights are known precisions, as in a meta-analysis.
+    offset, subset, start, contrasts, na_action, verbose, priors, relmat
+        As in `glmer`.
 
     Returns
     -------
     MerMod
+        The fit.
+
+    References
+    ----------
+    Bates, D., Mächler, M., Bolker, B. and Walker, S. (2015). Fitting linear mixed-effects models using lme4.
+    *Journal of Statistical Software* 67(1), 1-48.
+
+    Examples
+    --------
+    >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+    >>> print(fit)
+    Linear mixed model fit by REML ['lmerMod']
+    Formula: Reaction ~ Days + (Days | Subject)
+    REML criterion at convergence: 1743.6283
+    Random effects:
+     Groups   Name        Std.Dev. Corr
+     Subject  (Intercept) 24.740
+              Days         5.922   0.07
+     Residual             25.592
+    Number of obs: 180, groups:  Subject, 18
+    Fixed Effects:
+    (Intercept)         Days
+         251.41        10.47
     """
     if is_dask_frame(data):
         given = Arguments(weights, offset, subset, contrasts, na_action, None, dispformula, relmat, sigma)
@@ -172,13 +241,27 @@ def lmer(
 def glmer_nb(
     formula: str, data: Any, *, theta: float | None = None, link: str | Link = "log", **options: Any
 ) -> MerMod:
-    """Fit a negative binomial mixed model, estimating its theta with the other parameters.
+    """Fit a negative binomial mixed model. This is `glmer` with the family `negative_binomial`.
 
-    The estimate is the fit's ``family.theta``; giving `theta` holds it fixed. The options are `glmer`'s.
+    Parameters
+    ----------
+    formula, data
+        As in `glmer`.
+    theta, link
+        As in `negative_binomial`. By default theta is estimated with the other parameters.
+    **options
+        Any keyword of `glmer`.
 
     Returns
     -------
     MerMod
+        The fit, whose ``family.theta`` is the estimate.
+
+    Examples
+    --------
+    >>> fit = mk.glmer_nb("TICKS ~ YEAR + cHEIGHT + (1 | BROOD)", mk.datasets.load("grouseticks"))
+    >>> round(fit.family.theta, 2)
+    3.31
     """
     require_keywords("glmer_nb", options, ("theta", "link", *GLMER_KEYWORDS))
     return glmer(formula, data, negative_binomial(theta, link), **options)
@@ -204,14 +287,33 @@ def glm(
     priors: Priors | None = None,
     sigma: float | None = None,
 ) -> MerMod:
-    """Fit a model with no random term, by `glmer`'s likelihood, so that `anova` can compare the two.
+    """Fit a model with no random term, by the likelihood that `glmer` uses, so that the two compare.
 
-    Any dispersion is estimated by maximum likelihood. For a linear model, ``REML=True`` gives the usual
-    estimate, errors and t tests of least squares. `sigma` is as in `lmer`, and the rest as in `glmer`.
+    Parameters
+    ----------
+    formula : str
+        As in `glmer`, but with fixed effects alone.
+    REML : bool
+        For a linear model, True gives the usual residual variance, errors and t tests of least squares.
+        Otherwise any dispersion is estimated by maximum likelihood.
+    sigma
+        As in `lmer`.
+    data, family, weights, offset, subset, start, contrasts, na_action
+        As in `glmer`.
+    control, verbose, ziformula, dispformula, priors
+        Likewise.
 
     Returns
     -------
     MerMod
+        A fit like any other, which `anova` can test against a mixed model.
+
+    Examples
+    --------
+    >>> mk.glm("Reaction ~ Days", mk.datasets.load("sleepstudy"), REML=True).fixef().round(2)
+    (Intercept)    251.41
+    Days            10.47
+    dtype: float64
     """
     for text in (formula, ziformula, dispformula):
         if isinstance(text, str) and (bars := parse_formula(text).random):
@@ -228,14 +330,28 @@ def glm(
 
 @explains_keywords
 def mkMerMod(devfun: DevianceFunction, opt: Any) -> MerMod:
-    """Make the fitted model, and warn of anything that its user should know.
+    """Make the fitted model from a deviance function and its optimum. This is the last stage of a fit.
 
     Parameters
     ----------
     devfun : DevianceFunction
-        The fit does not depend on what is done with it afterwards.
+        The function that was minimized. The fit does not depend on what is done with it afterwards.
     opt : OptResult, scipy.optimize.OptimizeResult or array_like
         The optimum of `devfun`. One from elsewhere is tested for convergence here, whatever it claims.
+
+    Returns
+    -------
+    MerMod
+        The fit, with the warnings that `glmer` would give.
+
+    Examples
+    --------
+    >>> parsed = mk.lFormula("Reaction ~ Days + (1 | Subject)", mk.datasets.load("sleepstudy"))
+    >>> devfun = mk.mkLmerDevfun(parsed)
+    >>> mk.mkMerMod(devfun, mk.optimizeLmer(devfun)).fixef().round(2)
+    (Intercept)    251.41
+    Days            10.47
+    dtype: float64
     """
     if not isinstance(devfun, DevianceFunction):
         raise DataError(f"mkMerMod needs a deviance function and then its optimum, not {devfun!r:.60}.")
@@ -252,12 +368,25 @@ def load(path: Path, *, family: FamilyLike | None = None) -> MerMod:
     Parameters
     ----------
     path : str or path-like
+        The file to read.
     family : Family or its class, optional
         For a fit with a family or link of your own, the same ``family=`` that it was fitted with.
+
+    Returns
+    -------
+    MerMod
+        The fit as it was saved, with its data.
 
     Raises
     ------
     DataError
         If the file is damaged or in a newer format, or if `family` is needed or does not match.
+
+    Examples
+    --------
+    >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+    >>> fit.save("sleep.merkit")
+    >>> mk.load("sleep.merkit").formula
+    'Reaction ~ Days + (Days | Subject)'
     """
     return MerMod(storage.load(path, family))

@@ -64,8 +64,8 @@ def fit_many(
 ) -> pd.DataFrame:
     """Fit one model to each column of a matrix, and test its fixed effects.
 
-    Each fit is that of `glmer`, `lmer` or `glm`, whose other arguments this takes. A response that cannot be
-    fitted gets an error in its rows, and a test that cannot be trusted gets no p-value.
+    Each fit is that of `glmer`, `lmer` or `glm`. A response that cannot be fitted gets an error in its rows,
+    and a test that cannot be trusted gets no p-value.
 
     Parameters
     ----------
@@ -73,10 +73,12 @@ def fit_many(
         Such as ``"~ x + (1 | g)"``. On a left side, as in ``"log(y + 1) ~ x + (1 | g)"``, the name that the
         data lack, or else the only name, stands for each response in turn.
     data : pandas or Polars DataFrame, PyArrow Table, or dict of arrays
+        The predictors and grouping factors, which all the responses share.
     responses : array, SciPy sparse matrix, data frame, or list of the data's column names
         A row for each row of `data`, and a column for each response. It is made dense a few columns at a
         time. A missing value drops its row from that response's fit alone.
-    family : str, Family or its class
+    family
+        As in `glmer`.
     test : {"Wald", "anova", "LRT", None}
         The tests of `MerMod.summary`, `MerMod.anova` or `MerMod.drop1`, or none.
     terms : str or list, optional
@@ -94,6 +96,10 @@ def fit_many(
         By default, true for a linear model unless the test is ``"LRT"``.
     n_jobs, progress
         As in `bootMer`. Without workers, the responses are spread over the control's threads.
+    subset, nAGQ, start, contrasts, na_action, control, ziformula, dispformula, priors, relmat
+        As in `glmer`.
+    sigma
+        As in `lmer`.
 
     Returns
     -------
@@ -102,6 +108,21 @@ def fit_many(
         ``df``, for F tests ``den.df``, ``p.value``, and ``fdr``, which is Benjamini and Hochberg's adjustment
         within each term. Then the response's ``converged``, ``singular``, ``separated``, ``nobs``,
         ``logLik``, its variance and family parameters, and any ``error`` and ``message``.
+
+    References
+    ----------
+    Benjamini, Y. and Hochberg, Y. (1995). Controlling the false discovery rate: a practical and powerful
+    approach to multiple testing. *Journal of the Royal Statistical Society B* 57, 289-300.
+
+    Examples
+    --------
+    >>> sleep = mk.datasets.load("sleepstudy")
+    >>> responses = pd.DataFrame({"time": sleep["Reaction"], "speed": 1000 / sleep["Reaction"]})
+    >>> table = mk.fit_many("~ Days + (Days | Subject)", sleep, responses, terms="Days")
+    >>> table[["response", "term", "estimate", "std.error", "df"]].round(2)
+      response  term  estimate  std.error    df
+    0     time  Days     10.47       1.55  17.0
+    1    speed  Days     -0.11       0.02  17.0
     """
     family, test, priors = as_family(family), read_test(test), as_priors(priors)
     arguments = {"weights": weights, "offset": offset, "trials": trials}

@@ -57,14 +57,14 @@ def power(
         With a formula, the planned rows. They need no response.
     family : str, Family or its class, optional
         With a formula. By default Gaussian.
-    coef, term : str
-        What to test: one coefficient, as ``summary`` does, or a whole fixed term, as ``anova`` does.
+    coef, term : str, optional
+        What to test: one coefficient, as `MerMod.summary` does, or a whole fixed term, as `MerMod.anova`
+        does. Give exactly one of them.
     component : {"cond", "zi", "disp"}
         Where that coefficient or term is.
     newparams : dict, optional
-        The true ``fixef``, the random effects' ``sd`` and ``cor`` by name, the family's parameters, and
-        such a dict for ``zi`` or ``disp``. A formula needs all that its model has. A pilot's estimates stand
-        for any that are left out.
+        The true parameters, named as in `merkit.simulate`. A formula needs all that its model has. A pilot's
+        estimates stand for any that are left out.
     along : str, optional
         A grouping column, which is to have `n` levels.
     within : str or list of str, optional
@@ -76,11 +76,11 @@ def power(
     alpha : float
         The p-value below which a test finds the effect.
     level : float
-        That of the binomial confidence limits for the power.
-    ddf : {"Satterthwaite", "Kenward-Roger", None}
-        For an LMM's tests.
+        The level of the exact binomial limits for the power, which show the simulation's own error.
+    ddf
+        As in `MerMod.summary`.
     vcov, cluster
-        For cluster-robust errors, as in ``summary``.
+        For cluster-robust errors, as in `MerMod.summary`.
     seed, n_jobs, progress
         As in `bootMer`.
     **options
@@ -91,7 +91,25 @@ def power(
     Returns
     -------
     PowerCurve
-        With ``to_frame()`` and ``plot()``.
+        The power at each size. It prints as a table.
+
+    References
+    ----------
+    Clopper, C. J. and Pearson, E. S. (1934). The use of confidence or fiducial limits illustrated in the case
+    of the binomial. *Biometrika* 26, 404-413.
+
+    Examples
+    --------
+    How many subjects would find a slope of 4 ms a day? A real answer needs more than 50 studies.
+
+    >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+    >>> truth = {"fixef": {"Days": 4}}
+    >>> curve = mk.power(fit, coef="Days", newparams=truth, along="Subject", n=[12, 36], nsim=50, seed=1)
+    >>> curve.to_frame()[["nobs", "power", "lower", "upper"]].round(2)
+        nobs  power  lower  upper
+    n
+    12   120   0.44   0.30   0.59
+    36   360   0.94   0.83   0.99
     """
     require_keywords(
         "power", options, (*_KEYWORDS, "component", "vcov", "cluster", "n_jobs", "progress", *OPTIONS)

@@ -39,8 +39,9 @@ def model_table(
     fits : MerMod, or a list or dict of them
         A dict's keys head the columns. Otherwise they are ``model1``, ``model2`` and so on.
     conf_int : bool
-        Whether the fixed effects have Wald limits, at `level`, in the place of standard errors.
+        Whether the fixed effects have Wald limits in the place of standard errors.
     level : float
+        The confidence level of those limits.
     exponentiate : bool or list of str
         Whether to show the fixed effects as odds or rate ratios: of all the models, or of those named.
     rename : dict, optional
@@ -49,15 +50,41 @@ def model_table(
         Whether to mark p-values below 0.05, 0.01 and 0.001.
     digits : int
         The number of decimals. A value that they would show as zero gets more.
-    ddf : {"Satterthwaite", "Kenward-Roger", None}
-        For an LMM, as in ``summary``.
+    ddf
+        As in `MerMod.summary`.
     vcov, cluster
-        For cluster-robust errors, as in ``summary``.
+        For cluster-robust errors, as in `MerMod.summary`.
 
     Returns
     -------
     ModelTable
-        With ``to_string()``, ``to_html()``, ``to_markdown()``, ``to_latex()`` and ``to_frame()``.
+        It prints as text, and converts to HTML, Markdown, LaTeX or a DataFrame.
+
+    Examples
+    --------
+    >>> cbpp = mk.datasets.load("cbpp")
+    >>> fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+    >>> print(mk.model_table({"Laplace": fit, "Quadrature": fit.update(nAGQ=9)}, digits=2))
+                          Laplace   Quadrature
+    ------------------------------------------
+    (Intercept)             -1.40        -1.40
+                           (0.23)       (0.23)
+    period2                 -0.99        -0.99
+                           (0.31)       (0.31)
+    period3                 -1.13        -1.13
+                           (0.33)       (0.33)
+    period4                 -1.58        -1.58
+                           (0.43)       (0.43)
+    ------------------------------------------
+    sd_(Intercept)|herd      0.64         0.65
+    ------------------------------------------
+    Observations               56           56
+    Groups: herd               15           15
+    logLik                  -92.0        -92.0
+    AIC                     194.1        194.0
+    BIC                     204.2        204.1
+    ------------------------------------------
+    Standard errors in parentheses.
     """
     return side_by_side(
         _by_name(fits, "model_table"),
@@ -86,23 +113,43 @@ def pool(
     Parameters
     ----------
     fits : list or dict of MerMod
-        With the same formulas, family, priors and fixed-effect columns.
+        One for each imputation, with the same formulas, family, priors and fixed-effect columns.
     dfcom : float or "residual", optional
         The degrees of freedom had nothing been missing. By default each coefficient has its own, by `ddf`,
         averaged over the fits; in a GLMM they are infinite. ``"residual"`` takes ``df_residual()``, as mice
         does, which is too many for an effect that varies only between groups.
     level : float
-    ddf : {"Satterthwaite", "Kenward-Roger", None}
-        For an LMM, as in ``summary``.
+        The confidence level of the limits.
+    ddf
+        As in `MerMod.summary`.
     vcov, cluster
-        For cluster-robust errors, as in ``summary``.
+        For cluster-robust errors, as in `MerMod.summary`.
 
     Returns
     -------
     pandas.DataFrame
-        A row for each fixed effect of each component, and for each threshold, with mice's
-        ``estimate, std.error, statistic, df, p.value``, the limits, ``riv, lambda, fmi`` and ``dfcom``.
-        ``df`` is Barnard and Rubin's.
+        A row for each fixed effect of each component, and for each threshold. As in R's mice, it has
+        ``estimate``, ``std.error``, ``statistic``, Barnard and Rubin's ``df``, ``p.value``, the limits,
+        ``riv``, ``lambda``, ``fmi`` and ``dfcom``.
+
+    References
+    ----------
+    Rubin, D. B. (1987). *Multiple Imputation for Nonresponse in Surveys*. Wiley.
+
+    Barnard, J. and Rubin, D. B. (1999). Small-sample degrees of freedom with multiple imputation.
+    *Biometrika* 86, 948-955.
+
+    Examples
+    --------
+    Three values stand in for imputations of the first response.
+
+    >>> sleep = mk.datasets.load("sleepstudy")
+    >>> imputed = [sleep.assign(Reaction=[y, *sleep["Reaction"][1:]]) for y in (200, 250, 300)]
+    >>> fits = [mk.lmer("Reaction ~ Days + (1 | Subject)", data) for data in imputed]
+    >>> mk.pool(fits)[["estimate", "std.error", "fmi"]].round(2)
+                 estimate  std.error   fmi
+    (Intercept)    251.41       9.82  0.10
+    Days            10.47       0.83  0.06
     """
     return pool_fits(
         list(_by_name(fits, "pool").values()),

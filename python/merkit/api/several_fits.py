@@ -39,9 +39,9 @@ def anova(
     names : sequence of str, optional
         The rows' labels. By default ``model1``, ``model2`` and so on, in the order given.
     refit : bool
-        Whether REML fits are refitted by ML. If not, all must be REML fits with the same fixed effects.
-        Likewise, whether fits with different ``nAGQ`` or curvature are brought to one approximation,
-        and whether penalized fits are refitted without their priors. If not, those are refused.
+        Whether to make the fits comparable. REML fits are then refitted by maximum likelihood, fits with
+        different ``nAGQ`` or curvature are brought to one approximation, and penalized fits lose their
+        priors. If False, such fits are refused, unless all are REML fits with the same fixed effects.
     mixture : bool, optional
         Whether to add ``Pr(mixture)``, which allows for the boundary in a test of one variance and its
         covariances. By default, if one of the fits has no random term, or a test is of zero inflation.
@@ -54,7 +54,27 @@ def anova(
     Returns
     -------
     pandas.DataFrame
-        By increasing ``npar``, with ``AIC, BIC, logLik, -2*log(L), Chisq, Df, Pr(>Chisq)``.
+        A row for each fit, by increasing ``npar``, with ``AIC``, ``BIC``, ``logLik``, ``-2*log(L)``,
+        ``Chisq``, ``Df`` and ``Pr(>Chisq)``.
+
+    References
+    ----------
+    Stram, D. O. and Lee, J. W. (1994). Variance components testing in the longitudinal mixed effects model.
+    *Biometrics* 50, 1171-1177.
+
+    Examples
+    --------
+    >>> sleep = mk.datasets.load("sleepstudy")
+    >>> small = mk.lmer("Reaction ~ Days + (Days || Subject)", sleep)
+    >>> large = mk.lmer("Reaction ~ Days + (Days | Subject)", sleep)
+    >>> mk.anova(small, large, names=["uncorrelated", "correlated"])
+    uncorrelated: Reaction ~ Days + (Days || Subject)
+    correlated: Reaction ~ Days + (Days | Subject)
+                  npar      AIC      BIC   logLik  -2*log(L)    Chisq   Df  Pr(>Chisq)
+    uncorrelated     5  1762.00  1777.97  -876.00    1752.00      NaN  NaN         NaN
+    correlated       6  1763.94  1783.10  -875.97    1751.94  0.06391    1       0.800
+    <BLANKLINE>
+    REML fits were refitted by ML.
     """
     records = [require_record(fit, "anova") for fit in fits or [None]]
     if len(records) > 1:
@@ -75,29 +95,47 @@ def bootMer(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Bootstrap:
-    """Simulate responses from a fit, refit each, and apply a function to the refits.
+    """Run a parametric bootstrap: simulate responses from a fit, refit each, and apply a function.
 
-    A replicate fails if it cannot be fitted, does not converge, or makes `FUN` raise. Failures are counted
-    and warned of. Singular and separated refits are kept, since they belong to the tails.
+    A replicate fails if it cannot be fitted, does not converge, or makes `FUN` raise. Failures are counted,
+    with a warning. Singular and separated refits are kept, since they belong to the tails.
 
     Parameters
     ----------
     fit : MerMod
+        The fit to simulate from.
     FUN : callable
         Takes a fit, and returns a number, an array, a Series or a dict of numbers.
     nsim : int
+        The number of replicates.
     seed : int or numpy.random.Generator, optional
-        It gives the same result whatever the workers.
-    re_form : str or None
-        The terms to hold at their conditional modes, as in ``simulate``. By default all are drawn anew.
+        One seed gives one result, however many workers there are.
+    re_form
+        As in `MerMod.simulate`. By default all the random effects are drawn anew.
     n_jobs : int, optional
         The number of workers, or -1 for every core. ``joblib.parallel_config`` is honoured.
     progress : bool, optional
-        By default a bar appears on long runs.
+        Whether to show a progress bar. By default one appears on long runs.
 
     Returns
     -------
     Bootstrap
+        The function's values, with their bias, standard errors and confidence limits.
+
+    References
+    ----------
+    Davison, A. C. and Hinkley, D. V. (1997). *Bootstrap Methods and Their Application*. Cambridge University
+    Press.
+
+    Examples
+    --------
+    >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+    >>> boot = mk.bootMer(fit, lambda refit: {"sigma": refit.sigma()}, nsim=50, seed=1)
+    >>> boot.t.head(3).round(1)
+       sigma
+    0   25.8
+    1   24.7
+    2   27.0
     """
     return bootstrap(
         require_record(fit, "bootMer"), UserStatistic(FUN, fit), nsim, seed, re_form, n_jobs, progress
@@ -113,15 +151,18 @@ def allFit(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> AllFit[MerMod]:
-    """Fit a model again with each optimizer, from the data's own starting values.
+    """Fit a model again with each optimizer, to see whether they agree.
 
-    An optimizer that fails is recorded, and the others go on.
+    Each starts from the data, and not from the fit. An optimizer that fails is recorded, and the others go
+    on.
 
     Parameters
     ----------
     fit : MerMod
+        The model to fit again.
     optimizers : list or dict, optional
-        Anything that `glmerControl` takes as ``optimizer``; a dict names them. By default, all built in.
+        Anything that `glmerControl` takes as its optimizer, or a dict that names them. By default, all that
+        are built in.
     maxfun : int, optional
         The limit on each optimizer's evaluations. The fit's own ``optCtrl`` is not inherited.
     n_jobs, progress
@@ -130,7 +171,14 @@ def allFit(
     Returns
     -------
     AllFit
-        The fits by optimizer, with ``summary()``.
+        The fits, by optimizer.
+
+    Examples
+    --------
+    >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+    >>> fits = mk.allFit(fit, ["bobyqa", "Nelder_Mead"])
+    >>> round(fits["bobyqa"].logLik(), 2)
+    -871.81
     """
     record = require_record(fit, "allFit")
     return AllFit(record, fit_with_each(record, optimizers, maxfun, n_jobs, progress), MerMod)

@@ -43,13 +43,22 @@ def compare_intervals(
     methods : str or sequence of str
         Any of ``"Wald"``, ``"profile"`` and ``"boot"``.
     level, nsim, seed, n_jobs, progress
-        As in ``fit.confint``.
+        As in `MerMod.confint`.
 
     Returns
     -------
     pandas.DataFrame
-        With ``model, method, parameter, estimate, lower, upper``, for `plot_intervals`. An REML fit's profile
-        rows hold its ML estimates, which the profile surrounds.
+        With ``model``, ``method``, ``parameter``, ``estimate``, ``lower`` and ``upper``, for
+        `plot_intervals`. An REML fit's profile rows hold its ML estimates, which the profile surrounds.
+
+    Examples
+    --------
+    >>> cbpp = mk.datasets.load("cbpp")
+    >>> fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+    >>> mk.diagnostics.compare_intervals(fit).query("parameter == 'period4'").round(2)
+       model   method parameter  estimate  lower  upper
+    4  model     Wald   period4     -1.58  -2.42  -0.74
+    9  model  profile   period4     -1.58  -2.50  -0.80
     """
     given = fits if isinstance(fits, Mapping) else {"model": fits}
     named = {name: record for name, fit in given.items() if (record := record_in(fit))}
@@ -82,15 +91,20 @@ def plot_intervals(
         From `compare_intervals`, or any with its columns. Filter it to choose what is shown.
     columns : int, optional
         The number of panels side by side.
-    ax : matplotlib axes, optional
-        One for each parameter.
-    labels : dict, optional
-        Your own text for any names, and for ``"x"``, ``"y"`` and ``"title"``.
+    ax, labels
+        As in `MerMod.plot`.
 
     Returns
     -------
     matplotlib.figure.Figure
         An interval with a missing limit has no bar, and an infinite one runs to the panel's edge.
+
+    Examples
+    --------
+    >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+    >>> table = mk.diagnostics.compare_intervals({"REML": fit, "ML": fit.refitML()}, "Wald")
+    >>> len(mk.diagnostics.plot_intervals(table.query("parameter in ['Days', 'sigma']")).axes)
+    2
     """
     if not isinstance(table, pd.DataFrame) or not set(_COLUMNS) <= set(table.columns) or table.empty:
         raise DataError(f"plot_intervals needs a table with rows, and the columns {', '.join(_COLUMNS)}.")

@@ -13,14 +13,16 @@ from merkit.fit.residuals import residuals
 
 @dataclass(frozen=True)
 class Overdispersion:
-    """The sum of the squared Pearson residuals, against its degrees of freedom.
+    """What `MerMod.overdispersion` returns.
 
     Attributes
     ----------
     chisq : float
+        The sum of the squared Pearson residuals.
     df : int
+        The residual degrees of freedom.
     ratio : float
-        ``chisq / df``.
+        ``chisq / df``, which is about 1 if the family's variance is right.
     p_value : float
         The upper tail of the chi-squared distribution.
     advice : str

@@ -25,14 +25,14 @@ _NODES = 15
 
 @dataclass(frozen=True, eq=False)
 class R2:
-    """The shares of the variance that a model explains.
+    """What `MerMod.r2` returns.
 
     Attributes
     ----------
     marginal : float
-        By the fixed effects, and any smooths.
+        The share of the variance that the fixed effects explain, with any smooths.
     conditional : float
-        By the fixed and random effects together.
+        The share that the fixed and random effects explain together.
     variances : pandas.Series
         The ``fixed``, ``random`` and ``residual`` variances.
     """
@@ -47,16 +47,16 @@ class R2:
 
 @dataclass(frozen=True, eq=False)
 class ICC:
-    """The share of the variance that lies between groups.
+    """What `MerMod.icc` returns.
 
     Attributes
     ----------
     adjusted : float
-        Of what the fixed effects leave.
+        The variance between groups, as a share of what the fixed effects leave.
     unadjusted : float
-        Of the whole.
+        The same variance, as a share of the whole.
     by_group : pandas.Series
-        Each grouping factor's part of `adjusted`.
+        Each grouping factor's part of the adjusted share.
     """
 
     adjusted: float

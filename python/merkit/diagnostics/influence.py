@@ -42,17 +42,18 @@ class _Deletion(NamedTuple):
 
 @explains_methods
 class Influence:
-    """The estimates without each row, or each group, in turn. Every table has a row for each.
+    """What `MerMod.influence` returns. Every table has a row for each row or group that was left out.
 
     Attributes
     ----------
     fixef : pandas.DataFrame
-        Of every component. NaN for a coefficient that the remaining rows do not determine.
+        The fixed effects of every component. One that the remaining rows do not determine is NaN.
     sdcor : pandas.DataFrame
         The standard deviations and correlations, and the family's parameters.
     converged : pandas.Series
+        Whether each refit converged.
     messages : pandas.Series
-        Why a refit failed or lacks a coefficient; otherwise empty.
+        Why a refit failed or lacks a coefficient, and otherwise empty text.
     """
 
     def __init__(self, fit: Fit, groups: str | None, n_jobs: int | None, progress: bool | None) -> None:
@@ -82,18 +83,70 @@ class Influence:
         return f"<Influence of {len(self.fixef):,} {name}>"
 
     def dfbeta(self) -> pd.DataFrame:
-        """Return the fixed effects after each deletion, less those of the full fit."""
+        """Return the change in the fixed effects that each deletion makes.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The estimates after the deletion, less those of the full fit.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> fit.influence("Subject").dfbeta().head(2).round(2)
+                 (Intercept)  Days
+        Subject
+        308             0.42 -0.66
+        309             2.73  0.48
+        """
         return self.fixef - self._full
 
     def dfbetas(self) -> pd.DataFrame:
-        """Return `dfbeta` over the standard errors after each deletion."""
+        """Return the change in the fixed effects that each deletion makes, in standard errors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `dfbeta`, over the standard errors after each deletion.
+
+        References
+        ----------
+        Belsley, D. A., Kuh, E. and Welsch, R. E. (1980). *Regression Diagnostics*. Wiley.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> fit.influence("Subject").dfbetas().head(2).round(2)
+                 (Intercept)  Days
+        Subject
+        308             0.06 -0.45
+        309             0.41  0.31
+        """
         return self.dfbeta().div(self._errors)
 
     def cooks_distance(self) -> pd.Series[float]:
-        """Return ``d' inv(vcov) d / p`` for each row ``d`` of `dfbeta`.
+        """Return Cook's distance for each deletion: how far it moves all the fixed effects together.
 
-        As in lme4 it is multiplied by ``(m - p) / m`` for ``m`` deletions, provided that this is positive.
         A coefficient that has no finite estimate in the full fit is left out.
+
+        Returns
+        -------
+        pandas.Series
+            ``d' inv(vcov) d / p``, for each row d of `dfbeta` and p coefficients. As in lme4 it is multiplied
+            by ``(m - p) / m`` for m deletions, provided that this is positive.
+
+        References
+        ----------
+        Cook, R. D. and Weisberg, S. (1982). *Residuals and Influence in Regression*. Chapman and Hall.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> fit.influence("Subject").cooks_distance().nlargest(2).round(2)
+        Subject
+        309    0.13
+        335    0.12
+        dtype: float64
         """
         changes = self.dfbeta().to_numpy()[:, self._is_finite]
         m, p = changes.shape
@@ -105,14 +158,46 @@ class Influence:
         return pd.Series(squares / p * ((m - p) / m if m > p else 1.0), self.fixef.index)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return ``cooks_distance``, ``converged``, and the estimates after each deletion."""
+        """Return the results in one table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``cooks_distance``, ``converged``, and all the estimates after each deletion.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> fit.influence("Subject").to_frame()[["cooks_distance", "converged", "Days"]].head(2).round(2)
+                 cooks_distance  converged   Days
+        Subject
+        308                0.08       True   9.80
+        309                0.13       True  10.95
+        """
         first = {"cooks_distance": self.cooks_distance()} if self._is_finite.any() else {}
         return pd.concat(
             [pd.DataFrame({**first, "converged": self.converged}), self.sdcor, self.fixef], axis=1
         )
 
     def plot(self, *, ax: Any = None, labels: GivenLabels = None) -> Figure:
-        """Draw Cook's distances, naming the largest. A cross marks a deletion that has none."""
+        """Draw Cook's distances, naming the largest. A cross marks a deletion that has none.
+
+        Parameters
+        ----------
+        ax, labels
+            As in `MerMod.plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> fit.influence("Subject").plot().axes[0].get_xlabel()
+        'Subject left out'
+        """
         distances = self.cooks_distance()
         canvas = Canvas(ax, labels, size=(5.1, 2.9))
         (panel,), is_named = canvas.axes, len(distances) <= _MAX_NAMED_CASES

@@ -29,7 +29,9 @@ _MAX_NODES = 25
 
 @explains_methods
 class LaplaceCheck:
-    """Each group's integrand, as a function of ``z``: the distance from the mode in conditional SDs.
+    """What `MerMod.check_laplace` returns: the conditional density of each group's random effect.
+
+    Each density is a function of ``z``, the distance from the mode in conditional standard deviations.
 
     Attributes
     ----------
@@ -53,9 +55,22 @@ class LaplaceCheck:
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """Return, by ``level`` and ``z``, the ``density``, the ``normal`` one, and their ``ratio``.
+        """Return the curves, for ``z`` from -3 to 3.
 
-        ``polynomial`` is what the quadrature rule takes the ratio to be.
+        Returns
+        -------
+        pandas.DataFrame
+            By ``level`` and ``z``, the scaled ``density``, the ``normal`` one, and their ``ratio``.
+            ``polynomial`` is what the quadrature rule takes that ratio to be.
+
+        Examples
+        --------
+        >>> cbpp = mk.datasets.load("cbpp")
+        >>> fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+        >>> fit.check_laplace().to_frame().head(2).round(3)
+          level    z  density  normal  ratio  polynomial
+        0     1 -3.0    0.008   0.004  1.807       1.223
+        1     1 -2.9    0.010   0.006  1.709       1.215
         """
         count = len(self.errors)
         normal = np.tile(_normal_density(_Z), count)
@@ -83,12 +98,24 @@ class LaplaceCheck:
         Parameters
         ----------
         kind : {"ratio", "density"}
+            Whether to draw the density's ratio to the normal one, or the density itself.
         levels : sequence, optional
-            By default all, or where there are more than 16, nine that span the range of `errors`.
-        ax : matplotlib axes, optional
-            One for each level.
-        labels : dict, optional
-            Your own text for any names, and for ``"x"``, ``"y"`` and ``"title"``.
+            The groups to draw. By default all, or if there are more than 16, nine that span the range of the
+            errors.
+        ax, labels
+            As in `MerMod.plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        Examples
+        --------
+        >>> cbpp = mk.datasets.load("cbpp")
+        >>> fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+        >>> len(fit.check_laplace().plot(levels=[1, 14]).axes)
+        2
         """
         is_ratio = one_of(kind, ("ratio", "density"), "kind") == "ratio"
         chosen, scale = self._positions(levels), np.ones(len(_Z)) if is_ratio else _normal_density(_Z)

@@ -25,7 +25,7 @@ _MAX_GRID = 5000  # points for each group, on the default rungs
 
 @explains_methods
 class NodeLadder(Generic[_Shown]):
-    """One model, fitted with increasing ``nAGQ``.
+    """What `MerMod.climb_nAGQ` returns: one model, fitted with increasing ``nAGQ``.
 
     Attributes
     ----------
@@ -64,7 +64,26 @@ class NodeLadder(Generic[_Shown]):
         return f"{verdict} nAGQ = {self.nAGQ}\n{self.to_frame().to_string(float_format='{:.4f}'.format)}"
 
     def to_frame(self) -> pd.DataFrame:
-        """Return, by ``nAGQ``, ``logLik``, the largest ``change``, ``converged`` and the estimates."""
+        """Return the results at each number of nodes.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``nAGQ``: the ``logLik``, the largest ``change`` of an estimate in standard errors, whether the
+            fit ``converged``, and the estimates.
+
+        Examples
+        --------
+        >>> cbpp = mk.datasets.load("cbpp")
+        >>> fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+        >>> fit.climb_nAGQ().to_frame().iloc[:, :4].round(3)
+              logLik  change  converged  sd_(Intercept)|herd
+        nAGQ
+        1    -92.026     NaN       True                0.642
+        3    -92.018   0.010       True                0.644
+        5    -91.984   0.019       True                0.647
+        9    -91.983   0.001       True                0.648
+        """
         return pd.DataFrame.from_dict(self._rows, orient="index").rename_axis("nAGQ")
 
 

@@ -32,12 +32,12 @@ _QUARTILES = (0.25, 0.5, 0.75)
 
 @explains_methods
 class QuantileResiduals:
-    """Each response's quantile among simulated ones: uniform on (0, 1) if the model is right.
+    """What `MerMod.quantile_residuals` returns. It prints as its tests.
 
     Attributes
     ----------
     residuals : pandas.Series
-        NaN in rows of weight zero.
+        Each response's quantile among the simulated ones, from 0 to 1. It is NaN in a row of weight zero.
     tests : pandas.DataFrame
         Rows ``uniformity``, ``dispersion``, ``zero_inflation`` (if zeros occur) and ``outliers``,
         with each statistic as ``observed`` and as ``expected`` under the model, and its ``p_value``.
@@ -83,11 +83,45 @@ class QuantileResiduals:
         return "\n".join([title, tests, *self.advice])
 
     def to_frame(self) -> pd.DataFrame:
-        """Return each row's mean ``predicted`` from the fixed effects, its ``residual``, and ``outlier``."""
+        """Return the residuals, with what they are plotted against.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each row's mean ``predicted`` from the fixed effects, its ``residual``, and whether it is an
+            ``outlier``, beyond all of its simulations.
+
+        Examples
+        --------
+        >>> cbpp = mk.datasets.load("cbpp")
+        >>> fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+        >>> fit.quantile_residuals().to_frame().head(2).round(2)
+           predicted  residual  outlier
+        0       0.20      0.14    False
+        1       0.08      0.97    False
+        """
         return self._frame.copy()
 
     def plot(self, *, ax: Any = None, labels: GivenLabels = None) -> Figure:
-        """Draw the residuals against uniform quantiles, and against the predictions; `ax` takes two axes."""
+        """Draw the residuals in two panels: against uniform quantiles, and against the predictions.
+
+        Parameters
+        ----------
+        ax, labels
+            As in `MerMod.plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        Examples
+        --------
+        >>> cbpp = mk.datasets.load("cbpp")
+        >>> fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+        >>> [panel.get_xlabel() for panel in fit.quantile_residuals().plot().axes]
+        ['Uniform quantile', 'Prediction from the fixed effects (rank)']
+        """
         canvas = Canvas(ax, labels, 2, (3.6, 3.3))
         left, right = canvas.axes
         draw_uniformity(left, self._frame, self.tests)

@@ -16,15 +16,18 @@ SINGULAR_TOLERANCE = 1e-4
 
 @dataclass(frozen=True)
 class OptInfo:
-    """How the search for a fit ended.
+    """How the search for a fit ended: what `MerMod.optinfo` holds.
 
     Attributes
     ----------
     optimizer : str
+        The name of the optimizer.
     converged : bool
+        Whether the search reached an optimum.
     feval : int
         The number of evaluations of the deviance.
     message : str
+        Why it ended.
     decrement : float
         The decrease in the deviance that a further Newton step promises.
     separated : tuple of str

@@ -23,16 +23,20 @@ _Shown = TypeVar("_Shown")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AllFitSummary:
-    """The results by optimizer. After `which_OK`, they cover the optimizers that gave a fit.
+    """What `AllFit.summary` returns. Its estimates have a row for each optimizer that gave a fit.
 
     Attributes
     ----------
     which_OK : pandas.Series
-        Whether each optimizer gave a fit, converged or not.
+        For every optimizer, whether it gave a fit, converged or not.
     llik : pandas.Series
-        What was maximized, so with any priors' penalty.
-    fixef, sdcor, theta : pandas.DataFrame
-        The fixed effects; the standard deviations, correlations and dispersion; the entries of Lambda.
+        The maximized log-likelihood, with the penalty of any priors.
+    fixef : pandas.DataFrame
+        The fixed effects.
+    sdcor : pandas.DataFrame
+        The standard deviations and correlations, and the family's parameters.
+    theta : pandas.DataFrame
+        The entries of Lambda.
     msgs : pandas.Series
         For every optimizer, its error or what its fit would warn of.
     """
@@ -79,7 +83,23 @@ class AllFit(Mapping[str, _Shown]):
         return "\n".join(f"{name} : {status(outcome)}" for name, outcome in self._outcomes.items())
 
     def summary(self) -> AllFitSummary:
-        """Return the estimates side by side."""
+        """Return the estimates side by side.
+
+        Returns
+        -------
+        AllFitSummary
+            Tables with a row for each optimizer.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> mk.allFit(fit).summary().fixef.round(2)
+                      (Intercept)   Days
+        quasi_newton       251.41  10.47
+        bobyqa             251.41  10.47
+        Nelder_Mead        251.41  10.47
+        L-BFGS-B           251.41  10.47
+        """
         problem, fits = self._original.problem, self._fits.values()
 
         def table(rows: Iterable[Any], columns: Iterable[str]) -> pd.DataFrame:

@@ -51,7 +51,22 @@ class Bootstrap:
         return f"Parametric bootstrap: {len(self.t)} replicates, {self.n_failed} failed\n{self.to_frame()}"
 
     def to_frame(self) -> pd.DataFrame:
-        """Return each statistic with its bias and standard error."""
+        """Return each statistic with its bootstrap bias and standard error.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the fit's own value ``original``, the replicates' mean less that as ``bias``, and their
+            standard deviation as ``std. error``.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> mk.bootMer(fit, mk.MerMod.fixef, nsim=50, seed=1).to_frame().round(1)
+                     original  bias  std. error
+        (Intercept)     251.4  -0.1         6.2
+        Days             10.5   0.2         1.4
+        """
         with np.errstate(invalid="ignore"):
             original, mean, error = (part.to_numpy() for part in (self.t0, self.t.mean(), self.t.std()))
             columns = np.column_stack([original, mean - original, error])
@@ -63,8 +78,23 @@ class Bootstrap:
         Parameters
         ----------
         level : float
+            The confidence level.
         type : {"percentile", "basic", "normal"}
-            The quantiles of `t`; those reflected about `t0`; or normal limits, corrected for bias.
+            The quantiles of the replicates; those quantiles reflected about the fit's own value; or normal
+            limits, corrected for bias.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each statistic, with the lower and the upper limit.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> mk.bootMer(fit, mk.MerMod.fixef, nsim=50, seed=1).confint(0.9).round(1)
+                       5 %   95 %
+        (Intercept)  241.5  261.9
+        Days           8.6   12.9
         """
         kind, tail = interval_type(type), (1 - confidence_level(level)) / 2
         original = self.t0.to_numpy()[:, None]

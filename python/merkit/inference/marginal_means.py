@@ -28,7 +28,10 @@ if TYPE_CHECKING:
 
 @explains_methods
 class MarginalMeans:
-    """What ``fit.emmeans()`` and ``fit.emtrends()`` return. What the data do not determine is NaN."""
+    """What `MerMod.emmeans` and `MerMod.emtrends` return. It prints as its table.
+
+    A mean or a contrast that the data do not determine is NaN.
+    """
 
     def __init__(
         self,
@@ -64,9 +67,22 @@ class MarginalMeans:
         return table._repr_html_()
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the variables, then ``emmean, SE, df, lower.CL, upper.CL``.
+        """Return the means, with their standard errors and confidence limits.
 
         On the response's scale the limits are transformed, and the error comes by the delta method.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The variables, and then ``emmean``, ``SE``, ``df``, ``lower.CL`` and ``upper.CL``.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> fit.emmeans("Days", at={"Days": [0, 9]}).to_frame().round(1)
+           Days  emmean    SE    df  lower.CL  upper.CL
+        0     0   251.4   6.8  17.0     237.0     265.8
+        1     9   345.6  14.6  17.0     314.7     376.5
         """
         labels, function = self._margins
         result = estimate(self._fit, function, self._uncertainty)
@@ -83,7 +99,25 @@ class MarginalMeans:
         return result_table(pd.concat([labels, table], axis=1), self._notes())
 
     def plot(self, *, ax: Any = None, labels: GivenLabels = None) -> Figure:
-        """Draw the means with their limits, in a panel for each level of the ``by`` variables."""
+        """Draw the means with their limits, in a panel for each level of the ``by`` variables.
+
+        Parameters
+        ----------
+        ax, labels
+            As in `MerMod.plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        Examples
+        --------
+        >>> cbpp = mk.datasets.load("cbpp")
+        >>> fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+        >>> fit.emmeans("period", type="response").plot().axes[0].get_xlabel()
+        'P(success)'
+        """
         compared = [name for name in self._margins.labels.columns if name not in self._by]
         quantity = self._scale.quantity if self._name == "emmean" else self._name
         return plot_means(self.to_frame(), compared, self._by, self._name, quantity, ax, labels)
@@ -105,26 +139,44 @@ class MarginalMeans:
 
         Parameters
         ----------
-        method : {"pairwise", "revpairwise", "trt.vs.ctrl", "consec", "poly", "eff"} or dict
-            A dict gives each contrast's weights: a list in the order of the means, or a dict by level.
-        adjust : {"tukey", "dunnettx", "mvt", "scheffe", "sidak", "bonferroni", "holm", "fdr", "none"},
-        optional
-            By default, as in emmeans: Tukey's for pairs, Dunnett's against a control, the multivariate t for
-            consecutive means, the false discovery rate for effects, and otherwise none.
+        method : {"eff", "pairwise", "revpairwise", "trt.vs.ctrl", "consec", "poly"} or dict
+            Compares each mean with the average; with each later one; with each earlier one; with a control;
+            or with the one before. ``"poly"`` gives orthogonal polynomials. A dict gives each contrast's
+            weights under its name: a list in the order of the means, or a dict by level.
+        adjust : str, optional
+            The adjustment for multiple tests: ``"tukey"``, ``"dunnettx"``, ``"mvt"``, ``"scheffe"``,
+            ``"sidak"``, ``"bonferroni"``, ``"holm"``, ``"fdr"`` or ``"none"``. The default is that of R's
+            emmeans: Tukey's for pairs, Dunnett's against a control, the multivariate t for consecutive means,
+            the false discovery rate for ``"eff"``, and otherwise none.
         by : str or list of str, optional
-            In place of the means' own. An empty list compares all the means.
+            The variables within whose levels to compare, in place of the means' own. An empty list compares
+            all the means.
         ref : optional
-            The control's level. By default, the first.
+            The level that is the control. By default, the first.
         interaction : bool, str or list
-            Contrasts of contrasts: by `method`, by this method, or by one method for each variable.
+            Asks for contrasts of contrasts. True takes `method` for every variable, a name takes that method
+            instead, and a list gives one for each variable.
         level : float, optional
-            By default, that of the means.
+            The confidence level. By default, that of the means.
 
         Returns
         -------
         pandas.DataFrame
-            ``contrast``, any ``by`` variables, ``estimate, SE, df, lower.CL, upper.CL``, ``t.ratio`` (or
-            ``z.ratio``) and ``p.value``.
+            ``contrast``, any ``by`` variables, ``estimate``, ``SE``, ``df``, ``lower.CL``, ``upper.CL``,
+            ``t.ratio`` or ``z.ratio``, and ``p.value``.
+
+        Examples
+        --------
+        >>> cbpp = mk.datasets.load("cbpp")
+        >>> fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+        >>> fit.emmeans("period", type="response").contrast("trt.vs.ctrl")
+                 contrast  estimate     SE  df  lower.CL  upper.CL  z.ratio  p.value
+        period2 / period1    0.3707 0.1137 inf    0.1798    0.7643   -3.236  0.00352
+        period3 / period1    0.3235 0.1057 inf    0.1497    0.6991   -3.455  0.00161
+        period4 / period1    0.2059 0.0880 inf    0.0751    0.5645   -3.697 0.000643
+        <BLANKLINE>
+        Each estimate is an odds.ratio of P(success), tested on the scale of logit(P(success)).
+        Adjustment: dunnettx, for a family of 3 tests. Limits: 95%.
         """
         return self._contrast(method, adjust, by, ref, interaction, self._level if level is None else level)
 
@@ -136,9 +188,37 @@ class MarginalMeans:
         reverse: bool = False,
         level: float | None = None,
     ) -> pd.DataFrame:
-        """Compare each mean with each later one, or with `reverse` each earlier one.
+        """Compare every pair of means.
 
-        This is ``contrast("pairwise")``, except that it has confidence limits only if `level` is given.
+        Parameters
+        ----------
+        adjust, by
+            As in `contrast`.
+        reverse : bool
+            Whether to compare each mean with each earlier one, rather than with each later one.
+        level : float, optional
+            If given, the table has confidence limits at this level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `contrast`.
+
+        Examples
+        --------
+        >>> cbpp = mk.datasets.load("cbpp")
+        >>> fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+        >>> fit.emmeans("period").pairs()
+                 contrast  estimate     SE  df  z.ratio  p.value
+        period1 - period2     0.992 0.3066 inf    3.236  0.00665
+        period1 - period3     1.129 0.3266 inf    3.455  0.00308
+        period1 - period4     1.580 0.4274 inf    3.697  0.00125
+        period2 - period3     0.136 0.3807 inf    0.358    0.984
+        period2 - period4     0.588 0.4703 inf    1.250    0.595
+        period3 - period4     0.452 0.4843 inf    0.933    0.787
+        <BLANKLINE>
+        Each estimate is a contrast of logit(P(success)).
+        Adjustment: tukey, for a family of 6 tests.
         """
         return self._contrast(
             "revpairwise" if flag(reverse, "reverse") else "pairwise", adjust, by, None, False, level

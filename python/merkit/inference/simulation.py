@@ -159,20 +159,35 @@ def simulate(
     formula : str
         Such as ``"~ x + (1 | g)"``. Any left side is not evaluated, so ``cbind`` needs `weights` too.
     data : data frame
-    family : str, Family or its class
+        The rows to simulate. They need no response.
+    family
+        As in `glmer`.
     newparams : dict
-        ``fixef``; the random effects' ``sd`` and ``cor`` by name; the family's parameters, such as ``sigma``,
-        ``nb_theta`` or ``thresholds``; and under ``zi`` and ``disp``, a dict of each component's own.
-        ``theta`` (or ``par``) may stand for ``sd`` and ``cor``; in a plain LMM it is relative to sigma.
-    nsim : int
-    seed : int or numpy.random.Generator, optional
-    weights, offset, contrasts, ziformula, dispformula, relmat, sigma : optional
+        The true parameters. ``fixef`` has the fixed effects, in order or by name. ``sd`` and ``cor`` have
+        those of the random effects, by group or by their names in `MerMod.confint`. The family's parameters
+        go under their own names, such as ``sigma``, ``nb_theta`` or ``thresholds``. ``zi`` and ``disp`` each
+        hold such a dict for that component. ``theta`` (or ``par``) may stand for ``sd`` and ``cor``; in a
+        plain LMM it is relative to sigma.
+    nsim, seed
+        As in `MerMod.simulate`.
+    weights, offset, contrasts, ziformula, dispformula, relmat, sigma
         As in `glmer` and `lmer`. Binomial responses are proportions of `weights` trials.
 
     Returns
     -------
     pandas.DataFrame
         A column for each draw, with NaN in incomplete rows. Ordinal categories are counted from 1.
+
+    Examples
+    --------
+    >>> plan = pd.DataFrame({"clinic": [1, 1, 2, 2], "treated": [0, 1, 0, 1]})
+    >>> truth = {"fixef": [1.0, 0.5], "sd": {"clinic": 0.3}}
+    >>> mk.simulate("~ treated + (1 | clinic)", plan, "poisson", newparams=truth, nsim=2, seed=1)
+       sim_1  sim_2
+    0    2.0    5.0
+    1    4.0    3.0
+    2    5.0    4.0
+    3    3.0    2.0
     """
     family = with_categories(as_family(family), newparams)
     parsed = parse_formula(formula)

@@ -25,7 +25,15 @@ _PROBES_FOR_VARIANCES = 128
 
 @dataclass(frozen=True)
 class Control:
-    """The settings that `glmerControl` and `lmerControl` return."""
+    """The settings that `glmerControl` and `lmerControl` return, for ``control=``. They never change.
+
+    Attributes
+    ----------
+    optimizer : tuple
+        The optimizers of the two stages.
+    nAGQ0initStep, tolPwrss, curvature, threads, optCtrl, solver, probes, progress
+        As in `glmerControl`.
+    """
 
     optimizer: tuple[Optimizer, Optimizer] = (DEFAULT_OPTIMIZER, DEFAULT_OPTIMIZER)
     nAGQ0initStep: bool = True
@@ -77,7 +85,8 @@ def glmerControl(
     nAGQ0initStep : bool
         Whether the search starts from a fit with ``nAGQ=0``.
     tolPwrss : float
-        PIRLS ends when its largest step in the spherical random effects is smaller than this.
+        The search for the conditional modes (PIRLS) ends when its largest step in the spherical random
+        effects is smaller than this.
     curvature : {"expected", "observed"}, optional
         The weights in the log-determinant: Fisher's, as in lme4, or the observed ones, as in glmmTMB. By
         default they are expected for the binomial and Poisson, and otherwise observed.
@@ -95,6 +104,18 @@ def glmerControl(
     progress : bool, optional
         Whether the search reports on stderr. By default it does after three seconds, unless it runs in a
         worker, and an exact fit that will take minutes says so first.
+
+    Returns
+    -------
+    Control
+        To pass as ``control=``.
+
+    Examples
+    --------
+    >>> cbpp = mk.datasets.load("cbpp")
+    >>> fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+    >>> fit.update(control=mk.glmerControl("bobyqa", optCtrl={"maxfun": 5000})).optinfo.optimizer
+    'bobyqa'
     """
     pair = tuple(optimizer) if isinstance(optimizer, tuple | list) else (optimizer, optimizer)
     if len(pair) != 2:
@@ -123,7 +144,26 @@ def lmerControl(
     probes: int | None = None,
     progress: bool | None = None,
 ) -> Control:
-    """Choose how `lmer` searches. The arguments are as in `glmerControl`."""
+    """Choose how `lmer` searches.
+
+    Parameters
+    ----------
+    optimizer : str or callable
+        As in `glmerControl`, but an LMM's search has only one stage.
+    threads, optCtrl, solver, probes, progress
+        As in `glmerControl`.
+
+    Returns
+    -------
+    Control
+        To pass as ``control=``.
+
+    Examples
+    --------
+    >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+    >>> fit.update(control=mk.lmerControl("Nelder_Mead")).optinfo.optimizer
+    'Nelder_Mead'
+    """
     return glmerControl(
         check_optimizer(optimizer),
         threads=threads,

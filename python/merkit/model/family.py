@@ -29,21 +29,24 @@ __all__ = ["SIGMA", "Family", "LinkOnly"]
 class Family:
     """A response's distribution, with a link. Subclass it for your own.
 
-    A subclass gives `log_density`, and `simulate` if its fits are to be simulated or bootstrapped. One that
-    gives `variance` too, and has no `extra_parameters`, is taken to be an exponential dispersion family.
-    Derivatives are found numerically. The methods take and return arrays, and must treat each element alone.
-    Outside the mean's domain, return NaN.
+    A subclass gives `log_density`, and `Family.simulate` if its fits are to be simulated or bootstrapped. One
+    that gives `variance` too, and has no ``extra_parameters``, is taken to be an exponential dispersion
+    family. Derivatives are found numerically. The methods take and return arrays, and must treat each element
+    alone. Outside the mean's domain, they should return NaN.
 
     Parameters
     ----------
     link : str or Link, optional
+        By default, the class's ``default_link``.
 
     Attributes
     ----------
     name : str
         By default, the class's name.
     link : Link
+        The link in use.
     default_link : str
+        The name of the link to use if none is given.
     has_dispersion : bool
         Whether a scale ``phi``, with variance ``phi * variance(mu) / weights``, is to be estimated.
     extra_parameters : dict
@@ -51,6 +54,18 @@ class Family:
         values after `dispersion`, in this order.
     response_kind : {"real", "positive", "nonnegative", "unit", "counts", "trials"} or None
         What the response can be. It is then read and checked as by the built-in families of that kind.
+
+    Examples
+    --------
+    >>> class Geometric(mk.Family):
+    ...     default_link = "log"
+    ...
+    ...     def log_density(self, y, mu, weights, dispersion):
+    ...         return weights * (y * np.log(mu) - (y + 1) * np.log1p(mu))
+    >>> mk.glmer("count ~ mined + (1 | site)", mk.datasets.load("Salamanders"), Geometric).fixef().round(2)
+    (Intercept)   -1.49
+    minedno        2.26
+    dtype: float64
     """
 
     name: str = "Family"
@@ -79,29 +94,139 @@ class Family:
         return f"{self.name}(link={self.link.name!r})"
 
     def variance(self, mu: Any) -> Any:
-        """Return the variance function at each mean."""
+        """Return the variance function, which only an exponential dispersion family has.
+
+        Parameters
+        ----------
+        mu : numpy.ndarray
+            The means.
+
+        Returns
+        -------
+        numpy.ndarray
+            The variance at each mean, for a weight and a dispersion of 1.
+
+        Examples
+        --------
+        >>> mk.binomial().variance(np.array([0.1, 0.5])).round(2)
+        array([0.09, 0.25])
+        """
         raise DataError(f"The family {self.name} must define variance(mu).")
 
     def log_density(self, y: Any, mu: Any, weights: Any, dispersion: Any) -> Any:
-        """Return each row's log-density, constants included. `dispersion` is ``phi``, or 1."""
+        """Return the log-density of each response, with its constants. Every family defines this.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            The responses. Successes among trials come as proportions.
+        mu : numpy.ndarray
+            The inverse link of each row's linear predictor.
+        weights : numpy.ndarray
+            The prior weights, which include any trials.
+        dispersion : float or numpy.ndarray
+            In your own family this is ``phi``, or 1 if it has none. The values of any ``extra_parameters``
+            follow, as further arguments.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each row.
+
+        Examples
+        --------
+        >>> mk.poisson().log_density(np.array([0, 1, 2]), 2.0, 1.0, 1.0).round(2)
+        array([-2.  , -1.31, -1.31])
+        """
         raise DataError(f"The family {self.name} must define log_density(y, mu, weights, dispersion).")
 
     def start_mean(self, y: Any, weights: Any) -> Any:
-        """Return means close to `y` and inside the domain."""
+        """Return means from which a fit can start.
+
+        Parameters
+        ----------
+        y, weights
+            As in `log_density`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Values close to `y` and inside the domain. By default each is moved a tenth of the way from its
+            response to the average response.
+
+        Examples
+        --------
+        >>> mk.Family().start_mean(np.array([0.0, 10.0]), np.ones(2))
+        array([0.5, 9.5])
+        """
         return 0.9 * y + 0.1 * np.average(y, weights=weights)
 
     def simulate(self, rng: np.random.Generator, mu: Any, weights: Any, dispersion: Any) -> Any:
-        """Draw a response for each mean."""
+        """Draw a response for each mean. Simulation, prediction intervals and the bootstrap need this.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of all randomness.
+        mu, weights, dispersion
+            As in `log_density`.
+
+        Returns
+        -------
+        numpy.ndarray
+            A response for each row, on the scale of `y` in `log_density`.
+
+        Examples
+        --------
+        >>> mk.poisson().simulate(np.random.default_rng(1), np.array([1.0, 10.0]), 1.0, 1.0)
+        array([ 2., 17.])
+        """
         raise FitError(
             f"To simulate, the family {self.name} must define simulate(rng, mu, weights, dispersion)."
         )
 
     def response_mean(self, mu: Any, dispersion: Any, *extra: Any) -> Any:
-        """Return the response's expectation. Override it if that is not `mu`."""
+        """Return the response's expectation. Override it if that is not `mu`.
+
+        Parameters
+        ----------
+        mu, dispersion
+            As in `log_density`.
+        *extra
+            The values of any ``extra_parameters``.
+
+        Returns
+        -------
+        numpy.ndarray
+            The mean that fitted values and predictions report.
+
+        Examples
+        --------
+        >>> mk.truncated_poisson().response_mean(np.array([0.5, 5.0]), 1.0).round(2)
+        array([1.27, 5.03])
+        """
         return mu
 
     def response_variance(self, mu: Any, weights: Any, dispersion: Any, *extra: Any) -> Any:
-        """Return the variance of one response. By default it is ``dispersion * variance(mu) / weights``."""
+        """Return the variance of one response. Pearson residuals need this.
+
+        Parameters
+        ----------
+        mu, weights, dispersion
+            As in `log_density`.
+        *extra
+            As in `response_mean`.
+
+        Returns
+        -------
+        numpy.ndarray
+            By default, ``dispersion * variance(mu) / weights``.
+
+        Examples
+        --------
+        >>> mk.negative_binomial(theta=2).response_variance(np.array([1.0, 4.0]), 1.0, 1.0)
+        array([ 1.5, 12. ])
+        """
         if type(self).variance is Family.variance:
             raise FitError(
                 f"This needs the response's variance, so the family {self.name} must define "
@@ -110,7 +235,25 @@ class Family:
         return dispersion * self.variance(mu) / weights
 
     def response_cdf(self, y: Any, mu: Any, weights: Any, dispersion: Any, *extra: Any) -> Any:
-        """Return the probability of a response no greater than `y`. A family need not define it."""
+        """Return the distribution function. A family of your own need not define it.
+
+        Parameters
+        ----------
+        y, mu, weights, dispersion
+            As in `log_density`.
+        *extra
+            As in `response_mean`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The probability of a response no greater than `y`.
+
+        Examples
+        --------
+        >>> mk.poisson().response_cdf(np.array([0, 1, 2]), 2.0, 1.0, 1.0).round(2)
+        array([0.14, 0.41, 0.68])
+        """
         raise FitError(
             f"The family {self.name} does not define response_cdf(y, mu, weights, dispersion, ...)."
         )

@@ -29,6 +29,20 @@ class Link:
     covariate : str or None
         A column of the data on which the link depends, such as an exposure. If it is set, each method
         gets that column's values as a second argument.
+
+    Examples
+    --------
+    >>> class LogLog(mk.Link):
+    ...     def linkfun(self, mu):
+    ...         return -np.log(-np.log(mu))
+    ...
+    ...     def linkinv(self, eta):
+    ...         return np.exp(-np.exp(-eta))
+    >>> women = mk.datasets.load("Contraception")
+    >>> mk.glmer("use ~ urban + (1 | district)", women, mk.binomial(LogLog)).fixef().round(2)
+    (Intercept)   -0.10
+    urbanY         0.45
+    dtype: float64
     """
 
     name: str = "Link"
@@ -45,15 +59,69 @@ class Link:
         return self.name
 
     def linkfun(self, mu: Any, *covariate: Any) -> Any:
-        """Return the linear predictor for each mean."""
+        """Return the linear predictor for each mean.
+
+        Parameters
+        ----------
+        mu : numpy.ndarray
+            The means.
+        *covariate : numpy.ndarray
+            Each row's value of the link's column, if it has one.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each mean.
+
+        Examples
+        --------
+        >>> mk.binomial().link.linkfun(np.array([0.5, 0.9])).round(2)
+        array([0. , 2.2])
+        """
         raise DataError(f"The link {self.name} must define linkfun(mu).")
 
     def linkinv(self, eta: Any, *covariate: Any) -> Any:
-        """Return the mean for each linear predictor."""
+        """Return the mean for each linear predictor.
+
+        Parameters
+        ----------
+        eta : numpy.ndarray
+            The linear predictors.
+        *covariate
+            As in `linkfun`.
+
+        Returns
+        -------
+        numpy.ndarray
+            A mean for each.
+
+        Examples
+        --------
+        >>> mk.binomial().link.linkinv(np.array([0.0, 2.0])).round(2)
+        array([0.5 , 0.88])
+        """
         raise DataError(f"The link {self.name} must define linkinv(eta).")
 
     def mu_eta(self, eta: Any, *covariate: Any) -> Any:
-        """Return the derivative of `linkinv`. Unless overridden, it is found numerically."""
+        """Return the derivative of `linkinv`. Unless overridden, it is found numerically.
+
+        Parameters
+        ----------
+        eta : numpy.ndarray
+            The linear predictors.
+        *covariate
+            As in `linkfun`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The slope of the mean at each linear predictor.
+
+        Examples
+        --------
+        >>> mk.binomial().link.mu_eta(np.array([0.0, 2.0])).round(2)
+        array([0.25, 0.1 ])
+        """
         return _elementwise(self._to_core(numeric_slope=True).mu_eta, eta, *covariate)
 
     def _to_core(self, numeric_slope: bool = False) -> _core.glmLink:

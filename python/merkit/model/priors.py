@@ -16,7 +16,13 @@ from merkit.model.submodel import Submodel
 
 @dataclass(frozen=True)
 class Priors:
-    """What `priors` returns."""
+    """What `priors` returns, for ``priors=``.
+
+    Attributes
+    ----------
+    fixef_sd, intercept_sd, cov
+        As they were given.
+    """
 
     fixef_sd: float | None = None
     intercept_sd: float | None = None
@@ -64,12 +70,29 @@ def priors(
         The same for the intercepts.
     cov : {"wishart"}, optional
         Takes ``1.5 log det`` of each random term's covariance from the deviance, which keeps it from being
-        singular. This is the default of R's blme (Chung and others, 2015).
+        singular. This is the default of R's blme.
+
+    Returns
+    -------
+    Priors
+        To pass as ``priors=``.
+
+    References
+    ----------
+    Chung, Y., Gelman, A., Rabe-Hesketh, S., Liu, J. and Dorie, V. (2015). Weakly informative prior for point
+    estimation of covariance matrices in hierarchical models. *Journal of Educational and Behavioral
+    Statistics* 40, 136-157.
 
     Examples
     --------
-    >>> priors(fixef_sd=2.5, cov="wishart")
-    Priors(fixef_sd=2.5, intercept_sd=None, cov='wishart')
+    >>> cbpp = mk.datasets.load("cbpp")
+    >>> fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+    >>> fit.update(priors=mk.priors(fixef_sd=0.5)).fixef().round(2)
+    (Intercept)   -1.64
+    period2       -0.59
+    period3       -0.67
+    period4       -0.87
+    dtype: float64
     """
     return Priors(
         None if fixef_sd is None else _sd(fixef_sd, "fixef_sd"),

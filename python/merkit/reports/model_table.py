@@ -56,23 +56,97 @@ class ModelTable:
         return self.to_html()
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the numbers, unrounded, with a row for each model and term."""
+        """Return the table's numbers, unrounded.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``model`` and ``term``, with its kind of ``effect``, its ``estimate``, and where
+            they apply ``std.error``, ``df``, ``p.value``, ``conf.low`` and ``conf.high``.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> mk.model_table(fit).to_frame().iloc[:2, :5].round(2)
+            model effect         term  estimate  std.error
+        0  model1  fixed  (Intercept)    251.41       6.82
+        1  model1  fixed         Days     10.47       1.55
+        """
         return self._frame.copy()
 
     def to_string(self) -> str:
-        """Return the table as plain text."""
+        r"""Return the table as it prints.
+
+        Returns
+        -------
+        str
+            Plain text, with the notes below it.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> print(*mk.model_table(fit, digits=1).to_string().splitlines()[:4], sep="\n")
+                                       model1
+        -------------------------------------
+        (Intercept)                     251.4
+                                        (6.8)
+        """
         return self._sheet.text()
 
     def to_html(self) -> str:
-        """Return the table as an HTML element."""
+        """Return the table for a web page.
+
+        Returns
+        -------
+        str
+            An HTML element, with the notes.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> "251.4" in mk.model_table(fit, digits=1).to_html()
+        True
+        """
         return self._sheet.html()
 
     def to_markdown(self) -> str:
-        """Return the table in Markdown's pipe form."""
+        r"""Return the table in Markdown.
+
+        Returns
+        -------
+        str
+            A table in the pipe form, with the notes below it.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> print(*mk.model_table(fit, digits=1).to_markdown().splitlines()[:4], sep="\n")
+        |  | model1 |
+        | :-- | --: |
+        | (Intercept) | 251.4 |
+        |  | (6.8) |
+        """
         return self._sheet.markdown()
 
     def to_latex(self) -> str:
-        """Return the table as a LaTeX ``tabular``, which needs no package."""
+        r"""Return the table in LaTeX.
+
+        Returns
+        -------
+        str
+            A ``tabular``, which needs no package.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> print(*mk.model_table(fit, digits=1).to_latex().splitlines()[:6], sep="\n")
+        \begin{tabular}{lr}
+        \hline
+         & model1 \\
+        \hline
+        (Intercept) & 251.4 \\
+         & (6.8) \\
+        """
         return self._sheet.latex()
 
 

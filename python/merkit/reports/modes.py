@@ -20,9 +20,10 @@ _FEW_ENTRIES = 2_000_000
 
 @explains_methods
 class RanEf(dict[str, pd.DataFrame]):
-    """For each grouping factor, a DataFrame of conditional modes with a row for each level.
+    """What `MerMod.ranef` returns: a dict with a DataFrame of modes for each grouping factor.
 
-    An ``ou``, ``exp`` or ``mat`` term has a table of its own, indexed by group and by time or place.
+    Each has a row for each level, and a column for each effect. An ``ou``, ``exp`` or ``mat`` term has a
+    table of its own, indexed by group and by time or place.
     """
 
     def __init__(self, fit: Fit, labels: str = "text") -> None:
@@ -49,7 +50,22 @@ class RanEf(dict[str, pd.DataFrame]):
         return dict(self._covariances) if entries <= _FEW_ENTRIES else self._covariances
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each mode, with ``grpvar, term, grp, condval, condsd``."""
+        """Return all the modes in one long table, with their conditional standard deviations.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each mode, with its grouping factor ``grpvar``, its effect ``term``, its level ``grp``,
+            its value ``condval`` and its ``condsd``.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> fit.ranef().to_frame().head(2).round(2)
+            grpvar         term  grp  condval  condsd
+        0  Subject  (Intercept)  308     2.26   12.07
+        1  Subject  (Intercept)  309   -40.40   12.07
+        """
         parts = [
             pd.DataFrame(
                 {

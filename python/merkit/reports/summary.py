@@ -40,14 +40,15 @@ _MOST_CORRELATIONS = 20
 
 @explains_methods
 class Summary:
-    """A fit's summary. It prints as lme4's does, and shows as HTML in a notebook.
+    """What `MerMod.summary` returns. It prints as lme4's does, and shows as HTML in a notebook.
 
     Attributes
     ----------
     coefficients : pandas.DataFrame
-        The formula's fixed effects with their standard errors and tests. `coefficients_of` has the others.
-        The printout leaves out the unpenalized columns of smooths.
+        The fixed effects of the model's own formula, with their standard errors and tests. It includes the
+        unpenalized columns of smooths, which the printout leaves out.
     varcor : VarCorr
+        The standard deviations and correlations of the random effects.
     """
 
     def __init__(self, fit: Fit, uncertainty: Uncertainty, correlation: bool | None) -> None:
@@ -63,7 +64,27 @@ class Summary:
         return self.to_string()
 
     def coefficients_of(self, component: str) -> pd.DataFrame:
-        """Return the table of fixed effects of ``"cond"``, ``"zi"`` or ``"disp"``."""
+        """Return the table of fixed effects of one component.
+
+        Parameters
+        ----------
+        component
+            As in `MerMod.fixef`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The estimates, with their standard errors and tests.
+
+        Examples
+        --------
+        >>> salamanders = mk.datasets.load("Salamanders")
+        >>> fit = mk.glmer("count ~ mined + (1 | site)", salamanders, "poisson", ziformula="~ mined")
+        >>> fit.summary().coefficients_of("zi")[["Estimate", "Std. Error", "z value"]].round(2)
+                     Estimate  Std. Error  z value
+        (Intercept)      1.14        0.24     4.85
+        minedno         -1.74        0.26    -6.63
+        """
         return self._tables[self._fit.part(component).component]
 
     @property
@@ -86,7 +107,43 @@ class Summary:
         return pd.concat(tables or [pd.DataFrame(columns=["edf", "Ref.df", "p.value"], dtype=float)])
 
     def to_string(self, correlation: bool | None = None) -> str:
-        """Return the text, by default with the correlations of up to 20 fixed effects."""
+        """Return the summary as it prints.
+
+        Parameters
+        ----------
+        correlation : bool, optional
+            As in `MerMod.summary`, whose choice is the default.
+
+        Returns
+        -------
+        str
+            The text.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> print(fit.summary().to_string(correlation=False))
+        Linear mixed model fit by REML ['lmerMod']
+        Formula: Reaction ~ Days + (Days | Subject)
+        <BLANKLINE>
+        REML criterion at convergence: 1743.6
+        <BLANKLINE>
+        Scaled residuals:
+            Min      1Q  Median      3Q     Max
+        -3.9536 -0.4634  0.0231  0.4634  5.1793
+        <BLANKLINE>
+        Random effects:
+         Groups   Name        Variance Std.Dev. Corr
+         Subject  (Intercept) 612.09   24.740
+                  Days         35.07    5.922   0.07
+         Residual             654.94   25.592
+        Number of obs: 180, groups:  Subject, 18
+        <BLANKLINE>
+        Fixed effects (Satterthwaite degrees of freedom):
+                    Estimate Std. Error   df t value Pr(>|t|)
+        (Intercept)  251.405      6.825 17.0  36.838  < 2e-16
+        Days          10.467      1.546 17.0   6.771 3.26e-06
+        """
         fit = self._fit
         lines = [*heading(fit), "", *_criteria(fit, 1), ""]
         if quantiles := self._quantiles():

@@ -27,6 +27,7 @@ class TermCovariance:
     Attributes
     ----------
     group : str
+        The name of the grouping factor.
     structure : str
         ``"us"``, ``"diag"``, ``"cs"``, ``"ar1"``, ``"toep"``, ``"rr"``, ``"ou"``, ``"exp"``, ``"mat"``, or
         ``"smooth"``.
@@ -97,7 +98,27 @@ class TermCovariance:
         return pd.DataFrame(self._scale * self._template[:, :rank], self._names(), columns)
 
     def correlation_at(self, distances: Any) -> pd.Series[float]:
-        """Return the correlation within a series or a field at each distance; for ar1, in steps."""
+        """Return the correlation within a series or a field, at given distances.
+
+        Parameters
+        ----------
+        distances : array_like
+            In the units of the time or the coordinates. For ``ar1``, whole numbers of steps.
+
+        Returns
+        -------
+        pandas.Series
+            The correlations, by distance.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("follicles ~ ou(Time | Mare)", mk.datasets.load("Ovary"))
+        >>> fit.VarCorr().terms[0].correlation_at([0.1, 0.5]).round(2)
+        distance
+        0.1    0.72
+        0.5    0.20
+        dtype: float64
+        """
         name, given = self.structure, np.abs(float_vector(distances, None, "distances"))
         if self._term.positions is None and name != "ar1":
             raise FitError(f"Only ar1, ou, exp and mat correlate by distance, and not {name}. See corr.")

@@ -24,11 +24,14 @@ Entry = tuple[str | None, str | None, float, float]
 @explains_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class VarCorr(Mapping[str, pd.DataFrame]):
-    """The variances and correlations of the random effects; also a mapping from group to covariance matrix.
+    """What `MerMod.VarCorr` returns: the variances and correlations of the random effects.
+
+    It prints as a table. It is also a mapping from each term's group to its covariance matrix.
 
     Attributes
     ----------
     terms : list of TermCovariance
+        More on each random term.
     sigma : float or None
         The residual standard deviation, if the family has one and there is no ``dispformula``.
     """
@@ -59,7 +62,31 @@ class VarCorr(Mapping[str, pd.DataFrame]):
         return html_table(self._cells(4, True, True))
 
     def to_string(self, digits: int = 5, variance: bool = False, sd: bool = True) -> str:
-        """Lay the table out as lme4 does, with the variances, the standard deviations, or both."""
+        """Lay the table out as lme4 does.
+
+        Parameters
+        ----------
+        digits : int
+            The number of significant digits.
+        variance : bool
+            Whether to show the variances.
+        sd : bool
+            Whether to show the standard deviations.
+
+        Returns
+        -------
+        str
+            The text.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> print(fit.VarCorr().to_string(digits=3, variance=True))
+         Groups   Name        Variance Std.Dev. Corr
+         Subject  (Intercept) 612.1    24.74
+                  Days         35.1     5.92    0.07
+         Residual             654.9    25.59
+        """
         digits, variance, sd = (
             whole_number(digits, "digits", 1, 17),
             flag(variance, "variance"),
@@ -68,10 +95,26 @@ class VarCorr(Mapping[str, pd.DataFrame]):
         return "\n".join(" " + line for line in text_table(self._cells(digits, variance, sd), "<"))
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each variance and covariance, with ``grp, var1, var2, vcov, sdcor``.
+        """Return a row for each variance and covariance.
 
         A long ``ar1`` has only those of its first time and its first pair. A ``rate`` or a ``smoothness`` is
         in ``sdcor``, in a row of that name.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the group ``grp``, the effects ``var1`` and ``var2``, their variance or covariance ``vcov``,
+            and their standard deviation or correlation ``sdcor``.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> fit.VarCorr().to_frame().fillna("").round(2)
+                grp         var1  var2    vcov  sdcor
+        0   Subject  (Intercept)        612.09  24.74
+        1   Subject         Days         35.07   5.92
+        2   Subject  (Intercept)  Days    9.60   0.07
+        3  Residual                     654.94  25.59
         """
         rows = [(group, *entry) for group, term in self._by_name().items() for entry in entries_of(term)]
         if self.sigma is not None:

@@ -18,18 +18,21 @@ from merkit.stages.progress import announce_crossing
 
 @explains_methods
 class DevianceFunction:
-    """Minus twice the log-likelihood, or the REML criterion, as a function of one vector.
+    """Minus twice the log-likelihood, or the REML criterion, as a function of one vector. Call it with that.
 
-    The vector holds the covariance parameters; then, for ``nAGQ >= 1``, the fixed effects; then, in a
-    generalized model that estimates it, the dispersion, such as ``sigma`` or the negative binomial's
-    ``1 / theta``; then the family's other parameters. `names` lists them. The parameters of a ``ziformula``
-    and a ``dispformula`` follow the formula's own in each run. Any prior's penalty is included. Where the
-    model is undefined the value is infinite. Each call leaves its modes in `pp` and its means in `resp`.
+    The vector holds the covariance parameters first. For ``nAGQ >= 1`` the fixed effects follow. In each of
+    those runs, the parameters of a ``ziformula`` and a ``dispformula`` follow the formula's own. Last come a
+    generalized model's dispersion, such as ``sigma`` or the negative binomial's ``1 / theta``, and the
+    family's other parameters. `names` lists them all.
+
+    The value includes the penalty of any priors, and is infinite where the model is undefined.
 
     Attributes
     ----------
     pp : merPredictor
+        The predictor, in which each call leaves its conditional modes.
     resp : glmResp or lmerResp
+        The response, in which each call leaves its means.
     """
 
     def __init__(
@@ -48,15 +51,66 @@ class DevianceFunction:
         return self._criterion.value(self._checked(par))
 
     def gradient(self, par: ArrayLike) -> Floats:
-        """Return the exact gradient at `par`."""
+        """Return the exact gradient of the criterion.
+
+        Parameters
+        ----------
+        par : array_like
+            The parameters, in the order of `names`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The derivative in each parameter.
+
+        Examples
+        --------
+        >>> parsed = mk.lFormula("Reaction ~ Days + (1 | Subject)", mk.datasets.load("sleepstudy"))
+        >>> mk.mkLmerDevfun(parsed).gradient([1.0]).round(2)
+        array([-10.65])
+        """
         return self.value_and_gradient(par)[1]
 
     def value_and_gradient(self, par: ArrayLike) -> tuple[float, Floats]:
-        """Return both at the cost of one, as SciPy's ``jac=True`` expects."""
+        """Return the criterion and its gradient from one evaluation, as SciPy's ``jac=True`` expects.
+
+        Parameters
+        ----------
+        par
+            As in `gradient`.
+
+        Returns
+        -------
+        value : float
+            The criterion.
+        gradient : numpy.ndarray
+            Its derivatives.
+
+        Examples
+        --------
+        >>> from scipy.optimize import minimize
+        >>> parsed = mk.lFormula("Reaction ~ Days + (1 | Subject)", mk.datasets.load("sleepstudy"))
+        >>> devfun = mk.mkLmerDevfun(parsed)
+        >>> minimize(devfun.value_and_gradient, [1.0], jac=True, bounds=[(0, None)]).x.round(2)
+        array([1.2])
+        """
         return self._criterion.value_and_gradient(self._checked(par))
 
     def start(self) -> Floats:
-        """Return starting values from the data."""
+        """Return starting values from the data.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each parameter. If the parsed model's ``reTrms.theta`` was changed, it is used.
+
+        Examples
+        --------
+        >>> parsed = mk.lFormula("Reaction ~ Days + (1 | Subject)", mk.datasets.load("sleepstudy"))
+        >>> parsed.reTrms.theta = [0.5]
+        >>> mk.mkLmerDevfun(parsed).start()
+        array([0.5])
+        """
         par = self._criterion.start()
         if self._theta is not None:
             par[self._problem.layout.theta.searched] = self._theta
@@ -97,7 +151,10 @@ class DevianceFunction:
 
 @explains_keywords
 def mkGlmerDevfun(parsed: ParsedModel, *, control: Control | None = None) -> DevianceFunction:
-    """Build the ``nAGQ = 0`` criterion, a function of theta in which PIRLS profiles out the fixed effects.
+    """Build a GLMM's criterion for ``nAGQ=0``. This is `glmer`'s second stage.
+
+    The fixed effects are found together with the conditional modes, so they are not among its parameters.
+    `updateGlmerDevfun` turns it into the Laplace or the quadrature criterion.
 
     Parameters
     ----------
@@ -105,6 +162,24 @@ def mkGlmerDevfun(parsed: ParsedModel, *, control: Control | None = None) -> Dev
         From `glFormula`. It is copied, so that later changes to it have no effect.
     control : Control, optional
         From `glmerControl`. The later stages inherit it.
+
+    Returns
+    -------
+    DevianceFunction
+        For `optimizeGlmer`, or any other optimizer.
+
+    References
+    ----------
+    Ly, A., Christensen, R. H. B., Bates, D., Mächler, M. and Bolker, B. M. (2026). Fitting generalized linear
+    mixed-effects models using lme4. Manuscript.
+
+    Examples
+    --------
+    >>> cbpp = mk.datasets.load("cbpp")
+    >>> parsed = mk.glFormula("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+    >>> devfun = mk.mkGlmerDevfun(parsed)
+    >>> devfun.names, round(devfun([0.6]), 2)
+    (['herd.(Intercept)'], 184.17)
     """
     if not isinstance(parsed, ParsedModel) or parsed.REML is not None:
         raise DataError("mkGlmerDevfun takes the result of glFormula. After lFormula, use mkLmerDevfun.")
@@ -113,7 +188,10 @@ def mkGlmerDevfun(parsed: ParsedModel, *, control: Control | None = None) -> Dev
 
 @explains_keywords
 def mkLmerDevfun(parsed: ParsedModel, *, control: Control | None = None) -> DevianceFunction:
-    """Build an LMM's deviance or REML criterion, a function of theta with beta and sigma profiled out.
+    """Build an LMM's deviance or REML criterion. This is `lmer`'s second stage.
+
+    In a plain LMM it is a function of the covariance parameters alone, relative to sigma. The fixed effects
+    and sigma are profiled out.
 
     Parameters
     ----------
@@ -121,6 +199,22 @@ def mkLmerDevfun(parsed: ParsedModel, *, control: Control | None = None) -> Devi
         From `lFormula`.
     control : Control, optional
         From `lmerControl`.
+
+    Returns
+    -------
+    DevianceFunction
+        For `optimizeLmer`, or any other optimizer.
+
+    References
+    ----------
+    Bates, D., Mächler, M., Bolker, B. and Walker, S. (2015). Fitting linear mixed-effects models using lme4.
+    *Journal of Statistical Software* 67(1), 1-48.
+
+    Examples
+    --------
+    >>> parsed = mk.lFormula("Reaction ~ Days + (1 | Subject)", mk.datasets.load("sleepstudy"))
+    >>> round(mk.mkLmerDevfun(parsed)([1.0]), 2)
+    1787.4
     """
     if not isinstance(parsed, ParsedModel) or parsed.REML is None:
         raise DataError("mkLmerDevfun takes the result of lFormula. After glFormula, use mkGlmerDevfun.")
@@ -134,9 +228,25 @@ def updateGlmerDevfun(devfun: DevianceFunction, nAGQ: int = 1) -> DevianceFuncti
     Parameters
     ----------
     devfun : DevianceFunction
-        It stays usable.
+        From `mkGlmerDevfun`, or from this function. It stays usable.
     nAGQ : int
         1 for the Laplace approximation, and up to 100 for adaptive Gauss-Hermite quadrature.
+
+    Returns
+    -------
+    DevianceFunction
+        For `nAGQ` of 1 or more, the fixed effects are among its parameters.
+
+    References
+    ----------
+    Liu, Q. and Pierce, D. A. (1994). A note on Gauss-Hermite quadrature. *Biometrika* 81, 624-629.
+
+    Examples
+    --------
+    >>> cbpp = mk.datasets.load("cbpp")
+    >>> parsed = mk.glFormula("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+    >>> mk.updateGlmerDevfun(mk.mkGlmerDevfun(parsed), nAGQ=9).names
+    ['herd.(Intercept)', '(Intercept)', 'period2', 'period3', 'period4']
     """
     if not isinstance(devfun, DevianceFunction) or devfun._problem.is_lmm:
         raise DataError(

@@ -38,14 +38,17 @@ def optimizeGlmer(
     optCtrl: Mapping[str, Any] | None = None,
     rough: bool = False,
 ) -> OptResult:
-    """Minimize a deviance function.
+    """Minimize the deviance function of a GLMM.
+
+    `glmer` does so twice: roughly for ``nAGQ=0``, and then from there for the ``nAGQ`` that it was given.
 
     Parameters
     ----------
     devfun : DevianceFunction
+        From `mkGlmerDevfun` or `updateGlmerDevfun`.
     optimizer : str or callable, optional
-        By default, the one that the function's control names for this stage.
-    start : optional
+        As in `glmerControl`. By default, the one that the function's control names for this stage.
+    start : OptResult, MerMod, dict or array_like, optional
         The result of an earlier stage, a fit, a dict as in `glmer`, or the parameters themselves.
     verbose : int
         1 prints the outcome, and 2 each improvement as well.
@@ -53,6 +56,20 @@ def optimizeGlmer(
         As in `glmerControl`.
     rough : bool
         Whether the result is only to start another stage. Then the search stops early and checks nothing.
+
+    Returns
+    -------
+    OptResult
+        The optimum, for `mkMerMod` or as the next stage's start.
+
+    Examples
+    --------
+    >>> cbpp = mk.datasets.load("cbpp")
+    >>> parsed = mk.glFormula("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+    >>> devfun = mk.mkGlmerDevfun(parsed)
+    >>> first = mk.optimizeGlmer(devfun)
+    >>> mk.optimizeGlmer(mk.updateGlmerDevfun(devfun), start=first).par.round(2)
+    array([ 0.64, -1.4 , -0.99, -1.13, -1.58])
     """
     if not isinstance(devfun, DevianceFunction):
         raise DataError(
@@ -116,7 +133,27 @@ def optimizeLmer(
     verbose: int = 0,
     optCtrl: Mapping[str, Any] | None = None,
 ) -> OptResult:
-    """Minimize the deviance function of an LMM. The arguments are as in `optimizeGlmer`."""
+    """Minimize the deviance function of an LMM. This is `lmer`'s third stage.
+
+    Parameters
+    ----------
+    devfun : DevianceFunction
+        From `mkLmerDevfun`.
+    optimizer, start, verbose, optCtrl
+        As in `optimizeGlmer`.
+
+    Returns
+    -------
+    OptResult
+        The optimum, for `mkMerMod`.
+
+    Examples
+    --------
+    >>> parsed = mk.lFormula("Reaction ~ Days + (1 | Subject)", mk.datasets.load("sleepstudy"))
+    >>> opt = mk.optimizeLmer(mk.mkLmerDevfun(parsed))
+    >>> opt.par.round(2), round(opt.fval, 2), opt.converged
+    (array([1.2]), 1786.47, True)
+    """
     return optimizeGlmer(devfun, optimizer=optimizer, start=start, verbose=verbose, optCtrl=optCtrl)
 
 

@@ -35,21 +35,24 @@ from merkit.stages.caller import name_in_caller
 
 
 class ParsedModel:
-    """What `glFormula` and `lFormula` return. Its `X` and `reTrms` may be changed before the next stage.
+    """What `glFormula` and `lFormula` return. Its matrices may be changed before the next stage.
 
     They are those of the model's own formula. A ``ziformula`` or ``dispformula`` goes on as it was parsed.
 
     Attributes
     ----------
     fr : pandas.DataFrame
-        The model frame, for reading.
+        The model frame. It is only for reading.
     X : pandas.DataFrame
-        The fixed-effects matrix. An array may be assigned too.
+        The matrix of the fixed effects. Change it in place, or assign a DataFrame or an array.
     reTrms : ReTrms
+        The matrices of the random effects.
     family : Family
+        The family and its link.
     formula : str
+        The formula, as text.
     REML : bool or None
-        None after `glFormula`.
+        Whether the criterion will be REML's. It is None after `glFormula`.
     """
 
     _call: Call
@@ -229,7 +232,27 @@ def glFormula(
     priors: Priors | None = None,
     relmat: Mapping[str, Any] | None = None,
 ) -> ParsedModel:
-    """Build and check the matrices of a generalized linear mixed model. The arguments are as in `glmer`."""
+    """Build and check the matrices of a generalized linear mixed model. This is `glmer`'s first stage.
+
+    Parameters
+    ----------
+    formula, data, family, weights, offset, subset, contrasts, na_action
+        As in `glmer`.
+    ziformula, dispformula, priors, relmat
+        Likewise.
+
+    Returns
+    -------
+    ParsedModel
+        The matrices, for `mkGlmerDevfun`.
+
+    Examples
+    --------
+    >>> cbpp = mk.datasets.load("cbpp")
+    >>> parsed = mk.glFormula("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
+    >>> parsed.X.shape, parsed.reTrms.Zt.shape
+    ((56, 4), (15, 56))
+    """
     call = make_call(data, weights, offset, subset, contrasts, na_action, ziformula, dispformula, relmat)
     return _mixed(parse(formula, call, as_family(family), None, priors))
 
@@ -250,7 +273,24 @@ def lFormula(
     relmat: Mapping[str, Any] | None = None,
     sigma: float | None = None,
 ) -> ParsedModel:
-    """Build and check the matrices of a linear mixed model. The arguments are as in `lmer`."""
+    """Build and check the matrices of a linear mixed model. This is `lmer`'s first stage.
+
+    Parameters
+    ----------
+    formula, data, REML, weights, offset, subset, contrasts, na_action, dispformula, priors, relmat, sigma
+        As in `lmer`.
+
+    Returns
+    -------
+    ParsedModel
+        The matrices, for `mkLmerDevfun`.
+
+    Examples
+    --------
+    >>> parsed = mk.lFormula("Reaction ~ Days + (1 | Subject)", mk.datasets.load("sleepstudy"))
+    >>> parsed.reTrms.cnms
+    {'Subject': ('(Intercept)',)}
+    """
     call = make_call(data, weights, offset, subset, contrasts, na_action, None, dispformula, relmat, sigma)
     return _mixed(parse(formula, call, gaussian(), flag(REML, "REML"), priors))
 

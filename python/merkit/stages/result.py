@@ -25,7 +25,9 @@ class OptResult:
     feval : int
         The number of evaluations.
     message : str
+        Why the search ended.
     optimizer : str
+        The name of the optimizer.
     """
 
     par: Floats

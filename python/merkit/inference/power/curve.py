@@ -50,15 +50,45 @@ class PowerCurve:
         return self._table._repr_html_()
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each size ``n``.
+        """Return the power at each size.
 
-        It has ``nobs``; the ``power`` with its limits ``lower`` and ``upper``; and how many of the ``nsim``
-        fits were ``singular``, were ``separated``, or ``failed``.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each size ``n``. It has the number of rows ``nobs``; the ``power``, with its limits
+            ``lower`` and ``upper``; and how many of the ``nsim`` fits were ``singular``, were ``separated``,
+            or ``failed``.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> mk.power(fit, coef="Days", nsim=20, seed=1).to_frame().round(2)
+             nobs  power  lower  upper  nsim  singular  separated  failed
+        n
+        180   180    1.0   0.83    1.0    20         0          0       0
         """
         return pd.DataFrame(self._table, copy=True)
 
     def plot(self, *, ax: Axes | None = None, labels: GivenLabels = None) -> Figure:
-        """Draw the power against the size, with its limits and a line at 80%."""
+        """Draw the power against the size, with its limits and a line at 80%.
+
+        Parameters
+        ----------
+        ax, labels
+            As in `MerMod.plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> curve = mk.power(fit, coef="Days", along="Subject", n=[6, 12], nsim=20, seed=1)
+        >>> curve.plot().axes[0].get_xlabel()
+        'Number of levels of Subject'
+        """
         canvas = Canvas(ax, labels)
         (ax,) = canvas.axes
         n, power, lower, upper = self._table.reset_index()[["n", "power", "lower", "upper"]].to_numpy().T

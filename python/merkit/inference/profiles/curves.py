@@ -71,7 +71,22 @@ class ProfileCurves:
         return f"<Profile of {', '.join(self._curves)}, to zeta = ±{self._zeta_max:.3g}>"
 
     def to_frame(self) -> pd.DataFrame:
-        """Return each point's ``.zeta``, every parameter, the profiled ``.par`` and its ``.focal`` value."""
+        """Return the points at which the profiles were computed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each point's ``.zeta``, the value of every parameter there, the name ``.par`` of the one that was
+            profiled, and its value ``.focal``.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> fit.profile("Days").to_frame()[[".zeta", "sigma", "Days", ".par"]].head(2).round(1)
+           .zeta  sigma  Days  .par
+        0   -4.2   25.6   2.3  Days
+        1   -3.8   25.6   3.3  Days
+        """
         frames = []
         for name, points in self._points.items():
             frame = pd.DataFrame(points, columns=[".zeta", *self._layout.names])
@@ -80,12 +95,50 @@ class ProfileCurves:
         return pd.concat(frames, ignore_index=True)
 
     def zeta(self, name: str, values: ArrayLike) -> Floats:
-        """Return zeta at values of one parameter, by monotone interpolation; NaN beyond the profile."""
+        """Return zeta at given values of one parameter, by monotone interpolation.
+
+        Parameters
+        ----------
+        name : str
+            A parameter that was profiled.
+        values : array_like
+            Values of that parameter.
+
+        Returns
+        -------
+        numpy.ndarray
+            Zeta at each, or NaN beyond the ends of the profile.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> fit.profile("Days").zeta("Days", [8, 12]).round(2)
+        array([-1.59,  1.01])
+        """
         curve, at = self._curve(name), _numbers(values, "values")
         return -curve.zeta_at(_reciprocal(at)) if name in self._inverted else curve.zeta_at(at)
 
     def value(self, name: str, zeta: ArrayLike) -> Floats:
-        """Return the values of one parameter at which its profile reaches `zeta`; NaN where it does not."""
+        """Return the values of one parameter at which its profile reaches given heights.
+
+        Parameters
+        ----------
+        name : str
+            A parameter that was profiled.
+        zeta : array_like
+            The heights. Negative ones lie below the estimate.
+
+        Returns
+        -------
+        numpy.ndarray
+            The parameter's value at each, or NaN where the profile does not reach it.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> fit.profile("Days").value("Days", [-1.96, 1.96]).round(2)
+        array([ 7.36, 13.58])
+        """
         curve, at = self._curve(name), _numbers(zeta, "zeta")
         return _reciprocal(curve.focal_at(-at)) if name in self._inverted else curve.focal_at(at)
 
@@ -94,9 +147,20 @@ class ProfileCurves:
 
         Parameters
         ----------
-        level : float
-        parm : str or list of str, optional
-            As in ``fit.confint``.
+        level, parm
+            As in `MerMod.confint`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter, with the lower and the upper limit.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> fit.profile("sigma").confint(0.9).round(2)
+                5 %   95 %
+        sigma  23.3  28.29
         """
         cutoff = NormalDist().inv_cdf((1 + confidence_level(level)) / 2)
         if cutoff > self._zeta_max:

@@ -17,7 +17,6 @@ from merkit.graphics.canvas import Canvas
 from merkit.graphics.labels import GivenLabels
 from merkit.inference.profiles.curves import ProfileCurves
 from merkit.model.arguments import Floats, as_list, confidence_level, flag, name_among, one_of
-from merkit.model.keywords import explains_keywords
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,16 +27,14 @@ _DENSITY_REACH = 3.3  # in zeta
 _MAX_PAIRED = 10
 
 
-@explains_keywords
 def plot_zeta(
     profile: ProfileCurves,
-    *,
-    parm: str | Sequence[str] | None = None,
-    levels: Sequence[float] = (0.5, 0.8, 0.95, 0.99),
-    absolute: bool = False,
-    ax: Any = None,
-    as_frame: bool = False,
-    labels: GivenLabels = None,
+    parm: str | Sequence[str] | None,
+    levels: Sequence[float],
+    absolute: bool,
+    ax: Any,
+    as_frame: bool,
+    labels: GivenLabels,
 ) -> Any:
     """Plot zeta, or with `absolute` its size, against each parameter, with the intervals of `levels`."""
     names, cutoffs = _chosen(profile, parm), [NormalDist().inv_cdf(0.5 + p / 2) for p in _levels(levels)]
@@ -58,14 +55,8 @@ def plot_zeta(
     return canvas.finish()
 
 
-@explains_keywords
 def plot_density(
-    profile: ProfileCurves,
-    *,
-    parm: str | Sequence[str] | None = None,
-    ax: Any = None,
-    as_frame: bool = False,
-    labels: GivenLabels = None,
+    profile: ProfileCurves, parm: str | Sequence[str] | None, ax: Any, as_frame: bool, labels: GivenLabels
 ) -> Any:
     """Plot the density under which each parameter's zeta is standard normal."""
     curves = {name: _curve(profile, name, _DENSITY_REACH) for name in _chosen(profile, parm)}
@@ -85,15 +76,13 @@ def plot_density(
     return canvas.finish()
 
 
-@explains_keywords
 def plot_pairs(
     profile: ProfileCurves,
-    *,
-    parm: str | Sequence[str] | None = None,
-    levels: Sequence[float] = (0.5, 0.8, 0.95),
-    scale: str = "original",
-    as_frame: bool = False,
-    labels: GivenLabels = None,
+    parm: str | Sequence[str] | None,
+    levels: Sequence[float],
+    scale: str,
+    as_frame: bool,
+    labels: GivenLabels,
 ) -> Any:
     """Plot each pair's traces and joint confidence regions, on the ``"original"`` or ``"zeta"`` scale."""
     names, levels = _chosen(profile, parm), _levels(levels)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,30 +11,137 @@ import numpy as np
 
 from merkit.errors import ConvergenceWarning, DataError, FitError, MerkitWarning, warn
 from merkit.fit.record import Fit
+from merkit.graphics.labels import GivenLabels
 from merkit.inference.parallel import run_tasks
 from merkit.inference.parameters import choose_parameters
 from merkit.inference.profiles import plots
 from merkit.inference.profiles.curves import ProfileCurves, Trace, untraceable
 from merkit.model.arguments import positive_number
+from merkit.model.keywords import explains_methods
 from merkit.stages.refitting import fit_from, maximum_likelihood_fit
 
 _NOTABLE_DROP = 1e-3  # in the deviance
 
 
+@explains_methods
 class Profile(ProfileCurves):
-    """What ``fit.profile()`` returns: the curves, with ``to_frame()`` and ``confint()``, and their plots."""
+    """What `MerMod.profile` returns: a fit's likelihood profiles, with their intervals and plots.
 
-    def plot(self, **options: Any) -> Any:
-        """Plot zeta against each parameter. A straight line means that Wald intervals are good."""
-        return plots.plot_zeta(self, **options)
+    Each is a curve of zeta, the signed square root of the rise in the deviance, against one parameter.
 
-    def plot_density(self, **options: Any) -> Any:
-        """Plot the density that each profile implies."""
-        return plots.plot_density(self, **options)
+    Attributes
+    ----------
+    estimates : pandas.Series
+        The maximum-likelihood estimates of the parameters that were profiled.
+    """
 
-    def plot_pairs(self, **options: Any) -> Any:
-        """Plot the profile traces of each pair of parameters."""
-        return plots.plot_pairs(self, **options)
+    def plot(
+        self,
+        *,
+        parm: str | Sequence[str] | None = None,
+        levels: Sequence[float] = (0.5, 0.8, 0.95, 0.99),
+        absolute: bool = False,
+        ax: Any = None,
+        as_frame: bool = False,
+        labels: GivenLabels = None,
+    ) -> Any:
+        """Plot zeta against each parameter. A straight line means that Wald intervals are good.
+
+        Parameters
+        ----------
+        parm : str or list of str, optional
+            The parameters to draw. By default, all that were profiled.
+        levels : sequence of float
+            The confidence levels whose limits are marked.
+        absolute : bool
+            Whether to draw the size of zeta, without its sign.
+        ax, as_frame, labels
+            As in `MerMod.plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure or pandas.DataFrame
+            The figure, or its numbers.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> fit.profile("sigma").plot(as_frame=True).head(2).round(2)
+          parameter  value  zeta
+        0     sigma  21.80 -2.88
+        1     sigma  21.84 -2.84
+        """
+        return plots.plot_zeta(self, parm, levels, absolute, ax, as_frame, labels)
+
+    def plot_density(
+        self,
+        *,
+        parm: str | Sequence[str] | None = None,
+        ax: Any = None,
+        as_frame: bool = False,
+        labels: GivenLabels = None,
+    ) -> Any:
+        """Plot the density that each profile implies: the one under which zeta is standard normal.
+
+        Parameters
+        ----------
+        parm, ax, as_frame, labels
+            As in `Profile.plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure or pandas.DataFrame
+            The figure, or its numbers.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> round(float(fit.profile("sigma").plot_density(as_frame=True)["density"].max()), 2)
+        0.27
+        """
+        return plots.plot_density(self, parm, ax, as_frame, labels)
+
+    def plot_pairs(
+        self,
+        *,
+        parm: str | Sequence[str] | None = None,
+        levels: Sequence[float] = (0.5, 0.8, 0.95),
+        scale: str = "original",
+        as_frame: bool = False,
+        labels: GivenLabels = None,
+    ) -> Any:
+        """Plot the profile traces and joint confidence regions of each pair of parameters.
+
+        Parameters
+        ----------
+        parm : str or list of str, optional
+            From 2 to 10 parameters. By default, all that were profiled.
+        levels : sequence of float
+            The confidence levels of the regions.
+        scale : {"original", "zeta"}
+            Whether the axes show the parameters, or their zetas.
+        as_frame, labels
+            As in `MerMod.plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure or pandas.DataFrame
+            The figure, or its numbers.
+
+        References
+        ----------
+        Bates, D. M. and Watts, D. G. (1988). *Nonlinear Regression Analysis and Its Applications*. Wiley.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> lines = fit.profile("beta_").plot_pairs(levels=[0.95], as_frame=True)
+        >>> lines.query("curve == 'contour'")[["x", "y"]].agg(["min", "max"]).round(1)
+                 x     y
+        min  233.7   6.5
+        max  269.1  14.5
+        """
+        return plots.plot_pairs(self, parm, levels, scale, as_frame, labels)
 
 
 def profile(

@@ -47,6 +47,18 @@ class tweedie(DensityFamily):
         From 1.001 to 1.999. By default it is estimated, and a fit's ``family.power`` is the estimate.
     link : str or Link, optional
         ``"log"`` (default), ``"sqrt"``, ``"identity"`` or ``"inverse"``.
+
+    References
+    ----------
+    Dunn, P. K. and Smyth, G. K. (2005). Series evaluation of Tweedie exponential dispersion model densities.
+    *Statistics and Computing* 15, 267-280.
+
+    Examples
+    --------
+    >>> salamanders = mk.datasets.load("Salamanders")
+    >>> fit = mk.glmer("count ~ mined + (1 | site)", salamanders, mk.tweedie(power=1.5))
+    >>> round(fit.sigma(), 2)
+    3.66
     """
 
     _slope, _dispersion, _dispersion_title = 1.0, FamilyParameter("phi"), "phi"
@@ -127,9 +139,22 @@ class t_family(DensityFamily):
     Parameters
     ----------
     df : float, optional
-        By default it is estimated, and a fit's ``family.df`` is the estimate.
+        The degrees of freedom: the fewer, the less an outlier counts. By default they are estimated, and a
+        fit's ``family.df`` is the estimate.
     link : str or Link, optional
         ``"identity"`` (default), ``"log"`` or ``"inverse"``.
+
+    References
+    ----------
+    Lange, K. L., Little, R. J. A. and Taylor, J. M. G. (1989). Robust statistical modeling using the t
+    distribution. *Journal of the American Statistical Association* 84, 881-896.
+
+    Examples
+    --------
+    >>> fit = mk.glmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"), mk.t_family())
+    >>> fit.family_params().round(1)
+    df    2.9
+    dtype: float64
     """
 
     _slope, has_dispersion = 2.0, True

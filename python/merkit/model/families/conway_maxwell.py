@@ -18,10 +18,27 @@ _GEOMETRIC = 1e4  # phi over the mean count
 
 
 class compois(DensityFamily):
-    """Counts that may be less dispersed than Poisson counts, or more, with the log link to their mean.
+    """Conway-Maxwell-Poisson counts, which may vary less than Poisson counts, or more.
 
-    A count has probability proportional to ``rate**y / y!**nu`` (Huang, 2017). A fit's ``sigma()`` is
-    ``phi = 1 / nu``, which is about the variance over the mean. Weights multiply the log-density.
+    A count has probability proportional to ``rate**y / y!**nu``, and the linear predictor gives its mean. A
+    fit's ``sigma()`` is ``phi = 1 / nu``, which is about the variance over the mean. Weights multiply the
+    log-density.
+
+    Parameters
+    ----------
+    link
+        As in `poisson`.
+
+    References
+    ----------
+    Huang, A. (2017). Mean-parametrized Conway-Maxwell-Poisson regression models for dispersed counts.
+    *Statistical Modelling* 17, 359-380.
+
+    Examples
+    --------
+    >>> fit = mk.glmer("follicles ~ sin(2 * pi * Time) + (1 | Mare)", mk.datasets.load("Ovary"), mk.compois())
+    >>> round(fit.sigma(), 2)
+    0.97
     """
 
     _kernel, _slope, _dispersion, _dispersion_title = "compois", 1.0, FamilyParameter("phi"), "phi"

@@ -22,9 +22,20 @@ _PHI = FamilyParameter(
 
 
 class nbinom1(DensityFamily):
-    """Negative binomial counts with variance ``mu * (1 + phi)``. A fit's ``sigma()`` is ``phi``.
+    """Overdispersed counts: a negative binomial with variance ``mu * (1 + phi)``.
 
-    The link is log (default), sqrt or identity. Weights multiply the log-density.
+    A fit's ``sigma()`` is ``phi``. Weights multiply the log-density.
+
+    Parameters
+    ----------
+    link
+        As in `poisson`.
+
+    Examples
+    --------
+    >>> salamanders = mk.datasets.load("Salamanders")
+    >>> round(mk.glmer("count ~ mined + (1 | site)", salamanders, mk.nbinom1()).sigma(), 2)
+    2.79
     """
 
     _kernel, _slope, _dispersion, _dispersion_title = "nbinom1", 1.0, _PHI, "phi"
@@ -76,10 +87,23 @@ class _Truncated(DensityFamily):
 
 
 class truncated_poisson(_Truncated):
-    """Poisson counts of 1 or more; with a ``ziformula``, a hurdle model.
+    """Poisson counts of 1 or more. With a ``ziformula`` for the zeros, this is a hurdle model.
 
-    The link, log (default), sqrt or identity, gives the mean before truncation. Weights multiply the
-    log-density.
+    The linear predictor gives the mean before truncation. Weights multiply the log-density.
+
+    Parameters
+    ----------
+    link
+        As in `poisson`.
+
+    Examples
+    --------
+    >>> salamanders = mk.datasets.load("Salamanders")
+    >>> fit = mk.glmer("count ~ mined + (1 | site)", salamanders, mk.truncated_poisson(), ziformula="~ mined")
+    >>> fit.fixef(component="zi").round(2)
+    (Intercept)    1.67
+    minedno       -2.15
+    dtype: float64
     """
 
     _kernel = "truncated_poisson"
@@ -90,7 +114,19 @@ class truncated_poisson(_Truncated):
 
 
 class truncated_nbinom1(_Truncated):
-    """`nbinom1` counts of 1 or more. The rest is as in `truncated_poisson`."""
+    """Counts of 1 or more from `nbinom1`, used as `truncated_poisson` is. A fit's ``sigma()`` is ``phi``.
+
+    Parameters
+    ----------
+    link
+        As in `poisson`.
+
+    Examples
+    --------
+    >>> seen = mk.datasets.load("Salamanders").query("count > 0 and mined == 'no'")
+    >>> round(mk.glmer("count ~ spp + (1 | site)", seen, mk.truncated_nbinom1()).sigma(), 2)
+    1.98
+    """
 
     _kernel, _slope, _dispersion_title = "truncated_nbinom1", 1.0, "phi"
     _dispersion = replace(_PHI, at_lower=_PHI.at_lower.replace("Poisson", "truncated Poisson"))
@@ -100,7 +136,19 @@ class truncated_nbinom1(_Truncated):
 
 
 class truncated_nbinom2(_Truncated):
-    """`nbinom2` counts of 1 or more, whose theta is a fit's ``sigma()``. See `truncated_poisson`."""
+    """Counts of 1 or more from `nbinom2`, used as `truncated_poisson` is. A fit's ``sigma()`` is theta.
+
+    Parameters
+    ----------
+    link
+        As in `poisson`.
+
+    Examples
+    --------
+    >>> seen = mk.datasets.load("Salamanders").query("count > 0")
+    >>> round(mk.glmer("count ~ mined + (1 | site)", seen, mk.truncated_nbinom2()).sigma(), 2)
+    1.03
+    """
 
     _kernel, _slope, _dispersion_title = "truncated_nbinom2", -1.0, "theta"
     _dispersion = replace(NB_THETA, at_lower=NB_THETA.at_lower.replace("Poisson", "truncated Poisson"))

@@ -28,10 +28,23 @@ NB_THETA = FamilyParameter(
 
 
 class binomial(BuiltinFamily):
-    """Successes among trials, with the logit (default), probit, cloglog, cauchit or log link.
+    """Successes among trials.
 
     The response may be ``cbind(successes, failures)``, a proportion with the trials as weights, 0 and 1,
     logical, or a factor or text with two levels, the first of which is failure.
+
+    Parameters
+    ----------
+    link : str or Link, optional
+        ``"logit"`` (default), ``"probit"``, ``"cloglog"``, ``"cauchit"`` or ``"log"``.
+
+    Examples
+    --------
+    >>> cbpp = mk.datasets.load("cbpp")
+    >>> fit = mk.glmer("incidence / size ~ 1 + (1 | herd)", cbpp, mk.binomial("cloglog"), weights="size")
+    >>> fit.fixef().round(2)
+    (Intercept)   -2.12
+    dtype: float64
     """
 
     _kernel = "binomial"
@@ -64,7 +77,21 @@ class binomial(BuiltinFamily):
 
 
 class poisson(BuiltinFamily):
-    """Counts, with the log (default), sqrt or identity link. Weights multiply the log-density."""
+    """Counts whose variance equals their mean. Weights multiply the log-density.
+
+    Parameters
+    ----------
+    link : str or Link, optional
+        ``"log"`` (default), ``"sqrt"`` or ``"identity"``.
+
+    Examples
+    --------
+    >>> salamanders = mk.datasets.load("Salamanders")
+    >>> mk.glmer("count ~ mined + (1 | site)", salamanders, mk.poisson()).fixef().round(2)
+    (Intercept)   -1.51
+    minedno        2.26
+    dtype: float64
+    """
 
     _kernel = "poisson"
     default_link = _canonical_link = "log"
@@ -85,19 +112,28 @@ class poisson(BuiltinFamily):
 
 
 class negative_binomial(BuiltinFamily):
-    """Counts with variance ``mu + mu**2 / theta``. Weights multiply the log-density.
+    """Overdispersed counts, with variance ``mu + mu**2 / theta``.
+
+    Weights multiply the log-density. A fit's ``sigma()`` is 1, as in lme4.
 
     Parameters
     ----------
     theta : float, optional
         By default it is estimated with the other parameters, and a fit's ``family.theta`` is the estimate.
-    link : str or Link, optional
-        ``"log"`` (default), ``"sqrt"`` or ``"identity"``.
+    link
+        As in `poisson`.
 
     Notes
     -----
     Under a ``dispformula`` there is no one theta, and the methods take each row's ``1 / theta`` as an array
     `dispersion`.
+
+    Examples
+    --------
+    >>> salamanders = mk.datasets.load("Salamanders")
+    >>> fit = mk.glmer("count ~ mined + (1 | site)", salamanders, mk.negative_binomial())
+    >>> round(fit.family.theta, 2)
+    0.64
     """
 
     default_link = "log"
@@ -190,14 +226,40 @@ class negative_binomial(BuiltinFamily):
 
 
 class nbinom2(negative_binomial):
-    """`negative_binomial` under glmmTMB's name. A fit's ``sigma()`` is then theta, as it is there."""
+    """`negative_binomial` under glmmTMB's name. A fit's ``sigma()`` is then theta, as it is there.
+
+    Parameters
+    ----------
+    theta, link
+        As in `negative_binomial`.
+
+    Examples
+    --------
+    >>> salamanders = mk.datasets.load("Salamanders")
+    >>> round(mk.glmer("count ~ mined + (1 | site)", salamanders, mk.nbinom2()).sigma(), 2)
+    0.64
+    """
 
     def _sigma(self, dispersion: float) -> float:
         return self._known_theta()
 
 
 class gaussian(BuiltinFamily):
-    """A normal response, with the identity (default), log or inverse link. Weights are precisions."""
+    """A normal response, with variance ``sigma**2 / weights``.
+
+    Parameters
+    ----------
+    link : str or Link, optional
+        ``"identity"`` (default), ``"log"`` or ``"inverse"``.
+
+    Examples
+    --------
+    >>> sleep = mk.datasets.load("sleepstudy")
+    >>> mk.glmer("Reaction ~ Days + (1 | Subject)", sleep, mk.gaussian("log")).fixef().round(3)
+    (Intercept)    5.521
+    Days           0.036
+    dtype: float64
+    """
 
     _kernel, _slope = "gaussian", 2.0
     has_dispersion = True
@@ -221,7 +283,22 @@ class gaussian(BuiltinFamily):
 
 
 class Gamma(BuiltinFamily):
-    """A positive response, with the inverse (default), log or identity link. Weights are precisions."""
+    """A positive response, with variance ``sigma**2 * mu**2 / weights``.
+
+    A fit's ``sigma()`` is thus the coefficient of variation. A ``dispformula`` models the logarithm of the
+    shape, ``1 / sigma**2``.
+
+    Parameters
+    ----------
+    link : str or Link, optional
+        ``"inverse"`` (default), ``"log"`` or ``"identity"``.
+
+    Examples
+    --------
+    >>> sleep = mk.datasets.load("sleepstudy")
+    >>> round(mk.glmer("Reaction ~ Days + (1 | Subject)", sleep, mk.Gamma("log")).sigma(), 3)
+    0.097
+    """
 
     _kernel, _slope, _dispersion_title = "Gamma", -1.0, "shape"
     default_link = _canonical_link = "inverse"
@@ -243,7 +320,21 @@ class Gamma(BuiltinFamily):
 
 
 class inverse_gaussian(BuiltinFamily):
-    """A positive response: 1/mu^2 (default), inverse, log or identity link. Weights are precisions."""
+    """A positive response, with variance ``sigma**2 * mu**3 / weights``.
+
+    Parameters
+    ----------
+    link : str or Link, optional
+        ``"1/mu^2"`` (default), ``"inverse"``, ``"log"`` or ``"identity"``.
+
+    Examples
+    --------
+    >>> sleep = mk.datasets.load("sleepstudy")
+    >>> mk.glmer("Reaction ~ Days + (1 | Subject)", sleep, mk.inverse_gaussian("log")).fixef().round(3)
+    (Intercept)    5.539
+    Days           0.033
+    dtype: float64
+    """
 
     _kernel, _slope, _dispersion_title = "inverse_gaussian", 1.0, "phi"
     default_link = _canonical_link = "1/mu^2"

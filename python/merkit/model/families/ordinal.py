@@ -28,9 +28,14 @@ _INTEGER = re.compile(r"-?\d{1,15}")
 class cumulative(DensityFamily):
     """An ordinal response, with ``P(y <= k) = F((threshold[k] - eta) / scale)`` as in R's ordinal package.
 
-    `F` is the inverse of the link: logit (default), probit or cloglog. The thresholds stand in for the
-    intercept, and the scale is 1 unless there is a ``dispformula``. The response is an ordered categorical
-    or whole numbers. Weights multiply the log-density. The methods take ``eta`` in the place of `mu`.
+    F is the inverse of the link. The thresholds stand in for the intercept, and the scale is 1 unless there
+    is a ``dispformula``. The response is an ordered categorical, or whole numbers. Weights multiply the
+    log-density. The methods take ``eta`` in the place of ``mu``.
+
+    Parameters
+    ----------
+    link : str, optional
+        ``"logit"`` (default), ``"probit"`` or ``"cloglog"``.
 
     Attributes
     ----------
@@ -40,6 +45,20 @@ class cumulative(DensityFamily):
         The numbers that stand for them in means, residuals and draws: their own if they are whole numbers,
         and otherwise 1, 2 and so on.
     thresholds : tuple of float or None
+        In a fit's family, the estimates.
+
+    References
+    ----------
+    McCullagh, P. (1980). Regression models for ordinal data. *Journal of the Royal Statistical Society B* 42,
+    109-142.
+
+    Examples
+    --------
+    >>> fit = mk.glmer("rating ~ temp + (1 | judge)", mk.datasets.load("wine"), mk.cumulative("probit"))
+    >>> fit.predict({"temp": ["cold", "warm"]}, type="prob", re_form="~0").round(2)
+         1     2     3     4     5
+    0  0.1  0.53  0.32  0.04  0.00
+    1  0.0  0.11  0.43  0.31  0.15
     """
 
     _slope, _dispersion_title, _is_ordinal = 1.0, "latent scale", True
@@ -50,7 +69,28 @@ class cumulative(DensityFamily):
     thresholds: tuple[float, ...] | None = None
 
     def probabilities(self, eta: Any, scale: Any = 1.0, sd: Any = None) -> Floats:
-        """Return each category's probability, along a last axis. With `sd`, average over a normal eta."""
+        """Return the probability of each category, from a fit's thresholds.
+
+        Parameters
+        ----------
+        eta : array_like
+            The linear predictor.
+        scale : array_like
+            The scale of the latent variable.
+        sd : array_like, optional
+            If given, the probabilities are averaged over a normal predictor with mean `eta` and this SD.
+
+        Returns
+        -------
+        numpy.ndarray
+            The shape of `eta`, with a last axis for the categories.
+
+        Examples
+        --------
+        >>> fit = mk.glmer("rating ~ temp + contact + (1 | judge)", mk.datasets.load("wine"), "cumulative")
+        >>> fit.family.probabilities(0.0).round(2)
+        array([0.16, 0.65, 0.17, 0.01, 0.  ])
+        """
         below, above = self._tails(eta, scale, sd)
         # A difference keeps its digits when it is taken in the smaller tail.
         return np.where(below[..., :-1] < 0.5, np.diff(below), -np.diff(above))

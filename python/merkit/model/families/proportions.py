@@ -22,8 +22,24 @@ _TINY = np.finfo(float).tiny
 class beta_family(DensityFamily):
     """A proportion strictly between 0 and 1, with variance ``mu * (1 - mu) / (1 + precision)``.
 
-    The links are the binomial's, and a fit's ``sigma()`` is the precision. Weights multiply the log-density.
-    With a ``ziformula`` the response may be 0 too.
+    A fit's ``sigma()`` is the precision. Weights multiply the log-density. With a ``ziformula`` the response
+    may be 0 too.
+
+    Parameters
+    ----------
+    link
+        As in `binomial`.
+
+    References
+    ----------
+    Ferrari, S. L. P. and Cribari-Neto, F. (2004). Beta regression for modelling rates and proportions.
+    *Journal of Applied Statistics* 31, 799-815.
+
+    Examples
+    --------
+    >>> sleep = mk.datasets.load("sleepstudy")
+    >>> round(mk.glmer("Reaction / 1000 ~ Days + (1 | Subject)", sleep, mk.beta_family()).sigma(), 1)
+    235.0
     """
 
     _kernel, _slope, _dispersion, _dispersion_title = "beta", 1.0, _PRECISION, "precision"
@@ -44,15 +60,34 @@ class beta_family(DensityFamily):
 
 
 class ordbeta(DensityFamily):
-    """A proportion that may be exactly 0 or 1: Kubinec's (2023) ordered beta, with the logit link.
+    """A proportion that may be exactly 0 or 1: the ordered beta distribution.
 
     The response is 0 with probability ``expit(lower_cut - eta)``, 1 with probability
     ``expit(eta - upper_cut)``, and otherwise as in `beta_family`. Weights multiply the log-density.
+
+    Parameters
+    ----------
+    link : str, optional
+        Only ``"logit"``.
 
     Attributes
     ----------
     cuts : tuple of float or None
         In a fit's family, the two cut points.
+
+    References
+    ----------
+    Kubinec, R. (2023). Ordered beta regression: a parsimonious, well-fitting model for continuous data with
+    lower and upper bounds. *Political Analysis* 31, 519-536.
+
+    Examples
+    --------
+    >>> wine = mk.datasets.load("wine")
+    >>> wine["share"] = wine["rating"].cat.codes / 4
+    >>> mk.glmer("share ~ temp + contact + (1 | judge)", wine, mk.ordbeta()).family_params().round(2)
+    lower_cut   -2.94
+    upper_cut    2.23
+    dtype: float64
     """
 
     _kernel, _slope, _dispersion, _dispersion_title = "ordbeta", 1.0, _PRECISION, "precision"
@@ -126,8 +161,19 @@ class ordbeta(DensityFamily):
 class betabinomial(DensityFamily):
     """Successes among trials, whose probability varies between rows as in `beta_family`.
 
-    The response and the links are as in `binomial`. A fit's ``sigma()`` is the precision, and the
-    correlation between a row's trials is ``1 / (1 + precision)``.
+    The response is as in `binomial`, but needs more than one trial in some rows. A fit's ``sigma()`` is the
+    precision, and the correlation between a row's trials is ``1 / (1 + precision)``.
+
+    Parameters
+    ----------
+    link
+        As in `binomial`.
+
+    Examples
+    --------
+    >>> cbpp = mk.datasets.load("cbpp")
+    >>> round(mk.glm("cbind(incidence, size - incidence) ~ period", cbpp, mk.betabinomial()).sigma(), 1)
+    10.8
     """
 
     _kernel, _slope, _dispersion_title = "betabinomial", -1.0, "precision"

@@ -60,7 +60,21 @@ class KnownRelation(Relation):
         return np.asarray(connected_components(self.links(), directed=False)[1], dtype=np.intp)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the covariance among all the levels, as a dense, labelled matrix."""
+        """Return the covariance among all the levels, as a dense matrix.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the levels' labels on both sides. For a pedigree, the additive relationship matrix.
+
+        Examples
+        --------
+        >>> mk.pedigree(["calf"], sire=["bull"], dam=["cow"]).to_frame().round(2)
+              calf  bull  cow
+        calf   1.0   0.5  0.5
+        bull   0.5   1.0  0.0
+        cow    0.5   0.0  1.0
+        """
         none, labels = np.empty(0), self.levels.own_labels()
         half = self.times_root(none, np.eye(len(self)), transposed=True)
         return pd.DataFrame(self.times_root(none, half), labels, labels)

@@ -83,19 +83,20 @@ def precision(Q: Any, levels: Any = None) -> Precision:
     ----------
     Q : SciPy sparse matrix, array or DataFrame
         Symmetric and positive definite, with both triangles.
-    levels : array_like
+    levels : array_like, optional
         The label of each row. A labelled DataFrame needs none, and is matched to any that are given.
 
     Returns
     -------
     Precision
-        Its ``to_frame()`` gives the dense covariance.
+        To pass in ``relmat=``, under a grouping factor's name.
 
     Examples
     --------
-    >>> import merkit as mk
-    >>> mk.precision([[2, -1], [-1, 2]], ["north", "south"])
-    <precision of 2 levels>
+    >>> mk.precision([[2, -1], [-1, 2]], ["north", "south"]).to_frame().round(2)
+           north  south
+    north   0.67   0.33
+    south   0.33   0.67
     """
     from scipy import sparse
 

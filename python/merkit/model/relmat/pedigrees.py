@@ -32,7 +32,20 @@ class Pedigree(KnownRelation):
     name = "pedigree"
 
     def inbreeding(self) -> pd.Series[float]:
-        """Return each individual's coefficient of inbreeding."""
+        """Return each individual's coefficient of inbreeding.
+
+        Returns
+        -------
+        pandas.Series
+            By id, including the founders that had no row of their own.
+
+        Examples
+        --------
+        >>> herd = mk.pedigree(["c", "d", "e"], sire=["a", "a", "c"], dam=["b", None, "d"])
+        >>> herd.inbreeding().nlargest(1).round(3)
+        e    0.125
+        Name: inbreeding, dtype: float64
+        """
         return pd.Series(self.variances - 1, self.levels.own_labels(), name="inbreeding")
 
     def links(self) -> Any:
@@ -64,19 +77,22 @@ def pedigree(id: Any, sire: Any, dam: Any) -> Pedigree:
     Returns
     -------
     Pedigree
-        Its ``inbreeding()`` gives the coefficients, and ``to_frame()`` the dense relationship matrix.
+        To pass in ``relmat=``, under the name of the column that holds the individuals.
 
     Raises
     ------
     DataError
         If an individual is its own ancestor, two of its rows disagree, or a parent is spelt unlike its id.
 
+    References
+    ----------
+    Henderson, C. R. (1976). A simple method for computing the inverse of a numerator relationship matrix used
+    in prediction of breeding values. *Biometrics* 32, 69-83.
+
     Examples
     --------
-    >>> import merkit as mk
-    >>> herd = mk.pedigree(["c", "d", "e"], sire=["a", "a", "c"], dam=["b", None, "d"])
-    >>> float(herd.inbreeding()["e"].round(3))
-    0.125
+    >>> mk.pedigree(["c", "d", "e"], sire=["a", "a", "c"], dam=["b", None, "d"])
+    <pedigree of 5 levels>
     """
     columns = [as_column(given, name) for given, name in ((id, "id"), (sire, "sire"), (dam, "dam"))]
     lengths = list(map(len, columns))

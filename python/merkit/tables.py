@@ -18,8 +18,13 @@ class ResultTable(pd.DataFrame):
 
     def __repr__(self) -> str:
         heading, notes = self.attrs.get("heading", ()), self.attrs.get("notes", ())
-        widths = [len(str(name)) + 1 for name in self.columns]  # two spaces between names that may hold one
-        body = self._as_shown().to_string(max_rows=_MOST_ROWS, index=self._is_labelled(), col_space=widths)
+        shown = self._as_shown()
+        # Names and labels may hold a space, so the columns are set two apart.
+        widths = [
+            1 + max(len(cell) for cell in (str(name), *column) if isinstance(cell, str))
+            for name, column in shown.items()
+        ]
+        body = shown.to_string(max_rows=_MOST_ROWS, index=self._is_labelled(), col_space=widths)
         return "\n".join([*heading, body, *[""] * bool(notes), *notes])
 
     def _repr_html_(self) -> str:

@@ -45,8 +45,14 @@ def pages() -> list[Path]:
 
 def print_warning(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
     """Print a warning among the other output, without the file and line that it came from."""
-    for line in f"{category.__name__}: {message}".splitlines():
-        print(textwrap.fill(line, WIDTH, break_long_words=False, break_on_hyphens=False))
+    print(f"{category.__name__}: {message}")
+
+
+def as_shown(printed: str) -> str:
+    """Output with no space around it, and with long sentences wrapped. A table's rows are left whole."""
+    lines = (line.rstrip() for line in printed.splitlines())
+    wrapper = textwrap.TextWrapper(WIDTH, break_long_words=False, break_on_hyphens=False)
+    return "\n".join(line if "  " in line else wrapper.fill(line) for line in lines).strip("\n")
 
 
 @contextmanager
@@ -83,7 +89,7 @@ def run(page: Path, text: str, folder: Path) -> list[str]:
             padding = "\n" * text.count("\n", 0, example.start("code"))  # a traceback gives the page's line
             with redirect_stdout(io.StringIO()) as printed:
                 exec(compile(padding + example["code"], str(page), "exec"), namespace)
-            outputs.append("\n".join(line.rstrip() for line in printed.getvalue().splitlines()).strip("\n"))
+            outputs.append(as_shown(printed.getvalue()))
     return outputs
 
 

@@ -103,6 +103,11 @@ def test_stale_output_is_found_and_mended(old, new, line, tmp_path):
     assert page.read_text(encoding="utf-8") == PAGE
 
 
+def test_long_sentences_are_wrapped_and_tables_are_not():
+    sentence, row = " ".join(["word"] * 30), "  ".join(["1.25"] * 30)
+    assert manual.as_shown(f"\n{row} \n{sentence}\n").splitlines() == [row, sentence[:99], sentence[100:]]
+
+
 def test_only_the_figures_that_a_page_shows_are_kept(tmp_path):
     (tmp_path / "figures").mkdir()
     page = tmp_path / "page.md"

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import groupby
 from typing import Any
 
@@ -13,12 +14,22 @@ NAME = re.compile(r"(?<!`)`([\w.]+)`(?!`)")
 class Reference(griffe.Extension):
     """Links the names in single backticks, and shows each argument as its function declares it."""
 
+    def on_class_members(self, *, cls: griffe.Class, **_: Any) -> None:
+        """Show merkit's own cached properties as properties. Griffe knows only the standard library's."""
+        for name, member in list(cls.functions.items()):
+            if any(own.callable_path == "merkit.lazy.cached_property" for own in member.decorators):
+                cls.set_member(name, griffe.Attribute(name, lineno=member.lineno, docstring=member.docstring))
+                cls[name].labels.add("property")
+                if member.docstring:
+                    member.docstring.parent = cls[name]
+
     def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
         """Adjust every docstring in the package."""
         members = list(documented(pkg))
         classes = {member.name: member for member in members if member.is_class}
         for member in members:
             link_names(member, pkg, classes)
+            spell_out_defaults(member)
             for section in member.docstring.parsed:
                 if isinstance(section, griffe.DocstringSectionParameters):
                     section.value = list(as_declared(section.value, arguments_of(member)))
@@ -65,6 +76,14 @@ def link_names(member: griffe.Object, package: griffe.Module, classes: dict[str,
     member.docstring.value = NAME.sub(link, member.docstring.value)
 
 
+def spell_out_defaults(member: griffe.Object) -> None:
+    """Show the value of a default that the source gives as a private constant."""
+    for argument in arguments_of(member):
+        if isinstance(argument.default, griffe.ExprName) and argument.default.name.isupper():
+            with suppress(KeyError):  # Griffe does not see constants that are assigned several at a time
+                argument.default = member.modules_collection[argument.default.canonical_path].value
+
+
 def as_declared(
     entries: list[griffe.DocstringParameter], arguments: griffe.Parameters
 ) -> Iterator[griffe.DocstringParameter]:
@@ -78,5 +97,10 @@ def as_declared(
             names = ", ".join(entry.name for entry in (first, *others))
             yield griffe.DocstringParameter(names, description=description)
         else:
-            first.value = None if first.name.startswith("*") else arguments[first.name].default
+            declared = arguments[first.name]
+            first.value = None if first.name.startswith("*") else declared.default
+            if first.annotation is declared.annotation:  # the docstring gave no type, and refers to another
+                first.annotation = None
+            elif isinstance(first.annotation, griffe.ExprTuple):  # how Griffe reads a set of choices
+                first.annotation = "{" + ", ".join(map(str, first.annotation.elements)) + "}"
             yield first

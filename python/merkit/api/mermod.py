@@ -374,8 +374,7 @@ class MerMod:
         Returns
         -------
         bool
-            True for a Gaussian response with the identity link, unless it has a ``ziformula`` or random terms
-            in its ``dispformula``.
+            True for a Gaussian response with the identity link, unless its ``dispformula`` has random terms.
 
         Examples
         --------

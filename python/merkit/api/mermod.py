@@ -1302,11 +1302,11 @@ class MerMod:
         >>> cbpp = mk.datasets.load("cbpp")
         >>> fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
         >>> fit.emmeans("period", type="response")
-         period  emmean      SE  df  lower.CL  upper.CL
-              1  0.1980 0.03692 inf    0.1354    0.2803
-              2  0.0839 0.02384 inf    0.0475    0.1440
-              3  0.0740 0.02262 inf    0.0401    0.1324
-              4  0.0484 0.01980 inf    0.0214    0.1057
+         period  emmean       SE   df  lower.CL  upper.CL
+              1  0.1980  0.03692  inf    0.1354    0.2803
+              2  0.0839  0.02384  inf    0.0475    0.1440
+              3  0.0740  0.02262  inf    0.0401    0.1324
+              4  0.0484  0.01980  inf    0.0214    0.1057
         <BLANKLINE>
         On the response's scale, P(success), back-transformed from logit(P(success)), with 95% Wald limits.
         """
@@ -1400,8 +1400,8 @@ class MerMod:
         --------
         >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
         >>> fit.hypothesis("Days = 10")
-         hypothesis  estimate    SE    df  lower.CL  upper.CL  t.ratio  p.value
-          Days = 10    0.4673 1.546 17.00    -2.794     3.729   0.3023    0.766
+         hypothesis  estimate     SE     df  lower.CL  upper.CL  t.ratio  p.value
+          Days = 10    0.4673  1.546  17.00    -2.794     3.729   0.3023    0.766
         <BLANKLINE>
         Each estimate is the left side less the right, with 95% limits and no adjustment.
         Degrees of freedom: Satterthwaite.

@@ -170,10 +170,10 @@ class MarginalMeans:
         >>> cbpp = mk.datasets.load("cbpp")
         >>> fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
         >>> fit.emmeans("period", type="response").contrast("trt.vs.ctrl")
-                 contrast  estimate     SE  df  lower.CL  upper.CL  z.ratio  p.value
-        period2 / period1    0.3707 0.1137 inf    0.1798    0.7643   -3.236  0.00352
-        period3 / period1    0.3235 0.1057 inf    0.1497    0.6991   -3.455  0.00161
-        period4 / period1    0.2059 0.0880 inf    0.0751    0.5645   -3.697 0.000643
+                  contrast  estimate      SE   df  lower.CL  upper.CL  z.ratio   p.value
+         period2 / period1    0.3707  0.1137  inf    0.1798    0.7643   -3.236   0.00352
+         period3 / period1    0.3235  0.1057  inf    0.1497    0.6991   -3.455   0.00161
+         period4 / period1    0.2059  0.0880  inf    0.0751    0.5645   -3.697  0.000643
         <BLANKLINE>
         Each estimate is an odds.ratio of P(success), tested on the scale of logit(P(success)).
         Adjustment: dunnettx, for a family of 3 tests. Limits: 95%.
@@ -209,13 +209,13 @@ class MarginalMeans:
         >>> cbpp = mk.datasets.load("cbpp")
         >>> fit = mk.glmer("cbind(incidence, size - incidence) ~ period + (1 | herd)", cbpp, "binomial")
         >>> fit.emmeans("period").pairs()
-                 contrast  estimate     SE  df  z.ratio  p.value
-        period1 - period2     0.992 0.3066 inf    3.236  0.00665
-        period1 - period3     1.129 0.3266 inf    3.455  0.00308
-        period1 - period4     1.580 0.4274 inf    3.697  0.00125
-        period2 - period3     0.136 0.3807 inf    0.358    0.984
-        period2 - period4     0.588 0.4703 inf    1.250    0.595
-        period3 - period4     0.452 0.4843 inf    0.933    0.787
+                  contrast  estimate      SE   df  z.ratio  p.value
+         period1 - period2     0.992  0.3066  inf    3.236  0.00665
+         period1 - period3     1.129  0.3266  inf    3.455  0.00308
+         period1 - period4     1.580  0.4274  inf    3.697  0.00125
+         period2 - period3     0.136  0.3807  inf    0.358    0.984
+         period2 - period4     0.588  0.4703  inf    1.250    0.595
+         period3 - period4     0.452  0.4843  inf    0.933    0.787
         <BLANKLINE>
         Each estimate is a contrast of logit(P(success)).
         Adjustment: tukey, for a family of 6 tests.

@@ -1,4 +1,4 @@
-"""Saving and loading fits. The format is described in docs/saving.md."""
+"""Saving and loading fits. The format is described in docs/format.md."""
 
 from merkit.storage.reading import load
 from merkit.storage.writing import save

@@ -64,7 +64,8 @@ def html_table(rows: Sequence[Sequence[str]], caption: str = "") -> str:
         "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
         for tag, row in zip(["th"] + ["td"] * len(rows), rows, strict=False)
     )
-    title = f'<caption style="text-align:left">{escape(caption)}</caption>' if caption else ""
+    style = "text-align:left;white-space:nowrap"  # or a narrow table would fold its caption
+    title = f'<caption style="{style}">{escape(caption)}</caption>' if caption else ""
     return f"<table>{title}<thead>{head}</thead><tbody>{''.join(body)}</tbody></table>"
 
 

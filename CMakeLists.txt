@@ -18,6 +18,8 @@ list(APPEND CMAKE_MODULE_PATH "${CMAKE_CURRENT_SOURCE_DIR}/cpp/cmake")
 include(MerkitDependencies)
 include(MerkitCompilerOptions)
 include(MerkitKernels)
+merkit_default_units(units)
+set(MERKIT_UNITY_UNITS ${units} CACHE STRING "The number of parts in a unity build of the library")
 
 add_subdirectory(cpp)
 if(MERKIT_BUILD_PYTHON)

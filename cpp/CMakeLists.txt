@@ -51,6 +51,7 @@ add_library(merkit
   linalg/matrix_stack.cpp
   linalg/panels.cpp
   linalg/row_permutation.cpp
+  linalg/small_matrices.cpp
   linalg/sparse_gram.cpp
   linalg/supernodal_factor.cpp
   linalg/vector_ops.cpp
@@ -106,11 +107,6 @@ add_library(merkit::merkit ALIAS merkit)
 
 set_target_properties(merkit PROPERTIES POSITION_INDEPENDENT_CODE ON VERSION ${PROJECT_VERSION}
                       SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR})
-if(MERKIT_SANITIZE)
-  merkit_unity_build(merkit 1) # instrumented templates cost too much to compile twice
-else()
-  merkit_unity_build(merkit 2)
-endif()
 target_compile_features(merkit PUBLIC cxx_std_17)
 target_include_directories(merkit
   PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>
@@ -143,9 +139,18 @@ else()
   target_sources(merkit PRIVATE system/posix.cpp)
 endif()
 
-merkit_add_kernels(baseline "${MERKIT_BASELINE_NAME}")
 if(MERKIT_HAS_WIDE_KERNELS)
   target_sources(merkit PRIVATE system/processor.cpp)
+endif()
+
+if(MERKIT_SANITIZE)
+  merkit_unity_build(merkit 1) # instrumented templates cost too much to compile twice
+else()
+  merkit_unity_build(merkit ${MERKIT_UNITY_UNITS})
+endif()
+
+merkit_add_kernels(baseline "${MERKIT_BASELINE_NAME}")
+if(MERKIT_HAS_WIDE_KERNELS)
   merkit_add_kernels(avx2 AVX2 ${MERKIT_AVX2_FLAGS})
   merkit_add_kernels(avx512 AVX-512 ${MERKIT_AVX512_FLAGS})
 endif()

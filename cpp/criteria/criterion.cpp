@@ -3,6 +3,7 @@
 #include <cmath>
 
 #include "criteria/optimum.hpp"
+#include "linalg/small_matrices.hpp"
 #include "optimize/search.hpp"
 #include "runtime/checks.hpp"
 
@@ -101,8 +102,8 @@ Matrix Criterion::scaling(const VectorView& par) {
   }
   if (p > 0) {
     const Matrix columns = deviance_->betaToPublic() * typical.segment(m, p).asDiagonal();
-    result.block(m, m, p, p) =
-        curvature.block(m, m, p, p).llt().matrixL().solve(columns.transpose()).transpose();
+    const detail::SmallCholesky factor(curvature.block(m, m, p, p));
+    result.block(m, m, p, p) = detail::solveLower(factor.lower(), columns.transpose()).transpose();
   }
   return result;
 }

@@ -1,7 +1,7 @@
-#include <Eigen/Eigenvalues>
 #include <cmath>
 #include <utility>
 
+#include "linalg/small_matrices.hpp"
 #include "merkit/quadrature.hpp"
 #include "model/special_functions.hpp"
 
@@ -13,11 +13,10 @@ GaussHermiteRule GHrule(int k) {
   detail::require(k >= 1 && k <= kMaxQuadratureNodes, "a Gauss-Hermite rule has 1 to ", kMaxQuadratureNodes,
                   " nodes, not ", k);
   const Vector roots = Vector::NullaryExpr(k + 1, [](Index j) { return std::sqrt(static_cast<double>(j)); });
-  Eigen::SelfAdjointEigenSolver<Matrix> jacobi;
-  jacobi.computeFromTridiagonal(Vector::Zero(k), roots.segment(1, k - 1), Eigen::EigenvaluesOnly);
+  const Vector nodes = detail::spectrumOfTridiagonal(Vector::Zero(k), roots.segment(1, k - 1)).values;
   GaussHermiteRule rule{Vector(k), Vector(k), Vector()};
   for (int i = k / 2; i < k; ++i) {
-    double z = 2 * i + 1 == k ? 0 : jacobi.eigenvalues()[i], previous = 0;
+    double z = 2 * i + 1 == k ? 0 : nodes[i], previous = 0;
     for (int polish = 0; polish < 3; ++polish) {
       double current = 1;  // the orthonormal polynomials of degrees j and j - 1
       previous = 0;

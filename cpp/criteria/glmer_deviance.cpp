@@ -4,6 +4,7 @@
 #include "criteria/deviance.hpp"
 #include "criteria/profiled_beta.hpp"
 #include "criteria/starting_values.hpp"
+#include "linalg/small_matrices.hpp"
 #include "optimize/search.hpp"
 #include "runtime/checks.hpp"
 
@@ -126,7 +127,7 @@ class GlmerDeviance final : public Deviance {
     require(profiledSchur_.rows() == profiled_, "the criterion has not been evaluated yet");
     if (profiled_ == 0) return {};
     const Matrix& toPublic = predictor_.layout->fixed.part(0).toPublic();
-    return toPublic * profiledSchur_.ldlt().solve(toPublic.transpose());
+    return product(toPublic, solveSymmetric(profiledSchur_, toPublic.transpose()));
   }
 
  private:
@@ -214,7 +215,7 @@ class GlmerDeviance final : public Deviance {
     Matrix curvature = joint.bottomRightCorner(searched, searched).selfadjointView<Eigen::Lower>();
     if (profiled_ > 0) {
       const Matrix coupling = joint.bottomLeftCorner(searched, profiled_);
-      curvature -= coupling * profiledSchur_.ldlt().solve(coupling.transpose());
+      curvature -= product(coupling, solveSymmetric(profiledSchur_, coupling.transpose()));
     }
     curvature *= 2;
     curvature.diagonal().tail(k) +=

@@ -18,6 +18,7 @@
 #include "criteria/penalty.hpp"
 #include "criteria/starting_values.hpp"
 #include "linalg/dense.hpp"
+#include "linalg/small_matrices.hpp"
 #include "linalg/vector_ops.hpp"
 #include "runtime/checks.hpp"
 
@@ -117,9 +118,7 @@ class LmerDeviance final : public Deviance {
     predictor_.lambda = point.lambda;
     predictor_.lambda.head(covariance().templateEntries()) *= unit;
 
-    const Index p = predictor_.p();
-    const Matrix unscaled =
-        reml_ && need >= Need::gradient ? Matrix(predictor_.RX.solve(Matrix::Identity(p, p))) : Matrix();
+    const Matrix unscaled = reml_ && need >= Need::gradient ? predictor_.RX.inverse() : Matrix();
     const bool usesRows = slack == 0 || hasCancelled_ || !(squares_ > kCloseFit * leastSquaresSum_);
     const LmerSums zero(point);
     const Lanes lanes(predictor_.blockCount(), 2 * point.lambda.size() + zero.information.size());
@@ -148,7 +147,7 @@ class LmerDeviance final : public Deviance {
             "the criterion has not been evaluated since the predictor changed");
     if (predictor_.p() == 0) return {};
     const Matrix& toPublic = predictor_.layout->fixed.toPublic();
-    return response_.values.dispersion * toPublic * predictor_.RX.solve(toPublic.transpose());
+    return response_.values.dispersion * product(toPublic, predictor_.RX.solveColumns(toPublic.transpose()));
   }
 
  private:
@@ -208,7 +207,7 @@ class LmerDeviance final : public Deviance {
       block.Z->setWeights(weightsOf(block));
       block.weighFixed(weightsOf(block), sum);
     });
-    leastSquares_ = gram_.schur.ldlt().solve(gram_.score);
+    leastSquares_ = solveSymmetric(gram_.schur, gram_.score);
     const FixedSystem left = predictor_.sumFixed([&](Index index, FixedSystem& sum, int thread) {
       const PredictorBlock& block = predictor_.blocks[index];
       sum.squares += squaresAt(leastSquares_, block, work_[thread]);

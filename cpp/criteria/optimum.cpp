@@ -1,11 +1,11 @@
 #include "criteria/optimum.hpp"
 
-#include <Eigen/Eigenvalues>
 #include <algorithm>
 #include <cmath>
 
 #include "criteria/random_walks.hpp"
 #include "criteria/restarts.hpp"
+#include "linalg/small_matrices.hpp"
 #include "optimize/search.hpp"
 #include "runtime/checks.hpp"
 
@@ -45,14 +45,15 @@ Matrix informedInverse(const Matrix& hessian, const Matrix& whitener, const Arra
   if (hessian.size() == 0) return hessian;
   const Array diagonal = hessian.diagonal();
   const Vector scale = (diagonal * sizes.abs().max(1).square() > kUninformative).select(diagonal.rsqrt(), 0);
-  const Eigen::SelfAdjointEigenSolver<Matrix> eigen(scale.asDiagonal() * hessian * scale.asDiagonal());
-  const Array values = eigen.eigenvalues();
-  const Matrix vectors = scale.asDiagonal() * eigen.eigenvectors();
-  const Array expected = (whitener * vectors).colwise().squaredNorm();
+  const Spectrum eigen = spectrumOf(scale.asDiagonal() * hessian * scale.asDiagonal());
+  const Array values = eigen.values;
+  const Matrix vectors = scale.asDiagonal() * eigen.vectors;
+  const Array expected = product(whitener, vectors).colwise().squaredNorm();
   const Eigen::ArrayX<bool> isInformed =
       values > kUninformative || values > (kBorneOut * expected).max(1e-14);
   identified = isInformed.all();
-  return vectors * isInformed.select(values.inverse(), 0).matrix().asDiagonal() * vectors.transpose();
+  const Vector reciprocals = isInformed.select(values.inverse(), 0);
+  return product(vectors * reciprocals.asDiagonal(), vectors.transpose());
 }
 
 Matrix reportedCovariance(const Deviance& deviance, const Search& search, bool& identified) {
@@ -72,13 +73,14 @@ Matrix reportedCovariance(const Deviance& deviance, const Search& search, bool& 
                    informedInverse(hessian(others, others), search.whitener()(Eigen::seqN(0, n), others),
                                    x.cwiseQuotient(search.scale())(others), identified),
                otherColumns = jacobian(Eigen::seqN(0, n), others);
-  Matrix covariance = otherColumns * inverse * otherColumns.transpose();
+  Matrix covariance = product(otherColumns, inverse, otherColumns.transpose());
   if (p > 0) {
-    const Matrix cross = hessian(others, fixed), regression = inverse * cross;
-    const Matrix schur = withPositiveSpectrum(hessian(fixed, fixed) - cross.transpose() * regression, 1e-12);
-    const Matrix root =
-        schur.llt().matrixL().solve((jacobian.middleCols(m, p) - otherColumns * regression).transpose());
-    covariance += root.transpose() * root;
+    const Matrix cross = hessian(others, fixed), regression = product(inverse, cross);
+    const Matrix schur =
+        withPositiveSpectrum(hessian(fixed, fixed) - product(cross.transpose(), regression), 1e-12);
+    const Matrix betaColumns = jacobian.middleCols(m, p) - product(otherColumns, regression);
+    const Matrix root = solveLower(SmallCholesky(schur).lower(), betaColumns.transpose());
+    covariance += product(root.transpose(), root);
   }
   return 2 * covariance;
 }
@@ -88,7 +90,7 @@ bool isBeyondEdge(const Deviance& deviance, const Search& search) {
   const Index m = deviance.covarianceSize(), p = deviance.betaSize();
   if (!deviance.hasPassedEdge() || p == 0 || search.scaledHessian().size() == 0) return false;
   const Matrix shifted = search.scaledHessian().block(m, m, p, p) - 1e-3 * Matrix::Identity(p, p);
-  return shifted.llt().info() != Eigen::Success;
+  return !SmallCholesky(shifted).exists();
 }
 
 Optimum summarize(const Deviance& deviance, const Search& search, double tolerance, bool rough) {

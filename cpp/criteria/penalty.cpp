@@ -2,6 +2,7 @@
 
 #include <cmath>
 
+#include "linalg/small_matrices.hpp"
 #include "runtime/checks.hpp"
 
 namespace merkit::detail {
@@ -19,7 +20,7 @@ Penalty::Penalty(const ModelLayout& layout, const Priors& priors, bool dividesBy
     requireVector(priors.precisions, layout.fixed.cols(), "the vector of prior precisions");
     require(priors.precisions.minCoeff() >= 0, "a prior precision cannot be negative");
     const Matrix& toPublic = layout.fixed.toPublic();
-    precision_ = toPublic.transpose() * priors.precisions.asDiagonal() * toPublic;
+    precision_ = product(toPublic.transpose() * priors.precisions.asDiagonal(), toPublic);
   }
   if (!wishart_) return;
   require(!layout.pattern, "a hand-made Lambda has no covariance matrices to put a prior on");

@@ -5,6 +5,7 @@
 #include <cmath>
 
 #include "criteria/optimum.hpp"
+#include "linalg/small_matrices.hpp"
 #include "optimize/search.hpp"
 #include "runtime/checks.hpp"
 
@@ -82,7 +83,7 @@ class Tracer {
     }
     ProfilePoint last = optimum_;
     const Vector normal = objective_.focalGradient(offBoundaries(last.x)),
-                 response = curvature_.llt().solve(normal);
+                 response = SmallCholesky(curvature_).solve(normal);
     const double error = std::sqrt(2 * normal.dot(response));
     double step = zetaStep_ * std::min(error, normal.cwiseProduct(deviance_.typicalSize()).norm());
     const double span = std::min(std::abs(bound - last.focal), 10 * step);

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "linalg/small_matrices.hpp"
 #include "linalg/vector_ops.hpp"
 #include "runtime/checks.hpp"
 
@@ -16,12 +17,12 @@ constexpr int kMaxTimesOutside = 25;
 
 /// Solves the Newton system for beta. Far from the mode of a non-canonical model it may be indefinite, and
 /// under separation singular, so it is damped as far as needed.
-Eigen::LLT<Matrix> dampedFactor(const Matrix& schur) {
+SmallCholesky dampedFactor(const Matrix& schur) {
   const Vector diagonal = schur.diagonal().cwiseAbs().array() + 1e-300;
-  Eigen::LLT<Matrix> factor;
+  SmallCholesky factor;
   for (int power = -14; power <= 6; power += 2) {
-    factor.compute(schur + Matrix((std::pow(10, power) * diagonal).asDiagonal()));
-    if (factor.info() == Eigen::Success) break;
+    factor = SmallCholesky(schur + Matrix((std::pow(10, power) * diagonal).asDiagonal()));
+    if (factor.exists()) break;
   }
   return factor;
 }
@@ -60,7 +61,7 @@ Sums evaluateProfiled(GlmerEvaluator& evaluator, Index count, Point& point, cons
   double last = kInfinity;
   int timesOutside = 0;
   for (int iteration = 0; sums.feasible && iteration < kMaxBetaIterations; ++iteration) {
-    const Eigen::LLT<Matrix> factor = dampedFactor(sums.fixed.schur.topLeftCorner(count, count));
+    const SmallCholesky factor = dampedFactor(sums.fixed.schur.topLeftCorner(count, count));
     const Vector step = factor.solve(sums.fixed.score.head(count));
     const double decrement = step.dot(sums.fixed.score.head(count));
     // Under separation the decrement only falls geometrically, and in the end rounding stops it.
@@ -92,14 +93,13 @@ Sums evaluateProfiled(GlmerEvaluator& evaluator, Index count, Point& point, cons
 void restrictLikelihood(GlmerEvaluator& evaluator, const Point& point, Sums& sums) {
   const FixedMatrix& X = evaluator.predictor().layout->fixed.part(0);
   const Index p = X.cols();
-  const Eigen::LLT<Matrix> factor(sums.fixed.schur.topLeftCorner(p, p));
-  sums.feasible &= factor.info() == Eigen::Success;
+  const SmallCholesky factor(sums.fixed.schur.topLeftCorner(p, p));
+  sums.feasible &= factor.exists();
   if (!sums.feasible) return;
-  sums.value += 2 * factor.matrixLLT().diagonal().array().log().sum() + X.logSquaredScale() -
-                static_cast<double>(p) * std::log(2 * kPi);
+  sums.value += factor.logDeterminant() + X.logSquaredScale() - static_cast<double>(p) * std::log(2 * kPi);
   if (sums.betaBar.size() == 0) return;
   Matrix directions = Matrix::Identity(point.beta.size(), p);
-  factor.matrixU().solveInPlace(directions.topRows(p));
+  directions.topRows(p) = solveUpper(factor.upper(), directions.topRows(p));
   evaluator.addFromModes(point, sums, [&](const PredictorBlock& block, Workspace& work, Sums& sum) {
     Vector move, projected;
     std::fill_n(work.weightBar[0], block.rows(), 0.0);

@@ -3,6 +3,7 @@
 #include <vector>
 
 #include "criteria/doubts.hpp"
+#include "linalg/small_matrices.hpp"
 #include "runtime/checks.hpp"
 
 namespace merkit::detail {
@@ -54,7 +55,7 @@ std::optional<Vector> findBetterPeak(Deviance& deviance, const Search& search, i
   // A search that ended on an edge of the domain has no Hessian, and so nothing is taken to be known.
   const bool hasHessian = search.finalCurvature().size() > 0;
   const Matrix hessian = hasHessian ? withPositiveSpectrum(search.finalCurvature(), 1e-6) : 1e-6 * identity;
-  const Matrix inverse = hessian.llt().solve(Matrix(identity.leftCols(examined)));
+  const Matrix inverse = SmallCholesky(hessian).solveColumns(identity.leftCols(examined));
   const Vector errors =
       (2 * inverse.diagonal()).cwiseSqrt().cwiseProduct(search.scale().head(inverse.cols()));
   const Vector peak = deviance.canonical(search.point());

@@ -1,11 +1,10 @@
 #include "criteria/starting_values.hpp"
 
-#include <Eigen/Eigenvalues>
-#include <Eigen/QR>
 #include <algorithm>
 #include <cmath>
 #include <utility>
 
+#include "linalg/small_matrices.hpp"
 #include "linalg/vector_ops.hpp"
 #include "runtime/checks.hpp"
 
@@ -131,7 +130,7 @@ class GlmPass {
       }
       block.X->addTransposeTimes({target.data(), n}, products.col(lane).data());
     });
-    return predictor_.layout->fixed.gram().llt().solve(products.rowwise().sum());
+    return SmallCholesky(predictor_.layout->fixed.gram()).solve(products.rowwise().sum());
   }
 
  private:
@@ -150,11 +149,11 @@ Matrix principalLoadings(const TermMap& term, const Array& scores, const Array& 
     modes.col(j) = scores(effects) / (weights(effects) + 1 / variances[j]);
     modes.col(j).normalize();
   }
-  const Eigen::SelfAdjointEigenSolver<Matrix> eigen(modes.transpose() * modes);
+  const Spectrum eigen = spectrumOf(product(modes.transpose(), modes));
   // A component of zero would be a stationary point.
-  const Vector sizes = eigen.eigenvalues().tail(term.rank()).cwiseMax(0.1).cwiseSqrt();
-  const Matrix components = sizes.asDiagonal() * eigen.eigenvectors().rightCols(term.rank()).transpose();
-  return components.householderQr().matrixQR().triangularView<Eigen::Upper>().transpose();
+  const Vector sizes = eigen.values.tail(term.rank()).cwiseMax(0.1).cwiseSqrt();
+  const Matrix components = sizes.asDiagonal() * eigen.vectors.rightCols(term.rank()).transpose();
+  return thinQR(components).r.transpose();
 }
 
 }  // namespace
@@ -233,7 +232,7 @@ FixedOnlyFit::FixedOnlyFit(PredictorState& predictor, ResponseState& response, i
 
   const auto n = static_cast<double>(response.usedRows());
   for (int iteration = 0; iteration < 25; ++iteration) {
-    const Vector step = sums.information.ldlt().solve(sums.score);
+    const Vector step = solveSymmetric(sums.information, sums.score);
     if (!(step.dot(sums.score) > 0.003 * std::min(sums.pearson, std::abs(sums.deviance) + n))) break;
     bool moved = false;
     for (int halving = 0; halving < 30 && !moved; ++halving) {

@@ -4,6 +4,7 @@
 
 #include "fitted/model_state.hpp"
 #include "fitted/stages.hpp"
+#include "linalg/small_matrices.hpp"
 #include "model/response_state.hpp"
 #include "predictor/predictor_state.hpp"
 #include "runtime/checks.hpp"
@@ -26,8 +27,8 @@ std::vector<TermEstimate> termEstimates(ModelState& model, const Criterion& crit
       if (term.isResidual) return {};
       return Eigen::Map<const Matrix>(all.data() + term.firstEffect, term.width(), term.levels).transpose();
     };
-    terms.push_back({variance * templates[t] * templates[t].transpose(), byLevel(modes), byLevel(deviations),
-                     singular[t]});
+    terms.push_back({variance * detail::product(templates[t], templates[t].transpose()), byLevel(modes),
+                     byLevel(deviations), singular[t]});
   }
   return terms;
 }

@@ -1,9 +1,9 @@
 #include "linalg/dense_factors.hpp"
 
-#include <Eigen/Cholesky>
 #include <cmath>
 
 #include "linalg/panels.hpp"
+#include "linalg/small_matrices.hpp"
 #include "linalg/vector_ops.hpp"
 #include "runtime/parallel.hpp"
 
@@ -67,7 +67,7 @@ bool factorizeLower(Eigen::Ref<Matrix> a) {
     const Index width = std::min(kPanel, n - j), next = j + width;
     subtractEarlierColumns(a, a, j, width, a);
     Eigen::Ref<Matrix> diagonal = a.block(j, j, width, width);
-    if (Eigen::LLT<Eigen::Ref<Matrix>>(diagonal).info() != Eigen::Success) return false;
+    if (!factorizeSmall(diagonal)) return false;
     if (next < n) divideBelow(a.block(next, j, n - next, width), inverseOfLower(diagonal));
   }
   return a.diagonal().allFinite();
@@ -106,9 +106,9 @@ void differentiateFactor(const MatrixView& l, Eigen::Ref<Matrix> change) {
     const Matrix inverse = inverseOfLower(l.block(j, j, width, width));
     auto diagonal = change.block(j, j, width, width);
     mirrorLower(diagonal);
-    Matrix inner = (inverse * diagonal * inverse.transpose()).triangularView<Eigen::Lower>();
+    Matrix inner = product(inverse, diagonal, inverse.transpose()).triangularView<Eigen::Lower>();
     inner.diagonal() /= 2;
-    diagonal = l.block(j, j, width, width) * inner;
+    diagonal = product(l.block(j, j, width, width), inner);
     change.block(0, j, j, width).setZero();
     auto below = change.block(next, j, n - next, width);
     gemm(-1, l.block(next, j, n - next, width), Op::plain, diagonal, Op::transposed, 1, below);

@@ -1,10 +1,10 @@
 #include "linalg/lanczos.hpp"
 
-#include <Eigen/Eigenvalues>
 #include <algorithm>
 #include <cmath>
 #include <utility>
 
+#include "linalg/small_matrices.hpp"
 #include "runtime/checks.hpp"
 #include "runtime/parallel.hpp"
 
@@ -36,11 +36,10 @@ LanczosQuadrature::LanczosQuadrature(const Product& timesM, const Bundle& z)
   for (int j = 0; j < kBundleWidth; ++j) {
     Tridiagonal& part = parts_[j];
     const auto steps = static_cast<Index>(part.diagonal.size());
-    Eigen::SelfAdjointEigenSolver<Matrix> eigen;
-    eigen.computeFromTridiagonal(Eigen::Map<const Vector>(part.diagonal.data(), steps),
-                                 Eigen::Map<const Vector>(part.beside.data(), steps - 1));
-    part.nodes = eigen.eigenvalues();
-    part.axes = eigen.eigenvectors();
+    const Spectrum eigen = spectrumOfTridiagonal(Eigen::Map<const Vector>(part.diagonal.data(), steps),
+                                                 Eigen::Map<const Vector>(part.beside.data(), steps - 1));
+    part.nodes = eigen.values;
+    part.axes = eigen.vectors;
     part.start = lengths[j] * part.axes.row(0);
     values_[j] = (part.start.array().square() * logLessLinear(part.nodes)).sum();
   }
@@ -99,7 +98,7 @@ Bundle LanczosQuadrature::combine(const std::function<Vector(int)>& coefficients
 Bundle LanczosQuadrature::function() const {
   return combine([&](int j) -> Vector {
     const Tridiagonal& part = parts_[j];
-    return part.axes * (part.start.array() * logLessLinear(part.nodes)).matrix();
+    return part.axes * Vector(part.start.array() * logLessLinear(part.nodes));
   });
 }
 
@@ -110,14 +109,14 @@ void LanczosQuadrature::forDerivativeTerms(const TermVisitor& visit) const {
   size_t most = 0;
   for (int j = 0; j < kBundleWidth; ++j) {
     const Tridiagonal& part = parts_[j];
-    const Eigen::SelfAdjointEigenSolver<Matrix> eigen(
-        Matrix(Matrix::NullaryExpr(part.nodes.size(), part.nodes.size(), [&](Index a, Index b) {
+    const Spectrum eigen =
+        spectrumOf(Matrix::NullaryExpr(part.nodes.size(), part.nodes.size(), [&](Index a, Index b) {
           return part.start[a] * part.start[b] * dividedDifference(part.nodes[a], part.nodes[b]);
-        })));
-    const Vector& sizes = eigen.eigenvalues();
+        }));
+    const Vector& sizes = eigen.values;
     for (Index r = 0; r < sizes.size(); ++r) {
       if (std::abs(sizes[r]) > kNegligibleTerm * sizes.lpNorm<Eigen::Infinity>())
-        terms[j].emplace_back(sizes[r], eigen.eigenvectors().col(r));
+        terms[j].emplace_back(sizes[r], eigen.vectors.col(r));
     }
     most = std::max(most, terms[j].size());
   }
@@ -129,7 +128,7 @@ void LanczosQuadrature::forDerivativeTerms(const TermVisitor& visit) const {
       if (!has(j)) return Vector();
       const Tridiagonal& part = parts_[j];
       Vector coefficients(part.nodes.size() + 1);
-      coefficients << part.axes * (part.nodes * terms[j][r].second.array()).matrix(),
+      coefficients << Vector(part.axes * Vector(part.nodes * terms[j][r].second.array())),
           part.beside.back() * part.axes.row(part.nodes.size() - 1).dot(terms[j][r].second);
       return coefficients;
     });

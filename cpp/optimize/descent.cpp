@@ -1,10 +1,9 @@
 // The quasi-Newton part of a Search.
-#include <Eigen/Cholesky>
-#include <Eigen/Eigenvalues>
 #include <algorithm>
 #include <cmath>
 #include <numeric>
 
+#include "linalg/small_matrices.hpp"
 #include "optimize/search.hpp"
 #include "runtime/checks.hpp"
 
@@ -21,11 +20,11 @@ constexpr double kSmallestCurvature = 1e-10;
 }  // namespace
 
 Matrix withPositiveSpectrum(const Matrix& a, double floor) {
-  if (Eigen::LLT<Matrix>(a - floor * Matrix::Identity(a.rows(), a.cols())).info() == Eigen::Success) return a;
-  const Eigen::SelfAdjointEigenSolver<Matrix> eigen(a);
-  const Vector sizes = eigen.eigenvalues().cwiseAbs();
-  return eigen.eigenvectors() * sizes.cwiseMax(std::max(floor, 1e-14 * sizes.maxCoeff())).asDiagonal() *
-         eigen.eigenvectors().transpose();
+  if (SmallCholesky(a - floor * Matrix::Identity(a.rows(), a.cols())).exists()) return a;
+  const Spectrum eigen = spectrumOf(a);
+  const Vector sizes = eigen.values.cwiseAbs();
+  const Vector raised = sizes.cwiseMax(std::max(floor, 1e-14 * sizes.maxCoeff()));
+  return product(eigen.vectors * raised.asDiagonal(), eigen.vectors.transpose());
 }
 
 Matrix Objective::gradients(const Matrix& points) {
@@ -133,10 +132,10 @@ bool Search::lineSearch(const Vector& step, bool refresh) {
 
 void Search::descend(double tolerance, const std::function<bool()>& isFarEnough) {
   for (int stalls = 0; !isExhausted() && stalls < 5;) {
-    Eigen::LLT<Matrix> factor(curvature_(free_, free_));
-    if (factor.info() != Eigen::Success)
-      factor.compute(withPositiveSpectrum(curvature_(free_, free_), kSmallestCurvature));
-    const Vector direction = factor.solve(Vector(-gradient_(free_)));
+    SmallCholesky factor(curvature_(free_, free_));
+    if (!factor.exists())
+      factor = SmallCholesky(withPositiveSpectrum(curvature_(free_, free_), kSmallestCurvature));
+    const Vector direction = factor.solve(-gradient_(free_));
     Vector step = Vector::Zero(y_.size());
     step(free_) = direction;
     decrement_ = -0.5 * gradient_.dot(step);

@@ -1,9 +1,8 @@
 // The part of a Search that uses the true Hessian.
-#include <Eigen/Cholesky>
-#include <Eigen/Eigenvalues>
 #include <algorithm>
 #include <cmath>
 
+#include "linalg/small_matrices.hpp"
 #include "optimize/search.hpp"
 #include "runtime/checks.hpp"
 
@@ -29,8 +28,9 @@ constexpr double kErrorsInside = 2.5, kWellDetermined = 0.3;
 
 /// inv(R') a inv(R), for an upper triangular R.
 Matrix whiten(const Matrix& a, const Matrix& root) {
-  const auto upper = root.triangularView<Eigen::Upper>();
-  return upper.solve<Eigen::OnTheRight>(upper.transpose().solve(a));
+  Matrix whitened = solveLower(root.transpose(), a);
+  divideByUpper(whitened, root);
+  return whitened;
 }
 
 }  // namespace
@@ -70,8 +70,8 @@ bool Search::settleOnBoundaries(double allowance) {
 bool Search::findHessian() {
   const Index n = y_.size();
   const Matrix identity = Matrix::Identity(n, n);
-  whitener_ = Eigen::LLT<Matrix>(withPositiveSpectrum(curvature_ + identity, 0.5)).matrixU();
-  const Matrix directions = whitener_.triangularView<Eigen::Upper>().solve(identity);
+  whitener_ = SmallCholesky(withPositiveSpectrum(curvature_ + identity, 0.5)).upper();
+  const Matrix directions = solveUpper(whitener_, identity);
   for (const double step : {kDifferenceStep, -kDifferenceStep, kDifferenceStep / 100}) {
     Matrix points(n, n + 1);
     points << y_, (step * directions).colwise() + y_;
@@ -81,7 +81,7 @@ bool Search::findHessian() {
     evaluations_ += static_cast<int>(count);
     if (!gradients.allFinite()) continue;
     if (count > n) gradient_ = gradients.col(0);
-    const Matrix oneSided = (gradients.rightCols(n).colwise() - gradient_) * whitener_ / step;
+    const Matrix oneSided = product(gradients.rightCols(n).colwise() - gradient_, whitener_) / step;
     hessian_ = (oneSided + oneSided.transpose()) / 2;
     return true;
   }
@@ -94,11 +94,10 @@ bool Search::findHessian() {
 bool Search::leaveSaddle() {
   const Matrix whitened = whiten(hessian_, whitener_);
   const Index n = y_.size();
-  if (Eigen::LLT<Matrix>(whitened - kClearlyNegative * Matrix::Identity(n, n)).info() == Eigen::Success)
-    return false;
-  const Eigen::SelfAdjointEigenSolver<Matrix> eigen(whitened);
-  const double bend = -eigen.eigenvalues()[0];
-  Vector direction = whitener_.triangularView<Eigen::Upper>().solve(eigen.eigenvectors().col(0));
+  if (SmallCholesky(whitened - kClearlyNegative * Matrix::Identity(n, n)).exists()) return false;
+  const Spectrum eigen = spectrumOf(whitened);
+  const double bend = -eigen.values[0];
+  Vector direction = solveUpper(whitener_, eigen.vectors.col(0));
   if (direction.dot(gradient_) > 0) direction = -direction;
   for (double length = std::min(1.0, std::sqrt(2 / bend)); bend * length * length > 4 * kIndifferent;) {
     const Vector candidate = y_ + length * direction;
@@ -118,37 +117,37 @@ Vector Search::newtonStep() {
   Vector step = Vector::Zero(y_.size());
   decrement_ = 0;
   if (free_.empty()) return step;
-  const Matrix root = Eigen::LLT<Matrix>((whitener_.transpose() * whitener_)(free_, free_)).matrixU();
+  const Matrix root = SmallCholesky(product(whitener_.transpose(), whitener_)(free_, free_)).upper();
   const Matrix positive = withPositiveSpectrum(whiten(hessian_(free_, free_), root), kFlat);
   const auto upper = root.triangularView<Eigen::Upper>();
   const Vector gradient = upper.transpose().solve(Vector(gradient_(free_)));
-  const Vector whitenedStep = positive.llt().solve(-gradient), freeStep = upper.solve(whitenedStep);
+  const Vector whitenedStep = SmallCholesky(positive).solve(-gradient), freeStep = upper.solve(whitenedStep);
   step(free_) = freeStep;
   decrement_ = -0.5 * gradient.dot(whitenedStep);
   curvature_ = Matrix(curvature_.diagonal().asDiagonal());
-  curvature_(free_, free_) = root.transpose() * positive * root;
+  curvature_(free_, free_) = product(root.transpose(), positive, root);
   return step;
 }
 
 bool Search::isWellInside() const {
   const Index n = y_.size();
-  const Eigen::LLT<Matrix> factor(curvature_);
-  const Vector errors = (2 * factor.solve(Matrix::Identity(n, n)).diagonal()).cwiseSqrt(), x = point();
+  const SmallCholesky factor(curvature_);
+  const Vector errors = (2 * factor.inverse().diagonal()).cwiseSqrt(), x = point();
   for (Index j = 0; j < n; ++j) {
     const double distance = std::abs(x[j] - objective_.nearestBoundary(x, j)) / scale_[j];
     if (!(errors[j] < kWellDetermined * std::max(1.0, std::abs(y_[j]))) ||
         distance < kErrorsInside * errors[j])
       return false;
   }
-  return factor.info() == Eigen::Success;
+  return factor.exists();
 }
 
 // The last step also brings a fresh curvature, since the updates may have lost sight of a flat direction.
 bool Search::finishOnCurvature() {
   descend(kHandOver);
   if (!(decrement_ < kHandOver) || !isWellInside()) return false;
-  restartAt(y_ - curvature_.llt().solve(gradient_), 0);
-  decrement_ = gradient_.dot(curvature_.llt().solve(gradient_)) / 2;
+  restartAt(y_ - SmallCholesky(curvature_).solve(gradient_), 0);
+  decrement_ = gradient_.dot(SmallCholesky(curvature_).solve(gradient_)) / 2;
   endedOnCurvature_ = decrement_ < kHandOver && isWellInside();
   return endedOnCurvature_;
 }

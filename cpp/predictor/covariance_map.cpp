@@ -4,6 +4,7 @@
 #include <cmath>
 #include <type_traits>
 
+#include "linalg/small_matrices.hpp"
 #include "runtime/checks.hpp"
 #include "runtime/parallel.hpp"
 
@@ -130,7 +131,7 @@ Vector CovarianceMap::toWorking(const VectorView& theta) const {
   Vector x = Vector::NullaryExpr(size(), [&](Index j) { return parameter(j).toFree(theta[j]); });
   for (const TermMap& term : terms_) {
     if (const Unstructured* us = term.unstructured)
-      term.templatePart(x) = us->lowerTriangle(term.basis * us->factor(term.templatePart(theta)));
+      term.templatePart(x) = us->lowerTriangle(product(term.basis, us->factor(term.templatePart(theta))));
   }
   return x;
 }
@@ -164,7 +165,7 @@ Vector CovarianceMap::thetaGradient(const VectorView& x, const VectorView& gradi
   for (const TermMap& term : terms_) {
     if (const Unstructured* us = term.unstructured) {
       term.templatePart(result) =
-          us->lowerTriangle(term.basis.transpose() * us->factor(term.templatePart(gradient)));
+          us->lowerTriangle(product(term.basis.transpose(), us->factor(term.templatePart(gradient))));
     }
   }
   return result;
@@ -176,8 +177,7 @@ Vector CovarianceMap::workingGradient(const VectorView& x, const VectorView& gra
   for (const TermMap& term : terms_) {
     if (const Unstructured* us = term.unstructured) {
       term.templatePart(result) =
-          us->lowerTriangle(term.basis.transpose().triangularView<Eigen::Upper>().solve(
-              us->factor(term.templatePart(gradient))));
+          us->lowerTriangle(solveUpper(term.basis.transpose(), us->factor(term.templatePart(gradient))));
     }
   }
   return result;

@@ -1,10 +1,10 @@
 #include "predictor/fixed_matrix.hpp"
 
-#include <Eigen/Cholesky>
 #include <algorithm>
 #include <cmath>
 
 #include "linalg/dense.hpp"
+#include "linalg/small_matrices.hpp"
 #include "linalg/vector_ops.hpp"
 #include "predictor/lanes.hpp"
 #include "runtime/checks.hpp"
@@ -20,8 +20,8 @@ Matrix correlationRoot(const MatrixView& gram) {
   const Vector scale = gram.diagonal().cwiseSqrt().cwiseInverse();
   Matrix correlation = scale.asDiagonal() * gram * scale.asDiagonal();
   correlation.diagonal().array() += 1e-13;
-  const Eigen::LLT<Matrix> llt(correlation);
-  return llt.info() == Eigen::Success ? Matrix(llt.matrixU()) : Matrix::Zero(gram.rows(), gram.cols());
+  const SmallCholesky factor(correlation);
+  return factor.exists() ? factor.upper() : Matrix::Zero(gram.rows(), gram.cols());
 }
 
 }  // namespace
@@ -161,11 +161,10 @@ void FixedMatrix::orthogonalize(Index width) {
     const Matrix r = root * gram_.diagonal().head(width).cwiseSqrt().asDiagonal();
     pivots *= r.diagonal().array();
     require((pivots > 1e-11 * sizes).all(), "the columns of X are linearly dependent");
-    const auto upper = r.triangularView<Eigen::Upper>();
     parallelFor(static_cast<Index>(blocks_.size()),
-                [&](Index i, int) { upper.solveInPlace<Eigen::OnTheRight>(blocks_[i].dense_); });
-    toWorking_.topRows(width) = r * toWorking_.topRows(width);
-    upper.solveInPlace<Eigen::OnTheRight>(toPublic_.leftCols(width));
+                [&](Index i, int) { divideByUpper(blocks_[i].dense_, r); });
+    toWorking_.topRows(width) = product(r, toWorking_.topRows(width));
+    divideByUpper(toPublic_.leftCols(width), r);
     logSquaredScale_ += 2 * r.diagonal().array().log().sum();
     findGram(cols());
   }

@@ -1,10 +1,11 @@
 #include "predictor/iterative_remainder.hpp"
 
-#include <Eigen/QR>
 #include <algorithm>
 #include <cmath>
 #include <random>
 
+#include "linalg/dense.hpp"
+#include "linalg/small_matrices.hpp"
 #include "linalg/vector_ops.hpp"
 #include "runtime/checks.hpp"
 
@@ -34,8 +35,10 @@ const std::vector<Index>& diagonalSlots(const StructuredLayout& layout, Index fa
 }
 
 void projectOut(const Matrix& directions, Bundle& z) {
-  const Matrix along = directions.transpose() * z;
-  z -= directions * along;
+  const Matrix given = z;
+  Matrix along(directions.cols(), kBundleWidth);
+  gemm(1, directions, Op::transposed, given, Op::plain, 0, along);
+  z -= product(directions, along);
 }
 
 }  // namespace
@@ -196,10 +199,10 @@ Matrix IterativeRemainder::weakDirections() const {
       if (!found.values().allFinite())
         throw FitError("the iterative solver has broken down; use the exact one");
       directions.rightCols(kBundleWidth) = found.function();
-      const Eigen::HouseholderQR<Matrix> qr(directions);
-      directions = qr.householderQ() * Matrix::Identity(size(), directions.cols());
+      const ThinQR qr = thinQR(directions);
+      directions = qr.q;
       z = directions.rightCols(kBundleWidth);
-      weakest = qr.matrixQR().diagonal().tail(kBundleWidth).cwiseAbs().minCoeff();
+      weakest = qr.r.diagonal().tail(kBundleWidth).cwiseAbs().minCoeff();
     }
     if (weakest < kWeak) break;
   }

@@ -1,9 +1,9 @@
 #include "merkit/predictor.hpp"
 
-#include <Eigen/QR>
 #include <algorithm>
 #include <cmath>
 
+#include "linalg/small_matrices.hpp"
 #include "merkit/runtime.hpp"
 #include "predictor/public_lambda.hpp"
 #include "runtime/checks.hpp"
@@ -48,8 +48,7 @@ void requireDecomposition(const PredictorState& state) {
 }
 
 void requireRX(const PredictorState& state) {
-  if (state.RX.info() != Eigen::Success)
-    throw FitError("the fixed effects are not identified under these weights");
+  if (!state.RX.exists()) throw FitError("the fixed effects are not identified under these weights");
 }
 
 }  // namespace
@@ -251,8 +250,8 @@ Matrix merPredictor::RX() const {
   requireDecomposition(*state_);
   requireRX(*state_);
   if (p() == 0) return {};
-  const Matrix root = state_->RX.matrixU() * state_->layout->fixed.toWorking();
-  const Matrix upper = root.householderQr().matrixQR().triangularView<Eigen::Upper>();
+  const Matrix root = detail::product(state_->RX.upper(), state_->layout->fixed.toWorking());
+  const Matrix upper = detail::thinQR(root).r;
   return upper.diagonal().cwiseSign().asDiagonal() * upper;
 }
 
@@ -260,8 +259,8 @@ Matrix merPredictor::unsc() const {
   requireDecomposition(*state_);
   requireRX(*state_);
   if (p() == 0) return {};
-  const Matrix root = state_->RX.matrixL().solve(state_->layout->fixed.toPublic().transpose());
-  return root.transpose() * root;
+  const Matrix root = detail::solveLower(state_->RX.lower(), state_->layout->fixed.toPublic().transpose());
+  return detail::product(root.transpose(), root);
 }
 
 Matrix merPredictor::solveH(const MatrixView& rhs) {

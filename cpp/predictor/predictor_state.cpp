@@ -34,11 +34,15 @@ bool PredictorState::claim(const void* user) {
 }
 
 bool PredictorState::updateRX(const Vector& atLambda, const FixedSystem& fixed, const Vector& weights) {
-  if (!fixed.hasCancelled()) return RX.compute(fixed.schur).info() == Eigen::Success;
+  const auto factorize = [&](const Matrix& schur) {
+    RX = SmallCholesky(schur);
+    return RX.exists();
+  };
+  if (!fixed.hasCancelled()) return factorize(fixed.schur);
   const FixedSystem fromRows = sumFixed([&](Index index, FixedSystem& sum, int) {
     blocks[index].addSchurFromRows(atLambda, rowsOf(blocks[index], weights.data()), sum);
   });
-  return RX.compute(fromRows.schur).info() == Eigen::Success;
+  return factorize(fromRows.schur);
 }
 
 Array PredictorState::effectWeights() const {
@@ -64,8 +68,6 @@ double PredictorState::ldL2Error() const {
   return std::sqrt(variance);
 }
 
-double PredictorState::ldRX2() const {
-  return 2 * RX.matrixLLT().diagonal().array().log().sum() + layout->fixed.logSquaredScale();
-}
+double PredictorState::ldRX2() const { return RX.logDeterminant() + layout->fixed.logSquaredScale(); }
 
 }  // namespace merkit::detail

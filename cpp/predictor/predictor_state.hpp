@@ -1,9 +1,9 @@
 #pragma once
 
-#include <Eigen/Cholesky>
 #include <memory>
 #include <vector>
 
+#include "linalg/small_matrices.hpp"
 #include "predictor/lanes.hpp"
 #include "predictor/predictor_block.hpp"
 
@@ -53,7 +53,7 @@ struct PredictorState {
   int threads;
   Index probes = 8;
   Vector covariance, lambda, beta;  ///< in working coordinates
-  Eigen::LLT<Matrix> RX;
+  SmallCholesky RX;
   const void* owner = nullptr;
 
   // The increments that merPredictor::solve has found, and that are not yet installed.

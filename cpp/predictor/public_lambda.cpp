@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "linalg/small_matrices.hpp"
 #include "runtime/checks.hpp"
 
 namespace merkit::detail {
@@ -96,7 +97,7 @@ Matrix timesLambda(const PredictorState& state, Matrix matrix, bool transposed) 
     parallelFor(matrix.cols(), [&](Index column, int) {
       checkInterrupt();
       Eigen::Map<Matrix> byLevel(&matrix(term.firstEffect, column), term.width(), term.levels);
-      byLevel = t * byLevel;
+      byLevel = product(t, byLevel);
       for (Index j = 0; term.relation && j < term.width(); ++j) {
         const Root& root = term.relation->root();
         const double* values = term.relatedValues(state.lambda.data());

@@ -3,6 +3,7 @@
 #include <utility>
 
 #include "linalg/dense_factors.hpp"
+#include "linalg/small_matrices.hpp"
 #include "runtime/checks.hpp"
 
 namespace merkit::detail {
@@ -11,6 +12,11 @@ namespace {
 constexpr Index kMaxParameters = 2000;
 /// Of the least eigenvalue: c is this much, and what is left is well away from singular.
 constexpr double kResidualShare = 0.5;
+
+/// The widest terms, those of reduced rank, are only rescaled.
+Matrix timesBasis(const Matrix& basis, const Matrix& t) {
+  return basis.isDiagonal(0) ? Matrix(basis.diagonal().asDiagonal() * t) : product(basis, t);
+}
 
 }  // namespace
 
@@ -47,14 +53,14 @@ TermMap::TermMap(std::shared_ptr<const CovarianceStructure> given, Index levelCo
 
 Matrix TermMap::publicTemplate(const VectorView& x) const {
   Matrix t = structure->factor(templatePart(x));
-  if (unstructured != nullptr) basis.triangularView<Eigen::Lower>().solveInPlace(t);
-  return t;
+  if (unstructured == nullptr) return t;
+  return solveLower(basis, std::move(t));
 }
 
 Matrix TermMap::publicDerivative(const VectorView& x, Index j) const {
   Matrix change = structure->derivative(templatePart(x), j);
-  if (unstructured != nullptr) basis.triangularView<Eigen::Lower>().solveInPlace(change);
-  return change;
+  if (unstructured == nullptr) return change;
+  return solveLower(basis, std::move(change));
 }
 
 double TermMap::workingVariance(const VectorView& x) const {
@@ -69,16 +75,14 @@ RootPoint TermMap::rootPoint(const VectorView& x) const {
 Matrix TermMap::workingTemplate(const VectorView& x) const {
   Matrix t = publicTemplate(x);
   if (!isResidual || relation) return t;
-  Matrix inverse = Matrix::Identity(width(), width());
-  t.triangularView<Eigen::Lower>().solveInPlace(inverse);
-  Matrix inner = Matrix::Identity(width(), width()) - workingVariance(x) * inverse * inverse.transpose();
+  const Matrix identity = Matrix::Identity(width(), width()), inverse = solveLower(t, identity);
+  Matrix inner = identity - workingVariance(x) * product(inverse, inverse.transpose());
   if (!factorizeLower(inner)) inner.setConstant(kNaN);
-  return t * inner.triangularView<Eigen::Lower>();
+  return product(t, Matrix(inner.triangularView<Eigen::Lower>()));
 }
 
 TermValues TermMap::values(const VectorView& x) const {
-  return {isLinear() ? structure->factor(templatePart(x))
-                     : Matrix(basis.triangularView<Eigen::Lower>() * workingTemplate(x)),
+  return {isLinear() ? structure->factor(templatePart(x)) : timesBasis(basis, workingTemplate(x)),
           relation ? relation->values(rootPoint(x)) : Vector()};
 }
 
@@ -96,11 +100,11 @@ TermValues TermMap::derivative(const VectorView& x, Index j) const {
     direction.removed = -2 * at.removed * change(0, 0) / publicTemplate(x)(0, 0);
     related = relation->derivative(at, direction);
   } else if (isResidual) {
-    const Matrix half = change * publicTemplate(x).transpose();
+    const Matrix half = product(change, publicTemplate(x).transpose());
     change = half + half.transpose();
     differentiateFactor(workingTemplate(x), change);
   }
-  return {basis.triangularView<Eigen::Lower>() * change, std::move(related)};
+  return {timesBasis(basis, change), std::move(related)};
 }
 
 }  // namespace merkit::detail

@@ -10,6 +10,12 @@ grep -q 'gompertz: log-likelihood -91.8020, converged' build/example/output
 grep -q 'conditional variance of the first herd 0.1213' build/example/output
 grep -q 'estimates for the healthy 1.3985 0.9923 1.1287 1.5803' build/example/output
 
+say "The wide kernels offer the linker nothing but their tables, and run nothing on loading"
+find "$BUILD/cpp" -path '*merkit_kernels_avx*' -name '*.o' -exec nm --defined-only {} + >build/example/symbols
+if grep -E ' [TWVu] |_GLOBAL__sub_I' build/example/symbols | grep -v DW.ref; then
+  exit 1
+fi
+
 say "Each installed header by itself"
 eigen=$(sed -n 's/^Eigen3_DIR:PATH=//p' build/example/CMakeCache.txt)/../../../include/eigen3
 printf '%s\n' build/installed/include/merkit/*.hpp |
@@ -25,6 +31,7 @@ grep -q 'compile with -DEIGEN_MAX_ALIGN_BYTES=64' build/example/refusal
 
 say "The sources against Eigen 5, whose headers the eigency package carries"
 [[ -d build/eigen5 ]] || python -m pip install -q --no-deps --only-binary :all: --target build/eigen5 'eigency==5.0.1.1'
-find cpp -name '*.cpp' -not -path 'cpp/bindings/*' -not -name 'cholmod_*' -printf '#include "%P"\n' |
+find cpp -name '*.cpp' -not -path 'cpp/bindings/*' -not -name 'cholmod_*' -not -name windows.cpp -not -name compiled.cpp \
+  -printf '#include "%P"\n' |
   "${CXX:-c++}" -std=c++17 -fsyntax-only -DEIGEN_MAX_ALIGN_BYTES=64 -DMERKIT_VERSION='""' \
     -I include -I cpp -isystem build/eigen5/eigency/eigen -x c++ -

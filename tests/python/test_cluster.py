@@ -43,7 +43,9 @@ def test_a_worker_is_lost_during_the_fit(client, data, monkeypatch):
         if len(calls) == 4:
             address = client.who_has(self._shards[:1])[self._shards[0].key][0]
             lost.append(address)
-            os.kill(client.run(os.getpid, workers=[address])[address], signal.SIGKILL)
+            os.kill(
+                client.run(os.getpid, workers=[address])[address], getattr(signal, "SIGKILL", signal.SIGTERM)
+            )
         return total(self, points)
 
     monkeypatch.setattr(criterion.Sum, "_total", interrupted)

@@ -33,6 +33,7 @@ def run(code):
     return done.stdout.split()
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="its own handlers last for one signal")
 def test_ordering_crossed_factors_leaves_signal_handlers_alone():
     code = """
         signal.signal(signal.SIGTERM, lambda *_: print("handled"))
@@ -75,6 +76,7 @@ def test_python_exits_while_a_daemon_thread_computes(arguments):
     assert run(code) == ["True"]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only there is a fork safe after the BLAS has run")
 def test_a_forked_child_does_not_wait_for_a_thread_that_it_lacks():
     code = """
         inside, forked = threading.Event(), threading.Event()

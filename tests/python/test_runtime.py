@@ -68,6 +68,7 @@ def test_threads_are_as_many_as_asked(setting, argument, started):
     assert run_python(code, OMP_NUM_THREADS=setting) == str(started)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only there is a fork safe after the BLAS has run")
 def test_fitting_works_in_a_forked_child():
     code = """
         import multiprocessing
@@ -84,14 +85,14 @@ def test_fitting_works_in_a_forked_child():
 def test_ctrl_c_stops_an_evaluation_and_leaves_it_usable():
     # Uninterrupted, this one call would run for several minutes.
     code = """
-        import os, signal, threading
+        import signal, threading
         data = crossed(1_000_000, 20_000)
         data["x"], data["z"] = np.random.default_rng(1).normal(size=(2, len(data["y"])))
         parsed = mk.glFormula("y ~ (x + z | a)", data, mk.poisson("sqrt"))
         laplace = mk.updateGlmerDevfun(mk.mkGlmerDevfun(parsed))
         quadrature, par = mk.updateGlmerDevfun(laplace, 27), [0.01, 0, 0, 0.01, 0, 0.01, 3]
         before = laplace(par)
-        threading.Timer(1, os.kill, [os.getpid(), signal.SIGINT]).start()
+        threading.Timer(1, signal.raise_signal, [signal.SIGINT]).start()
         try:
             quadrature(par)
         except KeyboardInterrupt:

@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import sys
 import zipfile
 
 import joblib
@@ -271,6 +272,7 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     assert path.read_bytes() == b"old" and list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="it has other permissions, and links need a privilege")
 def test_saving_again_keeps_links_and_permissions(path):
     path.touch(0o600)
     link = path.with_name("link")

@@ -118,16 +118,20 @@ std::shared_ptr<const Pattern> cubePattern(int side) {
 
 TEST_CASE("a pattern that fills in is dissected, and the process keeps its handlers and random numbers") {
   const auto pattern = cubePattern(20);
+#if !defined(_WIN32)
   struct sigaction handler{}, before{}, after{};
   handler.sa_handler = [](int) {};
   sigaction(SIGTERM, &handler, &before);
+#endif
   std::srand(1);
   const int firstDraw = std::rand();
   std::srand(1);
   const auto cholesky = detail::makeSparseCholesky(pattern);
   CHECK(std::rand() == firstDraw);
+#if !defined(_WIN32)
   sigaction(SIGTERM, &before, &after);
   CHECK((after.sa_flags & SA_RESETHAND) == 0);
+#endif
   if (detail::sparseSolverName() != "Eigen")
     CHECK(cholesky->flops() < 0.7 * detail::makeEigenCholesky(pattern)->flops());
 

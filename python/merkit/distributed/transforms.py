@@ -11,14 +11,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from merkit.distributed.columns import RemoteColumn
 from merkit.formula.data import bases, factor_functions
 from merkit.formula.data.functions import Function
 from merkit.formula.data.memory import Memory
 from merkit.formula.data.values import Value, as_count, as_flag, as_numbers, as_vector
-from merkit.formula.limits import MAX_COLUMNS, MAX_DEGREE
+from merkit.formula.limits import MAX_DEGREE
 from merkit.formula.messages import ArgumentError
 
 
@@ -89,8 +87,7 @@ def _bs(
     Boundary_knots: Value = None,
 ) -> None:
     least = as_count(degree, "The degree", 1, MAX_DEGREE) + as_flag(intercept, "intercept")
-    inner = _inner_knots(_column(x), df, knots, Boundary_knots, least)
-    bases.bs(memory, x.ends, None, inner, degree, intercept, Boundary_knots)
+    memory.keep("knots", lambda: bases.place_knots(_column(x), df, knots, Boundary_knots, least))
 
 
 def _ns(
@@ -101,16 +98,8 @@ def _ns(
     intercept: Value = False,
     Boundary_knots: Value = None,
 ) -> None:
-    inner = _inner_knots(_column(x), df, knots, Boundary_knots, 1 + as_flag(intercept, "intercept"))
-    bases.ns(memory, x.ends, None, inner, intercept, Boundary_knots)
-
-
-def _inner_knots(x: RemoteColumn, df: Value, knots: Value, boundary: Value, least_df: int) -> Value:
-    if knots is not None or df is None:
-        return knots
-    count = as_count(df, "df", least_df, MAX_COLUMNS // 10) - least_df
-    ends = None if boundary is None else bases.sorted_numbers(boundary)[[0, -1]]
-    return tuple(x.quantiles(np.linspace(0, 1, count + 2)[1:-1], ends).tolist())
+    least = 1 + as_flag(intercept, "intercept")
+    memory.keep("knots", lambda: bases.place_knots(_column(x), df, knots, Boundary_knots, least))
 
 
 def _cut(

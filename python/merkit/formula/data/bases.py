@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -147,7 +147,9 @@ def bs(
     """Make a B-spline basis, whose end pieces continue beyond the boundary knots."""
     column, power = as_column(x), as_count(degree, "The degree", 1, MAX_DEGREE)
     keeps_first = as_flag(intercept, "intercept")
-    inner, ends = memory.keep("knots", lambda: _knots(column, df, knots, Boundary_knots, power + keeps_first))
+    inner, ends = memory.keep(
+        "knots", lambda: place_knots(_Column(column), df, knots, Boundary_knots, power + keeps_first)
+    )
     return _numbered(_splines(inner, ends, power, len(column))(column)[:, 1 - keeps_first :])
 
 
@@ -161,7 +163,9 @@ def ns(
 ) -> Matrix:
     """Make a basis of natural cubic splines, which are straight beyond the boundary knots."""
     column, keeps_first = as_column(x), as_flag(intercept, "intercept")
-    inner, ends = memory.keep("knots", lambda: _knots(column, df, knots, Boundary_knots, 1 + keeps_first))
+    inner, ends = memory.keep(
+        "knots", lambda: place_knots(_Column(column), df, knots, Boundary_knots, 1 + keeps_first)
+    )
     splines = _splines(inner, ends, 3, len(column))
     nearest = np.clip(column, *ends)
     basis = splines(nearest)
@@ -194,13 +198,34 @@ def _fit_polynomials(x: Floats, degree: int) -> OrthogonalPolynomials:
 
 def sorted_numbers(value: Value) -> Floats:
     """Return a vector of constants as increasing doubles."""
+    """Return a vector of constants as increasing doubles."""
     return np.sort(np.array([as_numbers(entry) for entry in as_vector(value)], dtype=np.float64))
 
 
-def _knots(x: Floats, df: Value, knots: Value, boundary: Value, least_df: int) -> tuple[Floats, Floats]:
+class Ranked(Protocol):
+    """The finite values of a column, whether they are here or on a cluster."""
+
+    @property
+    def ends(self) -> Floats:
+        """The least and the greatest."""
+
+    def quantiles(self, shares: Floats, within: Floats) -> Floats:
+        """Return NumPy's default quantiles of the values in a closed range."""
+
+
+class _Column:
+    def __init__(self, x: Floats) -> None:
+        self._known = finite_values(x)
+        self.ends = np.array([self._known.min(), self._known.max()])
+
+    def quantiles(self, shares: Floats, within: Floats) -> Floats:
+        inside = self._known[(self._known >= within[0]) & (self._known <= within[1])]
+        return np.asarray(np.quantile(finite_values(inside), shares))
+
+
+def place_knots(x: Ranked, df: Value, knots: Value, boundary: Value, least_df: int) -> tuple[Floats, Floats]:
     """Return the inner and the boundary knots. `least_df` is the size of a basis with no inner knot."""
-    known = finite_values(x)
-    ends = np.array([known.min(), known.max()]) if boundary is None else sorted_numbers(boundary)
+    ends = x.ends if boundary is None else sorted_numbers(boundary)
     if len(ends) != 2 or not 0 < ends[1] - ends[0] < np.inf:
         raise ArgumentError("A spline needs two different boundary knots, and a column that is not constant.")
     inner = np.empty(0)
@@ -208,8 +233,7 @@ def _knots(x: Floats, df: Value, knots: Value, boundary: Value, least_df: int) -
         inner = sorted_numbers(knots)
     elif df is not None:
         count = as_count(df, "df", least_df, MAX_COLUMNS // 10) - least_df
-        inside = finite_values(np.where((known >= ends[0]) & (known <= ends[1]), known, np.nan))
-        inner = np.quantile(inside, np.linspace(0, 1, count + 2)[1:-1])
+        inner = x.quantiles(np.linspace(0, 1, count + 2)[1:-1], ends)
     for knot in inner:
         if not ends[0] <= knot < ends[1]:
             raise ArgumentError(

@@ -45,7 +45,7 @@ def assert_same_fit(spread, local):
     ours, theirs = spread.tidy(), local.tidy()
     assert list(ours["term"]) == list(theirs["term"])
     assert_allclose(ours["estimate"], theirs["estimate"], rtol=1e-6, atol=1e-8)
-    # A GLMM's come from differences of the gradient, whose steps the two fits choose differently.
+    # A GLMM's come from the Hessian before the search's last short step, and the two searches differ.
     assert_allclose(ours["std.error"], theirs["std.error"], rtol=1e-6 if local.isLMM() else 2e-5)
     assert_same_printout(spread, local)
 

@@ -282,6 +282,28 @@ def test_a_class_is_not_looked_for_in_another_school(counts):
         spread.predict(DATA[:50], allow_new_levels=True)
 
 
+@pytest.mark.parametrize("re_form", [None, "~0"])
+def test_an_argument_of_predict_may_not_learn_from_each_partition(counts, re_form):
+    (spread, local), new = counts, DATA[:90].sort_values("z", ignore_index=True)
+    for role in ("offset", "weights"):
+        with pytest.raises(mk.DataError, match=rf"In {role}, mean\(z\) depends on all the new rows"):
+            spread.predict(divided(new), re_form=re_form, **{role: "z / mean(z)"})
+    options = {"re_form": re_form, "offset": "log(z / 3)"}
+    assert_close(spread.predict(divided(new), **options), local.predict(new, **options))
+
+
+def test_a_glmms_errors_are_the_same_once_the_search_has_no_step_left():
+    fits = both(mk.glmer, "passed ~ x + f + (x | school)", "binomial")
+    ours, theirs = (np.sqrt(np.diag(fit.update(start=fit).vcov())) for fit in fits)
+    assert_allclose(ours, theirs, rtol=1e-6)
+
+
+@pytest.mark.parametrize("ends", ["c()", "2", "c(1, 3, 5)"])
+def test_bad_boundary_knots_are_refused_as_in_one_process(ends):
+    with pytest.raises(mk.FormulaError, match="needs two different boundary knots"):
+        mk.lmer(f"y ~ ns(z, 3, Boundary.knots = {ends}) + (1 | school)", divided(DATA))
+
+
 def test_update_and_likelihood_ratio_tests(counts):
     ours, theirs = (mk.anova(fit, fit.update(". ~ . - f")) for fit in counts)
     assert_close(pd.DataFrame(ours), pd.DataFrame(theirs))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from many_cases import DATA, N, alone, assert_same, quietly, responses
+from merkit.inference.many import shared_model
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import sparse
@@ -130,6 +131,75 @@ def test_rows_whose_labels_disagree_are_refused():
         many(FRAME.set_axis([*data.index[1:], "new"]), data=data)
     with pytest.raises(mk.DataError, match="in other columns"):
         many(FRAME, weights=FRAME[NAMES[::-1]])
+
+
+def test_the_series_of_a_dict_keep_their_labels():
+    assert_frame_equal(many(dict(FRAME)), many(FRAME))
+    with pytest.raises(mk.DataError, match="The response 'b' has the data's index in another order"):
+        many({"a": FRAME.a, "b": FRAME.b.sort_values()})
+
+
+def test_a_matrix_of_weights_must_follow_the_responses_names_and_numbers():
+    weights = pd.DataFrame(COUNTS + 1)
+    expected = many(names=NAMES, weights=COUNTS + 1)
+    for given in (weights, weights.set_axis(NAMES, axis=1)):
+        assert_frame_equal(many(names=NAMES, weights=given), expected)
+    with pytest.raises(mk.DataError, match="in other columns"):
+        many(names=NAMES, weights=weights.set_axis(NAMES[::-1], axis=1))
+    with pytest.raises(mk.DataError, match="in other columns"):
+        many(pd.DataFrame(COUNTS), weights=weights[[2, 0, 1]])
+
+
+@pytest.mark.parametrize(
+    ("role", "text"),
+    [("subset", "y > 0"), ("weights", "1 / (y + 1)"), ("offset", "log1p(y)"), ("dispformula", "~ sqrt(y)")],
+)
+def test_no_argument_takes_the_datas_column_for_each_response(role, text):
+    options = {"data": DATA.assign(y=COUNTS[::-1, 0]), "family": "nbinom2", role: text}
+    with pytest.raises(mk.DataError, match=f"y stands for each response, so {role} cannot use it"):
+        many(**options)
+    unnamed, renamed = (quietly(many, formula=left + FORMULA[1:], **options) for left in ("", "gene"))
+    assert_frame_equal(unnamed, renamed)
+
+
+@pytest.mark.parametrize("term", ["(0 + f | g)", "(f | g)", "diag(f | g)", "cs(0 + f | g)"])
+def test_a_response_that_lacks_a_level_of_a_random_slope_is_an_error(term):
+    y = responses("real", 1)[:, 0]
+    Y = np.column_stack([changed(DATA.f == "a", np.nan, y), changed(DATA.time == 0, np.nan, y)])
+    table = quietly(many, Y, f"~ x + {term}", family="gaussian", test=None)
+    assert "cannot determine every variance" in table.error[0]
+    assert table.error[1] is None
+
+
+def test_a_time_that_a_response_lacks_stays_a_step_of_its_series():
+    y, formula = responses("real", 1)[:, 0], "y ~ x + ar1(0 + factor(time) | g)"
+    table = many(changed(DATA.time == 3, np.nan, y), formula, family="gaussian", test=None)
+    weighted = alone(formula, y, weights=1.0 * (DATA.time != 3))
+    assert_allclose(table.logLik[0], weighted.logLik(), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "family", "options"),
+    [
+        ("real", "gaussian", {"subset": "time > 0", "weights": "w"}),
+        ("counts", "poisson", {"offset": "log(w)"}),
+        ("counts", "truncated_poisson", {}),
+        ("positive", mk.Gamma("log"), {}),
+        ("unit", "beta_family", {}),
+        ("binary", "binomial", {}),
+        ("binary", "binomial", {"weights": "size"}),
+    ],
+)
+def test_screening_a_batch_is_the_same_as_reading_each_response(kind, family, options, monkeypatch):
+    y = responses(kind, 1)[:, 0] + (family == "truncated_poisson")
+    odd = [changed(9, value, y) for value in (-1, 0, 0.37, 1, 2, 2.5, np.nan, np.inf, -np.inf)]
+    Y = np.column_stack([y, *odd, np.ones(N), changed(0, 0, np.ones(N))])
+    screen, passed = shared_model.are_ordinary, []
+    monkeypatch.setattr(shared_model, "are_ordinary", lambda *own: passed.append(screen(*own)) or passed[-1])
+    table = quietly(many, Y, family=family, **options)
+    assert passed[0][0]
+    monkeypatch.setattr(shared_model, "can_screen", lambda template: False)
+    assert_frame_equal(table, quietly(many, Y, family=family, **options), check_exact=True)
 
 
 BAD = {

@@ -12,10 +12,11 @@ from merkit.api.mermod import MerMod
 from merkit.distributed.answers import Remains, without_modes
 from merkit.distributed.cluster import is_dask_frame
 from merkit.distributed.fitting import fit_on_cluster
+from merkit.distributed.learning import require_row_by_row
 from merkit.distributed.reading import Request, require_expressions
 from merkit.distributed.record import refusal
 from merkit.errors import DataError, FitError
-from merkit.estimands.rows import chosen_effects
+from merkit.estimands.rows import chosen_effects, new_table
 from merkit.estimands.uncertainty import model_based
 from merkit.fit.concerns import announce
 from merkit.fit.record import Fit
@@ -107,7 +108,9 @@ class DistributedMerMod(MerMod):
         chosen = chosen_effects(fit.examples.problem, "~0" if is_averaged and re_form is None else re_form)
         groups = {fit.part(name).problem.random.terms[n].group for name, own in chosen.items() for n in own}
         if groups or is_dask_frame(newdata):
-            require_expressions({"offset": offset, "weights": weights})
+            arguments = {"offset": offset, "weights": weights}
+            require_expressions(arguments)
+            require_row_by_row(arguments, new_table(newdata._meta if is_dask_frame(newdata) else newdata))
         if not groups:
             return without_modes(fit, newdata, answer)
         may_be_new = flag(allow_new_levels, "allow_new_levels")

@@ -18,7 +18,7 @@ from merkit.inference.many.columns import (
     read_responses,
     without_responses,
 )
-from merkit.inference.many.shared_model import SharedModel, split_formula
+from merkit.inference.many.shared_model import SharedModel, require_shared, split_formula
 from merkit.inference.many.standard_errors import Errors
 from merkit.inference.many.table import tidy_table, warn_of_troubles
 from merkit.model.builtin_families import FamilyLike, as_family
@@ -132,9 +132,13 @@ def fit_many(
         data, weights, offset, subset, contrasts, na_action, ziformula, dispformula, relmat, sigma
     )
     table, listed = call.table, names_among(responses)
-    texts = [formula, ziformula, dispformula, weights, offset, trials, subset, cluster, family.link.covariate]
+    left, right = split_formula(formula, table, set(listed))
+    shared = {"weights": weights, "offset": offset, "trials": trials, "subset": subset}
+    shared |= {"ziformula": ziformula, "dispformula": dispformula}
+    texts = [formula, *shared.values(), cluster, family.link.covariate]
     model = SharedModel.of(
-        *split_formula(formula, table, set(listed)),
+        left,
+        right,
         replace(call, table=without_responses(table, listed, texts)),
         family,
         trials=trials,
@@ -144,9 +148,13 @@ def fit_many(
         control=as_control(control),
         priors=priors,
     )
+    if left.is_written:
+        require_shared(left, shared, table)
     design = model.template.design
     columns, labels = read_responses(responses, table, design, names)
-    companions = {role: read_companion(given, role, columns, design) for role, given in matrices.items()}
+    companions = {
+        role: read_companion(given, role, columns, labels, design) for role, given in matrices.items()
+    }
     tests = choose_tests(model.template, test, terms, type, Errors(component, ddf, vcov, cluster))
     results = run(Job(model, tests, record_in(start) or start), Inputs(columns, companions), n_jobs, progress)
     warn_of_troubles(results, labels, tests is not None)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ from merkit.distributed.reading import computed_groups
 from merkit.distributed.recipe import Batch, Recipe, in_order
 from merkit.distributed.transforms import TEACHERS
 from merkit.errors import DataError
+from merkit.formula import Table
 from merkit.formula.data.evaluator import placed
 from merkit.formula.data.factors import Factor, combine
 from merkit.formula.data.memory import Memory
@@ -24,6 +25,7 @@ from merkit.formula.data.values import Floats, Mask, Matrix, as_column, as_facto
 from merkit.formula.limits import MAX_COLUMNS
 from merkit.formula.matrices.conditions import with_conditions_marked
 from merkit.formula.messages import ArgumentError
+from merkit.formula.text.parser import parse_expression
 from merkit.formula.text.syntax import Call, Node
 
 Positions = NDArray[np.intp]
@@ -55,6 +57,18 @@ def learn(cluster: Cluster, recipe: Recipe, parts: Sequence[Remote]) -> Recipe:
             if call.function in TEACHERS:
                 recipe = _taught(cluster, recipe, parts, call)
     return _witnessed(cluster, recipe, parts, _of_rows_used)
+
+
+def require_row_by_row(arguments: Mapping[str, Any], table: Table) -> None:
+    """Refuse an expression for new rows that would learn something different from each partition of them."""
+    for role, given in arguments.items():
+        if isinstance(given, str) and given not in table:
+            for node in parse_expression(given).walk():
+                if isinstance(node, Call) and (node.function in TEACHERS or node.function in _RECODERS):
+                    raise DataError(
+                        f"In {role}, {node.text} depends on all the new rows, and a worker sees only some. "
+                        f"Compute the {role} first, and add that column to the new data with assign()."
+                    )
 
 
 def _witnessed(cluster: Cluster, recipe: Recipe, parts: Sequence[Remote], choice: Choice) -> Recipe:

@@ -102,11 +102,12 @@ class Job:
     def _read(self, inputs: Inputs) -> tuple[list[Problem | str], list[list[str]]]:
         """Return each response's problem or error, and the warnings about its values."""
         readings: list[Problem | str] = []
-        notes = []
+        notes, columns = [], list(inputs.columns())
+        ordinary = {} if inputs.companions else self.model.ordinary_problems([own[0] for own in columns])
         with silenced() as said:
-            for column, own in inputs.columns():
+            for place, (column, own) in enumerate(columns):
                 try:
-                    readings.append(self.model.problem_for(column, own))
+                    readings.append(ordinary.get(place) or self.model.problem_for(column, own))
                 except FAULTS as error:
                     readings.append(str(error))
                 notes.append(said.copy())

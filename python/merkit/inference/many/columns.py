@@ -83,6 +83,9 @@ def read_responses(given: Any, table: Table, design: Design, names: Any) -> tupl
     """Return the responses and their labels. `table` has all the data's columns."""
     matrix = _named_columns(listed, table) if (listed := names_among(given)) else given
     columns = _matched(_as_matrix(matrix, "responses"), design, "responses")
+    for name, column in given.items() if isinstance(given, Mapping) else ():
+        if isinstance(column, pd.Series):  # whose index the matrix has lost
+            _require_same_rows(column.index, design, columns.places, f"The response {name!r}")
     if not len(columns):
         raise DataError("responses has no columns.")
     if names is not None:
@@ -94,7 +97,7 @@ def read_responses(given: Any, table: Table, design: Design, names: Any) -> tupl
     return columns, labels
 
 
-def read_companion(given: Any, role: str, responses: Columns, design: Design) -> Columns:
+def read_companion(given: Any, role: str, responses: Columns, labels: pd.Index, design: Design) -> Columns:
     """Read weights, offsets or trials that differ from one response to the next."""
     columns = _matched(_as_matrix(given, role), design, role)
     if len(columns) != len(responses):
@@ -103,7 +106,8 @@ def read_companion(given: Any, role: str, responses: Columns, design: Design) ->
             "for each, or one vector for all."
         )
     own, theirs = (getattr(each.matrix, "columns", None) for each in (columns, responses))
-    if own is not None and theirs is not None and _disagree(own, theirs):
+    known = [labels] if theirs is None else [labels, theirs]
+    if isinstance(own, pd.Index) and any(_is_reordered(own, each) or _disagree(own, each) for each in known):
         raise DataError(
             f"{role} has the responses' labels in other columns. Reindex it to match, or pass .to_numpy() to "
             "use it by position."
@@ -146,20 +150,29 @@ def _matched(matrix: Any, design: Design, role: str) -> Columns:
     """Match the rows by position, to all of the data's or to those used, and refuse labels that disagree."""
     (length, width), table, rows = matrix.shape, design.table, design.rows
     if length == table.n_rows:
-        places, index = None, table.index
+        places = None
     elif rows is not None and length == design.n == len(np.unique(rows)):
-        places, index = rows, design.index
+        places = rows
     else:
         hint = "Transpose it." if width == table.n_rows else "Give one for each, even if it will be dropped."
         raise DataError(f"{role} has {length:,} rows, but the data have {table.n_rows:,}. {hint}")
     if isinstance(matrix, pd.DataFrame):
-        require_same_order(matrix.index, index, role)
-        if _disagree(matrix.index, index):
-            raise DataError(
-                f"{role} has some of the data's index in other rows. Reindex it to match the data, or pass "
-                ".to_numpy() to use it by position."
-            )
+        _require_same_rows(matrix.index, design, places, role)
     return Columns(matrix, table.n_rows, places)
+
+
+def _require_same_rows(index: pd.Index, design: Design, places: Positions | None, subject: str) -> None:
+    original = design.table.index if places is None else design.index
+    require_same_order(index, original, subject)
+    if _disagree(index, original):
+        raise DataError(
+            f"{subject} has some of the data's index in other rows. Reindex it to match the data, or pass "
+            ".to_numpy() to use it by position."
+        )
+
+
+def _is_reordered(one: pd.Index, other: pd.Index) -> bool:
+    return one.nlevels == other.nlevels and not one.equals(other) and set(one) == set(other)
 
 
 def _disagree(one: pd.Index, other: pd.Index) -> bool:

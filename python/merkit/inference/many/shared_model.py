@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from merkit.errors import DataError
-from merkit.formula import Design, Formula, Response, Table, numeric_argument, parse_formula
+from merkit.formula import Design, Formula, Response, Table, argument_columns, numeric_argument, parse_formula
 from merkit.formula.data.evaluator import Evaluator
 from merkit.formula.data.factors import Factor
 from merkit.formula.data.rows import is_clean, select_rows
@@ -19,6 +19,7 @@ from merkit.formula.matrices.rank import aliased_columns
 from merkit.formula.messages import listing
 from merkit.formula.text.formula import expand_dot
 from merkit.formula.text.syntax import Name, Node
+from merkit.inference.many.screening import are_ordinary, can_screen
 from merkit.model.arguments import Floats
 from merkit.model.call import Call
 from merkit.model.control import Control
@@ -38,15 +39,16 @@ class LeftSide:
 
     node: Node
     name: str
+    is_written: bool = True
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _left_side, (self.node.text, self.name)
+        return _left_side, (self.node.text, self.name, self.is_written)
 
 
-def _left_side(text: str, name: str) -> LeftSide:
+def _left_side(text: str, name: str, is_written: bool) -> LeftSide:
     node = parse_formula(f"{text} ~ 1").response
     assert node is not None
-    return LeftSide(node, name)
+    return LeftSide(node, name, is_written)
 
 
 def split_formula(text: str, table: Table, responses: Collection[str]) -> tuple[LeftSide, Formula]:
@@ -56,7 +58,7 @@ def split_formula(text: str, table: Table, responses: Collection[str]) -> tuple[
         formula = expand_dot(formula, [name for name in table.names if name not in responses])
     right = parse_formula(f"~ {formula.right.text}")
     if formula.response is None:
-        return _left_side("y", "y"), right
+        return _left_side("y", "y", is_written=False), right
     names = list(dict.fromkeys(node.name for node in formula.response.names()))
     absent = [name for name in names if name not in table and not _is_constant(name)]
     if len(candidates := absent or [name for name in names if name in table]) != 1:
@@ -69,6 +71,23 @@ def split_formula(text: str, table: Table, responses: Collection[str]) -> tuple[
         if node.name == candidates[0]:
             raise node.place.error(f"{node.text} stands for each response, so it cannot be a predictor.")
     return LeftSide(formula.response, candidates[0]), right
+
+
+def require_shared(left: LeftSide, arguments: Mapping[str, Any], table: Table) -> None:
+    """Refuse an argument that names the response, since it would read the data's column of that name."""
+    for role, text in arguments.items():
+        if not isinstance(text, str):
+            continue
+        if role.endswith("formula"):
+            names = [node.name for node in parse_formula(text).right.names()]
+        else:
+            names = argument_columns(text, table)
+        if table.stored_name(left.name) in map(table.stored_name, names):
+            raise DataError(
+                f"{left.name} stands for each response, so {role} cannot use it. If the data's own column is "
+                "meant, write another name on the formula's left. Rows that one response should not use can "
+                "be NaN in it, and weights, offset and trials can be matrices."
+            )
 
 
 def _is_constant(name: str) -> bool:
@@ -153,10 +172,29 @@ class SharedModel:
         left_table = call.table.keeping([node.name for node in left.node.names()])
         return SharedModel(template, left, left_table, shared)
 
+    def ordinary_problems(self, columns: Sequence[Any]) -> dict[int, Problem]:
+        """Return by place what `problem_for` would, for those of some responses that are plainly in order."""
+        template, shared, rows = self.template, self.template.response, self.template.design.rows
+        if not (type(self.left.node) is Name and self.trials is None and can_screen(template)):
+            return {}
+        if not (places := [place for place, column in enumerate(columns) if _is_doubles(column)]):
+            return {}
+        responses = np.array([columns[place] for place in places])
+        responses = responses if rows is None else responses.take(rows, axis=1)
+        return {
+            place: template.with_response(
+                ResponseData(y, shared.weights, None, shared.offset, None), template.family
+            )
+            for place, y, is_ordinary in zip(
+                places, responses, are_ordinary(template, responses), strict=True
+            )
+            if is_ordinary
+        }
+
     def problem_for(self, column: Any, own: Mapping[str, Any]) -> Problem:
         """Check one response, with its `own` weights, offset and trials, and return its problem."""
         template, design = self.template, self.template.design
-        is_plain = type(column) is np.ndarray and column.dtype.kind == "f" and type(self.left.node) is Name
+        is_plain = _is_doubles(column) and type(self.left.node) is Name
         if is_plain and not own and self.trials is None:
             values = column if design.rows is None else column[design.rows]
             if is_clean(values):
@@ -172,7 +210,7 @@ class SharedModel:
         )
         parts = [Part(node.title, column if is_plain else evaluator.variable(node), node)]
         for role, values in own.items():
-            if not (type(values) is np.ndarray and values.dtype.kind == "f"):
+            if not _is_doubles(values):
                 raise DataError(f"This response's column of {role} must hold numbers.")
             parts.append(Part(role, values))
         if self.trials is not None:
@@ -213,15 +251,19 @@ class SharedModel:
         problem = template.with_response(data, family)
         has_own_weights = data.weights is not template.response.weights
         if has_own_weights and data.nobs < template.response.nobs:
-            _require_enough_rows(problem, template.response.nobs)
+            _require_enough_rows(problem, template)
         if has_own_weights or template.further:
             require_fittable(problem)
         return problem
 
 
-def _require_enough_rows(problem: Problem, n_complete: int) -> None:
+def _is_doubles(column: Any) -> bool:
+    return type(column) is np.ndarray and column.dtype.kind == "f"
+
+
+def _require_enough_rows(problem: Problem, template: Problem) -> None:
     """Dropping a column, as a single fit does, could change what the other coefficients mean."""
-    if (nobs := problem.response.nobs) < (count := problem.layout.n_reported) <= n_complete:
+    if (nobs := problem.response.nobs) < (count := problem.layout.n_reported) <= template.response.nobs:
         raise DataError(
             f"This response has values in only {nobs:,} rows, for a model with {count} parameters."
         )
@@ -232,3 +274,15 @@ def _require_enough_rows(problem: Problem, n_complete: int) -> None:
                 f"This response has values in only {nobs:,} rows, which cannot determine "
                 f"{listing([names[column] for column in lost])}. Look for a level that has none."
             )
+        for term, rows in own.random.grouped:
+            if rows.values is None or term.hom or term.is_smooth:  # no column has a variance of its own
+                continue
+            lost, anyway = (
+                aliased_columns(rows.values, term.names, among, slice(0, 0))
+                for among in (counted, template.response.counted)
+            )
+            if len(lost) > len(anyway):
+                raise DataError(
+                    f"This response has values in only {nobs:,} rows, which cannot determine every variance "
+                    f"of ({term.label}). Look for a level that has none."
+                )

@@ -200,7 +200,9 @@ void BlockPirls::predictMode() {
   Vector target;
   target.swap(pp_.lastMode.target);
   if (target.size() == 0 || !pp_.updateDecomp(point_.lambda)) return;
-  if (pp_.coupling.size() > 0) target.noalias() -= pp_.coupling * (point_.beta - pp_.lastMode.beta);
+  const Vector back = pp_.lastMode.beta - point_.beta;
+  addMatrixTimes(target.size(), pp_.coupling.cols(), pp_.coupling.data(), target.size(), back.data(),
+                 target.data());
   pp_.u.setZero();
   pp_.solveProjected(point_.lambda, target);
   pp_.installPars(1);

@@ -48,8 +48,7 @@ void Workspace::select(const PredictorBlock& block, const ResponseState& rows, C
 void Workspace::setBase(const PredictorBlock& block, const ResponseState& rows, const Vector& beta) const {
   ConstColumns offset;
   if (rows.offset().size() > 0) offset = {rows.offset().data() + block.firstRow(), rows.size()};
-  ColumnSum(offset, base).finish(block.rows(), block.predictors().count);
-  block.X->addTimes(beta.data(), base);
+  block.X->times(beta.data(), offset, base);
 }
 
 Vector addAverageInformation(PredictorBlock& block, const Point& point, const Vector& score,
@@ -71,7 +70,8 @@ Vector addAverageInformation(PredictorBlock& block, const Point& point, const Ve
     directions.col(j) += effects;
     z.crossTimes(directions.col(j).data(), weighted.col(j).data());
   }
-  Vector alongScore = directions.transpose() * score;
+  Vector alongScore = Vector::Zero(m);
+  addTransposeTimes(q, m, directions.data(), q, score.data(), alongScore.data());
   // Z' inv(V) Z = A - A Lambda inv(H) Lambda' A
   addSymmetricProduct(1, directions, weighted, information);
   for (Index j = 0; j < m; ++j) {

@@ -65,29 +65,31 @@ double effectiveLevels(const TermMap& term, const Array& weights) {
   return least;
 }
 
+bool hasCorrelation(const TermMap& term) {
+  return term.parameters.back().kind == CovarianceParameter::Kind::correlation;
+}
+
 /// Whether another peak is likely however clear this one is. Factors can take up different patterns in the
 /// data, and a model of zeros or of the dispersion can explain the swings of a negative correlation.
-bool hasRivals(const Deviance& deviance, const TermMap& term) {
-  const bool hasCorrelation = term.parameters.back().kind == CovarianceParameter::Kind::correlation;
-  return term.rank() < term.width() ||
-         (hasCorrelation && deviance.predictor().layout->predictors().count > 1 &&
-          costOfEvaluation(deviance) < 10 * kCheap);
+bool hasRivals(const Deviance& deviance, const TermMap& term, double cost) {
+  const bool hasSubmodel = deviance.predictor().layout->predictors().count > 1;
+  return term.rank() < term.width() || (hasCorrelation(term) && hasSubmodel && cost < 10 * kCheap);
 }
 
 std::vector<const TermMap*> doubtfulTerms(const Deviance& deviance, const Vector& x, const Vector& errors) {
   std::vector<const TermMap*> doubtful;
+  const double cost = costOfEvaluation(deviance);
   Array weights;
   for (const TermMap& term : deviance.covariance().terms()) {
-    const double clear = hasRivals(deviance, term) ? 0 : clearance(deviance, term, x, errors);
+    const double clear = hasRivals(deviance, term, cost) ? 0 : clearance(deviance, term, x, errors);
     if (clear >= (hasManyPeaks(term) ? kClearOfManyPeaks : kClearOfBoundary)) continue;
     if (weights.size() == 0) weights = deviance.predictor().effectWeights().abs();
     // Related levels may amount to few independent ones.
     const bool hasFewLevels =
         term.relation || term.isReduced() ||
         effectiveLevels(term, weights) < kEnoughLevels * static_cast<double>(term.width());
-    const bool hidesCorrelation =
-        clear < kOnBoundary && term.parameters.back().kind == CovarianceParameter::Kind::correlation;
-    if (hasFewLevels || hidesCorrelation || costOfEvaluation(deviance) < kCheap) doubtful.push_back(&term);
+    const bool hidesCorrelation = clear < kOnBoundary && hasCorrelation(term);
+    if (hasFewLevels || hidesCorrelation || cost < kCheap) doubtful.push_back(&term);
   }
   return doubtful;
 }
@@ -107,7 +109,8 @@ Vector bestDecade(Deviance& deviance, const TermMap& term, const Vector& peak) {
   const Index j = term.firstParameter;
   Vector x = peak, best = peak;
   double lowest = kInfinity;
-  for (int decade = 0; decade < decadesOfColumns(term); ++decade) {
+  const int decades = decadesOfColumns(term);
+  for (int decade = 0; decade < decades; ++decade) {
     x[j] = deviance.typicalSize()[j] * std::pow(10, decade);
     if (x[j] < 10 * peak[j] && peak[j] < 10 * x[j]) continue;
     const double value = deviance.evaluate(x, Need::value, 0).value;

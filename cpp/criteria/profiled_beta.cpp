@@ -106,7 +106,7 @@ void restrictLikelihood(GlmerEvaluator& evaluator, const Point& point, Sums& sum
     for (const auto direction : directions.colwise()) {
       move = -block.slope * direction;
       block.timesU(point.lambda, move.data(), nullptr, work.etaShift);
-      block.X->addTimes(direction.data(), work.etaShift);
+      block.X->times(direction.data(), work.etaShift, work.etaShift);
       addProduct(block.rows(), 1, work.etaShift[0], work.etaShift[0], work.weightBar[0]);
       block.crossTimesU(point.lambda, move.data(), projected);
       projected.noalias() += block.coupling * direction;

@@ -41,19 +41,36 @@ double dot(Index n, const double* x, const double* y) {
   return first + second + (n % 2 != 0 ? x[n - 1] * y[n - 1] : 0);
 }
 
-// Both products take four columns at a time, which keeps four streams of memory in flight.
-void addMatrixTimes(Index n, Index m, const double* a, Index stride, const double* x, double* out) {
-  Index j = 0;
-  for (; j + 4 <= m; j += 4) {
-    const double* column = a + j * stride;
-    const double x0 = x[j], x1 = x[j + 1], x2 = x[j + 2], x3 = x[j + 3];
+template <int width>
+MERKIT_INLINE void combineColumns(Index n, const double* a, Index stride, const double* x, const double* base,
+                                  double* out) {
+  const double x0 = x[0], x1 = x[width > 1 ? 1 : 0], x2 = x[width > 2 ? 2 : 0], x3 = x[width > 3 ? 3 : 0];
+  const auto row = [=](Index i) MERKIT_INLINE_LAMBDA {
+    if constexpr (width == 1) return x0 * a[i];
+    const double pair = x0 * a[i] + x1 * a[i + stride];
+    if constexpr (width == 2) return pair;
+    if constexpr (width == 3) return pair + x2 * a[i + 2 * stride];
+    return pair + (x2 * a[i + 2 * stride] + x3 * a[i + 3 * stride]);
+  };
+  if (base == nullptr) {
     MERKIT_SIMD()
-    for (Index i = 0; i < n; ++i) {
-      out[i] += (x0 * column[i] + x1 * column[i + stride]) +
-                (x2 * column[i + 2 * stride] + x3 * column[i + 3 * stride]);
-    }
+    for (Index i = 0; i < n; ++i) out[i] = row(i);
+  } else {
+    MERKIT_SIMD()
+    for (Index i = 0; i < n; ++i) out[i] = base[i] + row(i);
   }
-  for (; j < m; ++j) addScaled(n, x[j], a + j * stride, out);
+}
+
+// Both products take four columns at a time, which keeps four streams of memory in flight.
+void matrixTimes(Index n, Index m, const double* a, Index stride, const double* x, const double* base,
+                 double* out) {
+  for (Index j = 0; j < m; j += 4, base = out) {
+    const double* columns = a + j * stride;
+    if (m - j >= 4) combineColumns<4>(n, columns, stride, x + j, base, out);
+    if (m - j == 3) combineColumns<3>(n, columns, stride, x + j, base, out);
+    if (m - j == 2) combineColumns<2>(n, columns, stride, x + j, base, out);
+    if (m - j == 1) combineColumns<1>(n, columns, stride, x + j, base, out);
+  }
 }
 
 void addTransposeTimes(Index n, Index m, const double* a, Index stride, const double* x, double* out) {

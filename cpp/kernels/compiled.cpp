@@ -17,7 +17,7 @@ constexpr Kernels collect() {
   all.assignScaled = assignScaled;
   all.multiply = multiply;
   all.addProduct = addProduct;
-  all.addMatrixTimes = addMatrixTimes;
+  all.matrixTimes = matrixTimes;
   all.addTransposeTimes = addTransposeTimes;
   all.dot = dot;
   all.sum = sum;

@@ -21,7 +21,8 @@ struct Kernels {
   void (*assignScaled)(Index n, double a, const double* x, double* out);
   void (*multiply)(Index n, const double* x, const double* y, double* out);
   void (*addProduct)(Index n, double a, const double* x, const double* y, double* out);
-  void (*addMatrixTimes)(Index n, Index m, const double* a, Index stride, const double* x, double* out);
+  void (*matrixTimes)(Index n, Index m, const double* a, Index stride, const double* x, const double* base,
+                      double* out);  ///< for m > 0
   void (*addTransposeTimes)(Index n, Index m, const double* a, Index stride, const double* x, double* out);
   double (*dot)(Index n, const double* x, const double* y);
   double (*sum)(Index n, const double* x);

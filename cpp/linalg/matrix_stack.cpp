@@ -8,15 +8,23 @@
 namespace merkit::detail {
 namespace {
 
-constexpr Index kSlowDimension = 32;
+constexpr Index kSlowDimension = 32, kColumnsAtOnce = 4;
 
 }  // namespace
 
+// Templates are triangular or diagonal, so only the run of each column from its first entry to its last
+// counts.
 void multiplyColumns(Index n, const double* x, SharedMatrix t, double* out) {
   for (Index j = 0; j < t.size; ++j) {
-    assignScaled(n, t(j, j), x + j * n, out + j * n);
-    for (Index l = 0; l < t.size; ++l) {
-      if (l != j && t(l, j) != 0) addScaled(n, t(l, j), x + l * n, out + j * n);
+    Index first = 0, end = t.size;
+    while (first < j && t(first, j) == 0) ++first;
+    while (end > j + 1 && t(end - 1, j) == 0) --end;
+    for (const double* base = nullptr; first < end; first += kColumnsAtOnce, base = out + j * n) {
+      const Index count = std::min(kColumnsAtOnce, end - first);
+      double factors[kColumnsAtOnce];
+      for (Index l = 0; l < count; ++l) factors[l] = t(first + l, j);
+      if (base != nullptr && std::all_of(factors, factors + count, [](double f) { return f == 0; })) continue;
+      matrixTimes(n, count, x + first * n, n, factors, base, out + j * n);
     }
   }
 }

@@ -47,12 +47,17 @@ void addProduct(Index n, double a, const double* x, const double* y, double* out
   kernels().addProduct(n, a, x, y, out);
 }
 
+void matrixTimes(Index n, Index m, const double* a, Index stride, const double* x, const double* base,
+                 double* out) {
+  if (m == 0) return ColumnSum(base, out).finish(n, 1);
+  if (n <= kMatrixTile || n * m <= kLargeMatrix) return kernels().matrixTimes(n, m, a, stride, x, base, out);
+  parallelTiles(n, kMatrixTile, [=](Index i, Index count) {
+    kernels().matrixTimes(count, m, a + i, stride, x, base != nullptr ? base + i : nullptr, out + i);
+  });
+}
+
 void addMatrixTimes(Index n, Index m, const double* a, Index stride, const double* x, double* out) {
-  if (n > kMatrixTile && n * m > kLargeMatrix) {
-    return parallelTiles(n, kMatrixTile,
-                         [=](Index i, Index count) { addMatrixTimes(count, m, a + i, stride, x, out + i); });
-  }
-  kernels().addMatrixTimes(n, m, a, stride, x, out);
+  matrixTimes(n, m, a, stride, x, out, out);
 }
 
 void addTransposeTimes(Index n, Index m, const double* a, Index stride, const double* x, double* out) {

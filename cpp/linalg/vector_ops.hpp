@@ -15,7 +15,10 @@ void assignScaled(Index n, double a, const double* x, double* out);
 void multiply(Index n, const double* x, const double* y, double* out);
 /// out += a x y, by element
 void addProduct(Index n, double a, const double* x, const double* y, double* out);
-/// out += A x for the n by m matrix at `a`, whose columns are `stride` apart
+/// out = base + A x for the n by m matrix at `a`, whose columns are `stride` apart. A null base is all zeros.
+void matrixTimes(Index n, Index m, const double* a, Index stride, const double* x, const double* base,
+                 double* out);
+/// out += A x, likewise
 void addMatrixTimes(Index n, Index m, const double* a, Index stride, const double* x, double* out);
 /// out += A' x, likewise
 void addTransposeTimes(Index n, Index m, const double* a, Index stride, const double* x, double* out);

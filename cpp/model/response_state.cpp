@@ -221,6 +221,11 @@ double ResponseState::evaluate(Index first, Index count, ConstColumns at, const 
 
 Saturated ResponseState::saturated(double dispersion) const {
   if (constantSaturated_) return *constantSaturated_;
+  if (!density_ && arguments_.dispersionKind == DispersionKind::overdispersion &&
+      family_->traits().weights == FamilyTraits::Weights::frequency) {
+    if (!tally_) tally_.emplace(rows(0, size()));
+    return family_->saturated(tally_->rows(), dispersion);
+  }
   const Saturated total = saturated(0, size(), dispersion);
   if (!arguments_.estimatesDispersion()) constantSaturated_ = total;
   return total;

@@ -5,6 +5,7 @@
 
 #include "linalg/row_permutation.hpp"
 #include "merkit/response.hpp"
+#include "model/count_tally.hpp"
 #include "model/density_kernel.hpp"
 #include "model/edges.hpp"
 
@@ -101,6 +102,7 @@ class ResponseState {
   Curvature preferred_ = Curvature::expected;
   bool binary_ = false, canonical_ = false;
   mutable std::optional<Saturated> constantSaturated_;
+  mutable std::optional<CountTally> tally_;  ///< for a saturated model that changes with the dispersion
 };
 
 }  // namespace merkit::detail

@@ -12,8 +12,8 @@ Index FixedBlock::predictorOf(Index j) const {
   return predictor;
 }
 
-void FixedBlock::addTimes(const double* beta, Columns out) const {
-  for (Index k = 0; k < count_; ++k) parts_[k]->addTimes(beta + starts_[k], out[k]);
+void FixedBlock::times(const double* beta, ConstColumns base, Columns out) const {
+  for (Index k = 0; k < count_; ++k) parts_[k]->times(beta + starts_[k], base[k], out[k]);
 }
 
 void FixedBlock::addTransposeTimes(ConstColumns r, double* out) const {

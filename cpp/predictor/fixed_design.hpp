@@ -14,8 +14,8 @@ namespace merkit::detail {
 class FixedBlock {
  public:
   Index cols() const { return starts_[count_]; }
-  /// out += X beta
-  void addTimes(const double* beta, Columns out) const;
+  /// out = base + X beta, where a null base is all zeros
+  void times(const double* beta, ConstColumns base, Columns out) const;
   /// out += X' r
   void addTransposeTimes(ConstColumns r, double* out) const;
   /// out = column j of W X

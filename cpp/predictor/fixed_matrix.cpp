@@ -26,8 +26,8 @@ Matrix correlationRoot(const MatrixView& gram) {
 
 }  // namespace
 
-void FixedMatrixBlock::addTimes(const double* beta, double* out) const {
-  addMatrixTimes(dense_.rows(), dense_.cols(), dense_.data(), dense_.rows(), beta, out);
+void FixedMatrixBlock::times(const double* beta, const double* base, double* out) const {
+  matrixTimes(dense_.rows(), dense_.cols(), dense_.data(), dense_.rows(), beta, base, out);
   if (sparse_.cols() == 0) return;
   Eigen::Map<Vector>(out, dense_.rows()).noalias() +=
       sparse_ * Eigen::Map<const Vector>(beta + dense_.cols(), sparse_.cols());

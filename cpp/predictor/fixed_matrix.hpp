@@ -16,8 +16,8 @@ class FixedMatrixBlock {
   FixedMatrixBlock(double* dense, Index rows, Index denseColumns) : dense_(dense, rows, denseColumns) {}
 
   Index cols() const { return dense_.cols() + sparse_.cols(); }
-  /// out += X beta
-  void addTimes(const double* beta, double* out) const;
+  /// out = base + X beta, where a null base is all zeros
+  void times(const double* beta, const double* base, double* out) const;
   /// out += X' r
   void addTransposeTimes(const double* r, double* out) const;
   /// out = W X

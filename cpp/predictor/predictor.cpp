@@ -152,8 +152,9 @@ Vector merPredictor::linPred(double step) const {
   const Vector fixed = workingBeta(*state_, step);
   Vector eta(n() * predictors());
   forEachBlock(*state_, [&](const PredictorBlock& block) {
-    block.linPred(state_->lambda, stepOfU(*state_, step), nullptr, state_->rowsOf(block, eta.data()));
-    block.X->addTimes(fixed.data(), state_->rowsOf(block, eta.data()));
+    const detail::Columns rows = state_->rowsOf(block, eta.data());
+    block.X->times(fixed.data(), nullptr, rows);
+    block.linPred(state_->lambda, stepOfU(*state_, step), rows, rows);
   });
   return state_->layout->order->unsortColumns(eta);
 }

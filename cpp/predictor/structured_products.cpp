@@ -133,7 +133,7 @@ void StructuredSystem::leverages(const double* lambda, Columns out) const {
   Scratch& scratch = scratch_->local();
   const Index n = layout_->rows;
   double* partial = scratch.values.take(n);
-  layout_->predictors.forRandomPairs([&](Index a, Index b) { std::fill_n(out[pairIndex(a, b)], n, 0.0); });
+  ColumnSum total(nullptr, out);
   for (size_t index = 0; index < inverse_.size(); ++index) {
     const FactorPair& pair = layout_->pairs[index];
     const Factor& first = layout_->factors[pair.first];
@@ -149,17 +149,23 @@ void StructuredSystem::leverages(const double* lambda, Columns out) const {
     };
     for (size_t i = 0; i < pair.products.size(); ++i) {
       const auto [a, b] = pair.products[i];
-      double* target = out[pairIndex(first.predictors[a], second.predictors[b])];
+      const Index column = pairIndex(first.predictors[a], second.predictors[b]);
       if (!pair.isDiagonal() || a != b) covariance.entry(a, b) *= 2;  // for its mirror image
       if (first.column(a) == nullptr) {
-        layout_->blockOfRow(pair).gather(covariance(a, b), second.column(b), target, target);
+        layout_->blockOfRow(pair).gather(covariance(a, b), second.column(b), total.soFar(column),
+                                         out[column]);
         continue;
       }
       layout_->blockOfRow(pair).gather(covariance(a, b), second.column(b),
                                        continuesRun(i) ? partial : nullptr, partial);
-      if (!continuesRun(i + 1)) addProduct(n, 1, partial, first.column(a), target);
+      if (continuesRun(i + 1)) continue;
+      total.soFar(column) == nullptr ? multiply(n, partial, first.column(a), out[column])
+                                     : addProduct(n, 1, partial, first.column(a), out[column]);
     }
   }
+  layout_->predictors.forRandomPairs([&](Index a, Index b) {
+    if (total.soFar(pairIndex(a, b)) == nullptr) std::fill_n(out[pairIndex(a, b)], n, 0.0);
+  });
 }
 
 void StructuredSystem::addTraceGradient(const double* lambda, double* lambdaBar) const {

@@ -59,7 +59,8 @@ struct Optimum {
   Vector par;
   double value = 0;
   bool converged = false;
-  double decrement = 0;  ///< what a Newton step from `par` promises
+  /// What a Newton step from `par` promises. After a last step too short to check, what that one promised.
+  double decrement = 0;
   int evaluations = 0;
   std::string message;
   /// The asymptotic covariance of Criterion::reported(par), from the observed information, with parameters

@@ -36,9 +36,9 @@ TEST_CASE("products and binomial kernels are right in every instruction set") {
   const Array normal = eta.unaryExpr([](double x) { return std::erfc(-x / std::sqrt(2.0)) / 2; });
   for (const detail::Kernels* kernels : detail::usableKernels()) {
     INFO(std::string(kernels->instructions));
-    Vector across = Vector::Zero(7), down = Vector::Zero(n);
+    Vector across = Vector::Zero(7), down(n);
     kernels->addTransposeTimes(n, 7, a.data(), n, eta.data(), across.data());
-    kernels->addMatrixTimes(n, 7, a.data(), n, across.data(), down.data());
+    kernels->matrixTimes(n, 7, a.data(), n, across.data(), nullptr, down.data());
     CHECK(down.isApprox(a * (a.transpose() * eta.matrix()), 1e-14));
 
     const detail::RowLayout layout;

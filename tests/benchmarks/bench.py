@@ -17,6 +17,7 @@ import time
 import warnings
 from pathlib import Path
 
+import many
 import merkit as mk
 import numpy as np
 from workloads import WORKLOADS
@@ -26,6 +27,7 @@ GENERAL_PEERS = ("glmm", *R_PACKAGES)
 # Beyond plain fits: each one's task, workload, and the engines that can do it.
 EXTRAS = {
     "bootstrap": ("bootstrap", "contraception", ["merkit"]),
+    "many_responses": ("many", "genes", ["merkit"]),
     "profile": ("profile", "cbpp", ["merkit", "lme4"]),
     **{
         f"{name}_x10": ("tenfold", name, ["merkit"])
@@ -68,30 +70,43 @@ def fit_with(engine, workload, data):
     if workload.family == "gaussian":
         fit = mk.lmer(workload.formula, data, **options)
     else:
-        fit = mk.glmer(workload.formula, data, workload.family, nAGQ=workload.nAGQ, **options)
+        family = getattr(mk, workload.family)(link=workload.link) if workload.link else workload.family
+        fit = mk.glmer(workload.formula, data, family, nAGQ=workload.nAGQ, **options)
     fit.vcov()
     return fit.logLik(), fit
 
 
-def measure_here(engine, task, name):
-    warnings.simplefilter("ignore")
+def prepare(engine, task, name):
+    """Return the work to be timed, as a function that returns a log-likelihood."""
+    if task == "many":
+        data, Y = many.genes(20_000)
+        return lambda: mk.fit_many(many.FORMULA, data, Y, "nbinom2", terms="treated").logLik.sum()
     workload = WORKLOADS[name]
     data = workload.data(10 * workload.data.__defaults__[0]) if task == "tenfold" else workload.data()
-    seconds = []
-    while sum(seconds) < 3 and len(seconds) < 300:
+    if task in ("fit", "tenfold"):
+        return lambda: fit_with(engine, workload, data)[0]
+    loglik, fit = fit_with(engine, workload, data)
+
+    def use_fit():
+        fit.profile() if task == "profile" else mk.bootMer(fit, mk.MerMod.fixef, 1000, seed=1, n_jobs=-1)
+        return loglik
+
+    return use_fit
+
+
+def measure_here(engine, task, name):
+    warnings.simplefilter("ignore")
+    work, seconds = prepare(engine, task, name), []
+    while (sum(seconds) < 3 and len(seconds) < 300) or (task == "tenfold" and len(seconds) < 3):
         start = time.perf_counter()
-        loglik, fit = fit_with(engine, workload, data)
-        if task in ("bootstrap", "profile"):
-            start = time.perf_counter()
-            fit.profile() if task == "profile" else mk.bootMer(fit, mk.MerMod.fixef, 1000, seed=1, n_jobs=-1)
+        loglik = work()
         seconds.append(time.perf_counter() - start)
-        del fit
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return {"seconds": statistics.median(seconds), "loglik": loglik, "megabytes": megabytes}
 
 
 def measure_apart(engine, task, name, limit):
-    workload = WORKLOADS[name]
+    workload = WORKLOADS.get(name)
     if engine == "glmmTMB" and workload.nAGQ > 1:
         return ""
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:

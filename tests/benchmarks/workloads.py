@@ -19,6 +19,7 @@ class Workload:
     pedigree: tuple[str, str, str] | None = None  # the columns of the animal, its sire and its dam
     peers: tuple[str, ...] | None = None  # those that have the model, unless all general ones do
     solver: str = "exact"
+    link: str | None = None
 
 
 def simulated(family, groups, covariates=4, slopes=0):
@@ -33,6 +34,10 @@ def simulated(family, groups, covariates=4, slopes=0):
         "binomial": lambda: rng.logistic(eta) > 0,
         "poisson": lambda: rng.poisson(np.exp(eta)),
         "gaussian": lambda: rng.normal(eta),
+        "probit": lambda: rng.normal(eta) > 0,
+        "cloglog": lambda: rng.exponential(size=n) < np.exp(eta),
+        "negative_binomial": lambda: rng.negative_binomial(2, 2 / (2 + np.exp(eta))),
+        "Gamma": lambda: rng.gamma(2, np.exp(eta) / 2),
     }
     columns = {f"x{j + 1}": x[:, j] for j in range(covariates)} | {
         k: pd.Categorical(v) for k, v in groups.items()
@@ -71,6 +76,20 @@ def users_by_items(count, n):
 def crossed_slopes():
     subject, item = np.divmod(np.arange(80 * 64), 64)
     return simulated("binomial", {"subject": subject, "item": item}, covariates=3, slopes=3)
+
+
+def nearly_complete(words=560, places=420):
+    """Almost every word is heard in every place."""
+    cells = np.flatnonzero(levels(20, words * places) > 0)
+    return simulated("gaussian", {"word": cells // places, "place": cells % places}, covariates=2, slopes=2)
+
+
+def tiny_groups(n=500_000):
+    return simulated("gaussian", {"g": levels(n // 4, n)}, covariates=1, slopes=1)
+
+
+def of_family(draw, n=200_000):
+    return simulated(draw, {"g": levels(n // 20, n)}, covariates=2)
 
 
 def wide(n=100_000):
@@ -142,6 +161,21 @@ WORKLOADS = {
         "binomial",
         crossed_slopes,
     ),
+    "nearly_complete": Workload(
+        "y ~ x1 + x2 + (1 + x1 + x2 | word) + (1 + x1 + x2 | place)", "gaussian", nearly_complete
+    ),
+    "tiny_groups": Workload("y ~ x1 + (1 + x1 | g)", "gaussian", tiny_groups),
+    **{
+        name: Workload("y ~ x1 + x2 + (1 | g)", family, partial(of_family, draw), link=link, peers=())
+        for name, family, link, draw in [
+            ("logit", "binomial", "logit", "binomial"),
+            ("probit", "binomial", "probit", "probit"),
+            ("cloglog", "binomial", "cloglog", "cloglog"),
+            ("poisson", "poisson", "log", "poisson"),
+            ("negative_binomial", "negative_binomial", "log", "negative_binomial"),
+            ("gamma", "Gamma", "log", "Gamma"),
+        ]
+    },
     "wide": Workload("y ~ x1 + f + (1 | g)", "binomial", wide),
     "local_overlap": Workload("y ~ x1 + (1 | a) + (1 | b)", "binomial", local_overlap),
     **{

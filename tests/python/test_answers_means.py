@@ -33,7 +33,7 @@ def test_each_components_means_are_those_of_emmeans():
     zeros = fit.emmeans("DOP", at={"DOP": [-1, 1]}, component="zi", type="response")
     assert_allclose(numbers(zeros), expected["zi"], rtol=2e-3)
     assert_allclose(numbers(zeros.pairs()), expected["zi_pairs"], rtol=2e-3)
-    assert "odds.ratio of P(structural zero)" in repr(zeros.pairs())
+    assert "odds ratio for P(structural zero)" in repr(zeros.pairs())
     spreads = fit.emmeans("DOY", at={"DOY": [-1, 1]}, component="disp", type="response")
     assert_allclose(numbers(spreads), expected["disp"], rtol=2e-3)
     assert_allclose(numbers(fit.emtrends(var="DOP", component="zi")), [expected["zi_slope"]], rtol=2e-3)

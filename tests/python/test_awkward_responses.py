@@ -114,7 +114,7 @@ def test_counts_too_wide_for_compois_end_at_the_geometric():
     assert_allclose(fit.logLik(), stats.geom.logpmf(y + 1, 1 / (1 + y.mean())).sum(), atol=1e-3)
 
 
-def test_a_comparison_of_families_says_when_its_test_holds():
+def test_a_comparison_of_unrelated_families_has_no_test():
     fits = [mk.glm("y ~ x", ratings(), family) for family in ("poisson", "cumulative")]
-    assert "only if the poisson family is a special case of cumulative" in repr(mk.anova(*fits))
-    assert "special case" not in repr(mk.anova(fits[1], fits[1].update(". ~ . + z")))
+    assert "model2 (another family)" in repr(mk.anova(*fits))
+    assert "Not tested" not in repr(mk.anova(fits[1], fits[1].update(". ~ . + z")))

@@ -120,3 +120,23 @@ def test_warnings(formula, data, message):
     with pytest.warns(mk.DataWarning, match=message) as caught:
         mk.glFormula(formula, data, "poisson")
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("foreign", "own"), [("homdiag", "diag"), ("homcs", "cs"), ("homtoep", "toep"), ("hetar1", "ar1")]
+)
+def test_a_structure_of_glmmtmb_is_translated(foreign, own):
+    with pytest.raises(mk.FormulaError, match=f"Write {own}") as caught:
+        mk.glFormula(f"count ~ {foreign}(0 + f | g)", DATA, "poisson")
+    advised = str(caught.value).partition("Write ")[2].rstrip(".")
+    assert advised == f"{own}(0 + f | g, hom = {'FALSE' if foreign == 'hetar1' else 'TRUE'})"
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"), [("~1", "is one number"), ("~0", "removes the residual"), (None, "has no dispf")]
+)
+def test_a_constant_dispersion_is_not_called_absent(formula, message):
+    sleep = mk.datasets.load("sleepstudy")
+    term = "ou(Days | Subject)" if formula == "~0" else "(1 | Subject)"
+    with pytest.raises(mk.FitError, match=message):
+        mk.lmer(f"Reaction ~ Days + {term}", sleep, dispformula=formula).fixef(component="disp")

@@ -53,6 +53,13 @@ class TestTutorials:
         estimates = [0.0162577, 0.2396770, 0.1586175, 0.1228312, 0.1014646, 0.1408041, 0.3006385]
         errors = [0.0167578, 0.1635109, 0.0651443, 0.0801509, 0.0425550, 0.0533888, 0.1133437]
         assert_allclose(ratios[["estimate", "SE"]].T, [estimates, errors], rtol=1e-3)
+        fit = fit.update(". ~ . + (1 | site:spp)")
+        assert fit.AIC() == pytest.approx(1626.986, abs=1e-3)
+        assert fit.drop1().loc["mined:spp", "Pr(Chi)"] == pytest.approx(0.03628, abs=2e-5)
+        ratios = fit.emmeans("mined | spp", type="response").contrast("pairwise")
+        estimates = [0.0143, 0.2411, 0.1452, 0.1169, 0.0976, 0.1217, 0.2774]
+        errors = [0.0151, 0.1734, 0.0670, 0.0807, 0.0457, 0.0529, 0.1191]
+        assert_allclose(ratios[["estimate", "SE"]].T, [estimates, errors], atol=2e-4)
 
     def test_wine_against_clmm_and_emmeans(self):
         fit = mk.glmer("rating ~ temp + contact + (1 | judge)", load("wine"), "cumulative")
@@ -72,6 +79,10 @@ class TestTutorials:
         estimates = [-3.1579987, -2.6167083, -1.7263341, -0.7411962]
         errors = [1.7854846, 2.1562936, 2.2478820, 2.1735171]
         assert_allclose(means.contrast("revpairwise")[["estimate", "SE"]].T, [estimates, errors], atol=1e-4)
+        # Kenward and Roger's formulas with dense matrices in R, at gls's fit; the df by pbkrtest's Lb_ddf.
+        adjusted = fit.emmeans("treatment | visit", ddf="Kenward-Roger").contrast("revpairwise")
+        assert_allclose(adjusted["SE"], [1.791589, 2.165880, 2.265659, 2.200996], atol=1e-4)
+        assert_allclose(adjusted["df"], [94.01367, 86.06622, 79.26864, 69.59232], atol=2e-3)
 
     def test_the_phylogeny_against_metafor(self):
         fit = mk.lmer(

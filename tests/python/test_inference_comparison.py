@@ -115,3 +115,54 @@ def test_a_failing_optimizer_does_not_stop_the_others(herds):
     assert "no luck" in repr(mk.allFit(herds, {"mine": broken}).summary())
     with pytest.raises(mk.DataError, match="bobyqa"):
         mk.allFit(herds, ["bobyka"])
+
+
+def salamanders(family, **options):
+    return mk.glmer("count ~ mined + (1 | site)", mk.datasets.load("Salamanders"), family, **options)
+
+
+@pytest.mark.parametrize(
+    ("small", "large", "reason"),
+    [
+        ({"family": "nbinom1"}, {"family": "poisson", "ziformula": "~ mined"}, "another family"),
+        ({"family": "poisson"}, {"family": "truncated_poisson", "ziformula": "~ 1"}, "another family"),
+        (
+            {"family": "poisson"},
+            {"family": mk.negative_binomial(2), "ziformula": "~ mined"},
+            "another family",
+        ),
+        ({"family": "poisson"}, {"family": mk.nbinom2(link="sqrt")}, "another link"),
+        ({"family": "poisson", "ziformula": "~ 1"}, {"family": "nbinom2", "dispformula": "~ spp"}, "no zif"),
+    ],
+)
+def test_unrelated_distributions_have_their_aics_and_no_test(small, large, reason):
+    fits = salamanders(**small), salamanders(**large)
+    table = mk.anova(*fits)
+    assert_allclose(table["AIC"], [fit.AIC() for fit in fits])
+    assert table[["Chisq", "Df", "Pr(>Chisq)"]].isna().all(axis=None)
+    assert f"model2 ({reason}" in repr(table) and "Pr(" not in repr(table) and "family = " in repr(table)
+
+
+@pytest.mark.parametrize("family", ["poisson", mk.negative_binomial(2)])
+def test_a_family_is_tested_against_one_that_holds_it(family):
+    small, large = salamanders(family), salamanders("nbinom2")
+    table = mk.anova(small, large)
+    assert_allclose(table["Pr(>Chisq)"].iloc[1], stats.chi2.sf(2 * (large.logLik() - small.logLik()), 1))
+    assert "Not tested" not in repr(table) and "only if" not in repr(table)
+
+
+@pytest.mark.parametrize(
+    ("small", "large", "reason"),
+    [
+        ("Days + (1 | Subject)", "poly(Days, 2) + (1 | Subject)", None),
+        ("I(Days + 2000) + (1 | Subject)", "0 + factor(Days) + (1 | Subject)", None),
+        ("sqrt(Days) + (1 | Subject)", "poly(Days, 2) + (1 | Subject)", "other fixed effects"),
+        ("Days + (1 | Subject)", "Days + (0 + Days | Subject)", "no more parameters"),
+        ("Days + (Days || Subject)", "poly(Days, 3) + (1 | Subject)", "a worse fit"),
+    ],
+)
+def test_terms_that_are_not_nested_keep_lme4s_numbers_out_of_print(small, large, reason):
+    table = mk.anova(*(mk.lmer(f"Reaction ~ {terms}", load("sleepstudy")) for terms in (small, large)))
+    assert table["Chisq"].iloc[1] == pytest.approx(max(0, 2 * table["logLik"].diff().iloc[1]))
+    assert ("Pr(>Chisq)" in repr(table)) == (reason is None)
+    assert reason is None or f"model2 ({reason}" in repr(table)

@@ -177,3 +177,18 @@ def test_too_many_levels_are_refused_with_a_remedy(role):
     with pytest.raises(mk.DataError, match=r"45 values.*at=\{'site'"):
         fit.plot_predictions("x", **{role: "site"})
     assert len(curves(fit, "x", at={"site": ["1", "2"]}, **{role: "site"})) == 120
+
+
+def test_the_curve_at_zero_is_called_typical_only_where_it_is_not_the_average():
+    def legend(fit, x, **options):
+        return fit.plot_predictions(x, **options).axes[0].get_legend_handles_labels()[1][0]
+
+    cbpp, sleep = mk.datasets.load("cbpp"), mk.datasets.load("sleepstudy")
+    formula = "cbind(incidence, size - incidence) ~ period"
+    herds = mk.glmer(f"{formula} + (1 | herd)", cbpp, "binomial")
+    linear = mk.lmer("Reaction ~ Days + (1 | Subject)", sleep)
+    assert legend(herds, "period") == "Typical herd, 95% limits"
+    assert legend(herds, "period", groups=False) == "Typical group, 95% limits"
+    assert legend(linear.update("log(.) ~ ."), "Days") == "Typical Subject, 95% limits"
+    assert legend(herds, "period", type="link") == legend(linear, "Days") == "Population, 95% limits"
+    assert legend(mk.glm(formula, cbpp, "binomial"), "period") == "Population, 95% limits"

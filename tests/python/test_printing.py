@@ -122,3 +122,56 @@ def test_a_table_follows_the_users_precision():
         assert "1763.93934412" in repr(table)
     with pd.option_context("display.float_format", "{:.1f}".format):
         assert repr(table).endswith("1763.9")
+
+
+def test_a_rounded_table_keeps_its_notes_and_shows_no_p_value_of_zero():
+    frame = pd.DataFrame({"estimate": [1.23456, 2.0], "Df": [np.nan, 2.0], "p.value": [1e-9, 0.0104]})
+    table = result_table(frame, ["A note."], ["A heading"])
+    assert repr(table.round(3)).split() == [
+        *("A", "heading", "estimate", "Df", "p.value"),
+        *("1.235", "NaN", "<0.001", "2.000", "2", "0.010", "A", "note."),
+    ]
+    assert "&lt;0.001" in round(table, 3)._repr_html_()
+    assert repr(table.round(1).round(3)) == repr(table.round(1))
+    assert {"1.2", "1.00e-09"} < set(repr(table.round({"estimate": 1})).split())
+    np.testing.assert_array_equal(table.round(3), frame.round(3))
+    assert "1.235" in repr(table) and "decimals" not in table.attrs
+
+
+def test_means_round_as_their_contrasts_do():
+    means = fitted("cbpp").emmeans("period", type="response")
+    np.testing.assert_array_equal(means.round(2)["emmean"], [0.20, 0.08, 0.07, 0.05])
+    assert repr(means.round(2)).endswith("with 95% Wald limits.")
+    assert "Each estimate is an odds ratio for P(success)" in repr(means.pairs().round(2))
+
+
+def test_a_row_with_no_test_has_blanks():
+    fit = fitted("cbpp")
+    for table in (mk.anova(fit, fit.update(". ~ . - period")), fit.drop1(), fit.ranova()):
+        assert table.iloc[0].isna().any()
+        assert "NaN" not in repr(table) + repr(table.round(2)) + table._repr_html_()
+        with pd.option_context("display.precision", 3):
+            assert "NaN" not in repr(table)
+
+
+def test_modes_and_bootstraps_print_four_digits_and_keep_the_rest():
+    fit = mk.lmer("Reaction ~ Days + (Days | Subject)", rdata.load("sleepstudy"))
+    modes = fit.ranef()
+    assert lines(modes)[2].split() == ["308", "2.26", "9.20"]  # lme4: 2.2585509 and 9.1989758
+    assert "<td>-40.40</td>" in modes._repr_html_()
+    assert modes["Subject"].iloc[0, 0] == pytest.approx(2.2585509, abs=1e-4)
+    boot = mk.bootMer(fit, lambda own: own.fixef().to_numpy(), nsim=5, seed=1)
+    assert lines(boot)[2].split()[:2] == ["0", "251.41"] and "<td>251.41</td>" in boot._repr_html_()
+
+
+def test_the_html_of_modes_is_escaped_and_cut_short():
+    rng = np.random.default_rng(0)
+    data = {"<i>": np.repeat([f"<u>{n}" for n in range(100)], 3), "y": rng.normal(size=100).repeat(3)}
+    html = mk.lmer("y ~ (1 | `<i>`)", {**data, "y": data["y"] + rng.normal(size=300)}).ranef()._repr_html_()
+    assert "<i>" not in html and "<u>" not in html and html.count("<tr") < 20 and "100 rows" in html
+
+
+def test_advice_is_wrapped_to_the_page():
+    fit = mk.glmer("count ~ mined + (1 | site)", mk.datasets.load("Salamanders"), "poisson")
+    for result in (fit.quantile_residuals(seed=1), fit.overdispersion()):
+        assert "nbinom2" in repr(result) and max(map(len, lines(result))) <= 80

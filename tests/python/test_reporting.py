@@ -52,7 +52,7 @@ def test_an_odds_ratio_at_one_visit_has_its_interval_and_says_what_it_is():
     )
     assert_allclose(table.loc[1, ["estimate", "lower.CL", "upper.CL"]].to_numpy(float), expected)
     assert all(
-        words in str(table) for words in ("odds.ratio", "logit", "Adjustment: none", "upper.CL", "z.ratio")
+        words in str(table) for words in ("odds ratio", "logit", "Adjustment: none", "upper.CL", "z.ratio")
     )
 
 

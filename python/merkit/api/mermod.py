@@ -1180,7 +1180,7 @@ class MerMod:
         >>> fit.drop1()
         Single terms dropped from cbind(incidence, size - incidence) ~ period + (1 | herd)
                 npar     AIC    LRT   Pr(Chi)
-        <none>   NaN  194.05    NaN       NaN
+        <none>        194.05
         period     3  213.66  25.61  1.15e-05
         """
         return drop1(self._record.part(component), scope, n_jobs, progress)
@@ -1355,9 +1355,11 @@ class MerMod:
         >>> women = mk.datasets.load("Contraception")
         >>> fit = mk.glmer("use ~ age * urban + (1 | district)", women, "binomial")
         >>> fit.emtrends("urban", var="age").to_frame().round(3)
-          urban  age.trend     SE   df  lower.CL  upper.CL
-        0     N      0.011  0.006  inf    -0.001     0.024
-        1     Y      0.003  0.010  inf    -0.017     0.023
+         urban  age.trend     SE   df  lower.CL  upper.CL
+             N      0.011  0.006  inf    -0.001     0.024
+             Y      0.003  0.010  inf    -0.017     0.023
+        <BLANKLINE>
+        On the scale of the slope of logit(P(use = Y)) in age, with 95% Wald limits.
         """
         return marginal_trends(
             Subject.of(self._record, component, mode, "link"),
@@ -1489,9 +1491,9 @@ class MerMod:
         >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
         >>> fit.ranova()
         Tests of the random terms, by REML, in Reaction ~ Days + (Days | Subject)
-                                  npar   logLik      AIC    LRT   Df  Pr(>Chisq)  Pr(mixture)
-        <none>                       6  -871.81  1755.63    NaN  NaN         NaN          NaN
-        Days in (Days | Subject)     4  -893.23  1794.47  42.84    2    4.99e-10     2.79e-10
+                                  npar   logLik      AIC    LRT  Df  Pr(>Chisq)  Pr(mixture)
+        <none>                       6  -871.81  1755.63
+        Days in (Days | Subject)     4  -893.23  1794.47  42.84   2    4.99e-10     2.79e-10
         <BLANKLINE>
         Pr(mixture) allows for the boundary, where a test is of one variance and its covariances.
         """
@@ -1999,7 +2001,8 @@ class MerMod:
     ) -> Any:
         """Plot predictions along a variable, for the population and for each group.
 
-        The population's curve has the random effects at zero, and lies in a ribbon of confidence limits.
+        The thick curve has the random effects at zero, and lies in a ribbon of confidence limits. On a curved
+        scale, such as a probability's, it is that of a typical group and not the average of all groups.
 
         Parameters
         ----------

@@ -30,7 +30,8 @@ def anova(
 ) -> pd.DataFrame:
     """Compare fits to the same rows, testing each against the next smaller one.
 
-    The tests assume that the models are nested. AIC and BIC do not.
+    The tests assume that the models are nested. AIC and BIC do not. No test is printed where the family, the
+    link, the fixed effects or the likelihoods show that a pair is not nested. Random terms are not checked.
 
     Parameters
     ----------
@@ -70,9 +71,9 @@ def anova(
     >>> mk.anova(small, large, names=["uncorrelated", "correlated"])
     uncorrelated: Reaction ~ Days + (Days || Subject)
     correlated: Reaction ~ Days + (Days | Subject)
-                  npar      AIC      BIC   logLik  -2*log(L)    Chisq   Df  Pr(>Chisq)
-    uncorrelated     5  1762.00  1777.97  -876.00    1752.00      NaN  NaN         NaN
-    correlated       6  1763.94  1783.10  -875.97    1751.94  0.06391    1       0.800
+                  npar      AIC      BIC   logLik  -2*log(L)    Chisq  Df  Pr(>Chisq)
+    uncorrelated     5  1762.00  1777.97  -876.00    1752.00
+    correlated       6  1763.94  1783.10  -875.97    1751.94  0.06391   1       0.800
     <BLANKLINE>
     REML fits were refitted by ML.
     """

@@ -9,6 +9,7 @@ from merkit.diagnostics.observations import is_binary
 from merkit.errors import FitError
 from merkit.fit.record import Fit
 from merkit.fit.residuals import residuals
+from merkit.reports.formatting import wrapped
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Overdispersion:
         return (
             f"Dispersion ratio {self.ratio:.3f} "
             f"(Pearson chi-squared {self.chisq:.2f} on {self.df} df, p = {self.p_value:.3g})"
-        ) + f"\n{self.advice}" * bool(self.advice)
+        ) + "".join(f"\n{line}" for line in wrapped(self.advice))
 
 
 def overdispersion(fit: Fit) -> Overdispersion:

@@ -121,6 +121,11 @@ class PredictionCurves:
             varied.insert(0, fit.problem.response_name, np.repeat(self._categories, len(self._cells)))
         self.frame = varied.rename(columns={name: f"{name}_" for name in _RESULTS}).join(results)
 
+    @property
+    def is_typical(self) -> bool:
+        """Whether the scale is curved, so that effects of zero give a typical group and not the average."""
+        return bool(self._terms) and (self._feature is not None or not self.scale.is_straight)
+
     def levels(self, role: str) -> RoleLevels:
         """Return the levels of "x", "by" or "panels", and the one of each row of `frame`."""
         if role == self._role_of_categories:

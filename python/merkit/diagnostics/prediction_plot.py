@@ -33,6 +33,8 @@ def plot_curves(
     headings = names.combinations(panels.values, with_variables=True)
     frame = curves.frame[["group", "fit", "lower", "upper"]].assign(by=by.codes)
     bottom, top = _height(curves)
+    group = "group" if curves.group_name is None else names.term(curves.group_name)
+    subject = f"Typical {group}" if curves.is_typical else "Population"
     for number, panel in enumerate(canvas.axes):
         places, unit = _lay_out(canvas, panel, x.values, as_points)
         in_panel = frame.assign(x=places[x.codes])[panels.codes == number].sort_values("x", kind="stable")
@@ -41,7 +43,7 @@ def plot_curves(
             own = in_panel[in_panel["by"] == series]
             if as_points:
                 own = own.assign(x=own["x"] + _dodge(series, len(entries)))
-            label = legend_entry(entry or f"Population, {100 * curves.level:g}% limits")
+            label = legend_entry(entry or f"{subject}, {100 * curves.level:g}% limits")
             _draw_groups(panel, own[own["group"].notna()], series)
             (_draw_points if as_points else _draw_ribbon)(panel, own[own["group"].isna()], series, label)
         if headings[number]:

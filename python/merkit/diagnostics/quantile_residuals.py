@@ -22,6 +22,7 @@ from merkit.inference.simulation import Simulator
 from merkit.model.arguments import Floats, Seed, one_of, random_generator, whole_number
 from merkit.model.keywords import explains_methods
 from merkit.reports.decorrelation import whitening
+from merkit.reports.formatting import wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,7 +81,7 @@ class QuantileResiduals:
     def __repr__(self) -> str:
         tests = self.tests.to_string(float_format=lambda x: f"{x:.4g}" if x < 1000 else f"{x:.0f}")
         title = f"Quantile residuals of {len(self._frame):,} rows, from {self._nsim:,} simulations"
-        return "\n".join([title, tests, *self.advice])
+        return "\n".join([title, tests, *(line for advice in self.advice for line in wrapped(advice))])
 
     def to_frame(self) -> pd.DataFrame:
         """Return the residuals, with what they are plotted against.

@@ -162,6 +162,11 @@ class Scale:
             self.value(eta, function.covariate), self.slope(eta, function.covariate), beta
         )
 
+    @property
+    def is_straight(self) -> bool:
+        """Whether the values are a linear function of the predictor, wherever it is in range."""
+        return all(isinstance(step, Affine | _Edges) or step.name == "identity" for step in self.steps)
+
     def of_differences(self) -> Scale | None:
         """Return the scale on which a difference of linear predictors is a ratio, if there is one."""
         functions = [place for place, step in enumerate(self.steps) if not isinstance(step, Affine)]

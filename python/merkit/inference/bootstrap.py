@@ -20,6 +20,7 @@ from merkit.inference.simulation import Simulator
 from merkit.model.arguments import Floats, Seed, confidence_level, one_of, random_generator, whole_number
 from merkit.model.keywords import explains_methods
 from merkit.stages.refitting import refit_to_draw
+from merkit.tables import ResultTable, result_table
 
 INTERVAL_TYPES = ("percentile", "basic", "normal")
 _R_NAMES = {"perc": "percentile", "norm": "normal"}
@@ -48,7 +49,15 @@ class Bootstrap:
         return len(self.failures)
 
     def __repr__(self) -> str:
-        return f"Parametric bootstrap: {len(self.t)} replicates, {self.n_failed} failed\n{self.to_frame()}"
+        return repr(self._table())
+
+    def _repr_html_(self) -> str:
+        return self._table()._repr_html_()
+
+    def _table(self) -> ResultTable:
+        frame = self.to_frame()
+        heading = f"Parametric bootstrap: {len(self.t)} replicates, {self.n_failed} failed"
+        return result_table(frame.set_axis(frame.index.astype(object)), heading=[heading])
 
     def to_frame(self) -> pd.DataFrame:
         """Return each statistic with its bootstrap bias and standard error.

@@ -70,7 +70,7 @@ def _adds_one_on_boundary(small: Fit, large: Fit) -> bool:
         return False
     if before.known_sigma != after.known_sigma:
         return False
-    if not np.allclose(_weight_shares(small), _weight_shares(large), rtol=1e-6, atol=0):
+    if not np.allclose(weight_shares(small), weight_shares(large), rtol=1e-6, atol=0):
         return False
     is_inflated = adds_zero_inflation(small, large)
     shared = [own for own in after.submodels if not (is_inflated and own.component == "zi")]
@@ -100,7 +100,7 @@ def _have_same_fixed_part(one: Fit, other: Fit) -> bool:
     return sorted(one.problem.x_names) == sorted(other.problem.x_names) and np.array_equal(*offsets)
 
 
-def _weight_shares(fit: Fit) -> Floats:
+def weight_shares(fit: Fit) -> Floats:
     """Return the weights in a form that neither their unit nor the rows' order changes."""
     weights = fit.problem.response.full_weights()[fit.problem.response.counted]
     return np.asarray(np.sort(weights) / weights.sum())

@@ -25,6 +25,7 @@ from merkit.inference.boundary import (
 from merkit.inference.monte_carlo import monte_carlo_note, ratio_error
 from merkit.inference.parallel import run_tasks
 from merkit.inference.simulation import Simulator
+from merkit.inference.special_cases import is_builtin, other_distribution, other_terms
 from merkit.model.arguments import Floats, Seed, as_list, flag
 from merkit.model.problem import Problem
 from merkit.model.random_effects import RandomEffects
@@ -32,6 +33,7 @@ from merkit.stages.refitting import fit_afresh, fit_from, maximum_likelihood_fit
 from merkit.tables import result_table
 
 NOTABLE_DROP = 0.01
+_TEST = ["Chisq", "Df", "Pr(>Chisq)"]
 WITHOUT_PRIORS = "The tests are of fits without the priors, since penalized estimates maximize no likelihood."
 
 
@@ -66,8 +68,14 @@ def compare_fits(
     table["Chisq"], table["Df"] = (2 * table["logLik"].diff()).clip(lower=0), table["npar"].diff()
     table["Pr(>Chisq)"] = chi_squared_tail(table["Chisq"], table["Df"])
     pairs = list(pairwise(ordered))
-    notes += [_nesting_note(*pair, label) for pair, label in zip(pairs, labels[1:], strict=True)]
-    notes.append(monte_carlo_note("Chisq", (ratio_error(*pair) for pair in pairs)))
+    steps = dict(zip(labels[1:], pairs, strict=True))
+    # Within one distribution the numbers stay lme4's, and are only kept out of print.
+    table.loc[[label for label, pair in steps.items() if other_distribution(*pair)], _TEST] = np.nan
+    untested = {label: reason for label, pair in steps.items() if (reason := _why_untested(*pair))}
+    tested = {label: pair for label, pair in steps.items() if label not in untested}
+    notes += [_nesting_note(*pair, label) for label, pair in tested.items()]
+    notes += _untested_notes(untested)
+    notes.append(monte_carlo_note("Chisq", (ratio_error(*pair) for pair in tested.values())))
     has_unmixed = any(not fit.problem.has_random_terms for fit in fits)
     if (
         has_unmixed or any(adds_zero_inflation(*pair) for pair in pairs)
@@ -75,19 +83,51 @@ def compare_fits(
         else flag(mixture, "mixture")
     ):
         table[MIXTURE] = [np.nan, *(mixture_p_value(*pair) for pair in pairs)]
-        notes.append(MIXTURE_NOTE * (has_unmixed or mixture is not None))
+        is_shown = bool(table.loc[list(tested), MIXTURE].notna().any())
+        notes.append(MIXTURE_NOTE * ((has_unmixed and is_shown) or mixture is not None))
     if nsim is not None:
         seeds = replicate_seeds(seed, nsim)
         tests = (_bootstrap_test(*pair, seeds, n_jobs, progress) for pair in pairs)
         table["Pr(boot)"] = [np.nan, *tests]
-    heading = [f"{label}: {formulas_of(fit)}" for label, fit in zip(labels, ordered, strict=True)]
-    return result_table(table, notes, heading)
+    families = zip(labels, ordered, _differing_families(ordered), strict=True)
+    heading = [f"{label}: {formulas_of(fit)}{family}" for label, fit, family in families]
+    # A bootstrap needs no nesting, so its p-value prints in any row.
+    hidden = dict.fromkeys([*_TEST, MIXTURE], tuple(untested))
+    return result_table(table, notes, heading, {**hidden, "Pr(boot)": ()})
+
+
+def _differing_families(fits: Sequence[Fit]) -> list[str]:
+    """Name each fit's family for the heading, unless all have the same."""
+    families = [fit.problem.family for fit in fits]
+    names = [own.name for own in families]
+    if len(set(names)) == 1 or len({own.link.name for own in families}) > 1:
+        names = list(map(repr, families))
+    return [f", family = {name}" * (len(set(names)) > 1) for name in names]
+
+
+def _why_untested(small: Fit, large: Fit) -> str:
+    """Name what shows that a pair is not nested, or that the larger is at no maximum; or nothing."""
+    if reason := other_distribution(small, large) or other_terms(small, large):
+        return reason
+    is_worse = 2 * (large.logLik - small.logLik) < -NOTABLE_DROP - 3 * ratio_error(small, large)
+    return "a worse fit, unless that is only a local optimum" * is_worse
+
+
+def _untested_notes(reasons: dict[str, str]) -> list[str]:
+    if not reasons:
+        return []
+    rows = ", ".join(f"{label} ({reason})" for label, reason in reasons.items())
+    return [
+        f"Not tested against the row above, which is not nested in it: {rows}.",
+        "Compare such fits by AIC, where lower is better.",
+    ]
 
 
 def _nesting_note(small: Fit, large: Fit, label: str) -> str:
     """Say what stands between two fits' likelihood ratio and its chi-squared distribution."""
-    before, after = (fit.problem.family.name for fit in (small, large))
-    if before == after or large.npar == small.npar:
+    families = small.problem.family, large.problem.family
+    before, after = (family.name for family in families)
+    if before == after or all(map(is_builtin, families)):
         return boundary_note(small, large, label)
     return (
         f"The test of {label} holds only if the {before} family is a special case of {after}; AIC compares "

@@ -69,10 +69,9 @@ def contrast_table(
         del columns["lower.CL"], columns["upper.CL"]
     held = f"Each estimate is a contrast of {scale.quantity}."
     if ratios:
-        article = "an" if ratios.quantity.startswith("odds") else "a"
-        held = (
-            f"Each estimate is {article} {ratios.quantity}, tested on the scale of {scale.linear_quantity}."
-        )
+        kind, _, of = ratios.quantity.partition(" of ")
+        ratio = f"an odds ratio for {of}" if kind == "odds.ratio" else f"a {ratios.quantity}"
+        held = f"Each estimate is {ratio}, tested on the scale of {scale.linear_quantity}."
     notes = [held, uncertainty.note, _describe(adjust if largest > 1 else "none", largest, request.level)]
     table = result_table(pd.concat([labels, pd.DataFrame(columns)], axis=1), notes)
     table.attrs |= {"estimate": ratios.quantity.split()[0] if ratios else "difference", "adjust": adjust}

@@ -71,6 +71,7 @@ def drop1(
             monte_carlo_note("LRT", errors),
         ],
         [f"Single terms{f' of {fit.component}' * (fit is not fit.whole)} dropped from {formulas_of(fit)}"],
+        dict.fromkeys(["npar", "LRT", "Pr(Chi)"], ()),
     )
 
 

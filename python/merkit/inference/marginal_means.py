@@ -80,9 +80,11 @@ class MarginalMeans:
         --------
         >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
         >>> fit.emmeans("Days", at={"Days": [0, 9]}).to_frame().round(1)
-           Days  emmean    SE    df  lower.CL  upper.CL
-        0     0   251.4   6.8  17.0     237.0     265.8
-        1     9   345.6  14.6  17.0     314.7     376.5
+         Days  emmean    SE    df  lower.CL  upper.CL
+            0   251.4   6.8  17.0     237.0     265.8
+            9   345.6  14.6  17.0     314.7     376.5
+        <BLANKLINE>
+        On the scale of Reaction, with 95% Satterthwaite limits.
         """
         labels, function = self._margins
         result = estimate(self._fit, function, self._uncertainty)
@@ -97,6 +99,31 @@ class MarginalMeans:
             }
         )
         return result_table(pd.concat([labels, table], axis=1), self._notes())
+
+    def round(self, decimals: int | dict[str, int] = 0) -> pd.DataFrame:
+        """Return the table rounded, with its notes.
+
+        Parameters
+        ----------
+        decimals : int or dict
+            The number of decimals, for all columns or by column.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `to_frame`.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> fit.emmeans("Days", at={"Days": [0, 9]}).round(1)
+         Days  emmean    SE    df  lower.CL  upper.CL
+            0   251.4   6.8  17.0     237.0     265.8
+            9   345.6  14.6  17.0     314.7     376.5
+        <BLANKLINE>
+        On the scale of Reaction, with 95% Satterthwaite limits.
+        """
+        return self.to_frame().round(decimals)
 
     def plot(self, *, ax: Any = None, labels: GivenLabels = None) -> Figure:
         """Draw the means with their limits, in a panel for each level of the ``by`` variables.
@@ -175,7 +202,7 @@ class MarginalMeans:
          period3 / period1    0.3235  0.1057  inf    0.1497    0.6991   -3.455   0.00161
          period4 / period1    0.2059  0.0880  inf    0.0751    0.5645   -3.697  0.000643
         <BLANKLINE>
-        Each estimate is an odds.ratio of P(success), tested on the scale of logit(P(success)).
+        Each estimate is an odds ratio for P(success), tested on the scale of logit(P(success)).
         Adjustment: dunnettx, for a family of 3 tests. Limits: 95%.
         """
         return self._contrast(method, adjust, by, ref, interaction, self._level if level is None else level)

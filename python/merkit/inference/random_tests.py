@@ -80,11 +80,12 @@ def ranova(given: Fit, reduce_terms: bool, n_jobs: int | None, progress: bool | 
         table,
         [
             WITHOUT_PRIORS * given.is_penalized,
-            MIXTURE_NOTE,
+            MIXTURE_NOTE * bool(table[MIXTURE].notna().any()),
             _OF_SMOOTHS * bool(fit.problem.all_random.smooths),
             monte_carlo_note("LRT", errors),
         ],
         [f"Tests of the random terms, by {criterion}, in {formulas_of(fit)}"],
+        dict.fromkeys(["LRT", "Df", "Pr(>Chisq)", MIXTURE], ()),
     )
 
 

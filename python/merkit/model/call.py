@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from merkit.errors import DataError
+from merkit.errors import DataError, FitError
 from merkit.formula import Design, Formula, Side, Table, build_designs, parse_formula
 from merkit.model.arguments import Floats
 from merkit.model.family import Family
@@ -72,6 +72,16 @@ class Call:
                 random = with_residual_term(random, design)
             submodels.append(Submodel(component, design, random))
         return tuple(submodels)
+
+    def refuse_constant_dispersion(self, family: Family) -> None:
+        """Explain why a ``dispformula`` that was given, but is a constant, makes no component."""
+        if not self.has_residual:
+            raise FitError("dispformula='~ 0' removes the residual, so there is no component 'disp'.")
+        if self.dispformula is not None and family._dispersion_slope is not None:
+            raise FitError(
+                f"With dispformula={self.dispformula!r} the dispersion is one number, and no component "
+                "'disp' with coefficients. summary() shows it, and predict(type='disp') returns it."
+            )
 
     def require_known_residual(self, family: Family) -> None:
         """Refuse ``sigma=`` or ``dispformula="~ 0"`` where it has no meaning."""

@@ -15,6 +15,12 @@ from merkit.model.term import Term
 
 STRUCTURES = ("us", "diag", "cs", "ar1", "toep", "rr", "ou", "exp", "mat")
 MOST_PLACES = 5000
+# Structures that glmmTMB has, and what takes their place.
+_IN_GLMMTMB = {
+    **{f"hom{name}": f"Write {name}(..., hom = TRUE)." for name in ("diag", "cs", "toep")},
+    "hetar1": "Write ar1(..., hom = FALSE).",
+    "propto": "For a known matrix, write (1 | group) and pass relmat={'group': matrix}.",
+}
 
 # An ar1 has a level for every time in every group, unless that is far more than the rows.
 _FEW_TIMES = 100
@@ -30,10 +36,9 @@ def describe(
     `is_grid` says whether a long ar1 is to have every time in every group. By default its size decides.
     """
     if design.structure not in STRUCTURES:
-        raise FormulaError(
-            f"{design.structure}({design.label}) names no covariance structure. The structures are "
-            f"{', '.join(STRUCTURES)}.{suggestion(design.structure, STRUCTURES)}"
-        )
+        advice = f"The structures are {', '.join(STRUCTURES)}.{suggestion(design.structure, STRUCTURES)}"
+        advice = _IN_GLMMTMB.get(design.structure, advice).replace("...", design.label)
+        raise FormulaError(f"{design.structure}({design.label}) names no covariance structure. {advice}")
     hom = design.structure == "ar1" if design.hom is None else design.hom
     term = Term(
         design.group,

@@ -32,6 +32,26 @@ def warn_if_also_fixed(design: Design) -> None:
             )
 
 
+def warn_if_one_outcome_each(
+    term: Term, design: RandomDesign, outcomes: np.ndarray | None, nobs: int, component: str
+) -> None:
+    """Warn of an independent intercept for each categorical outcome, which only reshapes the link.
+
+    `outcomes` counts those of each row, if not 1. Related levels, series and fields tie the outcomes to each
+    other, and a slope makes the spread vary between rows, so the data do speak of their variances.
+    """
+    if nobs > len(term.levels) or term.relation is not None or term.is_smooth:
+        return
+    if "(Intercept)" in term.names and np.bincount(design.codes, outcomes).max() <= 1:
+        where = "" if component == "cond" else f" in {component}formula"
+        warn(
+            f"Each level of {term.group!r} has only one outcome, so the data cannot determine the variance "
+            f"of ({term.label}){where}. Its estimate is arbitrary, and a large one inflates the coefficients "
+            "too. Drop the term, or use a factor that groups several rows.",
+            DataWarning,
+        )
+
+
 def require_two_weighted_levels(term: RandomDesign, counted: np.ndarray) -> None:
     """Refuse a grouping factor that is left with one level once rows of weight zero are set aside."""
     if term.is_smooth or term.structure in _SERIAL:

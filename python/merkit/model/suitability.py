@@ -12,6 +12,7 @@ from merkit.model.identifiability import (
     require_distinct_from_residual,
     require_two_positions,
     require_two_weighted_levels,
+    warn_if_one_outcome_each,
 )
 from merkit.model.problem import Problem
 from merkit.model.residual_term import check_residual_term
@@ -39,6 +40,7 @@ def require_fittable(problem: Problem) -> None:
             "REML integrates the fixed effects out under a flat prior, so it cannot be combined with "
             "fixef_sd or intercept_sd. Pass REML=False."
         )
+    _warn_of_single_outcomes(problem)
     if problem.is_plain:
         return
     require_components(problem.family, list(problem.components))
@@ -87,6 +89,19 @@ def require_informative_response(problem: Problem) -> None:
                 f"{listing([names[column] for column in lost])}. Look for a level in which "
                 f"{problem.response_name!r} is always 0: merge it, drop it, or keep its factor to ziformula."
             )
+
+
+def _warn_of_single_outcomes(problem: Problem) -> None:
+    """Look at each component that models a choice between categories, whose spread its mean fixes."""
+    family, data = problem.family, problem.response
+    for own in problem.submodels:
+        is_zi = own.component == "zi"
+        if is_zi or (own.component == "cond" and (family._support.has_trials or family._is_ordinal)):
+            # A row is a structural zero or not as a whole, however many trials it has.
+            is_once = is_zi and not family._support.weights_are_frequencies
+            for term, rows in own.random.grouped:
+                outcomes = data.counted if is_once else data.weights
+                warn_if_one_outcome_each(term, rows, outcomes, data.nobs, own.component)
 
 
 def _require_distinct_from_thresholds(problem: Problem) -> None:

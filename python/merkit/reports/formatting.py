@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Iterable, Sequence
 from html import escape
 
@@ -35,6 +36,11 @@ def format_p_values(values: Iterable[float], digits: int = 3) -> list[str]:
         ):
             texts[place] = text
     return texts
+
+
+def wrapped(text: str) -> list[str]:
+    """Break sentences into lines that fit the page."""
+    return textwrap.wrap(text, WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
 def text_table(rows: Sequence[Sequence[str]], alignment: str) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from html import escape
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from merkit.model.arguments import Floats, flag, one_of
 from merkit.model.keywords import explains_methods
 from merkit.reports.mode_layout import mode_tables
 from merkit.reports.mode_variances import ConditionalCovariances
+from merkit.tables import to_four_digits
 
 _FEW_ENTRIES = 2_000_000
 
@@ -34,10 +36,21 @@ class RanEf(dict[str, pd.DataFrame]):
             self[name] = pd.DataFrame(fit.b[table.places], table.index(keeps_labels), table.names)
 
     def __repr__(self) -> str:
-        return "\n\n".join(
-            f"${name}\n{modes if self._is_points(name) else modes.rename_axis([None] * modes.index.nlevels)}"
-            for name, modes in self.items()
-        )
+        return "\n\n".join(f"${name}\n{self._as_shown(name)}" for name in self)
+
+    def _repr_html_(self) -> str:
+        most, least = pd.get_option("display.max_rows"), pd.get_option("display.min_rows")
+        parts = []
+        for name in self:
+            modes = self._as_shown(name)
+            is_long = bool(most) and len(modes) > most  # and is then cut short, as pandas cuts any table
+            table = modes.to_html(max_rows=(least or most) if is_long else None, show_dimensions=is_long)
+            parts.append(f"<p><b>{escape(name)}</b></p>{table}")
+        return f"<div>{''.join(parts)}</div>"
+
+    def _as_shown(self, name: str) -> pd.DataFrame:
+        modes = to_four_digits(self[name])
+        return modes if self._is_points(name) else modes.rename_axis([None] * modes.index.nlevels)
 
     @cached_property
     def condVar(self) -> Mapping[str, Floats]:

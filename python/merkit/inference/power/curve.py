@@ -69,6 +69,33 @@ class PowerCurve:
         """
         return pd.DataFrame(self._table, copy=True)
 
+    def round(self, decimals: int | dict[str, int] = 0) -> pd.DataFrame:
+        """Return the table rounded, with its notes.
+
+        Parameters
+        ----------
+        decimals : int or dict
+            The number of decimals, for all columns or by column.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `to_frame`.
+
+        Examples
+        --------
+        >>> fit = mk.lmer("Reaction ~ Days + (Days | Subject)", mk.datasets.load("sleepstudy"))
+        >>> mk.power(fit, coef="Days", nsim=20, seed=1).round(2)
+        Power for the coefficient Days, at alpha = 0.05
+             nobs  power  lower  upper  nsim  singular  separated  failed
+        n
+        180   180   1.00   0.83   1.00    20         0          0       0
+        <BLANKLINE>
+        n counts the rows. The 95% limits are for the simulation's own error.
+        Degrees of freedom: Satterthwaite.
+        """
+        return self._table.round(decimals)
+
     def plot(self, *, ax: Axes | None = None, labels: GivenLabels = None) -> Figure:
         """Draw the power against the size, with its limits and a line at 80%.
 

@@ -69,8 +69,7 @@ def compare_fits(
     table["Pr(>Chisq)"] = chi_squared_tail(table["Chisq"], table["Df"])
     pairs = list(pairwise(ordered))
     steps = dict(zip(labels[1:], pairs, strict=True))
-    # Within one distribution the numbers stay lme4's, and are only kept out of print.
-    table.loc[[label for label, pair in steps.items() if other_distribution(*pair)], _TEST] = np.nan
+    # The numbers of an untested row stay lme4's, for the programs that read them, and are only not printed.
     untested = {label: reason for label, pair in steps.items() if (reason := _why_untested(*pair))}
     tested = {label: pair for label, pair in steps.items() if label not in untested}
     notes += [_nesting_note(*pair, label) for label, pair in tested.items()]

@@ -139,7 +139,7 @@ def test_unrelated_distributions_have_their_aics_and_no_test(small, large, reaso
     fits = salamanders(**small), salamanders(**large)
     table = mk.anova(*fits)
     assert_allclose(table["AIC"], [fit.AIC() for fit in fits])
-    assert table["Df"].iloc[1] == abs(fits[1].npar - fits[0].npar)  # the columns stay, as in lme4
+    assert table["Df"].iloc[1] == abs(fits[1].npar() - fits[0].npar())  # as in lme4
     assert f"model2 ({reason}" in repr(table) and "Pr(" not in repr(table) and "family = " in repr(table)
 
 

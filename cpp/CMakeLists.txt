@@ -105,7 +105,7 @@ add_library(merkit
   system/library_threads.cpp)
 add_library(merkit::merkit ALIAS merkit)
 
-set_target_properties(merkit PROPERTIES POSITION_INDEPENDENT_CODE ON VERSION ${PROJECT_VERSION}
+set_target_properties(merkit PROPERTIES POSITION_INDEPENDENT_CODE ON WINDOWS_EXPORT_ALL_SYMBOLS ON VERSION ${PROJECT_VERSION}
                       SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR})
 target_compile_features(merkit PUBLIC cxx_std_17)
 target_include_directories(merkit

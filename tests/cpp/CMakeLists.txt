@@ -14,6 +14,10 @@ endforeach()
 merkit_compiler_options(merkit_tests)
 merkit_unity_build(merkit_tests 1)
 set_source_files_properties(main.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
-merkit_optimize_less(merkit_tests 0)
+if(MINGW)
+  merkit_optimize_less(merkit_tests 1) # without inlining, Eigen's names overflow the object file's table
+else()
+  merkit_optimize_less(merkit_tests 0)
+endif()
 
 add_test(NAME merkit_tests COMMAND merkit_tests)

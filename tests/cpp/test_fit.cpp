@@ -89,6 +89,17 @@ TEST_CASE("with no random term, a model is the GLM or the regression") {
         doctest::Approx((data.y.array() - data.y.mean()).matrix().norm() / std::sqrt(29 * 30)));
 }
 
+TEST_CASE("a model needs no fixed effect") {
+  // For balanced groups about a known mean of zero, the variances are mean squares.
+  Vector y(6);
+  y << 1, 2, -3, -5, 4, 7;
+  IndexVector groups(6);
+  groups << 0, 0, 1, 1, 2, 2;
+  const Fit fit = lmer(y, Matrix(6, 0), {RandomTerm{groups, Matrix::Ones(6, 1), makeCovariance("us", 1), 3}});
+  CHECK(fit.beta.size() == 0);
+  CHECK(fit.dispersion == doctest::Approx((1.0 + 4 + 9) / 2 / 3).epsilon(1e-5));
+}
+
 TEST_CASE("bad input is an exception") {
   const Simulated data(30, {{5, 1}});
   const auto fit = [](const Vector& y, const Matrix& X, const std::vector<RandomTerm>& terms) {

@@ -52,7 +52,9 @@ TEST_CASE("each function of a Jet is accurate on both sides of its changes of fo
   const auto stirling = [](auto r) {
     return std::lgamma(1 / r) + (1 / r - 0.5) * std::log(r) + 1 / r - std::log(8 * std::atan(1.0L)) / 2;
   };
-  checkFunction(detail::stirlingError, stirling, {0.02, 0.099, 0.3, 2, 1e6});
+  checkFunction(detail::stirlingError, stirling, {0.3, 2, 1e6});
+  // Here the reference cancels, and needs a long double wider than MSVC's or Apple's on ARM.
+  if (sizeof(long double) > sizeof(double)) checkFunction(detail::stirlingError, stirling, {0.02, 0.099});
 }
 
 TEST_CASE("a Jet outside a function's domain is NaN") {

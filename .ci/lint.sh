@@ -18,4 +18,5 @@ find cpp include tests docs -name '*.[ch]pp' -print0 | xargs -0 clang-format --d
 # On the unity sources, since most of the time for each unit goes into parsing Eigen.
 find "$BUILD" cpp/kernels \( -name 'unity_*.cxx' -o -name compiled.cpp \) -print0 |
   xargs -0 -n 1 -P "$JOBS" clang-tidy --quiet -p "$BUILD" --config-file .clang-tidy \
+    --extra-arg=-Wno-unused-command-line-argument \
     --extra-arg=-Wno-deprecated-declarations # GCC 12's own standard library sets it off

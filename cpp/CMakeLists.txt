@@ -1,4 +1,10 @@
+# A unity build cuts this list into equal counts. In this order its two halves take about as long.
 add_library(merkit
+  runtime/checks.cpp
+  runtime/machine.cpp
+  runtime/parallel.cpp
+  system/control_groups.cpp
+  system/library_threads.cpp
   criteria/adaptive_quadrature.cpp
   criteria/block_pirls.cpp
   criteria/block_work.cpp
@@ -97,12 +103,7 @@ add_library(merkit
   relations/pedigree.cpp
   relations/root.cpp
   relations/rooted_relation.cpp
-  relations/time_series.cpp
-  runtime/checks.cpp
-  runtime/machine.cpp
-  runtime/parallel.cpp
-  system/control_groups.cpp
-  system/library_threads.cpp)
+  relations/time_series.cpp)
 add_library(merkit::merkit ALIAS merkit)
 
 set_target_properties(merkit PROPERTIES POSITION_INDEPENDENT_CODE ON WINDOWS_EXPORT_ALL_SYMBOLS ON VERSION ${PROJECT_VERSION}

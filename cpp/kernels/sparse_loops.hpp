@@ -8,12 +8,20 @@
 namespace merkit::detail::MERKIT_INSTRUCTIONS {
 namespace {
 
-template <typename Term>
-MERKIT_INLINE void sumRuns(Index runs, const int* starts, const int* codes, double* out, Term term) {
+/// From this mean length on, a run's sum is held up by the latency of its additions.
+constexpr Index kLongRun = 64;
+
+template <bool areLong, typename Term>
+MERKIT_INLINE void sumRunsOf(Index runs, const int* starts, const int* codes, double* out, Term term) {
   for (Index run = 0; run < runs; ++run) {
     Index i = starts[run];
     const Index end = starts[run + 1];
     double lanes[4] = {0, 0, 0, 0};
+    for (; areLong && i + 16 <= end; i += 16) {
+      MERKIT_SIMD()
+      for (int lane = 0; lane < 4; ++lane)
+        lanes[lane] += (term(i + lane) + term(i + 4 + lane)) + (term(i + 8 + lane) + term(i + 12 + lane));
+    }
     for (; i + 4 <= end; i += 4) {
       MERKIT_SIMD()
       for (int lane = 0; lane < 4; ++lane) lanes[lane] += term(i + lane);
@@ -24,6 +32,12 @@ MERKIT_INLINE void sumRuns(Index runs, const int* starts, const int* codes, doub
     if (i + 2 < end) tail += term(i + 2);
     out[codes[run]] += (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]) + tail;
   }
+}
+
+template <typename Term>
+MERKIT_INLINE void sumRuns(Index runs, const int* starts, const int* codes, double* out, Term term) {
+  starts[runs] - starts[0] >= kLongRun* runs ? sumRunsOf<true>(runs, starts, codes, out, term)
+                                             : sumRunsOf<false>(runs, starts, codes, out, term);
 }
 
 void scatterRuns(Index runs, const int* starts, const int* codes, const double* x, const double* z,

@@ -58,7 +58,7 @@ class RowPermutation {
 
   template <typename Visit>
   void forRows(const Visit& visit) const {
-    parallelTiles(size(), 1 << 17, [&](Index first, Index count) {
+    parallelTiles(size(), 1 << 15, [&](Index first, Index count) {
       for (Index i = first; i < first + count; ++i) visit(i);
     });
   }

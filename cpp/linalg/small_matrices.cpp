@@ -24,6 +24,7 @@ Matrix solveUpper(const Matrix& r, Matrix b) {
   return b;
 }
 
+// NOLINTNEXTLINE(performance-unnecessary-value-param): Eigen writes through a const reference
 void divideByUpper(Eigen::Ref<Matrix> b, const Matrix& r) {
   if (b.size() > 0) r.triangularView<Eigen::Upper>().solveInPlace<Eigen::OnTheRight>(b);
 }

@@ -144,7 +144,8 @@ TEST_CASE("the machine's memory and processors are known") {
 }
 
 // The sanitizers cannot follow the unwinding of pthread_exit through a handler, and libc++ not at all.
-#if defined(__GLIBC__) && defined(__GLIBCXX__) && !defined(__SANITIZE_ADDRESS__) && !defined(__SANITIZE_THREAD__)
+#if defined(__GLIBC__) && defined(__GLIBCXX__) && !defined(__SANITIZE_ADDRESS__) && \
+    !defined(__SANITIZE_THREAD__)
 TEST_CASE("a thread that is ended inside a computation leaves the pool usable") {
   std::atomic<bool> ended{false};
   std::thread([&] {

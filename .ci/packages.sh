@@ -24,7 +24,7 @@ fi
 
 say "The Python tests on the oldest dependencies that pyproject.toml allows"
 mapfile -t oldest < <(sed -n '/^dependencies/,/^\[dependency-groups/p' pyproject.toml | grep -oE '"[^"]+>=[0-9.]+"' | tr -d '"' | sed 's/>=/==/')
-"$scratch/wheel/bin/python" -m pip install -q "${oldest[@]}" pytest pytest-xdist hypothesis import-linter ipython scikit-learn polars 'pyarrow<21'
+"$scratch/wheel/bin/python" -m pip install -q "${oldest[@]}" pytest pytest-xdist hypothesis import-linter ipython 'polars<1.30' 'pyarrow<21' # of the same age
 "$scratch/wheel/bin/python" -m pytest -q -n "$JOBS" -p no:cacheprovider
 
 fit_in_new_environment git "'Eigen'" "git+file://$PWD" -C cmake.define.MERKIT_USE_CHOLMOD=OFF \

@@ -99,4 +99,5 @@ def _rough(name, case):
 def agree(ours, theirs, tolerance):
     finite = np.where(np.isfinite(theirs), np.abs(theirs), 0)
     floor = 0.1 * np.median(finite, axis=0) + 1e-3 * (finite.max(axis=0) <= 1)
-    return np.allclose(ours, theirs, rtol=tolerance, atol=tolerance * floor + 1e-10, equal_nan=True)
+    scale = tolerance * floor + 1e-10  # NumPy 1 takes no array as atol
+    return np.allclose(ours / scale, theirs / scale, rtol=tolerance, atol=1, equal_nan=True)

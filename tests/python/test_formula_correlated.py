@@ -93,7 +93,11 @@ VISITS = ["screen", "first", "middle", "last", "follow-up", "exit"]
         (pd.Categorical([3, 2, 1], [3, 2, 1]), [0, 5], [3, -2]),
         (pd.Categorical([1, 2, 3], [1, 2, 3, 10]), [10], [9]),
         (pd.Categorical(VISITS[1:4], VISITS), ["exit", "screen", "middle"], [4, -1, 1]),
-        (pd.date_range("2023-01-31", periods=4, freq="ME"), pd.to_datetime(["2024-02-29"]), [13]),
+        (
+            pd.date_range("2023-01-31", periods=4, freq=pd.offsets.MonthEnd()),
+            pd.to_datetime(["2024-02-29"]),
+            [13],
+        ),
         (pd.date_range("2023-01-02", periods=4, freq="7D"), ["2023-02-06"], [5]),
         (pd.date_range("2023-01-01", periods=4, tz="CET"), [pd.Timestamp("2023-07-01", tz="CET")], [181]),
         (pd.to_timedelta([0, 6, 12], "h"), pd.to_timedelta([30], "h"), [5]),

@@ -195,8 +195,8 @@ def test_own_labels_merge_with_the_data(values, kind, group):
     data = pd.DataFrame({"g": values})
     labels = build_design(f"~ (1 | {group})", data).random[0].levels.own_labels()
     assert labels.dtype.kind == kind
-    merged = data.merge(pd.DataFrame({"g": labels, "mode": [10, 20]}), on="g")
-    assert merged["mode"].tolist() == [20, 10, 20]
+    merged = data.reset_index().merge(pd.DataFrame({"g": labels, "mode": [10, 20]}), on="g")
+    assert merged.sort_values("index")["mode"].tolist() == [20, 10, 20]
 
 
 def test_own_labels_of_combinations():

@@ -64,12 +64,18 @@ def lazily(function: Callable[..., Any], *arguments: Any) -> Remote:
     return delayed(function, pure=False, traverse=False)(*arguments)
 
 
+def _types_kept() -> Any:
+    """Return a context in which Dask does not take every column of objects for text."""
+    import dask
+
+    return dask.config.set({"dataframe.convert-string": False})
+
+
 def lazy_table(parts: Sequence[Remote], meta: Any, divisions: Any = None) -> Any:
     """Return the Dask DataFrame or Series of some partitions, with their types as they are."""
-    import dask
     import dask.dataframe as dd
 
-    with dask.config.set({"dataframe.convert-string": False}):
+    with _types_kept():
         return dd.from_delayed(list(parts), meta, divisions, verify_meta=False)
 
 
@@ -82,7 +88,8 @@ def exchange(split: Callable[..., Pieces], count: int, *sources: Sequence[Remote
     packed = [lazily(partial(_packed, split), *own) for own in zip(*sources, strict=True)]
     table = lazy_table(packed, _packed(tuple))
     # Divisions say exactly which partition takes each key, where `shuffle` would hash it.
-    return list(table.set_index("to", divisions=list(range(count + 1))).to_delayed())
+    with _types_kept():
+        return list(table.set_index("to", divisions=list(range(count + 1))).to_delayed())
 
 
 def split_by(destinations: NDArray[Any], frame: pd.DataFrame) -> Pieces:

@@ -65,7 +65,7 @@ class Fit(State):
     def part(self, component: str) -> Fit:
         """Return one component as if it were the model, with the link logit for zi and log for disp."""
         whole = self.whole
-        if component == "disp" and "disp" not in whole.problem.components:
+        if isinstance(component, str) and component == "disp" and "disp" not in whole.problem.components:
             whole.problem.call.refuse_constant_dispersion(whole.problem.family)
         component = whole.problem.submodel(component).component
         if component == "cond":

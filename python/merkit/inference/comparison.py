@@ -160,7 +160,7 @@ def chi_squared_tail(statistic: Any, df: Any) -> Floats:
     """Return the p-values, which are NaN where there are no degrees of freedom."""
     from scipy import special
 
-    return np.asarray(special.chdtrc(np.where(np.asarray(df) > 0, df, np.nan), np.asarray(statistic)))
+    return np.where(np.asarray(df) > 0, special.chdtrc(np.asarray(df), np.asarray(statistic)), np.nan)
 
 
 def warn_of_unconverged(labels: Sequence[str], are_maxima: Iterable[bool]) -> None:

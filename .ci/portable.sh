@@ -33,12 +33,15 @@ check_clang() {
   say "Clang and libc++, with CHOLMOD and OpenBLAS: the C++ tests, and the Python tests of the fits and the bindings"
   rm -rf "$environment"
   python -m venv --without-pip "$environment"
+  # Debian's libc++ brings a second unwinder. Unless GCC's comes first, other extensions crash when they throw.
   CXX=clang++ CXXFLAGS=-stdlib=libc++ python -m pip wheel -q --no-deps --no-build-isolation -w "$environment" . \
     -C "build-dir=$folder" -C cmake.define.MERKIT_BUILD_TESTS=ON -C cmake.define.MERKIT_WERROR=ON \
-    -C cmake.define.MERKIT_USE_CHOLMOD=ON -C cmake.define.MERKIT_USE_BLAS=ON
+    -C cmake.define.MERKIT_USE_CHOLMOD=ON -C cmake.define.MERKIT_USE_BLAS=ON \
+    -C cmake.define.CMAKE_MODULE_LINKER_FLAGS=-Wl,--no-as-needed,-lgcc_s
   ctest --test-dir "$folder" --output-on-failure
   python -m pip --python "$environment/bin/python" install -q --no-compile "$environment"/merkit-*.whl pytest matplotlib
   ldd "$environment"/lib/*/site-packages/merkit/_core*.so | grep 'libc++'
+  MPLBACKEND=agg "$environment/bin/python" -c 'import merkit, matplotlib.pyplot' # which throws as it loads
   "$environment/bin/python" -m pytest -q -p no:cacheprovider \
     tests/python/test_{published_fits,response_fits,correlated_fits,bindings,guest,runtime}.py
 
